@@ -1,0 +1,1 @@
+"""The ``mcshore-bids`` and ``mcshore`` commands."""

@@ -1,0 +1,1 @@
+"""Masks, preprocessing, registration, atlases and regions. Arrays and affines."""

@@ -1,0 +1,1 @@
+"""Finding and reading BIDS input; naming and writing derivatives."""

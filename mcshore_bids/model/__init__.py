@@ -1,0 +1,1 @@
+"""The signal model and its estimators. Arrays only."""

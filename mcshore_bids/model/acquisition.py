@@ -1,0 +1,221 @@
+"""What was measured in each volume of a series."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.errors import ModelError
+
+#: The diffusion time, in seconds, that makes q = √b. DIPY assumes it too.
+DEFAULT_TAU = 1 / (4 * np.pi**2)
+#: Echo times closer than this, in seconds, are one echo.
+ECHO_TOLERANCE = 5e-4
+#: No inversion or repetition time is longer than this, in seconds.
+_LONGEST_RECOVERY = 60.0
+#: No echo time or gradient timing is longer than this, in seconds.
+_LONGEST_ENCODING = 2.0
+
+
+class Acquisition:
+    """The diffusion and relaxation weighting of each volume. Times are in seconds.
+
+    Parameters
+    ----------
+    bvals : (volumes,)
+        In s/mm². Values up to `b0_threshold` are stored as 0, with a zero vector.
+    bvecs : (volumes, 3)
+        Stored with unit length. ODFs come out in the frame of these vectors.
+    inversion_times, echo_times : number or (volumes,), optional
+    repetition_time : number or (volumes,), optional
+        Without it, recovery between inversions is taken to be complete.
+    big_delta, small_delta : optional
+        Separation and length of the gradient pulses. Without them, `tau` is `DEFAULT_TAU`.
+
+    Raises
+    ------
+    ModelError
+        Listing every inconsistency.
+
+    Examples
+    --------
+    >>> acq = Acquisition([5, 1000], [[0, 0, 0], [2, 0, 0]], inversion_times=[0.02, 1.0])
+    >>> acq.b0_mask.tolist(), acq.bvecs[1].tolist()
+    ([True, False], [1.0, 0.0, 0.0])
+    """
+
+    def __init__(
+        self,
+        bvals: ArrayLike,
+        bvecs: ArrayLike,
+        *,
+        inversion_times: ArrayLike | None = None,
+        echo_times: ArrayLike | None = None,
+        repetition_time: ArrayLike | None = None,
+        big_delta: float | None = None,
+        small_delta: float | None = None,
+        b0_threshold: float = 50.0,
+    ) -> None:
+        self.b0_threshold = b0_threshold
+        self.bvals, self.bvecs = _gradients(bvals, bvecs, b0_threshold)
+        self.inversion_times = _per_volume("inversion_times", inversion_times, len(self))
+        self.echo_times = _per_volume("echo_times", echo_times, len(self))
+        self.repetition_times = _per_volume("repetition_time", repetition_time, len(self))
+        self.big_delta, self.small_delta = big_delta, small_delta
+        if problems := self._timing_problems():
+            raise ModelError("; ".join(problems))
+
+    def __len__(self) -> int:
+        return len(self.bvals)
+
+    def __getitem__(self, volumes: Any) -> "Acquisition":
+        """Select volumes by a slice, indices or a Boolean mask."""
+        arrays = {k: v for k, v in self._arguments().items() if isinstance(v, np.ndarray)}
+        return self.replace(**{name: values[volumes] for name, values in arrays.items()})
+
+    def __repr__(self) -> str:
+        times = 0 if self.inversion_times is None else len(np.unique(self.inversion_times))
+        shells = ", ".join(f"{b:.0f}" for b in self.shells)
+        return f"<Acquisition: {len(self)} volumes, {times} inversion times, shells [{shells}]>"
+
+    def replace(self, **changes: Any) -> "Acquisition":
+        """Return a copy with some of the constructor's arguments changed."""
+        return Acquisition(**self._arguments() | changes)
+
+    @property
+    def repetition_time(self) -> float | Array | None:
+        """One number where all volumes share it, otherwise one for each volume."""
+        times = self.repetition_times
+        return float(times[0]) if times is not None and np.ptp(times) == 0 else times
+
+    @property
+    def b0_mask(self) -> Array:
+        """True for the volumes without diffusion weighting."""
+        return np.asarray(self.bvals == 0)
+
+    @property
+    def has_pulse_timings(self) -> bool:
+        """Whether `tau` is known and not assumed."""
+        return self.big_delta is not None
+
+    @property
+    def tau(self) -> float:
+        """The effective diffusion time Δ − δ/3."""
+        if self.big_delta is None or self.small_delta is None:
+            return DEFAULT_TAU
+        return self.big_delta - self.small_delta / 3
+
+    @property
+    def qvals(self) -> Array:
+        """Wave numbers in 1/mm, from b = 4π²q²τ."""
+        return np.sqrt(self.bvals / (4 * np.pi**2 * self.tau))
+
+    @property
+    def shell_index(self) -> Array:
+        """For each volume, 0 at b = 0 and otherwise the place of its shell, from 1."""
+        values, inverse = np.unique(self.bvals, return_inverse=True)
+        index, shell, start = np.zeros(len(values), int), 0, 0.0
+        for place, b in enumerate(values):
+            if b > 0 and (shell == 0 or b - start > max(40.0, 0.1 * start)):
+                shell, start = shell + 1, b
+            index[place] = shell
+        return index[inverse]
+
+    @property
+    def shells(self) -> Array:
+        """The mean b-value of each diffusion-weighted shell, rising. Jitter is one shell."""
+        index = self.shell_index
+        return np.array([self.bvals[index == k].mean() for k in range(1, index.max() + 1)])
+
+    @property
+    def echoes(self) -> Array:
+        """The distinct echo times, rising. Empty if none is known."""
+        if self.echo_times is None:
+            return np.empty(0)
+        times = np.unique(self.echo_times)
+        return times[np.diff(times, prepend=-np.inf) > ECHO_TOLERANCE]
+
+    def echo_mask(self, echo_time: float | None = None) -> Array:
+        """Return True for the volumes at one echo time, by default the shortest."""
+        if self.echo_times is None:
+            if echo_time is not None:
+                raise ModelError(f"echo time {echo_time:g} s was asked for, but none is recorded")
+            return np.ones(len(self), bool)
+        wanted = self.echoes[0] if echo_time is None else echo_time
+        mask = np.abs(self.echo_times - wanted) <= ECHO_TOLERANCE
+        if not mask.any():
+            known = ", ".join(f"{time:g}" for time in self.echoes)
+            raise ModelError(f"no volume has echo time {wanted:g} s; the series has {known} s")
+        return np.asarray(mask)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            "bvals": self.bvals,
+            "bvecs": self.bvecs,
+            "inversion_times": self.inversion_times,
+            "echo_times": self.echo_times,
+            "repetition_time": self.repetition_times,
+            "big_delta": self.big_delta,
+            "small_delta": self.small_delta,
+            "b0_threshold": self.b0_threshold,
+        }
+
+    def _timing_problems(self) -> list[str]:
+        inversion, repetition = self.inversion_times, self.repetition_times
+        big, small = self.big_delta, self.small_delta
+        limits = [
+            ("inversion_times", inversion, _LONGEST_RECOVERY),
+            ("repetition_time", repetition, _LONGEST_RECOVERY),
+            ("echo_times", self.echo_times, _LONGEST_ENCODING),
+            ("big_delta", big, _LONGEST_ENCODING),
+            ("small_delta", small, _LONGEST_ENCODING),
+        ]
+        problems = [
+            f"{name} must be in seconds, from 0 to {limit:g}, "
+            f"not from {np.min(times):g} to {np.max(times):g}"
+            for name, times, limit in limits
+            if times is not None and not 0 <= np.min(times) <= np.max(times) <= limit
+        ]
+        if (big is None) != (small is None):
+            problems.append("big_delta and small_delta must be given together")
+        elif big is not None and small is not None and (small > big or big == 0):
+            problems.append(f"small_delta ({small:g} s) must be below big_delta ({big:g} s)")
+        if inversion is not None and repetition is not None and (inversion > repetition).any():
+            worst = np.argmax(inversion - repetition)
+            problems.append(
+                f"an inversion time ({inversion[worst]:g} s) exceeds "
+                f"the repetition time ({repetition[worst]:g} s)"
+            )
+        return problems
+
+
+def _gradients(bvals: ArrayLike, bvecs: ArrayLike, b0_threshold: float) -> tuple[Array, Array]:
+    values, vectors = np.array(bvals, float), np.array(bvecs, float)
+    if values.ndim != 1 or not len(values) or vectors.shape != (len(values), 3):
+        raise ModelError(
+            f"bvals must be (volumes,) and bvecs (volumes, 3), not {values.shape} "
+            f"and {vectors.shape}"
+        )
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise ModelError("b-values must be finite and not negative")
+    unweighted = values <= b0_threshold
+    values[unweighted], vectors[unweighted] = 0, 0
+    lengths = np.where(unweighted, 1, np.hypot.reduce(vectors, axis=1))
+    if (bad := np.flatnonzero(~(np.isfinite(lengths) & (lengths > 1e-3)))).size:
+        raise ModelError(f"volume {bad[0]} has b = {values[bad[0]]:g} but no gradient direction")
+    return _read_only(values), _read_only(vectors / lengths[:, None])
+
+
+def _per_volume(name: str, times: ArrayLike | None, count: int) -> Array | None:
+    if times is None:
+        return None
+    values = np.array(times, float)
+    if values.shape not in {(), (count,)}:
+        raise ModelError(f"{name} has {values.size} values for {count} volumes")
+    return _read_only(np.full(count, values))
+
+
+def _read_only(values: Array) -> Array:
+    values.flags.writeable = False
+    return values

@@ -1,0 +1,37 @@
+"""Why a voxel's values need care."""
+
+from enum import IntFlag
+
+
+class Flag(IntFlag):
+    """The bits of the ``flags`` map. Zero means that nothing is wrong."""
+
+    BAD_DATA = 1
+    NO_SIGNAL = 2
+    NOT_CONVERGED = 4
+    NO_TISSUE = 8
+    TOTAL_UNPHYSICAL = 16
+    IEW_UNPHYSICAL = 32
+
+
+DESCRIPTIONS = {
+    Flag.BAD_DATA: "The voxel is all zero, or holds NaN or infinite values. It was not fitted.",
+    Flag.NO_SIGNAL: "The voxel cannot be told from noise. It was not fitted.",
+    Flag.NOT_CONVERGED: "The solver stopped at its iteration limit.",
+    Flag.NO_TISSUE: "Almost all signal is free water. The tissue's maps are NaN.",
+    Flag.TOTAL_UNPHYSICAL: "An index of the total signal is not positive. It is written as it is.",
+    Flag.IEW_UNPHYSICAL: "An index of the tissue signal is not positive. It is written as it is.",
+}
+
+
+def disqualifying(param: str, compartment: str | None) -> Flag:
+    """Return the flags that keep a voxel out of the statistics of one map.
+
+    A ventricle has no tissue indices, but its free-water fraction is sound.
+    """
+    flags = Flag.BAD_DATA | Flag.NO_SIGNAL | Flag.NOT_CONVERGED
+    if compartment == "total":
+        return flags | Flag.TOTAL_UNPHYSICAL
+    if compartment == "iew":
+        return flags | Flag.NO_TISSUE | Flag.IEW_UNPHYSICAL
+    return flags | Flag.NO_TISSUE if param in {"t1", "t2star"} else flags

@@ -1,0 +1,59 @@
+"""Chunks of work over threads, with BLAS held at one thread."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Workers:
+    """How to spread work. No field changes a result.
+
+    Attributes
+    ----------
+    n_jobs
+        Number of threads.
+    progress
+        Show a progress bar when standard error is a terminal.
+    chunk_size
+        Most voxels that a thread holds at a time.
+    """
+
+    n_jobs: int = 1
+    progress: bool = False
+    chunk_size: int = 2048
+
+    def map(
+        self, function: Callable[[Task], Result], tasks: Sequence[Task], label: str | None = None
+    ) -> list[Result]:
+        """Apply `function` to each task, in order. Work with a `label` gets a progress bar."""
+        hidden = None if self.progress and label else True
+        with _blas().limit(limits=1):
+            pool = ThreadPoolExecutor(self.n_jobs)
+            try:
+                results = (pool.map if self.n_jobs > 1 else map)(function, tasks)
+                return list(tqdm(results, label, len(tasks), leave=False, disable=hidden))
+            finally:
+                # After an error or Ctrl-C the queued tasks must not run first.
+                pool.shutdown(cancel_futures=True)
+
+    def chunks(self, count: int) -> list[slice]:
+        """Cut ``range(count)`` into slices of at most `chunk_size`."""
+        starts = range(0, count, self.chunk_size)
+        return [slice(start, min(start + self.chunk_size, count)) for start in starts]
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    # SciPy ships a BLAS of its own, which is only found once it is loaded.
+    import scipy.linalg  # noqa: F401
+
+    return ThreadpoolController()

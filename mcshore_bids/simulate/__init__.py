@@ -1,0 +1,1 @@
+"""Phantoms with their ground truth."""

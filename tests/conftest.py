@@ -1,0 +1,43 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+from mcshore_bids import Acquisition
+
+os.environ["NIPYPE_NO_ET"] = "1"
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def test_data():
+    """The folder of public scans, tables and atlases that the repository may not hold."""
+    folder = os.environ.get("MCSHORE_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("MCSHORE_TEST_DATA does not name the folder of public test data")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def mudi_echoes(test_data):
+    """All 1344 volumes of the real MUDI protocol."""
+    table = np.loadtxt(test_data / "mudi-protocol" / "parameters.txt")
+    return Acquisition(
+        table[:, 3],
+        table[:, :3],
+        inversion_times=table[:, 4] / 1000,
+        echo_times=table[:, 5] / 1000,
+        repetition_time=7.5,
+        big_delta=0.0391,
+        small_delta=0.0241,
+    )
+
+
+@pytest.fixture(scope="session")
+def mudi(mudi_echoes):
+    """The 448 volumes of its shortest echo."""
+    return mudi_echoes[mudi_echoes.echo_mask()]
