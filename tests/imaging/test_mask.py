@@ -1,0 +1,107 @@
+import nibabel as nb
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from mcshore_bids import Acquisition
+from mcshore_bids.imaging.mask import brain_mask
+
+AFFINE = np.diag([4.0, 4.0, 4.0, 1.0])
+# Among them are the nulls of the tissue (0.62 s) and of the fluid (2.77 s).
+ACQUISITION = Acquisition(
+    np.tile([0, 1000, 1000, 3000], 5),
+    np.tile(np.eye(4, 3, -1), (5, 1)),
+    inversion_times=np.repeat([2.77, 0.62, 0.05, 1.5, 6.0], 4),
+)
+
+
+def signal(density, t1, diffusivity):
+    recovery = 1 - 2 * np.exp(-ACQUISITION.inversion_times / t1)
+    return density * recovery * np.exp(-ACQUISITION.bvals * diffusivity)
+
+
+def with_noise(data, sigma=3.0):
+    noise = np.random.default_rng(0).normal(0, sigma, (2, *data.shape))
+    return np.hypot(data + noise[0], noise[1]).astype(np.float32)
+
+
+def dice(a, b):
+    return 2 * (a & b).sum() / (a.sum() + b.sum())
+
+
+@pytest.fixture(scope="module")
+def head():
+    """Signed signal of a brain with a ventricle, a rim of fluid, a scalp and an eye."""
+    x, y, z = 4.0 * (np.indices((52, 56, 46)) - np.reshape([26, 26, 23], (3, 1, 1, 1)))
+    radius = np.sqrt(x**2 + y**2 + z**2)
+    data = np.zeros((*radius.shape, len(ACQUISITION)))
+    data[(radius > 78) & (radius < 85)] = signal(70, 0.4, 0.5e-3)
+    data[np.sqrt(x**2 + (y - 98) ** 2 + z**2) < 12] = signal(250, 4, 3e-3)
+    data[radius < 70] = signal(250, 4, 3e-3)
+    data[(radius < 65) & (radius > 20)] = signal(100, 0.9, 0.7e-3)
+    return data, radius < 70
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1, 1e3])
+def test_keeps_the_ventricle_and_drops_scalp_and_eye(head, scale):
+    data, brain = head
+    mask = brain_mask(scale * with_noise(data), ACQUISITION, AFFINE)
+    assert mask.dtype == bool
+    assert dice(mask, brain) > 0.99
+
+
+def test_signed_data(head):
+    data, brain = head
+    noisy = data + np.random.default_rng(0).normal(0, 3, data.shape)
+    assert dice(brain_mask(noisy, ACQUISITION, AFFINE), brain) > 0.99
+
+
+@pytest.mark.parametrize("slices", [[23], [14, 23], list(range(20, 26))])
+@pytest.mark.parametrize("axes", [(0, 1, 2), (2, 0, 1)])
+def test_few_slices(head, slices, axes):
+    data, brain = (np.transpose(a[:, :, slices], (*axes, 3)[: a.ndim]) for a in head)
+    assert dice(brain_mask(with_noise(data), ACQUISITION, AFFINE), brain) > 0.98
+
+
+def test_a_stripped_scan_keeps_its_outline(head):
+    data, brain = head
+    stripped = with_noise(data) * brain[..., None]
+    assert np.array_equal(brain_mask(stripped, ACQUISITION, AFFINE), brain)
+
+
+def test_bad_voxels_stay_inside_to_be_flagged(head):
+    data, brain = head
+    data = with_noise(data)
+    data[26, 36, 23], data[26, 16, 23, 0], data[16, 26, 23], data[:3] = np.nan, np.inf, 0, np.nan
+    mask = brain_mask(data, ACQUISITION, AFFINE)
+    assert mask[[26, 26, 16], [36, 16, 26], 23].all()
+    assert dice(mask, brain) > 0.99
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (5, 4, 3), (20, 20, 1), (16, 16, 16)])
+def test_a_phantom_without_background_is_all_kept(shape):
+    data = np.empty((*shape, len(ACQUISITION)))
+    data[:] = signal(100, 0.9, 0.7e-3)
+    data[4:12, 4:12] = signal(400, 4, 3e-3)
+    assert brain_mask(with_noise(data), ACQUISITION, AFFINE).all()
+
+
+def test_no_signal_gives_an_empty_mask():
+    assert not brain_mask(np.zeros((20, 20, 20, 20)), ACQUISITION, AFFINE).any()
+
+
+@pytest.mark.parametrize("scan", ["straight", "tilted"])
+def test_real_head(test_data, scan):
+    stem = test_data / f"bids-real/sub-wholebrain/dwi/sub-wholebrain_acq-{scan}_dwi"
+    image = nb.load(f"{stem}.nii.gz")
+    acquisition = Acquisition(np.loadtxt(f"{stem}.bval"), np.loadtxt(f"{stem}.bvec").T)
+    mask = brain_mask(image.get_fdata(), acquisition, image.affine)
+    assert 1250 < mask.sum() * 0.027 < 1550
+    assert ndimage.label(mask)[1] == 1
+
+
+def test_real_inversion_recovery(test_data):
+    image = nb.load(test_data / "ir-brain/IRdata-2slices.nii")
+    given = nb.load(test_data / "ir-brain/Mask-2slices.nii").get_fdata() > 0
+    acquisition = Acquisition(np.zeros(9), np.zeros((9, 3)))
+    assert dice(brain_mask(image.get_fdata(), acquisition, image.affine), given) > 0.95
