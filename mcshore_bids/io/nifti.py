@@ -1,0 +1,108 @@
+"""Moving voxels between NIfTI files and C-ordered arrays, a few volumes at a time.
+
+A file holds one volume after another, and a fit wants one voxel's volumes side by side. NiBabel
+would hold the whole series in both orders and spend most of its time in zlib, so it handles the
+headers only and ISA-L does the compression.
+"""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import nibabel as nib
+import numpy as np
+from isal import igzip, igzip_threaded
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.io.series import Grid
+
+#: Values moved at a time: 64 MB as float32, or 42 volumes of MUDI.
+_BLOCK = 2**24
+
+
+def is_gzipped(path: Path) -> bool:
+    """Tell by its first bytes, since a browser may unpack a file and keep its name."""
+    with path.open("rb") as file:
+        return file.read(2) == b"\x1f\x8b"
+
+
+def open_nifti(path: Path) -> BinaryIO:
+    """Open the uncompressed bytes of a file."""
+    file: Any = igzip.open(path, "rb") if is_gzipped(path) else path.open("rb")
+    return file
+
+
+def read_blocks(path: Path, header: nib.Nifti1Header) -> Iterator[Array]:
+    """Yield successive volumes as (n, z, y, x), scaled. Each block overwrites the one before.
+
+    Raises
+    ------
+    EOFError
+        If the file ends early.
+    """
+    x, y, z, *rest = (*map(int, header.get_data_shape()), 1, 1)
+    volumes = int(np.prod(rest))
+    slope, intercept = header.get_slope_inter()
+    step = min(volumes, _volumes_per_block(x * y * z))
+    buffer = np.empty((step, z, y, x), header.get_data_dtype())
+    with open_nifti(path) as file:
+        file.seek(header.get_data_offset())
+        for start in range(0, volumes, step):
+            block = buffer[: volumes - start]
+            for volume in block:
+                if file.readinto(volume.reshape(-1).view(np.uint8)) < volume.nbytes:  # type: ignore[attr-defined]
+                    raise EOFError
+            unscaled = slope is None or (slope, intercept) == (1, 0)
+            yield block if unscaled else block * slope + intercept
+        # gzip compares its checksum only when it reaches the end.
+        file.read(1)
+
+
+def copy_reversed(source: Array, target: Array) -> None:
+    """Set `target` to `source` with its four axes reversed, in pieces that fit in the cache."""
+    for y in range(source.shape[1]):
+        for z in range(0, source.shape[2], 16):
+            target[:, z : z + 16, y] = source[:, y, z : z + 16].T
+
+
+def write_nifti(path: Path, array: Array, grid: Grid, *, n_jobs: int = 1) -> None:
+    """Write a 3D or 4D array as NIfTI-1, compressed if the name ends in ``.gz``."""
+    if array.shape[:3] != tuple(grid.shape) or array.ndim > 4:
+        raise ValueError(f"an array of shape {array.shape} is not on a grid of {grid.shape}")
+    header = _header(array, grid)
+    series = array if array.ndim == 4 else array[..., None]
+    step = min(series.shape[3], _volumes_per_block(int(np.prod(grid.shape))))
+    buffer = np.empty((step, *grid.shape[::-1]), header.get_data_dtype())
+    with _create(path, n_jobs) as file:
+        # Four zero bytes say that no extension follows the header.
+        file.write(header.binaryblock + bytes(4))
+        for start in range(0, series.shape[3], step):
+            block = buffer[: series.shape[3] - start]
+            copy_reversed(series[..., start : start + step], block)
+            for volume in block:
+                file.write(volume.tobytes())
+
+
+def _volumes_per_block(voxels: int) -> int:
+    return max(1, _BLOCK // voxels)
+
+
+def _header(array: Array, grid: Grid) -> nib.Nifti1Header:
+    header = nib.Nifti1Header()
+    if array.dtype.kind in "iu":
+        header.set_data_dtype(np.int32 if array.itemsize > 4 else array.dtype.newbyteorder("="))
+    else:
+        header.set_data_dtype(np.uint8 if array.dtype == bool else np.float32)
+    header.set_data_shape(array.shape)
+    header.set_qform(grid.affine, grid.qform_code)
+    header.set_sform(grid.affine, grid.sform_code)
+    header.set_xyzt_units("mm", "sec")
+    header.set_slope_inter(1, 0)
+    header.set_data_offset(header.single_vox_offset)
+    return header
+
+
+def _create(path: Path, n_jobs: int) -> Any:
+    if path.suffix != ".gz":
+        return path.open("wb")
+    return igzip_threaded.open(path, "wb", compresslevel=1, threads=n_jobs)
