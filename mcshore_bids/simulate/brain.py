@@ -1,0 +1,303 @@
+"""A brain-shaped phantom with the relaxation times of 3 T, and its ground truth."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from dipy.reconst.dti import fractional_anisotropy
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.io.series import Grid, Series
+from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.kernel import FW_DIFFUSIVITY, recovery
+from mcshore_bids.simulate.anatomy import TissueMaps, fibre_systems, tissue_maps
+from mcshore_bids.simulate.signals import add_complex_noise
+
+#: The signal that SNR refers to: grey matter, fully relaxed, at b = 0 and the shortest echo.
+REFERENCE_SIGNAL = 100.0
+EFFICIENCY = 0.95
+
+# WM, GM, CSF and scalp. Amplitudes are those of the shortest echo, and times are in seconds.
+_AMPLITUDE = np.array([80, REFERENCE_SIGNAL, 150, 50], np.float32)
+_T1 = np.array([0.85, 1.4, 4.0, 0.4])
+_T2STAR = np.array([0.055, 0.065, 0.5, 0.05])
+# Each tissue's isotropic pools as (share, diffusivity).
+_POOLS = (
+    ((0.5, 0.35e-3), (0.5, 1.2e-3)),
+    ((0.6, 0.55e-3), (0.4, 1.25e-3)),
+    ((1.0, FW_DIFFUSIVITY),),
+    ((0.3, 0.1e-3), (0.7, 1.5e-3)),
+)
+# The water within and between axons as (share, parallel, perpendicular diffusivity).
+_FIBRE_POOLS = ((0.55, 1.8e-3, 0.08e-3), (0.45, 1.4e-3, 0.65e-3))
+
+_FIELD_OF_VIEW = np.array([192.5, 230, 140])
+_MNI_CENTRE = np.array([0, -18, 12], np.float32)
+#: The MNI152 brain is larger than most. This gives MUDI's 108,000 voxels at 2.5 mm.
+_MNI_SCALE = 1.035
+
+
+@dataclass(frozen=True)
+class Effect:
+    """A ball, in MNI mm, in which free water takes the place of a share of the tissue.
+
+    By default it covers the genu of the corpus callosum.
+    """
+
+    centre: tuple[float, float, float] = (0.0, 25.0, 7.0)
+    radius: float = 12.0
+    free_water: float = 0.15
+
+    def coverage(self, points: Array) -> Array:
+        """Return 1 for MNI points (3, n) inside and 0 outside, with an edge of 2 mm."""
+        distance = np.linalg.norm(points - np.array(self.centre, np.float32)[:, None], axis=0)
+        return np.asarray(np.clip((self.radius - distance) / 2 + 0.5, 0, 1))
+
+
+@dataclass(frozen=True)
+class _Contents:
+    """What some voxels hold: tissue shares (4, n), and the fibres of those with white matter."""
+
+    shares: Array
+    white: Array
+    directions: Array
+    fibre_shares: Array
+
+
+@dataclass(frozen=True)
+class Brain:
+    """One head in a scanner. Made by `make_brain`.
+
+    Attributes
+    ----------
+    t1 : (4,)
+        Of white matter, grey matter, CSF and scalp, in seconds.
+    """
+
+    grid: Grid
+    t1: Array
+    effect: Effect | None
+    _maps: TissueMaps
+    _linear: Array
+    _shift: Array
+    _waves: Array
+
+    @cached_property
+    def mask(self) -> Array:
+        """True where at least half of the voxel is brain or CSF."""
+        return np.asarray(self._at_rest.shares[:3].sum(axis=0) > 0.5).reshape(self.grid.shape)
+
+    def to_mni(self, points: Array) -> Array:
+        """Return the MNI coordinates of points (n, 3) of the head at rest in the scanner."""
+        return self._to_mni(np.asarray(points).T).T
+
+    def signal(
+        self,
+        acquisition: Acquisition,
+        *,
+        motion: Array | None = None,
+        efficiency: float = EFFICIENCY,
+    ) -> Array:
+        """Return the signed signal without noise, (x, y, z, volumes) in float32.
+
+        `motion` (volumes, 4, 4) takes the head at rest to its pose in each volume. The anatomy
+        is sampled anew at each pose, so no image is ever interpolated.
+        """
+        signal = np.empty((*self.grid.shape, len(acquisition)), np.float32)
+        for volume, image in enumerate(self._images(acquisition, motion, efficiency)):
+            signal[..., volume] = image
+        return signal
+
+    def scan(
+        self,
+        acquisition: Acquisition,
+        *,
+        snr: float = 30.0,
+        motion: Array | None = None,
+        efficiency: float = EFFICIENCY,
+        phase: bool = False,
+        seed: int = 0,
+    ) -> Series:
+        """Return magnitudes of `signal` with noise of ``REFERENCE_SIGNAL / snr`` in each channel.
+
+        With `phase` the series has phase images too, smooth and different in every volume.
+        """
+        rng = np.random.default_rng(seed)
+        data = self.signal(acquisition, motion=motion, efficiency=efficiency)
+        angles = np.empty_like(data) if phase else None
+        ramps = rng.normal(0, 0.02, (3, len(acquisition))).astype(np.float32)
+        offsets = rng.uniform(-np.pi, np.pi, len(acquisition)).astype(np.float32)
+        for x, points in enumerate(self._points.T.reshape(*self.grid.shape, 3)):
+            noisy = add_complex_noise(data[x], REFERENCE_SIGNAL / snr, rng)
+            data[x] = np.abs(noisy)
+            if angles is not None:
+                angles[x] = np.angle(noisy * np.exp(1j * (points @ ramps + offsets)))
+        return Series(data, self.grid, acquisition, phase=angles)
+
+    def truth(self, acquisition: Acquisition) -> dict[str, Array]:
+        """Return maps of the head at rest, 0 outside the mask and NaN where there is no tissue.
+
+        ``wm``, ``gm`` and ``csf`` are shares of the volume, ``fwf`` is the share of free water in
+        the signal ``pd`` of the shortest echo. ``t1``, ``t2star``, ``fa``, ``md``, ``msd``,
+        ``rtop`` and ``direction`` (x, y, z, 3) describe the tissue alone. ``effect`` marks the
+        planted region, if there is one.
+        """
+        inside = self._points[:, self.mask.ravel()]
+        contents = self._contents(inside)
+        signals = contents.shares[:3] * _AMPLITUDE[:3, None]
+        tissue = signals[:2].sum(axis=0)
+        weights = signals[:2] / np.maximum(tissue, 1e-9)
+        of_tissue = {"t1": self.t1[:2] @ weights, "t2star": _T2STAR[:2] @ weights}
+        of_tissue |= _diffusion_truth(contents, weights, acquisition.tau)
+        for values in of_tissue.values():
+            values[tissue < 1e-3 * REFERENCE_SIGNAL] = np.nan
+        maps = dict(zip(("wm", "gm", "csf"), contents.shares, strict=False)) | of_tissue
+        maps |= {"pd": signals.sum(axis=0), "fwf": signals[2] / signals.sum(axis=0)}
+        if self.effect is not None:
+            maps["effect"] = self.effect.coverage(self._to_mni(inside))
+        return {name: self._on_grid(values) for name, values in maps.items()}
+
+    @cached_property
+    def _points(self) -> Array:
+        indices = np.indices(self.grid.shape).reshape(3, -1)
+        affine = self.grid.affine
+        return np.asarray(affine[:3, :3] @ indices + affine[:3, 3:], np.float32)
+
+    @cached_property
+    def _at_rest(self) -> _Contents:
+        return self._contents(self._points)
+
+    def _to_mni(self, points: Array) -> Array:
+        amplitude, offset, wave_vectors = (
+            self._waves[:, :1],
+            self._waves[:, 1:2],
+            self._waves[:, 2:],
+        )
+        warp = amplitude * np.sin(wave_vectors @ points + offset)
+        return np.asarray(self._linear @ points + self._shift[:, None] + warp)
+
+    def _contents(self, points: Array) -> _Contents:
+        mni = self._to_mni(points)
+        shares = self._maps.at(mni)
+        if self.effect is not None:
+            lost = shares[:2] * (self.effect.free_water * self.effect.coverage(mni))
+            shares[:2] -= lost
+            shares[2] += lost.sum(axis=0)
+        white = np.flatnonzero(shares[0] > 1e-3)
+        directions, fibre_shares = fibre_systems(mni.take(white, axis=1))
+        # Into the head's frame. Fibres also fan out as they near the cortex.
+        turn = Rotation.from_matrix(self._linear).as_matrix().astype(np.float32)
+        depth = shares[0, white] / (shares[0, white] + shares[1, white])
+        return _Contents(shares, white, turn.T @ directions, fibre_shares * (0.5 + 0.5 * depth))
+
+    def _images(
+        self, acquisition: Acquisition, motion: Array | None, efficiency: float
+    ) -> Iterator[Array]:
+        weights = _AMPLITUDE[:, None] * recovery(acquisition, self.t1, efficiency)
+        if acquisition.echo_times is not None:
+            weights *= np.exp(-(acquisition.echo_times - acquisition.echoes[0]) / _T2STAR[:, None])
+        contents = self._at_rest
+        reach = slice(None) if motion is None else self._within_reach(motion)
+        points = np.ascontiguousarray(self._points[:, reach])
+        for volume, (b, bvec) in enumerate(zip(acquisition.bvals, acquisition.bvecs, strict=True)):
+            if motion is not None:
+                back = np.linalg.inv(motion[volume]).astype(np.float32)
+                contents = self._contents(back[:3, :3] @ points + back[:3, 3:])
+                bvec = back[:3, :3] @ bvec
+            image = np.zeros(self.mask.size, np.float32)
+            image[reach] = _voxel_signals(contents, weights[:, volume], float(b), bvec)
+            yield image.reshape(self.grid.shape)
+
+    def _within_reach(self, motion: Array) -> Array:
+        """Return the flat indices of the voxels that the moving head can enter."""
+        head = self._at_rest.shares.any(axis=0)
+        radius = np.linalg.norm(self._points[:, head], axis=0).max()
+        change = motion[:, :3] - np.eye(4)[:3]
+        travel = np.linalg.norm(change[..., 3], axis=1)
+        travel += radius * np.linalg.norm(change[..., :3], ord=2, axis=(1, 2))
+        distance = ndimage.distance_transform_edt(~head.reshape(self.grid.shape))
+        return np.flatnonzero(distance <= travel.max() / self.grid.affine[0, 0] + 1)
+
+    def _on_grid(self, values: Array) -> Array:
+        image = np.zeros(self.grid.shape + values.shape[1:], np.float32)
+        image[self.mask] = values
+        return image
+
+
+def make_brain(
+    voxel_size: float = 2.5,
+    *,
+    shape: tuple[int, int, int] | None = None,
+    scalp: bool = False,
+    subject_seed: int | None = None,
+    effect: Effect | None = None,
+) -> Brain:
+    """Place a brain in an RAS grid whose centre is the scanner's origin.
+
+    Parameters
+    ----------
+    voxel_size
+        In mm. At 2.5 the grid is (77, 92, 56) with about 108,000 brain voxels, as in MUDI.
+    shape
+        Another size of grid about the same centre.
+    subject_seed
+        Gives the head its own size, pose, shape and tissue T1s. Without it, it is the template.
+    """
+    x, y, z = shape or (int(size) for size in np.rint(_FIELD_OF_VIEW / voxel_size))
+    affine = np.diag([voxel_size, voxel_size, voxel_size, 1.0])
+    affine[:3, 3] = -voxel_size * (np.array([x, y, z]) - 1) / 2
+
+    rng = np.random.default_rng(subject_seed or 0)
+    spread = float(subject_seed is not None)
+    turn = Rotation.from_rotvec(spread * rng.normal(0, 2.5, 3), degrees=True).as_matrix()
+    linear = turn * _MNI_SCALE * (1 + spread * rng.normal(0, 0.02, 3))
+    shift = _MNI_CENTRE + spread * rng.normal(0, 1.5, 3)
+    # One plane wave of displacement along each axis: amplitude, offset and wave vector.
+    waves = np.column_stack(
+        [np.full(3, 1.5 * spread), rng.uniform(0, 2 * np.pi, 3), rng.normal(0, 0.03, (3, 3))]
+    )
+    t1 = _T1 * (1 + spread * rng.normal(0, 0.02, 4) * [1, 1, 0, 0])
+    geometry = (values.astype(np.float32) for values in (linear, shift, waves))
+    return Brain(Grid((x, y, z), affine), t1, effect, tissue_maps(voxel_size, scalp), *geometry)
+
+
+def _voxel_signals(contents: _Contents, weights: Array, b: float, bvec: Array) -> Array:
+    """Return one volume's signal in each voxel, given each tissue's signal at b = 0."""
+    isotropic = np.array([sum(share * np.exp(-b * d) for share, d in pools) for pools in _POOLS])
+    signal = (weights * isotropic).astype(np.float32) @ contents.shares
+    alignment = (bvec.astype(np.float32) @ contents.directions) ** 2
+    fibres = sum(
+        share * np.exp(-b * (across + (along - across) * alignment))
+        for share, along, across in _FIBRE_POOLS
+    )
+    excess = (contents.fibre_shares * (fibres - float(isotropic[0]))).sum(axis=0)
+    signal[contents.white] += float(weights[0]) * contents.shares[0, contents.white] * excess
+    return np.asarray(signal)
+
+
+def _diffusion_truth(contents: _Contents, weights: Array, tau: float) -> dict[str, Array]:
+    """Sum the Gaussian pools of white and grey matter, whose signal shares are `weights`."""
+    white, in_fibres = contents.white, contents.fibre_shares * weights[0, contents.white]
+    undirected = weights.astype(float)
+    undirected[0, white] -= in_fibres.sum(axis=0)
+    tensors, rtop = np.zeros((weights.shape[1], 3, 3)), np.zeros(weights.shape[1])
+    for amount, pools in zip(undirected, _POOLS, strict=False):
+        for share, diffusivity in pools:
+            tensors += np.multiply.outer(share * amount, diffusivity * np.eye(3))
+            rtop += share * amount / diffusivity**1.5
+    dyads = np.einsum("fn,fin,fjn->nij", in_fibres, contents.directions, contents.directions)
+    spheres = np.multiply.outer(in_fibres.sum(axis=0), np.eye(3))
+    for share, along, across in _FIBRE_POOLS:
+        tensors[white] += share * (across * spheres + (along - across) * dyads)
+        rtop[white] += share * in_fibres.sum(axis=0) / (across * np.sqrt(along))
+    eigenvalues, eigenvectors = np.linalg.eigh(tensors)
+    return {
+        "fa": fractional_anisotropy(eigenvalues),
+        "md": eigenvalues.mean(axis=1),
+        "msd": 2 * tau * eigenvalues.sum(axis=1),
+        "rtop": rtop / (4 * np.pi * tau) ** 1.5,
+        "direction": eigenvectors[..., -1],
+    }

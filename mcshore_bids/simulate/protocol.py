@@ -1,0 +1,76 @@
+"""An acquisition in the manner of ZEBRA, the sequence behind the MUDI data."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.errors import ModelError
+from mcshore_bids.model.acquisition import Acquisition
+
+#: Each b-value, in s/mm², with its number of volumes at one inversion time.
+MUDI_SHELLS = ((0, 1), (500, 1), (1000, 3), (2000, 5), (3000, 6))
+MUDI_ECHOES = (0.080, 0.105, 0.130)
+
+
+def zebra_protocol(
+    *,
+    inversions: int = 28,
+    repeats: int = 4,
+    shells: Sequence[tuple[float, int]] = MUDI_SHELLS,
+    echo_times: Sequence[float] = MUDI_ECHOES[:1],
+) -> Acquisition:
+    """Return a protocol that interleaves diffusion encodings with inversion times.
+
+    The defaults have the counts and timings of MUDI's first echo, with directions of our own.
+
+    Parameters
+    ----------
+    inversions
+        Number of inversion times, from 20 ms to 7.3 s.
+    repeats
+        Number of inversion times at which each direction occurs. It must divide `inversions`;
+        where the two are equal, every inversion time has the same directions.
+    shells
+        Pairs of a b-value and its number of volumes at each inversion time.
+    echo_times
+        All volumes are repeated at each.
+
+    Examples
+    --------
+    >>> zebra_protocol(inversions=8)
+    <Acquisition: 128 volumes, 8 inversion times, shells [500, 1000, 2000, 3000]>
+    """
+    if inversions < 2 or repeats < 1 or inversions % repeats:
+        raise ModelError(f"{inversions} inversion times cannot be split into sets of {repeats}")
+    sets = inversions // repeats
+    bvals = np.concatenate([np.full(count * sets, b) for b, count in shells])
+    bvecs = np.concatenate([_spiral(count * sets, turn=b) for b, count in shells])
+    # Neighbours on a spiral go to different sets, so that each set covers the sphere.
+    times = _inversion_times(inversions).reshape(repeats, sets).T[np.arange(len(bvals)) % sets]
+    # A scanner mixes the shells to spare its gradient coils.
+    order = np.random.default_rng(0).permutation(len(bvals))
+    encodings = np.tile(np.repeat(order, repeats), len(echo_times))
+    return Acquisition(
+        bvals[encodings],
+        bvecs[encodings],
+        inversion_times=np.tile(times[order].ravel(), len(echo_times)),
+        echo_times=np.repeat(echo_times, times.size),
+        repetition_time=7.5,
+        big_delta=0.0391,
+        small_delta=0.0241,
+    )
+
+
+def _inversion_times(count: int) -> Array:
+    """Space the times evenly as MUDI does; fewer crowd towards the nulls of tissue."""
+    steps = np.linspace(0, 1, count - 1) ** max(1, 2 - count / 28)
+    return np.append(0.02 + 4.6 * steps, 7.3).round(4)
+
+
+def _spiral(count: int, turn: float) -> Array:
+    """Spread directions over a hemisphere by the golden angle, starting at azimuth `turn`."""
+    height = (np.arange(count) + 0.5) / count
+    azimuth = turn + np.pi * (3 - np.sqrt(5)) * np.arange(count)
+    radius = np.sqrt(1 - height**2)
+    return np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth), height])
