@@ -1,0 +1,48 @@
+"""What every estimator hands back."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.indices import Expansion
+from mcshore_bids.model.voxels import Rows
+
+#: With a smaller share of the signal than this, the tissue's indices are noise.
+LEAST_TISSUE_FRACTION = 0.1
+
+
+class Predictor(Protocol):
+    """Fitted parameters that can give a signal. Must pickle."""
+
+    def predict(self, acquisition: Acquisition, rows: Rows) -> Array:
+        """Return the signed signal (rows, volumes), in the scan's working units."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """An estimator's results, one row for each voxel of its `Scan`, in working units.
+
+    Attributes
+    ----------
+    parameters
+        Maps by their ``param-`` entity, each (rows,) or (rows, k). ``pd`` is required.
+        Where ``fwf`` leaves less than `LEAST_TISSUE_FRACTION`, the fit blanks the tissue's maps.
+    total, iew
+        The diffusion signal with and without free water, as sums of expansions. Empty if the
+        method has no such signal. The first sets the basis of the ``coeffs`` map.
+    flags : (rows,), optional
+        Those that only the estimator knows, such as `Flag.NOT_CONVERGED`.
+    t1_grid : (k,), optional
+        The T1 values of ``t1spectrum``, whose rows sum to 1.
+    metadata
+        JSON-ready settings and findings for the sidecars.
+    """
+
+    predictor: Predictor
+    parameters: dict[str, Array]
+    total: tuple[Expansion, ...] = ()
+    iew: tuple[Expansion, ...] = ()
+    flags: Array | None = None
+    t1_grid: Array | None = None
+    metadata: dict[str, Any] = field(default_factory=dict)

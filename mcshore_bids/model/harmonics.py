@@ -1,0 +1,56 @@
+"""Real, even spherical harmonics in MRtrix3's basis (DIPY's ``tournier07``, not legacy)."""
+
+from functools import cache
+
+import numpy as np
+from dipy.core.geometry import cart2sphere
+from dipy.reconst.shm import real_sh_tournier
+
+from mcshore_bids.arrays import Array
+
+
+def harmonics(order: int, directions: Array) -> Array:
+    """Evaluate all harmonics up to `order` at unit vectors (n, 3), giving (n, harmonics).
+
+    On the sphere they span the same space as the monomials of degree `order`, which are much
+    cheaper to evaluate for a whole brain of directions.
+    """
+    return _monomials(order, directions) @ _from_monomials(order)
+
+
+def harmonic_count(order: int) -> int:
+    """Return the number of even harmonics up to `order`."""
+    return (order + 1) * (order + 2) // 2
+
+
+def spiral(count: int) -> Array:
+    """Return (count, 3) unit vectors spread evenly over one hemisphere."""
+    z = (np.arange(count) + 0.5) / count
+    azimuth = np.arange(count) * np.pi * (3 - np.sqrt(5))
+    radius = np.sqrt(1 - z**2)
+    return np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth), z])
+
+
+def principal_direction(coefficients: Array) -> Array:
+    """Return the unit vectors (n, 3) at which the l = 2 part of each function is largest."""
+    if coefficients.shape[1] == 1:
+        return np.tile([0.0, 0.0, 1.0], (len(coefficients), 1))
+    zz, yz, yy, xz, xy, xx = _from_monomials(2)[:, 1:] @ np.nan_to_num(coefficients[:, 1:6]).T
+    forms = np.array([[2 * xx, xy, xz], [xy, 2 * yy, yz], [xz, yz, 2 * zz]])
+    return np.linalg.eigh(forms.T).eigenvectors[..., -1]
+
+
+def _monomials(order: int, directions: Array) -> Array:
+    x, y = np.array([(i, j) for i in range(order + 1) for j in range(order + 1 - i)]).T
+    powers = np.ones((order + 1, 3, len(directions)))
+    for power in range(order):
+        powers[power + 1] = powers[power] * directions.T
+    return np.asarray(powers[x, 0] * powers[y, 1] * powers[order - x - y, 2]).T
+
+
+@cache
+def _from_monomials(order: int) -> Array:
+    directions = spiral(200)
+    _, polar, azimuth = cart2sphere(*directions.T)
+    values, *_ = real_sh_tournier(order, polar, azimuth, legacy=False)
+    return np.linalg.lstsq(_monomials(order, directions), values)[0]

@@ -1,0 +1,92 @@
+"""Propagator indices and the ODF, in closed form.
+
+Each is a radial moment of the basis. The Fourier transform of φ_nlm at scale ζ is
+(−1)^(n − l/2)·φ_nlm at scale 1/(4π²ζ), so the same moments serve in displacement space.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import eval_legendre
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.model.basis import shore_basis
+from mcshore_bids.model.harmonics import harmonic_count, harmonics, principal_direction
+
+_SPHERE_INTEGRAL = np.sqrt(4 * np.pi)  # of Y_00
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A diffusion signal in the 3D-SHORE basis, for each of n voxels.
+
+    Attributes
+    ----------
+    coefficients : (n, basis size)
+        Not normalised: their signal at q = 0 is the compartment's amplitude.
+    zeta : (n,)
+        The scale, in 1/mm².
+    """
+
+    order: int
+    coefficients: Array
+    zeta: Array
+
+    def __getitem__(self, rows: slice | Array) -> "Expansion":
+        return Expansion(self.order, self.coefficients[rows], self.zeta[rows])
+
+    def amplitude(self) -> Array:
+        """Return the signal at q = 0, which is the integral of the propagator."""
+        return _SPHERE_INTEGRAL * self.moment(2, 0, displacement=True)[:, 0]
+
+    def moment(self, power: int, order: int, *, displacement: bool = False) -> Array:
+        """Integrate signal·q^power, or propagator·r^power, along rays from the origin.
+
+        Returns a function on the sphere as harmonics up to `order`, (n, harmonics).
+        """
+        basis = shore_basis(self.order)
+        weights, scale = basis.moments(power), self.zeta.astype(float)
+        if displacement:
+            weights, scale = weights * (-1.0) ** basis.degree, 1 / (4 * np.pi**2 * scale)
+        gather = weights[:, None] * (basis.harmonic[:, None] == np.arange(harmonic_count(order)))
+        return np.asarray(self.coefficients @ gather * scale[:, None] ** ((2 * power - 1) / 4))
+
+
+class Propagator:
+    """The sum of some expansions, scaled so that its own E(0) is 1.
+
+    Every result is NaN where the amplitude is not positive.
+    """
+
+    def __init__(self, parts: Sequence[Expansion]) -> None:
+        self._parts = parts
+        self.order = max(part.order for part in parts)
+        amplitude = np.sum([part.amplitude() for part in parts], axis=0)
+        self.amplitude = np.where(amplitude > 0, amplitude, np.nan)
+
+    def odf_sh(self) -> Array:
+        """Return the solid-angle ODF ∫ P(r·u)·r² dr as harmonics, (n, harmonics)."""
+        return self._moment(2, self.order, displacement=True)
+
+    def indices(self) -> dict[str, Array]:
+        """Return ``rtop``, ``rtap``, ``rtpp``, ``msd`` and ``gfa``, each (n,), in powers of mm.
+
+        RTAP and RTPP follow the principal axis of the ODF's l = 2 part.
+        """
+        odf = self.odf_sh()
+        along = harmonics(self.order, principal_direction(odf))
+        ell = np.concatenate([[ell] * (2 * ell + 1) for ell in range(0, self.order + 1, 2)])
+        # Funk–Hecke: around a great circle, Y_lm integrates to 2π·P_l(0)·Y_lm at its pole.
+        across = along * 2 * np.pi * eval_legendre(ell, 0)
+        return {
+            "rtop": _SPHERE_INTEGRAL * self._moment(2, 0)[:, 0],
+            "rtap": np.vecdot(self._moment(1, self.order), across),
+            "rtpp": 2 * np.vecdot(self._moment(0, self.order), along),
+            "msd": _SPHERE_INTEGRAL * self._moment(4, 0, displacement=True)[:, 0],
+            "gfa": np.sqrt(np.vecdot(odf[:, 1:], odf[:, 1:]) / np.vecdot(odf, odf)),
+        }
+
+    def _moment(self, power: int, order: int, *, displacement: bool = False) -> Array:
+        total = sum(part.moment(power, order, displacement=displacement) for part in self._parts)
+        return np.asarray(total / self.amplitude[:, None])
