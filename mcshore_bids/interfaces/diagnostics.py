@@ -1,0 +1,136 @@
+"""Stages that save what the participant report needs beyond the maps."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from nibabel.affines import apply_affine
+from nipype.interfaces.base import File, traits
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.interfaces.base import Stage, StageInputs
+from mcshore_bids.io import store
+from mcshore_bids.io.derivatives import Destination
+from mcshore_bids.io.series import Series
+from mcshore_bids.reports import diagnostics
+
+logger = logging.getLogger(__name__)
+
+#: In a brain, these percentiles of T1 or MD fall in white matter, grey matter, its border with
+#: fluid, and fluid.
+_EXAMPLE_PERCENTILES = (15, 55, 85, 99)
+_SAMPLE_PERCENTILES = tuple(np.linspace(0, 100, 2000))
+
+
+class _OverviewInputs(StageInputs):
+    series_file = File(exists=True, mandatory=True)
+    mask_file = File(exists=True, mandatory=True)
+    destination = traits.Instance(Destination, mandatory=True)
+
+
+class Overview(Stage):
+    """Write the table of volumes, and an image on which to draw the mask."""
+
+    input_spec = _OverviewInputs
+
+    def _run(self) -> dict[str, Any]:
+        series: Series = store.load(self.inputs.series_file)
+        acquisition, destination = series.acquisition, self.inputs.destination
+        table = destination.write_table(
+            diagnostics.acquisition_table(acquisition),
+            "timeseries",
+            desc="acquisition",
+            description="Each volume's b-value and shell in s/mm^2, and its timings in seconds.",
+            metadata={
+                "RepetitionTime": acquisition.repetition_time,
+                "BigDelta": acquisition.big_delta,
+                "SmallDelta": acquisition.small_delta,
+                "PreprocessingSteps": series.steps,
+                "BrainVoxels": np.count_nonzero(store.load(self.inputs.mask_file)),
+            },
+        )
+        image = destination.write_image(
+            diagnostics.reference_image(series.data, acquisition),
+            series.grid,
+            "dwiref",
+            description="Mean of the least weighted and most recovered volumes, without a mask.",
+            units="arbitrary",
+        )
+        return {"written": [table, image]}
+
+
+class _DiagnosticsInputs(StageInputs):
+    series_file = File(exists=True, mandatory=True)
+    tensor_file = File(exists=True, mandatory=True)
+    fit_file = File(exists=True, mandatory=True)
+    destination = traits.Instance(Destination, mandatory=True)
+    model = traits.Str(mandatory=True, desc="the model- entity")
+    warn = traits.Bool(True, usedefault=True, desc="warn of an inversion time that stands out")
+
+
+class Diagnostics(Stage):
+    """Write one fit's residuals by volume, and its signal beside the data in a few voxels."""
+
+    input_spec = _DiagnosticsInputs
+
+    def _run(self) -> dict[str, Any]:
+        series: Series = store.load(self.inputs.series_file)
+        fit, tensor = store.load(self.inputs.fit_file), store.load(self.inputs.tensor_file)
+        times = fit.acquisition.inversion_times
+        ranking = "T1" if times is not None and np.ptp(times) > 0 else "MD"
+        image = tensor.t1 if ranking == "T1" else tensor.md
+
+        sample = diagnostics.voxels_at_percentiles(image, _SAMPLE_PERCENTILES)
+        odd = diagnostics.odd_inversion_times(
+            fit.acquisition, *_signals(series, fit, np.unique(sample, axis=0))
+        )
+        if odd and self.inputs.warn:
+            logger.warning("%s", _advice(odd))
+        examples = diagnostics.voxels_at_percentiles(image, _EXAMPLE_PERCENTILES)
+        return {
+            "written": [self._residuals(fit, odd), self._curves(series, fit, examples, ranking)]
+        }
+
+    def _residuals(self, fit: Any, odd: list[diagnostics.OddTime]) -> Path:
+        table = diagnostics.acquisition_table(fit.acquisition, fit.volumes).assign(
+            signal=fit.volume_signal, bias=fit.volume_bias, rmse=np.sqrt(fit.volume_mse)
+        )
+        return self.inputs.destination.write_table(
+            table.sort_values("volume"),
+            "timeseries",
+            model=self.inputs.model,
+            desc="residuals",
+            description="For each fitted volume, over the brain: the mean magnitude, and the mean "
+            "and root mean square of measured minus fitted.",
+            metadata={"OddInversionTimes": [each.inversion_time for each in odd]},
+        )
+
+    def _curves(self, series: Series, fit: Any, voxels: Array, ranking: str) -> Path:
+        measured, predicted = _signals(series, fit, voxels)
+        volumes = diagnostics.acquisition_table(fit.acquisition, fit.volumes)
+        percentiles = pd.DataFrame({"percentile": _EXAMPLE_PERCENTILES[: len(voxels)]})
+        table = percentiles.merge(volumes, how="cross").assign(
+            measured=measured.ravel(), fitted=diagnostics.as_measured(measured, predicted).ravel()
+        )
+        return self.inputs.destination.write_table(
+            table.sort_values(["percentile", "volume"]),
+            "stats",
+            model=self.inputs.model,
+            desc="curves",
+            description="Measured and fitted signal of the voxels at some percentiles of the "
+            "tensor fit's map RankedBy. Positions are theirs, in scanner mm.",
+            metadata={"RankedBy": ranking, "Positions": apply_affine(series.grid.affine, voxels)},
+        )
+
+
+def _signals(series: Series, fit: Any, voxels: Array) -> tuple[Array, Array]:
+    """Return the measured and the predicted signal (n, fitted volumes) of voxels (n, 3)."""
+    return np.asarray(series.data[tuple(voxels.T)][:, fit.volumes]), fit.predict_voxels(voxels)
+
+
+def _advice(odd: list[diagnostics.OddTime]) -> str:
+    findings = " ".join(f"The images at TI = {t.inversion_time:g} s {t.finding}." for t in odd)
+    times = " ".join(f"{each.inversion_time:g}" for each in odd)
+    return f"{findings} This biases the maps. To leave them out, use --exclude-ti {times}"
