@@ -12,3 +12,5 @@ MAX_VALUES = 8 * 10**9
 MAX_TEXT_BYTES = 16 * 10**6
 #: Cells in a table with a header, such as ``participants.tsv``.
 MAX_CELLS = 2 * 10**6
+#: Numbers in a gradient table.
+MAX_NUMBERS = 12 * MAX_VOLUMES

@@ -16,8 +16,8 @@ from isal import igzip, igzip_threaded
 from mcshore_bids.arrays import Array
 from mcshore_bids.io.series import Grid
 
-#: Values moved at a time: 64 MB as float32, or 42 volumes of MUDI.
-_BLOCK = 2**24
+#: Values moved at a time: 32 MB as float32, or 21 volumes of MUDI.
+_BLOCK = 2**23
 
 
 def is_gzipped(path: Path) -> bool:

@@ -1,0 +1,98 @@
+"""From the images that a subject has to the scans that can be fitted, each with its files."""
+
+import logging
+import re
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+
+from mcshore_bids.errors import InputError
+from mcshore_bids.io.joining import without
+from mcshore_bids.io.layout import SubjectLayout
+from mcshore_bids.io.problems import Problems
+from mcshore_bids.io.sidecars import Companions
+from mcshore_bids.io.source import Scan, parse_name
+from mcshore_bids.io.text import read_json
+
+logger = logging.getLogger(__name__)
+
+
+def dwi_scans(layout: SubjectLayout, *, derived_only: bool) -> list[Scan]:
+    """Return the raw and the ``desc-preproc`` scans of a subject, with their phase images."""
+    problems = Problems()
+    groups: dict[frozenset[tuple[str, str]], list[Path]] = defaultdict(list)
+    for image in layout.images("dwi"):
+        entities = parse_name(image)[0]
+        if entities.get("desc") == "preproc" or not ("desc" in entities or derived_only):
+            problems.attempt(_check_name, image, layout)
+            groups[frozenset(without(entities, ["part"]).items())].append(image)
+        elif not derived_only:
+            logger.info("%s is passed over: it is neither raw nor desc-preproc.", image.name)
+    scans = [problems.attempt(_from_parts, images, layout.root) for images in groups.values()]
+    problems.raise_any()
+    return [scan for scan in scans if scan]
+
+
+def find_scan(image: Path, root: Path) -> Scan:
+    """Return an image of the dataset at `root` with the files that describe it."""
+    companions = Companions(image, root)
+    scan = Scan(
+        image,
+        sidecars=companions.sidecars(),
+        bval=companions.nearest(".bval", ".bvals"),
+        bvec=companions.nearest(".bvec", ".bvecs"),
+        table=companions.nearest(".tsv"),
+    )
+    preprocessed = "desc" in scan.entities
+    # A .b file is the one table whose frame is beyond doubt, but BIDS makes .bvec the raw record.
+    if (preprocessed or not scan.bvec) and (table := companions.nearest(".b")):
+        return replace(scan, bval=None, bvec=None, scanner_table=table)
+    return replace(scan, voxel_frame=preprocessed and _made_by_qsiprep(root))
+
+
+def _check_name(image: Path, layout: SubjectLayout) -> None:
+    """Output names are made from these entities, so they must be sound and match the folders."""
+    entities = parse_name(image)[0]
+    if len(entities) != image.name.count("_") or not all(
+        re.fullmatch(r"[a-zA-Z0-9]+", key) and value for key, value in entities.items()
+    ):
+        cause = "its name is not a list of distinct key-label pairs"
+        raise InputError(image, cause, "Name it as in sub-01_acq-zebra_dwi.nii.gz.")
+    for folder in image.relative_to(layout.root).parts[:-1]:
+        key, _, label = folder.partition("-")
+        if key in {"sub", "ses"} and entities.get(key) != label:
+            raise InputError(
+                image, f"it lies in {folder}, which its name lacks", "Rename or move it."
+            )
+
+
+def _from_parts(images: list[Path], root: Path) -> Scan:
+    """Choose the image to fit among those whose names differ only in ``part-`` or extension."""
+    parts: dict[str, list[Path]] = defaultdict(list)
+    for image in sorted(images, reverse=True):
+        parts[parse_name(image)[0].get("part", "mag")].append(image)
+    # A real part on its own is phase-corrected data, which the fit takes as signed.
+    fitted = parts["mag"] or ([] if parts["imag"] else parts["real"])
+    if not fitted:
+        cause = "it has no magnitude image beside it"
+        raise InputError(
+            images[0], cause, "Add the part-mag image, which is the one that is fitted."
+        )
+    for other in fitted[1:]:
+        logger.warning("%s is passed over in favour of %s.", other.name, fitted[0].name)
+    scan = find_scan(fitted[0], root)
+    if parts["mag"] and parts["phase"]:
+        phase = parts["phase"][0]
+        return replace(scan, phase=Scan(phase, Companions(phase, root).sidecars()))
+    return scan
+
+
+def _made_by_qsiprep(root: Path) -> bool:
+    path = root / "dataset_description.json"
+    if not (path.exists() or path.is_symlink()):
+        return root.name.lower().startswith("qsiprep")
+    description = read_json(path)
+    # The first entry made the dataset. Versions before BIDS 1.4 wrote PipelineDescription.
+    made_by = description.get("GeneratedBy") or description.get("PipelineDescription")
+    first = made_by[0] if isinstance(made_by, list) else made_by
+    return isinstance(first, dict) and "qsiprep" in str(first.get("Name")).lower()
