@@ -87,7 +87,7 @@ def _extract(unweighted: Array, weighted: Array, spacing: Array, slice_axis: int
     distance = _distance_to(core, spacing)
     # Fluid outshines tissue at b = 0 unless the repetition time is short. The skull is dark.
     fluid = unweighted > 0.6 * np.median(unweighted[core])
-    allowed = (tissue & (distance <= 2 * reach)) | (fluid & (distance <= 3 * reach))
+    allowed = (tissue & (distance <= 2 * reach)) | (fluid & (distance <= 2.25 * reach))
     brain = ndimage.binary_propagation(core, mask=allowed)
     return _fill_holes(brain, slice_axis)
 

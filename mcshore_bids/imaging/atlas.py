@@ -1,0 +1,111 @@
+"""Label images in a template's space, and the same labels on a scan's grid."""
+
+import re
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from nibabel.affines import apply_affine, from_matvec
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.registration import Registration
+from mcshore_bids.imaging.volume import Volume
+
+#: From the space of the JHU files to that of Nilearn's templates, in mm. Both are called MNI152,
+#: but the second brain is 5% larger. ``python -m benchmarks.regions`` measures it again.
+JHU_TO_MNI2009 = from_matvec(
+    np.array([[1.06, 0.0, 0.0], [-0.03, 1.05, 0.01], [-0.01, -0.01, 1.05]]), [-0.6, 1.8, -0.7]
+)
+
+_SIDE = re.compile(r"^(l|r|lh|rh|left|right)[\W_]|[\W_](l|r|lh|rh|left|right)$", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Atlas:
+    """Named labels.
+
+    Attributes
+    ----------
+    name
+        The ``seg-`` entity.
+    labels
+        Whole numbers, with 0 for no label.
+    names
+        Of every label. Labels that share a name are one region.
+    abbreviations
+        Of some labels. Those that share one are a further region, such as both sides of a tract.
+    """
+
+    name: str
+    labels: Volume
+    names: dict[int, str]
+    abbreviations: dict[int, str] = field(default_factory=dict)
+
+    @property
+    def regions(self) -> dict[str, list[int]]:
+        """The labels that make up each region."""
+        regions: dict[str, list[int]] = {}
+        for label, name in [*self.abbreviations.items(), *self.names.items()]:
+            regions.setdefault(name, []).append(label)
+        return regions
+
+    def moved(self, matrix: Array) -> "Atlas":
+        """Return the atlas after a (4, 4) transform of world coordinates."""
+        return replace(self, labels=Volume(self.labels.data, matrix @ self.labels.affine))
+
+    def is_mirrored(self) -> bool:
+        """Whether most labels that are named left or right lie on the other side."""
+        values, points = self.labelled_points()
+        votes = [
+            (points[values == label, 0].sum() > 0) != (side[side.lastindex or 0][0] in "rR")
+            for label, name in self.names.items()
+            if (side := _SIDE.search(name))
+        ]
+        return sum(votes) > len(votes) / 2
+
+    def mirrored(self) -> "Atlas":
+        """Swap left and right."""
+        # A header that is stored the wrong way round keeps its field of view. The middle of that
+        # is the mirror, and on MNI grids of an even size it lies half a voxel off x = 0.
+        middle = apply_affine(self.labels.affine, (np.array(self.labels.data.shape) - 1) / 2)[0]
+        shift = 2 * middle if abs(middle) <= 1 else 0
+        return self.moved(from_matvec(np.diag([-1.0, 1.0, 1.0]), [shift, 0, 0]))
+
+    def labelled_points(self) -> tuple[Array, Array]:
+        """Return the label (n,) and the world coordinates (n, 3) of each labelled voxel."""
+        voxels = np.nonzero(self.labels.data)
+        return self.labels.data[voxels], apply_affine(self.labels.affine, np.transpose(voxels))
+
+
+@dataclass(frozen=True)
+class Segmentation:
+    """An atlas on a scan's grid.
+
+    Attributes
+    ----------
+    labels : (x, y, z)
+        0 outside the brain mask.
+    sizes
+        Of each region, in the scan's voxels, with what the mask or the field of view cut off.
+    """
+
+    atlas: str
+    labels: Array
+    regions: dict[str, list[int]]
+    sizes: dict[str, float]
+
+
+def segment(atlas: Atlas, registration: Registration, mask: Volume) -> Segmentation:
+    """Give each voxel of a brain mask the label that is nearest in the template."""
+    labels = atlas.labels.sample(registration.to_template(mask.points()), order=0, fill=0)
+    values, points = atlas.labelled_points()
+    unseen = values[~mask.contains(registration.to_scan(points))]
+    scale = abs(np.linalg.det(registration.linear)) * mask.voxel_volume / atlas.labels.voxel_volume
+    length = max(atlas.names) + 1
+    sizes = np.bincount(labels.ravel(), minlength=length)
+    sizes = sizes + np.bincount(unseen, minlength=length) / scale
+    return Segmentation(
+        atlas.name,
+        labels * mask.data,
+        atlas.regions,
+        {name: float(sizes[members].sum()) for name, members in atlas.regions.items()},
+    )

@@ -1,0 +1,74 @@
+"""Statistics of maps over regions, and of quality measures over scans."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.stats import median_abs_deviation
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.atlas import Segmentation
+from mcshore_bids.model.flags import disqualifying
+
+#: Maps that describe the fit's machinery and not the tissue.
+_NOT_MEASURES = {"flags", "zeta"}
+#: The modified z-score beyond which a value is an outlier (Iglewicz and Hoaglin's rule).
+_OUTLIER_SCORE = 3.5
+
+
+def region_statistics(
+    maps: Mapping[tuple[str, str | None], Array], mask: Array, segmentation: Segmentation
+) -> Iterator[dict[str, Any]]:
+    """Yield a row for each scalar map of one model and each region, empty regions included.
+
+    A voxel is left out, and counted, where its value is not finite or a flag disqualifies it.
+
+    Parameters
+    ----------
+    maps
+        ``(param, compartment)`` to the values in the voxels of `mask`.
+    """
+    labels = segmentation.labels[mask]
+    flags = maps.get(("flags", None), np.zeros(len(labels), np.uint8))
+    members = {
+        roi: np.flatnonzero(np.isin(labels, own)) for roi, own in segmentation.regions.items()
+    }
+    for (param, compartment), values in maps.items():
+        if values.ndim > 1 or param in _NOT_MEASURES:
+            continue
+        usable = np.isfinite(values) & (flags & int(disqualifying(param, compartment)) == 0)
+        for roi, voxels in members.items():
+            used, size = values[voxels[usable[voxels]]], segmentation.sizes[roi]
+            yield {
+                "compartment": compartment,
+                "metric": param,
+                "atlas": segmentation.atlas,
+                "roi": roi,
+                "n_voxels": len(used),
+                "coverage": len(used) / size if size else 0.0,
+                **_summary(used.astype(float)),
+                "n_flagged": len(voxels) - len(used),
+            }
+
+
+def unusually_high(values: Array, *, least_spread: float) -> Array:
+    """Return True for values far above the median. NaN never is, nor is one of only two.
+
+    Parameters
+    ----------
+    least_spread
+        A floor for the robust standard deviation, which in a small group may be nearly zero.
+    """
+    known = values[np.isfinite(values)]
+    if len(known) < 3:
+        return np.zeros(len(values), bool)
+    spread = max(median_abs_deviation(known, scale="normal"), least_spread)
+    return np.asarray(values - np.median(known) > _OUTLIER_SCORE * spread)
+
+
+def _summary(values: Array) -> dict[str, float]:
+    if not len(values):
+        return dict.fromkeys(("mean", "std", "median", "q1", "q3"), np.nan)
+    q1, median, q3 = np.quantile(values, [0.25, 0.5, 0.75])
+    std = values.std(ddof=1) if len(values) > 1 else np.nan
+    return {"mean": values.mean(), "std": std, "median": median, "q1": q1, "q3": q3}

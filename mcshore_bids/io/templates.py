@@ -1,0 +1,68 @@
+"""The templates that scans are registered to, and the transforms that are saved."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import nibabel as nb
+import numpy as np
+from nilearn import datasets
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.atlas import Atlas
+from mcshore_bids.imaging.volume import Volume
+from mcshore_bids.io.atomic import atomic_path
+
+
+@dataclass(frozen=True)
+class Template:
+    """A target of registration.
+
+    Attributes
+    ----------
+    space
+        Its name in the ``from-`` and ``to-`` entities.
+    least_score
+        A registration that scores less is poor.
+    """
+
+    title: str
+    space: str
+    least_score: float
+
+
+JHU_FA = Template("JHU FA", "MNI152NLin6Asym", 0.65)
+MNI_T1 = Template("MNI152 T1", "MNI152NLin2009aSym", 0.7)
+
+
+def load_mni_t1() -> Volume:
+    """Return the brain of the ICBM 2009a symmetric template, which Nilearn ships."""
+    return _volume(datasets.load_mni152_template(resolution=1))
+
+
+def load_tissue() -> Atlas:
+    """Return the voxels of that template that are more than half grey or white matter."""
+    grey = _volume(datasets.load_mni152_gm_template(resolution=1))
+    white = _volume(datasets.load_mni152_wm_template(resolution=1))
+    labels = np.where(white.data > 0.5, np.int16(2), grey.data > 0.5)
+    return Atlas("tissue", Volume(labels, grey.affine), {1: "GM", 2: "WM"})
+
+
+def write_displacements(path: Path, grid: Volume, targets: Array) -> Path:
+    """Write where each voxel of `grid` goes (x, y, z, 3; RAS+ mm), as ITK and ANTs read it.
+
+    That is a NIfTI vector image of shape (x, y, z, 1, 3), holding displacements in LPS+ mm.
+    """
+    displacements = (targets - grid.points()) * [-1, -1, 1]
+    # Digits below 1/256 mm are noise that does not compress.
+    rounded = (np.rint(displacements * 256) / 256).astype(np.float32)
+    image = nb.Nifti1Image(rounded[:, :, :, None], grid.affine)
+    image.set_qform(grid.affine, "aligned")
+    image.header.set_intent("vector")
+    image.header.set_xyzt_units("mm")
+    with atomic_path(path) as partial:
+        image.to_filename(partial)
+    return path
+
+
+def _volume(image: nb.Nifti1Image) -> Volume:
+    return Volume(image.get_fdata(dtype=np.float32), image.affine)
