@@ -1,0 +1,135 @@
+"""Figures of the regional statistics, for one series and for a group."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from mcshore_bids.io.maps import MAPS
+from mcshore_bids.reports.style import (
+    COMPARTMENT_NAMES,
+    INK,
+    PALETTE,
+    chart,
+    map_title,
+    scaled_units,
+)
+
+#: The numeric columns of a table of regions that the reports use.
+STATISTICS = ("n_voxels", "coverage", "mean", "median", "q1", "q3")
+_PAPER_REGIONS = ("GCC", "PLIC", "ACR", "SCR", "SLF")
+_MOST_CUSTOM_REGIONS, _LONGEST_NAME = 8, 28
+_METRICS = ("rtop", "rtap", "rtpp", "msd", "gfa", "fwf", "t1", "t2star", "fa", "md")
+_COLOURS = {"total": PALETTE[4], "iew": PALETTE[1], "n/a": "#aab4be"}
+
+
+def headline_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """Keep the paper's regions, the tissues and the user's largest labels, for the main maps.
+
+    The result has an ordered categorical column ``region``.
+    """
+    table = table[table["metric"].isin(_METRICS)]
+    sizes = table[table["atlas"] == "custom"].groupby("roi")["n_voxels"].mean()
+    known = [*(("JHU", name) for name in _PAPER_REGIONS), ("tissue", "WM"), ("tissue", "GM")]
+    names = {key: key[1] for key in known}
+    for roi in sizes.nlargest(_MOST_CUSTOM_REGIONS).index:
+        names["custom", roi] = f"{roi} (custom)" if roi in names.values() else roi
+    keys = zip(table["atlas"], table["roi"], strict=True)
+    region = pd.Categorical([names.get(key) for key in keys], list(names.values()), ordered=True)
+    return table.assign(region=region.remove_unused_categories()).dropna(subset="region")
+
+
+def by_map(rows: pd.DataFrame) -> Iterator[tuple[str, str | None, pd.DataFrame]]:
+    """Yield each map's metric, compartment and rows, in the order of the reports."""
+    maps = dict(list(rows.groupby(["metric", "compartment"])))
+    for metric in _METRICS:
+        for compartment in _COLOURS:
+            if (found := maps.get((metric, compartment))) is not None:
+                yield metric, compartment if compartment in COMPARTMENT_NAMES else None, found
+
+
+def draw_boxes(rows: pd.DataFrame) -> Figure:
+    """Draw the quartiles of each map in each region, from the `headline_rows` of one model."""
+    metrics = [metric for metric in _METRICS if metric in set(rows["metric"])]
+    figure, panels = _grid(len(metrics), rows["region"], columns=4, row_height=0.26)
+    for axes, metric in zip(panels, metrics, strict=True):
+        mine = rows[rows["metric"] == metric]
+        scale, units = scaled_units(metric, mine["q3"].max())
+        parts = [
+            (name, part) for name in _COLOURS if len(part := mine[mine["compartment"] == name])
+        ]
+        for (name, part), offset in zip(parts, _offsets(len(parts)), strict=True):
+            y, height = part["region"].cat.codes + offset, 0.68 / max(len(parts), 1.5)
+            q1, median, q3, mean = (part[key] / scale for key in ("q1", "median", "q3", "mean"))
+            axes.barh(y, q3 - q1, height, q1, color=_COLOURS[name])
+            axes.vlines(median, y - height / 2, y + height / 2, color=INK, lw=1.2)
+            # A few wild voxels can drag a mean far away, and must not set the scale.
+            axes.add_artist(_dots(mean, y))
+        axes.set_title(MAPS[metric].title + units)
+    shown = [name for name in COMPARTMENT_NAMES if name in set(rows["compartment"])]
+    if len(shown) > 1:
+        patches = [Patch(color=_COLOURS[name], label=COMPARTMENT_NAMES[name]) for name in shown]
+        figure.legend(handles=patches, loc="outside upper right", ncols=2)
+    return figure
+
+
+def draw_group(rows: pd.DataFrame, colours: dict[str, str]) -> Figure:
+    """Draw one dot for each series and region, from the `headline_rows` of one model.
+
+    The column ``level`` holds keys of `colours`, and ``place`` a series' rank in it, from 0 to 1.
+    """
+    maps = list(by_map(rows))
+    height = 0.14 + 0.08 * len(colours)
+    figure, panels = _grid(len(maps), rows["region"], columns=4, row_height=height)
+    spread, first = 0.5 / len(colours), dict[str, Axes]()
+    for axes, (metric, compartment, mine) in zip(panels, maps, strict=True):
+        scale, units = scaled_units(metric, rows.loc[rows["metric"] == metric, "median"].max())
+        for (level, colour), offset in zip(colours.items(), _offsets(len(colours)), strict=True):
+            part = mine[mine["level"] == level]
+            y = part["region"].cat.codes + offset + spread * (part["place"] - 0.5)
+            size = np.clip(24 / np.sqrt(len(part) + 1), 1.5, 4.5)
+            axes.plot(part["median"] / scale, y, "o", color=colour, ms=size, alpha=0.8, mew=0)
+            middle = part.groupby("region", observed=False)["median"].median() / scale
+            y = np.arange(len(middle)) + offset
+            axes.vlines(middle, y - 0.7 * spread, y + 0.7 * spread, color=colour, lw=1.2)
+        if first.setdefault(metric, axes) is not axes:
+            axes.sharex(first[metric])
+        axes.set_title(map_title(metric, compartment) + units)
+    return figure
+
+
+def _dots(x: pd.Series, y: pd.Series) -> Line2D:
+    return Line2D(x, y, ls="", marker="o", ms=2.6, mfc="white", mec=INK, mew=0.6)
+
+
+def _offsets(count: int) -> list[float]:
+    return [0.76 * ((place + 0.5) / count - 0.5) for place in range(count)]
+
+
+def _grid(
+    count: int, regions: pd.Series, *, columns: int, row_height: float
+) -> tuple[Figure, list[Axes]]:
+    """Return `count` panels with the regions down their side."""
+    names = [
+        name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 10]}…{name[-9:]}"
+        for name in regions.cat.categories
+    ]
+    columns = min(columns, max(count, 2))
+    rows = -(-count // columns)
+    figure = chart(rows * (0.65 + row_height * len(names)) + 0.2)
+    grid = figure.add_gridspec(rows, columns)
+    panels = [figure.add_subplot(grid[divmod(place, columns)]) for place in range(count)]
+    for place, axes in enumerate(panels):
+        axes.use_sticky_edges = False
+        axes.set_yticks(*((range(len(names)), names) if place % columns == 0 else ([],)))
+        axes.set_ylim(len(names) - 0.5, -0.5)
+        axes.tick_params(axis="y", length=0)
+        axes.grid(False, axis="y")
+        axes.locator_params(axis="x", nbins=4)
+        for row in range(0, len(names), 2):
+            axes.axhspan(row - 0.5, row + 0.5, color="#f4f6f8", lw=0, zorder=0)
+    return figure, panels

@@ -1,0 +1,119 @@
+"""Direction-coloured ODF glyphs, drawn by casting rays in NumPy so that no OpenGL is needed."""
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+from scipy.ndimage import uniform_filter
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.model.harmonics import harmonics, spiral
+from mcshore_bids.reports.mosaic import dark_canvas, draw_title, mark_sides
+from mcshore_bids.reports.slices import Cut, Slicer
+from mcshore_bids.reports.style import WIDTH
+
+Window = tuple[slice, slice]
+
+_WINDOW_VOXELS = 12
+#: Samples across a glyph. An even number puts none at its centre, which has no direction.
+_PIXELS = 48
+#: In inches: the longer side of a panel of glyphs, and the gap around it.
+_SIDE, _GAP = 3.7, 0.12
+_FRAME_COLOUR = "#ffd166"
+
+
+def draw_glyphs(
+    slicer: Slicer, odfs: dict[str, Array], fa: Array, free_water: Array | None = None
+) -> Figure:
+    """Draw each titled ODF image (x, y, z, harmonics) in one region, beside a map of its place.
+
+    The region is where anisotropic tissue meets free water. All panels share one scale.
+    """
+    (cut,) = slicer.cuts(1)
+    ground = np.nan_to_num(slicer.take(fa, cut)).clip(0, 1)
+    water = 0 * ground if free_water is None else np.nan_to_num(slicer.take(free_water, cut))
+    window = _choose_window(ground, water.clip(0, 1), slicer.take(slicer.mask, cut))
+    panels = {title: np.nan_to_num(slicer.take(odf, cut)[window]) for title, odf in odfs.items()}
+    scale = max(_typical_peak(coefficients) for coefficients in panels.values())
+
+    size = np.array(ground[window].shape[::-1]) * _SIDE / max(ground[window].shape)
+    figure, canvas = dark_canvas(size[1] + 3.5 * _GAP)
+    locator = WIDTH - 2 * _SIDE - 4 * _GAP
+    left = (WIDTH - locator - len(panels) * (size[0] + _GAP)) / 2
+    _draw_locator(canvas, slicer, cut, ground, window, (left, locator, size[1] + _GAP))
+    left += locator + _GAP
+    for title, coefficients in panels.items():
+        extent = (left, left + size[0], _GAP, _GAP + size[1])
+        canvas.imshow(ground[window], cmap="gray", vmin=0, vmax=3, extent=extent, aspect="auto")
+        glyphs = cast_glyphs(coefficients / scale, slicer.frame(cut))
+        canvas.imshow(glyphs, extent=extent, aspect="auto", interpolation="bilinear")
+        draw_title(canvas, left, extent[3], title)
+        mark_sides(canvas, cut, extent)
+        left += size[0] + _GAP
+    return figure
+
+
+def cast_glyphs(coefficients: Array, frame: Array) -> Array:
+    """Return an RGBA picture of ODFs (rows, columns, harmonics). An amplitude of 1 fills a cell.
+
+    Parameters
+    ----------
+    frame : (3, 3)
+        The directions to the picture's right, top and viewer, in the frame of the harmonics.
+    """
+    steps = np.linspace(-1, 1, _PIXELS)
+    up, right, near = np.meshgrid(steps, steps, steps[::-1], indexing="ij")
+    points = np.stack([right, up, near], axis=-1).reshape(-1, 3) @ frame
+    radii = np.linalg.norm(points, axis=1)
+    directions = points / radii[:, None]
+    basis = harmonics(_order(coefficients), directions).astype(np.float32)
+    reach = np.where(radii <= 1, radii, np.inf).astype(np.float32)
+
+    rows, columns, _ = coefficients.shape
+    inside = coefficients.reshape(rows * columns, -1).astype(np.float32) @ basis.T >= reach
+    inside = inside.reshape(rows, columns, _PIXELS**2, _PIXELS)
+    nearest = np.arange(_PIXELS**2) * _PIXELS + inside.argmax(axis=-1)
+    # Light falls off towards the centre, which lets the lobes stand out from the waist.
+    lit = np.abs(directions) * (0.7 + 0.5 * radii[:, None])
+    cells = np.concatenate([lit[nearest].clip(0, 1), inside.any(axis=-1)[..., None]], axis=-1)
+    cells = cells.reshape(rows, columns, _PIXELS, _PIXELS, 4).swapaxes(1, 2)
+    return (255 * cells).astype(np.uint8).reshape(rows * _PIXELS, columns * _PIXELS, 4)
+
+
+def _order(coefficients: Array) -> int:
+    return (math.isqrt(8 * coefficients.shape[-1] + 1) - 3) // 2
+
+
+def _typical_peak(coefficients: Array) -> float:
+    peaks = (coefficients @ harmonics(_order(coefficients), spiral(300)).T).max(axis=-1)
+    return float(np.percentile(peaks[peaks > 0], 90)) if (peaks > 0).any() else 1.0
+
+
+def _choose_window(fa: Array, free_water: Array, mask: Array) -> Window:
+    def mean(image: Array) -> Array:
+        return np.asarray(uniform_filter(image.astype(float), _WINDOW_VOXELS, mode="constant"))
+
+    # The power keeps the window off the brain's rim, where noise passes for anisotropy.
+    score = mean(fa * (1 - free_water)) * (0.1 + mean(free_water)) * mean(mask) ** 8
+    centre = np.unravel_index(score.argmax(), score.shape)
+    row, column = (max(int(place) - _WINDOW_VOXELS // 2, 0) for place in centre)
+    return slice(row, row + _WINDOW_VOXELS), slice(column, column + _WINDOW_VOXELS)
+
+
+def _draw_locator(
+    canvas: Axes, slicer: Slicer, cut: Cut, fa: Array, window: Window, room: tuple[float, ...]
+) -> None:
+    """Show the whole slice with the window on it. `room` is its left edge, width and top."""
+    left, width, top = room
+    size = slicer.size(cut)
+    size = size * min(width / size[0], (top - _GAP) / size[1])
+    extent = (left, left + size[0], top - size[1], top)
+    canvas.imshow(fa, cmap="gray", vmin=0, vmax=0.9, extent=extent, aspect="auto")
+    across, up = size / fa.shape[::-1]
+    corner = (left + window[1].start * across, extent[2] + window[0].start * up)
+    rows, columns = fa[window].shape
+    canvas.add_patch(Rectangle(corner, columns * across, rows * up, fill=False, ec=_FRAME_COLOUR))
+    draw_title(canvas, left, top, "FA, with the region")
+    mark_sides(canvas, cut, extent)

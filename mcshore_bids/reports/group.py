@@ -1,0 +1,175 @@
+"""The report of a study, drawn from the group tables."""
+
+from pathlib import Path
+from urllib.parse import quote
+
+import pandas as pd
+
+from mcshore_bids.io.text import MISSING
+from mcshore_bids.model.options import METHODS, SHORE
+from mcshore_bids.reports import boxes
+from mcshore_bids.reports.methods import describe_methods
+from mcshore_bids.reports.outputs import read_sidecar, read_tsv
+from mcshore_bids.reports.page import Cell, Section, Table, number, readable_records, write_page
+from mcshore_bids.reports.style import MUTED, PALETTE, map_title, scaled_units
+
+_PAGE = "group.html"
+_TITLES = {method.label: method.title for method in (*METHODS.values(), SHORE)}
+_TITLES["tensor"] = "Diffusion tensor"
+#: The columns of the QC table that the page shows, each with its heading and format.
+_QC_COLUMNS = {
+    "mean_fd": ("Mean FD (mm)", ".2f"),
+    "max_fd": ("Largest FD (mm)", ".2f"),
+    "relative_residual": ("Residual", ".1%"),
+    "registration_score": ("Registration", ".2f"),
+    "flagged_fraction": ("Flagged", ".1%"),
+    "n_voxels": ("Voxels", ",.0f"),
+}
+_MOST_LEVELS, _BINS = 7, 3
+
+
+def write_group_report(output_dir: Path, *, group_by: str | None = None) -> Path:
+    """Write ``group.html`` from the two tables in ``group/``.
+
+    Parameters
+    ----------
+    group_by
+        A column of ``participants.tsv`` that splits the subjects.
+    """
+    qc_file, regions_file = (output_dir / f"group/group_desc-{n}_stats.tsv" for n in ("qc", "rois"))
+    qc = read_tsv(qc_file, numeric=tuple(_QC_COLUMNS))
+    column = read_sidecar(regions_file)["ParticipantColumns"].get(group_by, group_by)
+    rows, legend = _series_rows(read_tsv(regions_file, numeric=boxes.STATISTICS), column)
+    colours = {level: colour for level, (colour, _) in legend.items()}
+
+    quality = Section("Quality control", _PAGE)
+    caption = (
+        "Red cells are outliers. FD is framewise displacement, the residual is relative to the "
+        "signal, and the registration score is 1 at best. Links work while the participant "
+        "reports lie beside this file."
+    )
+    quality.add_table("Each series and method", caption, _qc_table, qc, output_dir)
+    models = [model for model in _TITLES if model in set(rows["model"])]
+    warnings = list(read_sidecar(qc_file)["Warnings"])
+    if not models:
+        warnings.append("No subject has regional statistics, so there are no indices to compare.")
+    return write_page(
+        output_dir / _PAGE,
+        "group.html",
+        title="Group report",
+        facts=_facts(qc),
+        warnings=warnings,
+        quality=quality,
+        group_by=group_by,
+        legend=legend,
+        models=[_model_section(m, rows[rows["model"] == m], colours, group_by) for m in models],
+        methods=describe_methods(readable_records(output_dir)[0]),
+    )
+
+
+def _facts(qc: pd.DataFrame) -> dict[str, str]:
+    done = qc[qc["status"] == "complete"]
+    missing = qc.loc[qc["status"] != "complete", "participant_id"].unique()
+    outliers = done.loc[done["outlier"].str.lower() == "true", "source"].unique()
+    return {
+        "Subjects": f"{done['participant_id'].nunique()}, with {done['source'].nunique()} series",
+        "Methods": ", ".join(_TITLES.get(model, model) for model in done["model"].unique()),
+        "Outliers": ", ".join(outliers) or "none",
+        "Missing": ", ".join(missing) or "none",
+    }
+
+
+def _qc_table(qc: pd.DataFrame, output_dir: Path) -> Table:
+    columns = {name: spec for name, spec in _QC_COLUMNS.items() if qc[name].notna().any()}
+    rows = []
+    for row in qc.to_dict("records"):
+        page, complete = f"{row['participant_id']}.html", row["status"] == "complete"
+        name = row["participant_id"] if row["source"] == MISSING else row["source"]
+        link = quote(page) if (output_dir / page).is_file() else ""
+        method = Cell(_TITLES.get(row["model"], row["model"]))
+        odd = [metric.strip() for metric in row["outlier_metrics"].split(",")]
+        cells = [
+            Cell(MISSING if pd.isna(row[key]) else format(row[key], spec), "alert" * (key in odd))
+            for key, (_, spec) in columns.items()
+        ]
+        rows.append(
+            [Cell(name, link=link), method if complete else Cell("missing", "alert"), *cells]
+        )
+    return Table(["Series", "Method", *(heading for heading, _ in columns.values())], rows)
+
+
+def _series_rows(
+    table: pd.DataFrame, column: str | None
+) -> tuple[pd.DataFrame, dict[str, tuple[str, int]]]:
+    """Return the rows to draw, and the colour and number of subjects of each level of `column`.
+
+    Each row gains the name of its series, its level, and its place within that level.
+    """
+    entities = table.columns[: table.columns.get_loc("model")]
+    levels = table[column].astype(str) if column in table else pd.Series("all", table.index)
+    rows = boxes.headline_rows(table).assign(level=levels)
+    subjects = rows.drop_duplicates("participant_id").set_index("participant_id")["level"]
+    subjects = _few_levels(subjects)
+    rows["level"] = rows["participant_id"].map(subjects).astype(str)
+    rows["series"] = [
+        " ".join(
+            [
+                subject,
+                *(f"{k} {v}" for k, v in zip(entities[1:], rest, strict=True) if v != MISSING),
+            ]
+        )
+        for subject, *rest in rows[entities].itertuples(index=False)
+    ]
+    within = rows.groupby("level")["series"]
+    rows["place"] = (within.rank("dense") - 0.5) / within.transform("nunique")
+    counts = subjects.value_counts(sort=False)
+    return rows, {
+        level: (MUTED if level == MISSING else colour, count)
+        for (level, count), colour in zip(counts[counts > 0].items(), PALETTE, strict=False)
+    }
+
+
+def _few_levels(values: pd.Series) -> pd.Series:
+    """Order the subjects' levels. Many numbers become thirds; rare words become ``other``."""
+    known = values[values != MISSING]
+    numbers = pd.to_numeric(known, errors="coerce")
+    numeric = numbers.notna().all()
+    if known.nunique() > _MOST_LEVELS and numeric:
+        ranges = numbers.groupby(pd.qcut(numbers, _BINS, duplicates="drop"), observed=True)
+        known = ranges.transform(lambda part: f"{part.min():g} to {part.max():g}")
+    elif known.nunique() > _MOST_LEVELS:
+        known = known.where(known.isin(known.value_counts().index[: _MOST_LEVELS - 1]), "other")
+    order = known[(numbers if numeric else known).sort_values().index].unique()
+    return known.reindex(values.index, fill_value=MISSING).astype(
+        pd.CategoricalDtype([*order, MISSING])
+    )
+
+
+def _model_section(
+    model: str, rows: pd.DataFrame, colours: dict[str, str], group_by: str | None
+) -> Section:
+    section = Section(_TITLES[model], _PAGE)
+    caption = (
+        "A dot is the median of one series in a region, and a line the median of the dots. The "
+        "tables below name each one."
+    )
+    section.add_figure("By region and subject", caption, boxes.draw_group, rows, colours)
+    for metric, compartment, mine in boxes.by_map(rows):
+        scale, units = scaled_units(metric, rows.loc[rows["metric"] == metric, "median"].max())
+        title = map_title(metric, compartment) + units
+        section.add_table(title, "", _medians_table, mine, scale, group_by)
+    return section
+
+
+def _medians_table(rows: pd.DataFrame, scale: float, group_by: str | None) -> Table:
+    names = ["series", "level"] if group_by else ["series"]
+    medians = rows.pivot(index=names, columns="region", values="median").sort_index(axis=1) / scale
+    cells = medians.map(number).set_axis(medians.columns.astype(str), axis=1)
+    return Table(
+        ["Series", *([group_by] if group_by else []), *cells.columns],
+        [
+            [*key, *row]
+            for key, row in zip(medians.index.to_frame().to_numpy(), cells.to_numpy(), strict=True)
+        ],
+        folded=True,
+    )

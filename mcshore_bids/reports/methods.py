@@ -1,0 +1,132 @@
+"""The methods paragraph. It says what the derivatives show was done, not what was asked for."""
+
+import html
+import shlex
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mcshore_bids.io.atomic import write_text
+from mcshore_bids.io.record import Record
+from mcshore_bids.reports.model_text import describe_models, listed
+from mcshore_bids.reports.outputs import Outputs, read_sidecar, read_tsv
+from mcshore_bids.reports.page import attempt, readable_records
+from mcshore_bids.reports.references import Reference, cite, cited_in
+
+_MOST_SHELLS = 8
+_RESAMPLED = "; each volume was resampled once and its b-vector rotated with it."
+_STEPS = {
+    "denoise": f"The images were denoised by MP-PCA {cite('veraart2016')}.",
+    "topup": "Susceptibility distortion was corrected from reverse-phase-encoded images with "
+    f"FSL's topup and applytopup {cite('andersson2003', 'jenkinson2012')}.",
+    "motion": "Head motion was corrected by rigidly registering each volume to a prediction of it "
+    f"from the other volumes{_RESAMPLED}",
+    "motion-mi": "Head motion was corrected by rigid registration with mutual information "
+    f"{cite('viola1997')}, first among the volumes that share a gradient and then between "
+    f"gradients{_RESAMPLED}",
+}
+_ATLASES = {
+    "JHU": f"the JHU ICBM-DTI-81 white-matter labels {cite('mori2008')}",
+    "tissue": "white and grey matter (probability above 0.5 in the MNI152 maps)",
+    "custom": "the study's own labels in MNI space",
+}
+_TEMPLATES = {
+    "JHU FA": "FA was registered to the JHU FA template",
+    "MNI152 T1": "A T1-like image made from the tensor maps was registered to the MNI152 "
+    f"T1-weighted template {cite('fonov2009')}",
+}
+
+
+@dataclass(frozen=True)
+class MethodsText:
+    """Each distinct paragraph with the sources that it is true of, and any that could not be made."""
+
+    paragraphs: dict[str, list[str]]
+    problems: list[str]
+
+    @property
+    def references(self) -> dict[str, Reference]:
+        """The works cited, by their BibTeX keys."""
+        return cited_in(" ".join(self.paragraphs))
+
+
+def describe_methods(records: Iterable[Record]) -> MethodsText:
+    """Describe the complete ones among some records."""
+    text = MethodsText({}, [])
+    for record in filter(lambda record: record.complete, records):
+        what = f"{record.stem}: the methods text"
+        paragraph, problem = attempt(what, partial(_paragraph, Outputs(record)))
+        if problem:
+            text.problems.append(f"{what} could not be made. {problem}")
+        else:
+            text.paragraphs.setdefault(paragraph, []).append(record.stem)
+    return text
+
+
+def write_citation(output_dir: Path) -> list[Path]:
+    """Write ``logs/CITATION.md`` and ``.bib`` for all complete results in a folder, if any."""
+    text = describe_methods(readable_records(output_dir)[0])
+    if not text.paragraphs:
+        return []
+    blocks = ["# Methods"]
+    for paragraph, sources in text.paragraphs.items():
+        blocks += [f"## For {', '.join(sources)}"] * (len(text.paragraphs) > 1) + [paragraph]
+    blocks += ["## References", "\n".join(f"- {work}" for work in text.references.values())]
+    markdown = html.escape("\n\n".join(blocks), quote=False) + "\n"
+    bibtex = "\n".join(work.bibtex(key) for key, work in text.references.items())
+    return [
+        write_text(output_dir / "logs" / "CITATION.md", markdown),
+        write_text(output_dir / "logs" / "CITATION.bib", bibtex),
+    ]
+
+
+def _paragraph(outputs: Outputs) -> str:
+    record = outputs.record
+    sentences = [
+        f"The data were processed with mcshore-bids {record.version}, which builds on Nipype "
+        f"{cite('gorgolewski2011')} and DIPY {cite('garyfallidis2014')}."
+    ]
+    if outputs.acquisition:
+        sentences += _acquisition(outputs.acquisition, record.settings)
+    return " ".join([*sentences, *describe_models(outputs), *_regions(outputs)])
+
+
+def _acquisition(path: Path, settings: dict[str, Any]) -> Iterator[str]:
+    volumes, sidecar = read_tsv(path), read_sidecar(path)
+    # Rounding keeps the scanner's jitter from giving each subject a paragraph of its own.
+    shells = np.unique(volumes["shell"].round(-1))
+    weighting = (
+        listed(f"{b:g}" for b in shells) if len(shells) <= _MOST_SHELLS else f"0 to {shells[-1]:g}"
+    )
+    parts = [f"b = {weighting} s/mm²"]
+    for column, name in (("inversion_time", "inversion"), ("echo_time", "echo")):
+        if len(times := np.unique(volumes[column].dropna())) > 1:
+            parts.append(f"{len(times)} {name} times from {times[0]:g} to {times[-1]:g} s")
+    if excluded := settings.get("exclude_ti"):
+        yield f"The volumes at TI = {listed(f'{time:g}' for time in excluded)} s were left out."
+    yield f"The analysed series had {len(volumes)} volumes ({'; '.join(parts)})."
+    for step in dict.fromkeys(sidecar["PreprocessingSteps"]):
+        if step == "hook":
+            programs = (Path(shlex.split(hook)[0]).name for hook in settings["preproc_hooks"])
+            yield f"The images were passed through {listed(programs)}."
+        else:
+            yield _STEPS[step]
+
+
+def _regions(outputs: Outputs) -> Iterator[str]:
+    by_template: dict[str, list[str]] = {}
+    for atlas, name in _ATLASES.items():
+        if path := outputs.labels(atlas):
+            by_template.setdefault(read_sidecar(path)["Template"], []).append(name)
+    for template, names in by_template.items():
+        yield f"{_TEMPLATES[template]} to locate {listed(names)}."
+    if by_template:
+        yield (
+            "Registration was affine and then symmetric diffeomorphic with cross-correlation "
+            f"{cite('avants2008')}, and labels were brought to the native grid by nearest "
+            "neighbour. Regional statistics leave out voxels whose fit was flagged."
+        )

@@ -1,0 +1,184 @@
+"""Figures of brain slices: tiles on a dark ground, each with its colour bar or its legend."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.reports.slices import Cut, Slicer
+from mcshore_bids.reports.style import WIDTH, map_title, scaled_units
+
+Extent = tuple[float, float, float, float]
+
+LIGHT = "#e6eaee"
+_UNDEFINED = "#59636e"
+#: In inches: above a tile, around it, for its colour bar, and the most for its slices.
+_HEADER, _PAD, _BAR, _TALLEST = 0.3, 0.1, 0.55, 2.4
+_PERCENTILES = (2, 98)
+_COLOUR_MAPS = {
+    "fa": "gray",
+    "pd": "gray",
+    "md": "gray",
+    "fwf": "viridis",
+    "fwfse": "viridis",
+    "gfa": "viridis",
+}
+_FRACTIONS = {"fa", "fwf"}
+_FROM_ZERO = {"pd", "md", "rmse", "fwfse", "gfa", "rtop", "rtap", "msd"}
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The borders between the values of a mask or a label image (x, y, z)."""
+
+    name: str
+    labels: Array
+    colour: str
+    width: float = 0.9
+
+
+@dataclass(frozen=True)
+class Tile:
+    """One volume (x, y, z) to show. With outlines it is unmasked and has no colour bar."""
+
+    title: str
+    volume: Array
+    limits: tuple[float, float]
+    colour_map: str = "gray"
+    outlines: Sequence[Outline] = ()
+
+
+def robust_limits(values: Array, *, from_zero: bool = False) -> tuple[float, float]:
+    """Return round colour limits that hold the 2nd to the 98th percentile of the finite values."""
+    finite = values[np.isfinite(values)]
+    low, high = np.percentile(finite, _PERCENTILES) if finite.size else (0, 1)
+    low = 0 if from_zero and high > 0 else low
+    ticks = MaxNLocator(12, steps=[1, 2, 5, 10]).tick_values(low, high if high > low else low + 1)
+    return float(ticks[0]), float(ticks[-1])
+
+
+def map_tiles(param: str, volumes: dict[str | None, Array], mask: Array) -> list[Tile]:
+    """Return a tile for each compartment of one map. They share their colour limits."""
+    values = np.concatenate([volume[mask] for volume in volumes.values()])
+    low, high = (
+        (0, 1) if param in _FRACTIONS else robust_limits(values, from_zero=param in _FROM_ZERO)
+    )
+    scale, units = scaled_units(param, high)
+    limits, colours = (low / scale, high / scale), _COLOUR_MAPS.get(param, "magma")
+    return [
+        Tile(map_title(param, compartment) + units, volume / scale, limits, colours)
+        for compartment, volume in volumes.items()
+    ]
+
+
+def draw_mosaic(slicer: Slicer, tiles: Sequence[Tile], *, columns: int = 2) -> Figure:
+    """Draw tiles in one column of six slices, or in two of three."""
+    cuts = slicer.cuts(6 // columns)
+    sizes = np.array([slicer.size(cut) for cut in cuts])
+    room = WIDTH / columns - 2 * _PAD - (0 if all(tile.outlines for tile in tiles) else _BAR)
+    sizes *= min(room / sizes[:, 0].sum(), _TALLEST / sizes[:, 1].max())
+    pitch, rows = _HEADER + sizes[:, 1].max() + _PAD, -(-len(tiles) // columns)
+    figure, canvas = dark_canvas(rows * pitch + _PAD)
+    for place, tile in enumerate(tiles):
+        row, column = divmod(place, columns)
+        corner = (column * WIDTH / columns + _PAD, (rows - 1 - row) * pitch + _PAD)
+        _draw_tile(canvas, slicer, tile, dict(zip(cuts, sizes, strict=True)), corner)
+    return figure
+
+
+def dark_canvas(height: float) -> tuple[Figure, Axes]:
+    """Return a black figure, and bare axes over it that count in inches."""
+    figure = Figure((WIDTH, height), facecolor="black")
+    canvas = figure.add_axes((0, 0, 1, 1), xlim=(0, WIDTH), ylim=(0, height), autoscale_on=False)
+    canvas.set_axis_off()
+    return figure, canvas
+
+
+def draw_title(canvas: Axes, x: float, y: float, text: str) -> None:
+    """Write a title above the point (x, y)."""
+    canvas.text(x + 0.04, y + 0.06, text, color=LIGHT, size=9.5)
+
+
+def mark_sides(canvas: Axes, cut: Cut, extent: Extent) -> None:
+    """Write the anatomical sides in the lower corners of a slice."""
+    left, right, bottom, _ = extent
+    for letter, x in zip(cut.sides, (left + 0.13, right - 0.13), strict=True):
+        canvas.text(x, bottom + 0.05, letter, color=LIGHT, size=7.5, ha="center")
+
+
+def _draw_tile(
+    canvas: Axes, slicer: Slicer, tile: Tile, sizes: dict[Cut, Array], corner: tuple[float, float]
+) -> None:
+    left, bottom = corner
+    tallest = max(height for _, height in sizes.values())
+    draw_title(canvas, left, bottom + tallest, tile.title)
+    for cut, (width, height) in sizes.items():
+        low = bottom + (tallest - height) / 2
+        extent = (left, left + width, low, low + height)
+        canvas.imshow(_coloured(slicer, tile, cut), extent=extent, aspect="auto")
+        for outline in tile.outlines:
+            borders = _borders(slicer.take(outline.labels, cut), extent)
+            lines = LineCollection(borders, colors=outline.colour, linewidths=outline.width)
+            lines.set_capstyle("round")
+            canvas.add_collection(lines, autolim=False)
+        mark_sides(canvas, cut, (left, left + width, bottom, bottom + tallest))
+        left += width
+    if tile.outlines:
+        _draw_legend(canvas, tile.outlines, bottom + tallest)
+    else:
+        _draw_colour_bar(canvas, tile, left + 0.06, bottom + 0.15 * tallest, 0.7 * tallest)
+
+
+def _coloured(slicer: Slicer, tile: Tile, cut: Cut) -> Array:
+    low, high = tile.limits
+    colours = colormaps[tile.colour_map].with_extremes(bad=_UNDEFINED)
+    picture = colours((slicer.take(tile.volume, cut) - low) / float(high - low), bytes=True)
+    if not tile.outlines:
+        picture[~slicer.take(slicer.mask, cut)] = 0
+    return np.asarray(picture)
+
+
+def _borders(labels: Array, extent: Extent) -> list[Array]:
+    """Return the pixel edges (2 ends, xy) that part two labels."""
+    padded = np.pad(labels, 1)
+    edges = []
+    for differs, step in (
+        (padded[1:-1, 1:] != padded[1:-1, :-1], (0, 1)),
+        (padded[1:, 1:-1] != padded[:-1, 1:-1], (1, 0)),
+    ):
+        starts = np.argwhere(differs)[:, ::-1]
+        edges.append(np.stack([starts, np.add(starts, step)], axis=1))
+    low, high = np.reshape(extent, (2, 2)).T
+    return list(low + np.concatenate(edges) * (high - low) / labels.shape[::-1])
+
+
+def _draw_colour_bar(canvas: Axes, tile: Tile, left: float, bottom: float, height: float) -> None:
+    # Matplotlib's own colour bars would take longer to draw than all the slices.
+    low, high = tile.limits
+    extent = (left, left + 0.08, bottom, bottom + height)
+    canvas.imshow(np.arange(128)[:, None], cmap=tile.colour_map, extent=extent, aspect="auto")
+    for share in (0, 0.5, 1):
+        label = f"{low + share * (high - low):.4g}".replace("-", "−")
+        canvas.text(left + 0.12, bottom + share * height, label, color=LIGHT, size=8, va="center")
+
+
+def _draw_legend(canvas: Axes, outlines: Sequence[Outline], top: float) -> None:
+    legend = canvas.legend(
+        handles=[Line2D([], [], color=each.colour, label=each.name) for each in outlines],
+        loc="lower right",
+        bbox_to_anchor=(WIDTH - _PAD, top),
+        bbox_transform=canvas.transData,
+        ncols=len(outlines),
+        borderaxespad=0,
+        labelcolor=LIGHT,
+    )
+    # Axes hold one legend, and each tile needs its own.
+    canvas.legend_ = None
+    canvas.add_artist(legend)

@@ -1,0 +1,85 @@
+"""Reading back the derivatives of one source. Only files that its record lists are seen."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.io.derivatives import sibling
+from mcshore_bids.io.record import Record
+from mcshore_bids.io.text import MISSING, read_json
+from mcshore_bids.reports.slices import Slicer
+
+
+def read_tsv(path: Path, *, numeric: tuple[str, ...] | None = None) -> pd.DataFrame:
+    """Read one of the project's tables. If `numeric` names columns, the others stay text."""
+    if numeric is None:
+        return pd.read_csv(path, sep="\t", na_values=MISSING, keep_default_na=False)
+    table = pd.read_csv(path, sep="\t", dtype=str, keep_default_na=False)
+    present = [name for name in numeric if name in table]
+    return table.assign(**{name: pd.to_numeric(table[name], errors="coerce") for name in present})
+
+
+def read_volume(path: Path) -> Array:
+    """Read an image in its stored type."""
+    image: Any = nib.load(path)
+    return np.asarray(image.dataobj)
+
+
+def read_sidecar(path: Path | None) -> dict[str, Any]:
+    """Read the sidecar of a derivative. That of no file is empty."""
+    return read_json(sibling(path, ".json")) if path else {}
+
+
+class Outputs:
+    """The files of one source, by what they hold. A path is None if the run did not write it."""
+
+    def __init__(self, record: Record) -> None:
+        self.record = record
+        self.mask = record.find("mask", ".nii.gz", desc="brain")
+        self.reference = record.find("dwiref", ".nii.gz")
+        self.acquisition = record.find("timeseries", ".tsv", desc="acquisition")
+        self.confounds = record.find("timeseries", ".tsv", desc="confounds")
+        self.regions = record.find("stats", ".tsv", desc="rois")
+
+    def map(self, model: str, param: str, compartment: str | None = None) -> Path | None:
+        """Return one map of one model."""
+        return self.record.find("dwimap", ".nii.gz", model=model, param=param, desc=compartment)
+
+    def labels(self, atlas: str) -> Path | None:
+        """Return an atlas on the source's grid."""
+        return self.record.find("dseg", ".nii.gz", seg=atlas)
+
+    def residuals(self, model: str) -> Path | None:
+        """Return a model's table of residuals by volume."""
+        return self.record.find("timeseries", ".tsv", model=model, desc="residuals")
+
+    def curves(self, model: str) -> Path | None:
+        """Return a model's table of measured and fitted signals."""
+        return self.record.find("stats", ".tsv", model=model, desc="curves")
+
+    def findings(self, model: str) -> dict[str, Any]:
+        """Return the settings and estimates of a fit, which each of its maps carries."""
+        return read_sidecar(self.map(model, "flags"))
+
+    @cached_property
+    def tissues(self) -> dict[str, Array]:
+        """Masks (x, y, z) of the brain and, where they were found, of white and grey matter."""
+        masks = {"Brain": self.slicer.mask}
+        if path := self.labels("tissue"):
+            labels, names = read_volume(path), read_tsv(sibling(path, ".tsv"))
+            for row in names.sort_values("index", ascending=False).itertuples(index=False):
+                masks[row.abbreviation] = labels == row[0]
+        return {name: mask for name, mask in masks.items() if mask.any()}
+
+    @cached_property
+    def slicer(self) -> Slicer:
+        """What cuts this source's images."""
+        if self.mask is None:
+            raise FileNotFoundError("the run wrote no brain mask")
+        image: Any = nib.load(self.mask)
+        return Slicer(np.asarray(image.dataobj) > 0, image.affine)

@@ -1,0 +1,125 @@
+"""The parts of a page, and writing it as one self-contained HTML file."""
+
+import logging
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from mcshore_bids import __version__
+from mcshore_bids.errors import MCShoreError
+from mcshore_bids.io.atomic import write_text
+from mcshore_bids.io.record import Record, record_paths
+from mcshore_bids.io.text import MISSING
+from mcshore_bids.reports.style import data_uri, render
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A table cell. `mark` is ``best`` or ``alert``, and `link` a file beside the page."""
+
+    text: str
+    mark: str = ""
+    link: str = ""
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table whose first column names its rows. A `folded` one opens on a click."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[Cell | str]]
+    folded: bool = False
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A figure, as a data URI, or a table; or, with neither, the reason why it is missing."""
+
+    title: str
+    caption: str = ""
+    image: str = ""
+    table: Table | None = None
+    problem: str = ""
+
+
+@dataclass
+class Section:
+    """Panels under one heading. `owner` names the page, for the log."""
+
+    title: str
+    owner: str
+    panels: list[Panel] = field(default_factory=list)
+
+    def add_figure(self, title: str, caption: str, draw: Callable[..., Figure], *args: Any) -> None:
+        """Add the figure that ``draw(*args)`` returns."""
+        self._add(title, lambda: Panel(title, caption, data_uri(render(lambda: draw(*args)))))
+
+    def add_table(self, title: str, caption: str, make: Callable[..., Table], *args: Any) -> None:
+        """Add the table that ``make(*args)`` returns."""
+        self._add(title, lambda: Panel(title, caption, table=make(*args)))
+
+    def _add(self, title: str, make: Callable[[], Panel]) -> None:
+        panel, problem = attempt(f"{self.owner}: “{title}”", make)
+        self.panels.append(panel or Panel(title, problem=problem))
+
+
+def attempt(what: str, make: Callable[[], Any]) -> tuple[Any, str]:
+    """Return what `make` returns and no text, or None and why it failed.
+
+    The maps are safe by now, so nothing that goes wrong in one part may cost the whole page.
+    """
+    try:
+        return make(), ""
+    except Exception as error:
+        problem = f"{type(error).__name__}: {error}"
+        logger.warning("%s is missing from the report. %s", what, problem)
+        logger.debug("The traceback:", exc_info=True)
+        return None, problem
+
+
+def readable_records(
+    output_dir: Path, subject: str | None = None
+) -> tuple[list[Record], list[str]]:
+    """Return the records of one subject or of all, and what is wrong with any damaged one."""
+    records, problems = [], []
+    for path in record_paths(output_dir, subject):
+        try:
+            records.append(Record.read(path))
+        except MCShoreError as error:
+            problems.append(str(error))
+    return records, problems
+
+
+def number(value: float, digits: int = 3) -> str:
+    """Spell a number for a table, with `digits` significant digits or all before the point.
+
+    Examples
+    --------
+    >>> number(0.5), number(12345.6), number(float("nan"))
+    ('0.500', '12,346', 'n/a')
+    """
+    if not math.isfinite(value):
+        return MISSING
+    decimals = max(digits - 1 - math.floor(math.log10(abs(value))), 0) if value else 0
+    return f"{value:,.{decimals}f}" if decimals <= 6 else f"{value:.{digits - 1}e}"
+
+
+def write_page(path: Path, template: str, **content: Any) -> Path:
+    """Fill a template. Every value is escaped, so users' text stays text."""
+    environment = Environment(
+        loader=PackageLoader(__package__),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return write_text(
+        path, environment.get_template(template).render(version=__version__, **content)
+    )

@@ -1,0 +1,82 @@
+"""The report of one subject, drawn from the output folder alone."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from mcshore_bids.io.record import Record
+from mcshore_bids.reports.methods import describe_methods
+from mcshore_bids.reports.outputs import Outputs
+from mcshore_bids.reports.page import Section, attempt, readable_records, write_page
+from mcshore_bids.reports.sections import source_sections
+from mcshore_bids.reports.summary import Facts, series_facts
+
+#: For each status of a record, its name in the page and what to say if no error explains it.
+_STATUSES = {
+    "complete": ("Complete", ""),
+    "failed": ("Failed", "The run failed. Its log is in the subject's log folder."),
+    "running": ("Unfinished", "The run was stopped, or is still going. Run it again to resume."),
+    "outdated": ("Outdated", "The input of these results is gone, so they are not current."),
+}
+
+
+@dataclass(frozen=True)
+class _Source:
+    """What the page shows of one series."""
+
+    name: str
+    status: str
+    errors: list[str]
+    warnings: list[str]
+    notices: list[str]
+    facts: Facts
+    sections: list[Section]
+
+
+def write_participant_report(output_dir: Path, subject: str, *, errors: Iterable[str] = ()) -> Path:
+    """Write ``sub-<subject>.html``: one file with every session, run and method of a subject.
+
+    It shows whatever the run got to. A figure that cannot be drawn is named in the page.
+
+    Parameters
+    ----------
+    errors
+        Problems that belong to none of the subject's records.
+    """
+    records, damaged = readable_records(output_dir, subject)
+    problems = [*map(str, errors), *damaged]
+    if not records and not problems:
+        problems = ["The output folder holds no results for this subject."]
+    return write_page(
+        output_dir / f"sub-{subject}.html",
+        "participant.html",
+        title=f"sub-{subject}",
+        errors=problems,
+        sources=[_source(record) for record in records],
+        methods=describe_methods(records),
+    )
+
+
+def _source(record: Record) -> _Source:
+    outputs = Outputs(record)
+    status, explanation = _STATUSES[record.status]
+    facts, problem = attempt(f"{record.stem}: the summary", lambda: series_facts(outputs))
+    sections = source_sections(outputs)
+    warnings = [notice.text for notice in record.notices if notice.level == "warning"]
+    if problem:
+        warnings.append(f"The summary could not be made. {problem}")
+    warnings += [
+        f"“{panel.title}” of “{section.title}” could not be drawn."
+        for section in sections
+        for panel in section.panels
+        if panel.problem
+    ]
+    return _Source(
+        name=record.stem,
+        status=status,
+        errors=list(record.errors or filter(None, [explanation])),
+        warnings=warnings,
+        notices=[notice.text for notice in record.notices if notice.level == "info"],
+        facts=facts or {},
+        sections=sections,
+    )

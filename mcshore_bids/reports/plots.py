@@ -1,0 +1,147 @@
+"""Plots of one series: its acquisition, its motion, and how well it was fitted."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullLocator
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.reports.style import ALERT, INK, MUTED, PALETTE, chart, shell_colours
+
+_B_LABEL, _TI_LABEL = "b (s/mm²)", "Inversion time (s)"
+_MOST_LEGEND_ENTRIES = 9
+
+
+def has_recovery(volumes: pd.DataFrame) -> bool:
+    """Whether the inversion time varies in a table of volumes."""
+    return bool(volumes["inversion_time"].nunique() > 1)
+
+
+def draw_acquisition(volumes: pd.DataFrame) -> Figure:
+    """Plot b against the inversion time, or against the volume where that does not vary."""
+    figure = chart(2.3)
+    axes = figure.subplots()
+    across = "inversion_time" if has_recovery(volumes) else "volume"
+    points = volumes.groupby([across, "shell"]).size().reset_index(name="count")
+    colours = points["shell"].map(shell_colours(points["shell"])).tolist()
+    area = points["count"] * min(18, 90 / points["count"].max())
+    axes.scatter(points[across], points["shell"], s=area, c=colours, linewidths=0)
+    axes.set(xlabel=_TI_LABEL if has_recovery(volumes) else "Volume", ylabel=_B_LABEL)
+    axes.margins(0.02, 0.12)
+    if points["shell"].nunique() <= _MOST_LEGEND_ENTRIES:
+        axes.set_yticks(points["shell"].unique())
+    if not has_recovery(volumes):
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def draw_motion(confounds: pd.DataFrame) -> Figure:
+    """Plot translation, rotation and framewise displacement against the volume."""
+    figure = chart(3.6)
+    shift, turn, framewise = figure.subplots(3, sharex=True)
+    for name, colour in zip("xyz", (PALETTE[5], PALETTE[2], PALETTE[0]), strict=True):
+        shift.plot(confounds[f"trans_{name}"], color=colour, lw=0.9, label=name)
+        turn.plot(np.degrees(confounds[f"rot_{name}"]), color=colour, lw=0.9)
+    framewise.plot(confounds["framewise_displacement"], color=INK, lw=0.9)
+    shift.set_ylabel("Translation (mm)")
+    turn.set_ylabel("Rotation (°)")
+    framewise.set(ylabel="FD (mm)", xlabel="Volume", xmargin=0.01)
+    framewise.xaxis.set_major_locator(MaxNLocator(integer=True))
+    # Without a floor to the scale, a still head would look as restless as a moving one.
+    for axes, least in ((shift, -1), (turn, -1), (framewise, 0)):
+        low, high = axes.get_ylim()
+        axes.set_ylim(least and min(low, least), max(high, 1))
+    figure.align_ylabels()
+    figure.legend(loc="outside right upper")
+    return figure
+
+
+def draw_spectrum(t1_grid: Array, spectra: dict[str, Array]) -> Figure:
+    """Plot named mean spectra, each (T1 values,), on a logarithmic axis."""
+    figure = chart(2.3)
+    axes = figure.subplots()
+    for (name, spectrum), colour in zip(spectra.items(), (INK, *PALETTE), strict=False):
+        axes.plot(t1_grid, spectrum, "o-", color=colour, ms=2.5, label=name)
+        axes.fill_between(t1_grid, spectrum, color=colour, alpha=0.08, lw=0)
+    ticks = [0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5]
+    axes.set(xscale="log", xlabel="T1 (s)", ylabel="Share of the signal", ylim=(0, None))
+    axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    axes.xaxis.set_minor_locator(NullLocator())
+    axes.set_xlim(t1_grid.min() / 1.05, t1_grid.max() * 1.05)
+    axes.legend(loc="upper left")
+    return figure
+
+
+def draw_curves(curves: pd.DataFrame, titles: Sequence[str]) -> Figure:
+    """Plot measured (dots) and fitted (lines) signal in each example voxel, at the first echo."""
+    curves = curves[~(curves["echo_time"] > curves["echo_time"].min() + 1e-3)]
+    figure = chart(2.9)
+    panels = figure.subplots(1, len(titles), squeeze=False)[0]
+    colours = shell_colours(curves["shell"])
+    for axes, title, (_, voxel) in zip(panels, titles, curves.groupby("percentile"), strict=True):
+        (_plot_recovery if has_recovery(curves) else _plot_agreement)(axes, voxel, colours)
+        axes.set_title(title, size=8.5)
+    panels[0].set_ylabel("Signal (a.u.)" if has_recovery(curves) else "Fitted (a.u.)")
+    _shell_legend(figure, panels[0])
+    return figure
+
+
+def draw_residuals(residuals: pd.DataFrame, odd_times: Sequence[float]) -> Figure:
+    """Plot the residuals by volume and, where it varies, by inversion time."""
+    by_time = has_recovery(residuals)
+    figure = chart(4.3 if by_time else 2.4)
+    panels = figure.subplot_mosaic([["volume"] * 2, ["rmse", "bias"]] if by_time else [["volume"]])
+    colours = shell_colours(residuals["shell"])
+    for shell, rows in residuals.groupby("shell"):
+        style = {"color": colours[shell], "label": f"{shell:g}", "ms": 2.5}
+        panels["volume"].plot(rows["volume"], rows["rmse"], "o", **style)
+    panels["volume"].set(xlabel="Volume", ylabel="RMSE (a.u.)", xmargin=0.01)
+    panels["volume"].set_ylim(0, 1.12 * residuals["rmse"].max() or None)
+    panels["volume"].xaxis.set_major_locator(MaxNLocator(integer=True))
+    _shell_legend(figure, panels["volume"])
+    if by_time:
+        _plot_by_time(panels["rmse"], panels["bias"], residuals, odd_times)
+    return figure
+
+
+def _plot_recovery(axes: Axes, voxel: pd.DataFrame, colours: dict[float, Array]) -> None:
+    means = voxel.groupby(["shell", "inversion_time"])[["measured", "fitted"]].mean()
+    for shell, colour in colours.items():
+        curve = means.loc[shell]
+        axes.plot(curve["fitted"], color=colour, lw=1)
+        axes.plot(curve["measured"], "o", color=colour, ms=2.5, label=f"{shell:g}")
+    axes.set_xlabel(_TI_LABEL)
+
+
+def _plot_agreement(axes: Axes, voxel: pd.DataFrame, colours: dict[float, Array]) -> None:
+    axes.axline((0, 0), slope=1, color=MUTED, lw=0.8)
+    for shell, rows in voxel.groupby("shell"):
+        style = {"color": colours[shell], "label": f"{shell:g}", "ms": 2.5}
+        axes.plot(rows["measured"], rows["fitted"], "o", **style)
+    axes.set_xlabel("Measured (a.u.)")
+    axes.locator_params(nbins=4)
+
+
+def _plot_by_time(rmse: Axes, bias: Axes, residuals: pd.DataFrame, odd: Sequence[float]) -> None:
+    squared = residuals.assign(mse=residuals["rmse"] ** 2)
+    means = squared.groupby("inversion_time")[["mse", "bias"]].mean()
+    rmse.plot(np.sqrt(means["mse"]), "o-", color=PALETTE[0])
+    bias.axhline(0, color=MUTED, lw=0.8)
+    bias.plot(means["bias"], "o-", color=PALETTE[0])
+    usual = np.sqrt(means["mse"].max())
+    rmse.set(xlabel=_TI_LABEL, ylabel="RMSE (a.u.)", ylim=(0, 1.15 * usual or None))
+    reach = 1.15 * max(means["bias"].abs().max(), usual / 2) or 1
+    bias.set(xlabel=_TI_LABEL, ylabel="Measured − fitted (a.u.)", ylim=(-reach, reach))
+    for time in odd:
+        for axes in (rmse, bias):
+            axes.axvline(time, color=ALERT, lw=5, alpha=0.25)
+        rmse.text(time, 0, f"  {time:g} s\n", color=ALERT, va="bottom")
+
+
+def _shell_legend(figure: Figure, axes: Axes) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    step = -(-len(handles) // _MOST_LEGEND_ENTRIES)
+    figure.legend(handles[::step], labels[::step], title=_B_LABEL, loc="outside right upper")

@@ -1,0 +1,103 @@
+"""The look that all figures share, and their way into a page. Nothing here needs a display."""
+
+import base64
+import io
+import re
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from matplotlib import colormaps, style
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+from PIL import Image
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.io.maps import MAPS, NO_UNITS, SIGNAL_UNITS
+
+#: Of every figure, in inches.
+WIDTH = 10.0
+INK, MUTED, ALERT = "#22303c", "#7b8794", "#c0392b"
+#: Told apart with any kind of colour vision.
+PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#6a51a3", "#555555")
+COMPARTMENT_NAMES = {"total": "IEW+FW", "iew": "IEW"}
+
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_SETTINGS = {
+    "figure.dpi": 150,
+    "font.size": 8.5,
+    # A label such as "cost in $" is text, not a formula.
+    "text.parse_math": False,
+    "text.color": INK,
+    "axes.labelcolor": INK,
+    "axes.edgecolor": MUTED,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 9,
+    "axes.titlelocation": "left",
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#e9edf1",
+    "xtick.color": MUTED,
+    "ytick.color": MUTED,
+    "xtick.labelcolor": INK,
+    "ytick.labelcolor": INK,
+    "legend.frameon": False,
+    "lines.linewidth": 1.2,
+    "lines.markersize": 3.5,
+    "image.interpolation": "nearest",
+    "image.origin": "lower",
+}
+
+
+def render(draw: Callable[[], Figure]) -> Image.Image:
+    """Draw a figure in the reports' style, whatever the user's Matplotlib settings."""
+    with style.context(["default", _SETTINGS]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        canvas = FigureCanvasAgg(draw())
+        canvas.draw()
+    return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+
+
+def data_uri(picture: Image.Image) -> str:
+    """Return a picture as the source of an ``<img>``."""
+    encoded = io.BytesIO()
+    picture.save(encoded, "webp", quality=88, method=2)
+    return "data:image/webp;base64," + base64.b64encode(encoded.getvalue()).decode()
+
+
+def chart(height: float) -> Figure:
+    """Return an empty figure for plots, `height` inches tall."""
+    return Figure((WIDTH, height), layout="constrained")
+
+
+def shell_colours(shells: ArrayLike) -> dict[float, Array]:
+    """Give each distinct b-value a colour, from dark at the lowest."""
+    values = np.unique(shells)
+    return dict(zip(values, colormaps["viridis"](np.linspace(0, 0.85, len(values))), strict=True))
+
+
+def map_title(param: str, compartment: str | None = None) -> str:
+    """Name a map, as in ``RTOP, IEW``."""
+    title = MAPS[param].title
+    return f"{title}, {COMPARTMENT_NAMES[compartment]}" if compartment else title
+
+
+def scaled_units(param: str, largest: float = 1.0) -> tuple[float, str]:
+    """Return a power of ten that keeps a map's numbers short, and its units in those terms.
+
+    Examples
+    --------
+    >>> scaled_units("rtop", 7.3e5)
+    (100000.0, ' (10⁵ mm⁻³)')
+    >>> scaled_units("gfa", 0.8)
+    (1.0, '')
+    """
+    power = int(np.floor(np.log10(largest))) if 0 < largest < np.inf else 0
+    power = 0 if -3 < power < 3 else power
+    units = {NO_UNITS: "", SIGNAL_UNITS: "a.u."}.get(MAPS[param].units, MAPS[param].units)
+    text = f"{f'10^{power}' if power else ''} {units}".strip()
+    text = re.sub(r"\^(-?\d+)", lambda match: match[1].translate(_SUPERSCRIPTS), text)
+    return 10.0**power, f" ({text})" if text else ""
