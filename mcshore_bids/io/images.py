@@ -11,7 +11,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from isal import isal_zlib
+from isal.igzip_lib import IsalError
 from nibabel.affines import apply_affine
 from nibabel.spatialimages import HeaderDataError
 from scipy import ndimage
@@ -171,7 +171,7 @@ def _reading(path: Path) -> Iterator[None]:
         raise InputError(path, "it is cut off before the end of its data", _AGAIN) from error
     except MemoryError as error:
         raise InputError(path, "it does not fit in memory", "Ask for more, or crop it.") from error
-    except (OSError, ValueError, OverflowError, HeaderDataError, isal_zlib.error) as error:
+    except (OSError, ValueError, OverflowError, HeaderDataError, IsalError) as error:
         raise InputError(path, f"it is damaged ({error})", _AGAIN) from error
 
 

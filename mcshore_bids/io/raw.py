@@ -54,11 +54,12 @@ def write_gradients(stem: Path, acquisition: Acquisition, affine: Array) -> list
 def timing_metadata(acquisition: Acquisition) -> dict[str, Any]:
     """Return the sidecar fields for the timings that are known."""
     echoes, repetition = acquisition.echo_times, acquisition.repetition_time
+    # BIDS allows a list for EchoTime, but not for RepetitionTime.
+    listed = isinstance(repetition, np.ndarray)
     fields = {
         "InversionTimePerVolume": acquisition.inversion_times,
         "EchoTime": echoes[0] if echoes is not None and np.ptp(echoes) == 0 else echoes,
-        # BIDS allows a list for EchoTime, but not for RepetitionTime.
-        "RepetitionTimePerVolume" if np.ndim(repetition) else "RepetitionTime": repetition,
+        "RepetitionTimePerVolume" if listed else "RepetitionTime": repetition,
         "BigDelta": acquisition.big_delta,
         "SmallDelta": acquisition.small_delta,
     }

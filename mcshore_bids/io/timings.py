@@ -210,7 +210,7 @@ def _check_pulses(given: Mapping[str, Timing], joined: Mapping[str, list[Timing]
             raise InputError(
                 given[key].path, cause, f"Add {field} to the sidecar, or use --{option}."
             )
-        times = np.concatenate([timing.values for timing in joined.get(key, [])] or [[0]])
+        times = np.concatenate([timing.values for timing in joined.get(key, [])] or [np.zeros(1)])
         if np.ptp(times) > 0.01 * times.max():
             cause = f"{joined[key][0].name} varies within the series ({units.span(times)} s)"
             raise InputError(joined[key][-1].path, cause, "Fit one diffusion time at a time.")

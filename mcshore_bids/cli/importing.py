@@ -1,0 +1,104 @@
+"""``mcshore import``: an image and a table with a row for each volume, as BIDS."""
+
+import argparse
+import re
+import shlex
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+
+def add_parser(subparsers: Any) -> None:
+    """Add the tool to ``mcshore``."""
+    parser = subparsers.add_parser(
+        "import",
+        help="turn an image and a MUDI-style table into BIDS",
+        description="Add a 4D image to a BIDS dataset, which is created if need be.",
+    )
+    add = parser.add_argument
+    add("image", type=Path, metavar="IMAGE", help="a 4D NIfTI image")
+    add("table", type=Path, metavar="TABLE", help="direction, b and timings: a row for each volume")
+    add("bids_dir", type=Path, metavar="BIDS_DIR", help="the dataset to add it to")
+    add(
+        "--participant-label",
+        "--participant_label",
+        required=True,
+        type=_label("sub"),
+        metavar="LABEL",
+        help="letters and digits; sub- is optional",
+    )
+    add(
+        "--session-label",
+        "--session_label",
+        type=_label("ses"),
+        metavar="LABEL",
+        help="letters and digits; ses- is optional",
+    )
+    add("--mask", type=Path, help="a brain mask, which is put in BIDS_DIR/derivatives/masks")
+    add("--big-delta", type=float, metavar="SECONDS", help="separation of the gradient pulses, Δ")
+    add("--small-delta", type=float, metavar="SECONDS", help="length of the gradient pulses, δ")
+    add("--repetition-time", type=float, metavar="SECONDS", help="time between inversions, TR")
+    add(
+        "--columns",
+        nargs="+",
+        metavar="NAME",
+        help="the table's columns, from gx gy gz b ti te tr big-delta small-delta skip "
+        "(default: by its header, or else by its values)",
+    )
+    add(
+        "--gradient-frame",
+        choices=("fsl", "scanner", "voxel"),
+        default="fsl",
+        help="the frame of the directions: that of a .bvec file (default), RAS+ as in MRtrix3, "
+        "or the voxel axes as in DIPY",
+    )
+    add(
+        "--b0-threshold",
+        type=float,
+        default=50.0,
+        metavar="B",
+        help="b-values up to this, in s/mm², are written as 0 (default: 50)",
+    )
+    add("--overwrite", action="store_true", help="replace the scan if the dataset has it already")
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Import one scan, and print how it was read and the command that fits it."""
+    from mcshore_bids.io.importing import MASKS, Import
+    from mcshore_bids.io.reading import describe
+
+    scan = Import(
+        image=args.image,
+        table=args.table,
+        bids_dir=args.bids_dir,
+        subject=args.participant_label,
+        session=args.session_label,
+        mask=args.mask,
+        frame=args.gradient_frame,
+        overwrite=args.overwrite,
+    )
+    acquisition = scan.run(
+        columns=args.columns,
+        repetition_time=args.repetition_time,
+        big_delta=args.big_delta,
+        small_delta=args.small_delta,
+        b0_threshold=args.b0_threshold,
+    )
+    command = ["mcshore-bids", args.bids_dir, "OUTPUT_DIR", "participant"]
+    command += ["--derivatives", args.bids_dir / MASKS] if args.mask else []
+    print(f"Wrote {scan.stem}.nii.gz")
+    for line in [*describe(acquisition), f"directions: read in the {args.gradient_frame} frame"]:
+        print(f"  {line}")
+    print(f"To fit it: {shlex.join(map(str, command))}")
+    return 0
+
+
+def _label(key: str) -> Callable[[str], str]:
+    def label(text: str) -> str:
+        bare = text.removeprefix(f"{key}-")
+        if not re.fullmatch("[a-zA-Z0-9]+", bare):
+            raise argparse.ArgumentTypeError(f"a BIDS label has only letters and digits: {text!r}")
+        return bare
+
+    return label
