@@ -59,11 +59,10 @@ def draw_boxes(rows: pd.DataFrame) -> Figure:
     for axes, metric in zip(panels, metrics, strict=True):
         mine = rows[rows["metric"] == metric]
         scale, units = scaled_units(metric, mine["q3"].max())
-        parts = [
-            (name, part) for name in _COLOURS if len(part := mine[mine["compartment"] == name])
-        ]
-        for (name, part), offset in zip(parts, _offsets(len(parts)), strict=True):
-            y, height = part["region"].cat.codes + offset, 0.68 / max(len(parts), 1.5)
+        names = [name for name in _COLOURS if name in set(mine["compartment"])]
+        for name, offset in zip(names, _offsets(len(names)), strict=True):
+            part = mine[mine["compartment"] == name]
+            y, height = part["region"].cat.codes + offset, 0.68 / max(len(names), 1.5)
             q1, median, q3, mean = (part[key] / scale for key in ("q1", "median", "q3", "mean"))
             axes.barh(y, q3 - q1, height, q1, color=_COLOURS[name])
             axes.vlines(median, y - height / 2, y + height / 2, color=INK, lw=1.2)
@@ -125,7 +124,8 @@ def _grid(
     panels = [figure.add_subplot(grid[divmod(place, columns)]) for place in range(count)]
     for place, axes in enumerate(panels):
         axes.use_sticky_edges = False
-        axes.set_yticks(*((range(len(names)), names) if place % columns == 0 else ([],)))
+        labels = names if place % columns == 0 else []
+        axes.set_yticks(range(len(labels)), labels)
         axes.set_ylim(len(names) - 0.5, -0.5)
         axes.tick_params(axis="y", length=0)
         axes.grid(False, axis="y")

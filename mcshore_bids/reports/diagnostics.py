@@ -13,6 +13,8 @@ from mcshore_bids.model.kernel import recovery
 _FEWEST_TIMES = 5
 #: The T1 values, in seconds, whose mixtures count as a smooth recovery curve.
 _SMOOTH_T1 = np.geomspace(0.3, 5.0, 30)
+#: Below this share of a voxel's largest signal, it is near its null.
+_NEAR_NULL = 0.15
 #: A scale error stands out above this size, this many standard errors, and this many times the
 #: median of the other inversion times.
 _LEAST_ERROR, _LEAST_Z, _LEAST_CONTRAST = 0.06, 5.0, 4.0
@@ -83,9 +85,12 @@ def odd_inversion_times(
     expected = as_measured(measured, predicted)
     residual = (measured - expected) * np.where(expected == predicted, 1, -1)
     volumes = _best_covered_shell(acquisition, times)
+    # Near its null a magnitude is lifted by noise, and says nothing of the image's scale.
+    floor = np.maximum(3 * residual.std(), _NEAR_NULL * np.abs(predicted).max(axis=1))
+    trusted = np.where(np.abs(predicted) > floor[:, None], predicted, 0)
     curves = [
         pd.DataFrame(values[:, volumes].T, dtype=float).groupby(times[volumes]).mean()
-        for values in (residual, predicted)
+        for values in (residual, trusted)
     ]
     return _wrongly_scaled(*curves) or _poorly_fitted(times, residual)
 
@@ -103,13 +108,16 @@ def _wrongly_scaled(residual: pd.DataFrame, predicted: pd.DataFrame) -> list[Odd
     Both tables have a row for each inversion time and a column for each voxel.
     """
     odd: list[OddTime] = []
+    least_z = _LEAST_Z
     while len(residual) >= _FEWEST_TIMES:
         errors, z = _scale_errors(residual, predicted)
         time = z.idxmax()
         residual, predicted = residual.drop(time), predicted.drop(time)
         usual = _scale_errors(residual, predicted)[0].abs().median()
-        if z[time] < _LEAST_Z or abs(errors[time]) < max(_LEAST_ERROR, _LEAST_CONTRAST * usual):
+        if z[time] < least_z or abs(errors[time]) < max(_LEAST_ERROR, _LEAST_CONTRAST * usual):
             break
+        # A much weaker finding may be a side effect of this one. If not, the next run shows it.
+        least_z = max(least_z, z[time] / 2)
         way = "brighter" if errors[time] > 0 else "darker"
         finding = f"are about {abs(errors[time]):.0%} {way} than the other inversion times predict"
         odd.append(OddTime(time, finding))

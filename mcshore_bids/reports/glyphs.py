@@ -77,7 +77,7 @@ def cast_glyphs(coefficients: Array, frame: Array) -> Array:
     nearest = np.arange(_PIXELS**2) * _PIXELS + inside.argmax(axis=-1)
     # Light falls off towards the centre, which lets the lobes stand out from the waist.
     lit = np.abs(directions) * (0.7 + 0.5 * radii[:, None])
-    cells = np.concatenate([lit[nearest].clip(0, 1), inside.any(axis=-1)[..., None]], axis=-1)
+    cells = np.concatenate([lit[nearest].clip(0, 1), inside.max(axis=-1, keepdims=True)], axis=-1)
     cells = cells.reshape(rows, columns, _PIXELS, _PIXELS, 4).swapaxes(1, 2)
     return (255 * cells).astype(np.uint8).reshape(rows * _PIXELS, columns * _PIXELS, 4)
 

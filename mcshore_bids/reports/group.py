@@ -3,6 +3,7 @@
 from pathlib import Path
 from urllib.parse import quote
 
+import numpy as np
 import pandas as pd
 
 from mcshore_bids.io.text import MISSING
@@ -86,15 +87,13 @@ def _qc_table(qc: pd.DataFrame, output_dir: Path) -> Table:
         page, complete = f"{row['participant_id']}.html", row["status"] == "complete"
         name = row["participant_id"] if row["source"] == MISSING else row["source"]
         link = quote(page) if (output_dir / page).is_file() else ""
-        method = Cell(_TITLES.get(row["model"], row["model"]))
+        method = Cell(_TITLES[row["model"]]) if complete else Cell("missing", "alert")
         odd = [metric.strip() for metric in row["outlier_metrics"].split(",")]
         cells = [
             Cell(MISSING if pd.isna(row[key]) else format(row[key], spec), "alert" * (key in odd))
             for key, (_, spec) in columns.items()
         ]
-        rows.append(
-            [Cell(name, link=link), method if complete else Cell("missing", "alert"), *cells]
-        )
+        rows.append([Cell(name, link=link), method, *cells])
     return Table(["Series", "Method", *(heading for heading, _ in columns.values())], rows)
 
 
@@ -111,15 +110,9 @@ def _series_rows(
     subjects = rows.drop_duplicates("participant_id").set_index("participant_id")["level"]
     subjects = _few_levels(subjects)
     rows["level"] = rows["participant_id"].map(subjects).astype(str)
-    rows["series"] = [
-        " ".join(
-            [
-                subject,
-                *(f"{k} {v}" for k, v in zip(entities[1:], rest, strict=True) if v != MISSING),
-            ]
-        )
-        for subject, *rest in rows[entities].itertuples(index=False)
-    ]
+    rows["series"] = rows["participant_id"]
+    for entity in entities.drop("participant_id"):
+        rows["series"] += (f", {entity} " + rows[entity]).where(rows[entity] != MISSING, "")
     within = rows.groupby("level")["series"]
     rows["place"] = (within.rank("dense") - 0.5) / within.transform("nunique")
     counts = subjects.value_counts(sort=False)
@@ -164,12 +157,6 @@ def _model_section(
 def _medians_table(rows: pd.DataFrame, scale: float, group_by: str | None) -> Table:
     names = ["series", "level"] if group_by else ["series"]
     medians = rows.pivot(index=names, columns="region", values="median").sort_index(axis=1) / scale
-    cells = medians.map(number).set_axis(medians.columns.astype(str), axis=1)
-    return Table(
-        ["Series", *([group_by] if group_by else []), *cells.columns],
-        [
-            [*key, *row]
-            for key, row in zip(medians.index.to_frame().to_numpy(), cells.to_numpy(), strict=True)
-        ],
-        folded=True,
-    )
+    header = ["Series", *([group_by] if group_by else []), *medians.columns]
+    cells = np.hstack([medians.index.to_frame(), medians.map(number)])
+    return Table(header, cells.tolist(), folded=True)

@@ -43,7 +43,7 @@ _TEMPLATES = {
 
 @dataclass(frozen=True)
 class MethodsText:
-    """Each distinct paragraph with the sources that it is true of, and any that could not be made."""
+    """Each distinct paragraph with the sources that it is true of, and why any is missing."""
 
     paragraphs: dict[str, list[str]]
     problems: list[str]

@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
+from numpy.typing import ArrayLike
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.reports.style import ALERT, INK, MUTED, PALETTE, chart, shell_colours
@@ -96,8 +97,7 @@ def draw_residuals(residuals: pd.DataFrame, odd_times: Sequence[float]) -> Figur
     panels = figure.subplot_mosaic([["volume"] * 2, ["rmse", "bias"]] if by_time else [["volume"]])
     colours = shell_colours(residuals["shell"])
     for shell, rows in residuals.groupby("shell"):
-        style = {"color": colours[shell], "label": f"{shell:g}", "ms": 2.5}
-        panels["volume"].plot(rows["volume"], rows["rmse"], "o", **style)
+        _dots(panels["volume"], rows["volume"], rows["rmse"], shell, colours)
     panels["volume"].set(xlabel="Volume", ylabel="RMSE (a.u.)", xmargin=0.01)
     panels["volume"].set_ylim(0, 1.12 * residuals["rmse"].max() or None)
     panels["volume"].xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -112,15 +112,14 @@ def _plot_recovery(axes: Axes, voxel: pd.DataFrame, colours: dict[float, Array])
     for shell, colour in colours.items():
         curve = means.loc[shell]
         axes.plot(curve["fitted"], color=colour, lw=1)
-        axes.plot(curve["measured"], "o", color=colour, ms=2.5, label=f"{shell:g}")
+        _dots(axes, curve.index, curve["measured"], shell, colours)
     axes.set_xlabel(_TI_LABEL)
 
 
 def _plot_agreement(axes: Axes, voxel: pd.DataFrame, colours: dict[float, Array]) -> None:
     axes.axline((0, 0), slope=1, color=MUTED, lw=0.8)
     for shell, rows in voxel.groupby("shell"):
-        style = {"color": colours[shell], "label": f"{shell:g}", "ms": 2.5}
-        axes.plot(rows["measured"], rows["fitted"], "o", **style)
+        _dots(axes, rows["measured"], rows["fitted"], shell, colours)
     axes.set_xlabel("Measured (a.u.)")
     axes.locator_params(nbins=4)
 
@@ -139,6 +138,12 @@ def _plot_by_time(rmse: Axes, bias: Axes, residuals: pd.DataFrame, odd: Sequence
         for axes in (rmse, bias):
             axes.axvline(time, color=ALERT, lw=5, alpha=0.25)
         rmse.text(time, 0, f"  {time:g} s\n", color=ALERT, va="bottom")
+
+
+def _dots(
+    axes: Axes, x: ArrayLike, y: ArrayLike, shell: float, colours: dict[float, Array]
+) -> None:
+    axes.plot(x, y, "o", color=colours[shell], ms=2.5, label=f"{shell:g}")
 
 
 def _shell_legend(figure: Figure, axes: Axes) -> None:

@@ -22,6 +22,10 @@ _REGION_NAMES = (
     "GCC, genu of the corpus callosum; PLIC, posterior limb of the internal capsule; ACR and SCR, "
     "anterior and superior corona radiata; SLF, superior longitudinal fasciculus."
 )
+_BOXES = (
+    "Boxes span the quartiles of a region's unflagged voxels, in both hemispheres. The line is "
+    "their median and the dot their mean."
+)
 _COLOUR_LIMITS = "Colours span about the 2nd to the 98th percentile; flat grey marks no value."
 
 
@@ -64,9 +68,7 @@ def _anatomy_section(outputs: Outputs) -> Section:
     section = Section("Anatomy", outputs.record.stem)
     tensor = [param for param in ("fa", "md") if outputs.map("tensor", param)]
     if tensor:
-        caption = (
-            "From one tensor a voxel, fitted over all inversion times where there are several."
-        )
+        caption = "From one tensor a voxel, fitted over all inversion times, if any."
         section.add_figure("Diffusion tensor", caption, _draw_maps, outputs, "tensor", tensor)
     if any(map(outputs.labels, _ATLAS_TITLES)):
         caption = (
@@ -74,6 +76,8 @@ def _anatomy_section(outputs: Outputs) -> Section:
             "scan with the warped template, 1 at best. "
         ) + (_REGION_NAMES if outputs.labels("JHU") else "")
         section.add_figure("Atlases", caption, _draw_atlases, outputs)
+    if tensor and outputs.regions:
+        section.add_figure("Tensor by region", _BOXES, _draw_regions, outputs.regions, "tensor")
     return section
 
 
@@ -81,11 +85,7 @@ def _model_section(outputs: Outputs, model: str, title: str) -> Section:
     section = Section(title, outputs.record.stem)
     _add_maps(section, outputs, model)
     if outputs.regions and outputs.map(model, "flags"):
-        caption = (
-            "Boxes span the quartiles of a region's unflagged voxels. The line is their median and "
-            "the dot their mean. Both hemispheres are pooled."
-        )
-        section.add_figure("Regions", caption, _draw_regions, outputs.regions, model)
+        section.add_figure("Regions", _BOXES, _draw_regions, outputs.regions, model)
     _add_fit_quality(section, outputs, model)
     return section
 
@@ -161,9 +161,8 @@ def _draw_mask(outputs: Outputs, reference: Path) -> Figure:
     slicer, image = outputs.slicer, read_volume(reference)
     limits = robust_limits(image[slicer.mask], from_zero=True)
     outline = Outline("Brain mask", slicer.mask, _BRIGHT[0])
-    return draw_mosaic(
-        slicer, [Tile("Reference image", image, limits, "gray", [outline])], columns=1
-    )
+    tile = Tile("Reference image", image, limits, "gray", [outline])
+    return draw_mosaic(slicer, [tile], columns=1)
 
 
 def _draw_atlases(outputs: Outputs) -> Figure:
@@ -226,11 +225,7 @@ def _draw_odfs(outputs: Outputs, model: str) -> Figure:
 
 def _draw_regions(path: Path, model: str) -> Figure:
     rows = boxes.headline_rows(read_tsv(path, numeric=boxes.STATISTICS))
-    mine = rows["model"] == model
-    tensor = (rows["model"] == "tensor") & (rows["metric"] == "fa")
-    return boxes.draw_boxes(
-        rows[mine if (mine & (rows["metric"] == "fa")).any() else mine | tensor]
-    )
+    return boxes.draw_boxes(rows[rows["model"] == model])
 
 
 def _draw_curves(path: Path) -> Figure:
