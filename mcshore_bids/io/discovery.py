@@ -133,7 +133,8 @@ def _prefer_preprocessed(datasets: list[list[Scan]], raw: list[Scan]) -> list[So
 def _originals(preprocessed: Scan, raw: list[Scan]) -> list[Scan]:
     """Return the raw scan of the same name, or else those that a tool merged into this one."""
     own = without(preprocessed.entities, (*_DERIVED, "part"))
-    matching = [scan for scan in raw if own.items() <= scan.entities.items()]
+    session = [scan for scan in raw if scan.entities.get("ses") == own.get("ses")]
+    matching = [scan for scan in session if own.items() <= scan.entities.items()]
     return [scan for scan in matching if without(scan.entities, ["part"]) == own] or matching
 
 

@@ -145,8 +145,6 @@ def _read_columns(path: Path, width: int, volumes: int | None) -> Array:
         raise InputError(
             path, cause, f"Give {width} numbers for each of {volumes or 'the'} volumes."
         )
-    # An absurd length becomes a missing direction, and cannot overflow on the way.
-    table[np.abs(table) > 1e15] = np.nan
     return table if table.shape[1] == width else table.T
 
 

@@ -1,5 +1,6 @@
 """Adding an image and its table to a BIDS dataset."""
 
+import logging
 import shutil
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,6 +18,8 @@ from mcshore_bids.io.protocol import read_protocol
 from mcshore_bids.io.raw import add_participant, timing_metadata, write_dataset, write_gradients
 from mcshore_bids.io.series import Grid
 from mcshore_bids.model.acquisition import Acquisition
+
+logger = logging.getLogger(__name__)
 
 #: Where masks go, within the dataset.
 MASKS = Path("derivatives", "masks")
@@ -81,9 +84,8 @@ class Import:
     def _write_mask(self, mask: Array | None, grid: Grid) -> None:
         stem = self._path(self.bids_dir / MASKS, "desc-brain_mask")
         if mask is None:
-            # The mask of a scan that is being replaced does not belong to the new one.
-            for extension in (".nii.gz", ".json") if self.overwrite else ():
-                stem.with_suffix(extension).unlink(missing_ok=True)
+            if stem.with_suffix(".nii.gz").exists():
+                logger.warning("The mask of an earlier import was kept: %s.nii.gz", stem)
             return
         write_dataset(self.bids_dir / MASKS, "Brain masks", derivative=True)
         write_json(stem.with_suffix(".json"), {"Type": "Brain", "Description": "Imported mask"})

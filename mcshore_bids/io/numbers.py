@@ -13,6 +13,8 @@ from mcshore_bids.io.limits import MAX_NUMBERS
 from mcshore_bids.io.text import read_text
 
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|[+-]?nan", re.IGNORECASE | re.ASCII)
+#: Far above any b-value or time in any unit, and far below where arithmetic overflows.
+_HUGE = 1e15
 _COMMENT = ("#", "%", "//")
 # Word processors and typeset tables have their own minus signs and quotes.
 _PLAIN = str.maketrans("−–“”", '--""')
@@ -71,8 +73,8 @@ def parse_numbers(path: Path, cells: Sequence[str], places: Sequence[str]) -> Ar
     values = np.empty(len(cells))
     for index, cell in enumerate(cells):
         plain = cell.replace(grouping, "").replace(",", ".")
-        if not _NUMBER.fullmatch(plain) or plain.count(".") > 1:
-            cause = f"{places[index]} has {cell[:40]!r}, which is not a number"
+        if not _NUMBER.fullmatch(plain) or plain.count(".") > 1 or abs(float(plain)) > _HUGE:
+            cause = f"{places[index]} has {cell[:40]!r}, which is not a usable number"
             raise InputError(path, cause, "Correct it.")
         values[index] = float(plain)
     return values

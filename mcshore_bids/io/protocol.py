@@ -175,7 +175,7 @@ def _from_values(path: Path, table: Array) -> list[str]:
 
 
 def _are_directions(columns: Array) -> bool:
-    lengths = np.hypot.reduce(np.nan_to_num(columns).clip(-2, 2), axis=1)
+    lengths = np.linalg.norm(np.nan_to_num(columns), axis=1)
     return bool(abs(lengths.max() - 1) < 0.1)
 
 

@@ -27,7 +27,13 @@ from mcshore_bids.io.problems import Problems
 from mcshore_bids.io.series import Grid, Series
 from mcshore_bids.io.sidecars import peek
 from mcshore_bids.io.source import Scan, Source
-from mcshore_bids.io.timings import Timing, join_timings, option_timings, read_timings
+from mcshore_bids.io.timings import (
+    Timing,
+    join_timings,
+    option_timings,
+    read_timings,
+    shared_timings,
+)
 from mcshore_bids.io.units import span
 from mcshore_bids.model.acquisition import Acquisition
 
@@ -201,12 +207,14 @@ def _timings(
     if source.originals:
         parts = faults.attempt(_restore_timings, source, parts, faults) or parts
     options = option_timings(big_delta=overrides.big_delta, small_delta=overrides.small_delta)
-    # A sidecar that cannot be read would otherwise also be blamed for each field that it holds.
-    if faults or not all(volumes):
-        problems.attempt(faults.raise_any)
+    parts = [part | options for part in parts]
+    problems.attempt(faults.raise_any)
+    if not all(volumes):
         return None
-    merged = [part | options for part in parts]
-    return problems.attempt(join_timings, merged, source.images, volumes)
+    # What could not be read is not also reported as missing.
+    readable = shared_timings(parts) if faults else parts
+    timings = problems.attempt(join_timings, readable, source.images, volumes)
+    return None if faults else timings
 
 
 def _restore_timings(

@@ -83,6 +83,13 @@ def option_timings(**options: float | None) -> dict[str, Timing]:
     }
 
 
+def shared_timings(parts: Sequence[Mapping[str, Timing]]) -> list[dict[str, Timing]]:
+    """Keep the timings that every image has, and the pulse timings only as a pair."""
+    keys = [key for key in KINDS if all(key in part for part in parts)]
+    keys = keys if set(_PULSES) <= set(keys) else [key for key in keys if key not in _PULSES]
+    return [{key: part[key] for key in keys} for part in parts]
+
+
 def join_timings(
     parts: Sequence[Mapping[str, Timing]], images: Sequence[Path], volumes: Sequence[int]
 ) -> dict[str, Any]:
