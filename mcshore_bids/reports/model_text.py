@@ -52,10 +52,13 @@ def describe_models(outputs: Outputs) -> Iterator[str]:
     relaxed = "shore" not in record.models
     if relaxed:
         yield _kernel(outputs, options)
-    if outputs.map("tensor", "fa"):
+        if not fits[0].findings["SignedData"]:
+            yield "The polarity of the magnitude images was restored in each voxel."
+    if fa := outputs.map("tensor", "fa"):
         tensor = cite("basser1994", "desantis2016") if relaxed else cite("basser1994")
         jointly = " jointly with T1" * relaxed
-        yield f"FA and MD came from a diffusion tensor fitted{jointly} {tensor}."
+        shells = f"b ≤ {round(read_sidecar(fa)['TensorMaximumBValue'], -1):g} s/mm²"
+        yield f"FA and MD came from a diffusion tensor fitted{jointly} at {shells} {tensor}."
     # Methods that share a step share its sentence.
     yield from dict.fromkeys(sentence for fit in fits for sentence in _MODELS[fit.model](fit))
     yield from _echoes(outputs)
@@ -78,17 +81,26 @@ def _origin(value: float | None, units: str) -> str:
 
 
 def _joint(fit: _Fit) -> Iterator[str]:
-    tissue = f"in {fit.basis} {_SHORE}" if fit.has("coeffs", "total") else "with its own T1"
-    water = ""
+    basis = f" in {fit.basis} {_SHORE}" if fit.has("coeffs", "total") else ""
+    compartments = f"one tissue compartment{basis}, as free water could not be separated"
     if fit.has("fwf"):
-        water = (
-            f", and free water (diffusivity {1000 * FW_DIFFUSIVITY:g}×10⁻³ mm²/s, T1 "
-            f"{_origin(fit.options.fw_t1, ' s')})"
+        t1 = _origin(fit.options.fw_t1, " s")
+        if fit.findings["FreeWaterT1Source"] == "default":
+            t1 = f"assumed to be {fit.findings['FreeWaterT1']:g} s"
+        compartments = (
+            f"one or two tissue compartments{basis}, each with its own T1, and free water with a "
+            f"diffusivity of {1000 * FW_DIFFUSIVITY:g}×10⁻³ mm²/s and a T1 {t1}"
         )
     yield (
         f"The signal was fitted with a variant of MC-SHORE {_PAPER} that chooses the compartments "
-        f"from all volumes: one or two tissue compartments, each {tissue}{water}."
+        f"from all volumes. Each voxel held {compartments}."
     )
+    yield from _noise(fit)
+
+
+def _noise(fit: _Fit) -> Iterator[str]:
+    if "NoiseFloor" in fit.findings:
+        yield "This fit allowed for the Rician noise of magnitude images."
 
 
 def _paper(fit: _Fit) -> Iterator[str]:
@@ -124,6 +136,7 @@ def _weight(fit: _Fit, key: str, symbol: str, given: float | None) -> str:
 
 def _shore(fit: _Fit) -> Iterator[str]:
     yield f"The signal was fitted as a single compartment in {fit.basis} {_SHORE}."
+    yield from _noise(fit)
 
 
 def _relax(fit: _Fit) -> Iterator[str]:
