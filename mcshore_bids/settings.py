@@ -117,6 +117,11 @@ class Settings:
         """Most threads for one stage."""
         return min(self.omp_nthreads or self.cores, self.cores)
 
+    @property
+    def work_root(self) -> Path:
+        """The folder of intermediate results. The current folder may be read-only."""
+        return self.work_dir or self.output_dir / ".work"
+
     def preproc_steps(self, preprocessed: bool) -> tuple[str, ...]:
         """Return the steps for a series that was, or was not, preprocessed elsewhere."""
         if self.preproc is not None:
@@ -134,8 +139,8 @@ class Settings:
             problems.append("methods must name at least one method")
         if {"motion", "motion-mi"} <= set(self.preproc or ()):
             problems.append("preproc takes motion or motion-mi, not both")
-        if self.dry_run and self.reports_only:
-            problems.append("--dry-run and --reports-only cannot be combined")
+        if self.dry_run + self.reports_only + self.write_graph > 1:
+            problems.append("--dry-run, --reports-only and --write-graph cannot be combined")
         return problems
 
     def _range_problems(self) -> list[str]:
@@ -204,7 +209,9 @@ def _convert(value: Any, kind: Any, folder: Path) -> Any:
             raise TypeError(" or ".join(arguments))
         return value
     if kind is Path and isinstance(value, str | Path):
-        return (folder / Path(value).expanduser()).resolve()
+        path = folder / Path(value).expanduser()
+        # DataLad's files are links, whose targets have neither their names nor their neighbours.
+        return path.parent.resolve() / path.name if path.is_file() else path.resolve()
     if type(value) is kind or (kind is float and type(value) is int):
         return kind(value)
     raise TypeError(_KIND_NAMES.get(kind, "text in quotes"))

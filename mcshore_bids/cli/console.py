@@ -65,7 +65,8 @@ class _Formatter(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:
         level = f"{record.levelname}: " if record.levelno >= logging.WARNING else ""
         text = record.message.replace("\n", "\n" + " " * (9 + len(level)))
-        return f"{self.formatTime(record, '%H:%M:%S')} {level}{text}"
+        topic = f"{record.topic}: " if hasattr(record, "topic") else ""
+        return f"{self.formatTime(record, '%H:%M:%S')} {level}{topic}{text}"
 
 
 @contextmanager

@@ -139,6 +139,8 @@ def explain(error: BaseException) -> str:
         return f"The disk is full ({error}). Free some space and run the same command again."
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
+    if error.__cause__ is not None:
+        return explain(error.__cause__)
     return f"Unexpected {type(error).__name__}: {error}"
 
 

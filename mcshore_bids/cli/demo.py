@@ -1,0 +1,67 @@
+"""``mcshore demo``: a small simulated study, taken through both levels."""
+
+import argparse
+import logging
+import shutil
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mcshore_bids.errors import InputError
+from mcshore_bids.settings import Settings
+
+logger = logging.getLogger(__name__)
+
+#: Small enough for a laptop, and just large enough for the planted difference to show.
+_SUBJECTS, _VOXEL_SIZE, _INVERSIONS = 4, 4.0, 12
+
+
+def add_parser(subparsers: Any) -> None:
+    """Add the ``demo`` tool."""
+    summary = "simulate a small study of two groups, run both levels, and name the reports"
+    parser = subparsers.add_parser("demo", help=summary, description=summary)
+    parser.add_argument(
+        "out", type=Path, metavar="OUT", help="a new or empty folder, or that of an earlier demo"
+    )
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Simulate the study into ``OUT/bids``, and analyse it into ``OUT/derivatives``."""
+    from mcshore_bids.workflows import runner
+
+    out = args.out.resolve()
+    _simulate(out)
+    settings = Settings(
+        bids_dir=out / "bids",
+        output_dir=out / "derivatives",
+        group_by="group",
+        verbose=args.verbose,
+    )
+    status = runner.run(settings) or runner.run(replace(settings, analysis_level="group"))
+    if status == 0:
+        print("The patients have more free water in the genu of the corpus callosum. Open:")
+        for report in sorted(settings.output_dir.glob("*.html")):
+            print(f"  {report}")
+    return status
+
+
+def _simulate(out: Path) -> None:
+
+    from mcshore_bids.io.atomic import write_text
+    from mcshore_bids.simulate.protocol import zebra_protocol
+    from mcshore_bids.simulate.study import simulate_study
+
+    marker, partial = out / ".mcshore-demo", out / ".partial-bids"
+    if out.exists() and not marker.exists() and (not out.is_dir() or any(out.iterdir())):
+        raise InputError(out, "it exists and is not an empty folder", "Name a new folder.")
+    write_text(marker, "")
+    if (out / "bids").exists():
+        logger.info("Using the study that was simulated before.")
+        return
+    shutil.rmtree(partial, ignore_errors=True)
+    acquisition = zebra_protocol(inversions=_INVERSIONS)
+    simulate_study(
+        partial, acquisition, subjects=_SUBJECTS, groups=2, voxel_size=_VOXEL_SIZE, motion=True
+    )
+    partial.rename(out / "bids")
