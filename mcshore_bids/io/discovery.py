@@ -62,13 +62,17 @@ def find_sources(
     (subject,) = select_subjects(bids_dir, [f"sub-{subject}"])
     main = SubjectLayout(_absolute(bids_dir), subject)
     layouts = [*_derivative_layouts(derivatives, subject), main]
-    scans = {layout: dwi_scans(layout, derived_only=layout is not main) for layout in layouts}
-    wanted = _select_sessions(main.folder, [s for own in scans.values() for s in own], sessions)
-    chosen = []
-    for layout in layouts:
-        passed = set(layout.images("dwi", filters.get("dwi")))
-        chosen.append([scan for scan in scans[layout] if scan.image in passed and scan in wanted])
-    raw = [scan for scan in scans[main] if "desc" not in scan.entities]
+    present = {image for layout in layouts for image in layout.images("dwi")}
+    wanted = _select_sessions(main.folder, present, sessions)
+    selected = {
+        image
+        for layout in layouts
+        for image in layout.images("dwi", filters.get("dwi"))
+        if image in wanted and (layout is main or parse_name(image)[0].get("desc") == "preproc")
+    }
+    scans = [dwi_scans(layout, selected) for layout in layouts]
+    raw = [scan for scan in scans[-1] if "desc" not in scan.entities]
+    chosen = [[scan for scan in own if scan.image in selected] for own in scans]
     sources = _prefer_preprocessed(chosen, raw)
     if not sources:
         cause = "no diffusion image passes the filters" if wanted else "it has no diffusion image"
@@ -99,9 +103,10 @@ def _derivative_layouts(derivatives: Sequence[Path], subject: str) -> list[Subje
     return layouts
 
 
-def _select_sessions(folder: Path, scans: list[Scan], sessions: Sequence[str]) -> list[Scan]:
+def _select_sessions(folder: Path, images: set[Path], sessions: Sequence[str]) -> set[Path]:
     labels = [label.removeprefix("ses-") for label in sessions]
-    known = sorted({scan.entities["ses"] for scan in scans if "ses" in scan.entities})
+    session_of = {image: parse_name(image)[0].get("ses") for image in images}
+    known = sorted(set(filter(None, session_of.values())))
     missing = [label for label in labels if label not in known]
     if missing and missing == labels:
         remedy = f"Its sessions are {listing(known)}." if known else "It has no sessions."
@@ -113,7 +118,7 @@ def _select_sessions(folder: Path, scans: list[Scan], sessions: Sequence[str]) -
             listing(missing),
             listing(known),
         )
-    return [scan for scan in scans if not labels or scan.entities.get("ses") in labels]
+    return {image for image in images if not labels or session_of[image] in labels}
 
 
 def _prefer_preprocessed(datasets: list[list[Scan]], raw: list[Scan]) -> list[Source]:

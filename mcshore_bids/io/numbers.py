@@ -15,9 +15,14 @@ from mcshore_bids.io.text import read_text
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|[+-]?nan", re.IGNORECASE | re.ASCII)
 #: Far above any b-value or time in any unit, and far below where arithmetic overflows.
 _HUGE = 1e15
-_COMMENT = ("#", "%", "//")
-# Word processors and typeset tables have their own minus signs and quotes.
-_PLAIN = str.maketrans("−–“”", '--""')
+#: What spreadsheets and programs put where a number should be.
+_FAILED = re.compile(r"#[A-Z/0]+[!?]|#N/A|(?i:n/?a|[+-]?inf(inity)?)")
+_COMMENT = re.compile(rf"^(%|//).*|(?!{_FAILED.pattern})#.*")
+#: A last column of words, in a table whose cells are told apart by more than spaces.
+_REMARK = re.compile(r"(?<=\d)[\t;,][ \"]*(?!(?i:nan|inf|na)\b)[^\W\d]{2}[^\t;,]*$")
+#: Word processors have their own minus signs and quotes, and East Asian keyboards wide digits.
+_PLAIN = str.maketrans("−–“”", '--""') | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
+_THOUSANDS_SPACE = re.compile(r"(?<![\d.,])([1-9]\d?)[\u00a0\u202f](?=\d{3}\b)")
 
 
 @dataclass(frozen=True)
@@ -50,8 +55,8 @@ class Numbers:
 
 
 def read_numbers(path: Path) -> Numbers:
-    """Read lines of numbers, passing over blank lines, comments and any text above them."""
-    text = read_text(path).translate(_PLAIN)
+    """Read lines of numbers, passing over blank lines, comments, and text above or after them."""
+    text = _THOUSANDS_SPACE.sub(r"\1", read_text(path).translate(_PLAIN))
     if text.count("\n") > MAX_NUMBERS or re.subn(r"\d[\s;]|,\d+,", "", text)[1] > MAX_NUMBERS:
         cause = f"it holds more than {MAX_NUMBERS:,} numbers, the limit for a table"
         raise InputError(path, cause, "Check that it is the right file.")
@@ -84,7 +89,8 @@ def _numeric_lines(text: str) -> tuple[str, dict[int, str]]:
     """Return the heading, and the lines from the first one of numbers on, by line number."""
     heading, lines = "", dict[int, str]()
     for number, line in enumerate(map(str.strip, text.split("\n")), 1):
-        content = "" if line.startswith(_COMMENT) else line.partition("#")[0]
+        content = _COMMENT.sub("", line)
+        content = _REMARK.sub("", content)
         words = _split(content, commas=True)
         if not lines and not _mostly_numbers(words):
             heading = line.lstrip("#%/ ") if re.search(r"\w", line) else heading
@@ -95,7 +101,7 @@ def _numeric_lines(text: str) -> tuple[str, dict[int, str]]:
 
 def _mostly_numbers(words: list[str]) -> bool:
     """Tell a line with a typing error, which must be reported, from a title with a date."""
-    numeric = [bool(_NUMBER.fullmatch(word)) for word in words]
+    numeric = [bool(_NUMBER.fullmatch(word) or _FAILED.fullmatch(word)) for word in words]
     return bool(words) and sum(numeric) > len(words) * (0.5 if numeric[0] else 0.75)
 
 
@@ -109,8 +115,6 @@ def _commas_separate(lines: list[str]) -> bool:
 
 
 def _split(line: str, *, commas: bool) -> list[str]:
-    if re.search("[;\t]", line):
-        line = re.sub(r"(?<=\d)[\u00a0\u202f](?=\d{3}\b)", "", line)
     unquoted = r'[^\s;|"\[\],]+' if commas else r'[^\s;|"\[\]]+'
     found = re.findall(rf'"\s*([^"\s]*)\s*"|({unquoted})', line)
     return [cell for quoted, bare in found if (cell := (quoted or bare).strip("'").rstrip(","))]

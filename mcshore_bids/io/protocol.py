@@ -138,6 +138,9 @@ def _from_heading(heading: str, width: int) -> list[str | None]:
     bare = re.sub(r"\([^()]*\)|\[[^][]*\]|\"", "", heading).strip(" \t;,|")
     words = re.split(r"[\t;,|]", bare) if re.search(r"[\t;,|]", bare) else bare.split()
     names = [_column(word.strip()) for word in words]
+    # A last column of remarks is not among the numbers.
+    if len(names) == width + 1 and not names[-1]:
+        names, words = names[:-1], words[:-1]
     # pandas and R leave the column of row numbers without a name.
     names = [_SKIP, *names] if len(names) == width - 1 else names
     if len(names) != width or not set(_GRADIENT) <= set(names):

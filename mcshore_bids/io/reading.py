@@ -209,12 +209,14 @@ def _timings(
     options = option_timings(big_delta=overrides.big_delta, small_delta=overrides.small_delta)
     parts = [part | options for part in parts]
     problems.attempt(faults.raise_any)
+    complete = all(volumes) and not faults
     if not all(volumes):
-        return None
+        parts = [{key: one for key, one in part.items() if not one.per_volume} for part in parts]
     # What could not be read is not also reported as missing.
-    readable = shared_timings(parts) if faults else parts
-    timings = problems.attempt(join_timings, readable, source.images, volumes)
-    return None if faults else timings
+    readable = parts if complete else shared_timings(parts)
+    counts = [max(count, 1) for count in volumes]
+    timings = problems.attempt(join_timings, readable, source.images, counts)
+    return timings if complete else None
 
 
 def _restore_timings(
@@ -290,15 +292,30 @@ def _log_assumptions(source: Source, header: Header, acquisition: Acquisition) -
         logger.info("The directions of %s were read %s.", source.name, _frame(scan))
     if not (header.grid.qform_code or header.grid.sform_code):
         logger.warning("%s has no orientation. It was taken to be stored LAS.", scan.image.name)
+    elif _mirrored_forms(header):
+        logger.warning(
+            "The qform and sform of %s disagree on left and right. The sform was used.",
+            scan.image.name,
+        )
     if acquisition.inversion_times is None:
-        metadata = peek(scan)
-        fields = metadata.fields if metadata else {}
-        for folded, field in fields.items():
-            if isinstance(field.value, list) and (folded in {"ti", "tis"} or "inversion" in folded):
-                logger.warning(
-                    "%s in %s was not read. Name it InversionTimePerVolume.",
-                    field.name,
-                    field.path.name,
-                )
-        if scan.table:
-            logger.warning("%s has no inversion_time column.", scan.table.name)
+        _point_out_unread_times(scan)
+
+
+def _mirrored_forms(header: Header) -> bool:
+    # The first pixdim is the sign of the qform's determinant.
+    opposed = header.nifti["pixdim"][0] * np.linalg.det(header.grid.affine) < 0
+    return bool(header.grid.qform_code and opposed)
+
+
+def _point_out_unread_times(scan: Scan) -> None:
+    metadata = peek(scan)
+    fields = metadata.fields if metadata else {}
+    for folded, field in fields.items():
+        if isinstance(field.value, list) and (folded in {"ti", "tis"} or "inversion" in folded):
+            logger.warning(
+                "%s in %s was not read. Name it InversionTimePerVolume.",
+                field.name,
+                field.path.name,
+            )
+    if scan.table:
+        logger.warning("%s has no inversion_time column.", scan.table.name)

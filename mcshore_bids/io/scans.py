@@ -17,18 +17,23 @@ from mcshore_bids.io.text import read_json
 logger = logging.getLogger(__name__)
 
 
-def dwi_scans(layout: SubjectLayout, *, derived_only: bool) -> list[Scan]:
-    """Return the raw and the ``desc-preproc`` scans of a subject, with their phase images."""
-    problems = Problems()
+def dwi_scans(layout: SubjectLayout, selected: set[Path]) -> list[Scan]:
+    """Return the raw and the ``desc-preproc`` scans of a subject, with their phase images.
+
+    Only a `selected` image can raise an error, so that a filter gets a user past a faulty one.
+    """
     groups: dict[frozenset[tuple[str, str]], list[Path]] = defaultdict(list)
     for image in layout.images("dwi"):
         entities = parse_name(image)[0]
-        if entities.get("desc") == "preproc" or not ("desc" in entities or derived_only):
-            problems.attempt(_check_name, image, layout)
+        if entities.get("desc", "preproc") == "preproc":
             groups[frozenset(without(entities, ["part"]).items())].append(image)
-        elif not derived_only:
+        elif image in selected:
             logger.info("%s is passed over: it is neither raw nor desc-preproc.", image.name)
-    scans = [problems.attempt(_from_parts, images, layout.root) for images in groups.values()]
+    problems, scans = Problems(), []
+    for images in groups.values():
+        chosen = [image for image in images if image in selected]
+        checks = problems if chosen else Problems()
+        scans.append(checks.attempt(_from_parts, chosen or images, images, layout.root))
     problems.raise_any()
     return [scan for scan in scans if scan]
 
@@ -50,7 +55,7 @@ def find_scan(image: Path, root: Path) -> Scan:
     return replace(scan, voxel_frame=preprocessed and _made_by_qsiprep(root))
 
 
-def _check_name(image: Path, layout: SubjectLayout) -> None:
+def _check_name(image: Path, root: Path) -> None:
     """Output names are made from these entities, so they must be sound and match the folders."""
     entities = parse_name(image)[0]
     if len(entities) != image.name.count("_") or not all(
@@ -58,7 +63,7 @@ def _check_name(image: Path, layout: SubjectLayout) -> None:
     ):
         cause = "its name is not a list of distinct key-label pairs"
         raise InputError(image, cause, "Name it as in sub-01_acq-zebra_dwi.nii.gz.")
-    for folder in image.relative_to(layout.root).parts[:-1]:
+    for folder in image.relative_to(root).parts[:-1]:
         key, _, label = folder.partition("-")
         if key in {"sub", "ses"} and entities.get(key) != label:
             raise InputError(
@@ -66,25 +71,29 @@ def _check_name(image: Path, layout: SubjectLayout) -> None:
             )
 
 
-def _from_parts(images: list[Path], root: Path) -> Scan:
+def _from_parts(candidates: list[Path], parts: list[Path], root: Path) -> Scan:
     """Choose the image to fit among those whose names differ only in ``part-`` or extension."""
-    parts: dict[str, list[Path]] = defaultdict(list)
-    for image in sorted(images, reverse=True):
-        parts[parse_name(image)[0].get("part", "mag")].append(image)
+    magnitudes = _with_part(candidates, "mag")
     # A real part on its own is phase-corrected data, which the fit takes as signed.
-    fitted = parts["mag"] or ([] if parts["imag"] else parts["real"])
+    fitted = magnitudes or (
+        [] if _with_part(candidates, "imag") else _with_part(candidates, "real")
+    )
     if not fitted:
-        cause = "it has no magnitude image beside it"
-        raise InputError(
-            images[0], cause, "Add the part-mag image, which is the one that is fitted."
-        )
+        remedy = "Add the part-mag image, which is the one that is fitted."
+        raise InputError(candidates[0], "it has no magnitude image beside it", remedy)
+    _check_name(fitted[0], root)
     for other in fitted[1:]:
         logger.warning("%s is passed over in favour of %s.", other.name, fitted[0].name)
     scan = find_scan(fitted[0], root)
-    if parts["mag"] and parts["phase"]:
-        phase = parts["phase"][0]
-        return replace(scan, phase=Scan(phase, Companions(phase, root).sidecars()))
+    if magnitudes and (phases := _with_part(parts, "phase")):
+        return replace(scan, phase=Scan(phases[0], Companions(phases[0], root).sidecars()))
     return scan
+
+
+def _with_part(images: list[Path], part: str) -> list[Path]:
+    """Return the images of one part, a name that states it or a compressed file first."""
+    matching = [image for image in images if parse_name(image)[0].get("part", "mag") == part]
+    return sorted(matching, reverse=True)
 
 
 def _made_by_qsiprep(root: Path) -> bool:

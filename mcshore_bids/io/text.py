@@ -7,6 +7,7 @@ import json
 import logging
 import os
 import re
+import unicodedata
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -63,7 +64,8 @@ def read_text(path: str | os.PathLike[str]) -> str:
     text = _decode(path).rstrip("\x1a\0").replace("\ufeff", "").replace("\u200b", "")
     if "\0" in text:
         raise InputError(path, "it is not a text file", "Save it as plain text.")
-    return re.sub(r"\r*\n|\r", "\n", text)
+    # Text that was pasted from a page may have kept its code fence.
+    return re.sub(r"(?m)^```\w*$", "", re.sub(r"\r*\n|\r", "\n", text))
 
 
 def read_json(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -90,7 +92,8 @@ def read_table(path: str | os.PathLike[str], *, key: str | None = None) -> pd.Da
     """Read a table with a header, keeping every cell as text.
 
     Tabs, semicolons, commas or bars may separate the cells. Titles, comment lines, and empty rows
-    and columns are dropped. Cells are trimmed, and an empty one becomes `MISSING`.
+    and columns are dropped. Cells are trimmed, an empty one becomes `MISSING`, and a column of
+    numbers with decimal commas gets points.
 
     Parameters
     ----------
@@ -120,7 +123,7 @@ def read_table(path: str | os.PathLike[str], *, key: str | None = None) -> pd.Da
         bool(given) or (table[name] != MISSING).any()
         for given, name in zip(header, names, strict=True)
     ]
-    return table.loc[:, used]
+    return table.loc[:, used].apply(_decimal_points) if body else table.loc[:, used]
 
 
 def fold_name(name: str) -> str:
@@ -150,12 +153,14 @@ def _decode(path: Path) -> str:
         "%s is not UTF-8 and was read as Windows-1252. If letters look wrong, save it as UTF-8.",
         path.name,
     )
-    return raw.decode("cp1252", errors="replace")
+    # Only the bytes at fault, since a UTF-8 file may have had one line added in an old editor.
+    text = raw.decode("utf-8", errors="surrogateescape")
+    return text.translate({0xDC00 + n: bytes([n]).decode("cp1252", "replace") for n in range(256)})
 
 
 def _rows(path: str | os.PathLike[str]) -> list[list[str]]:
     """Return the trimmed cells of each row that has any, without the empty ones at its end."""
-    text = read_text(path)
+    text = unicodedata.normalize("NFC", read_text(path)).replace("\u00a0", " ")
     if declared := re.match(r'"?sep=(.)"?\n', text):
         separator, text = declared[1], text[declared.end() :]
     else:
@@ -174,14 +179,12 @@ def _rows(path: str | os.PathLike[str]) -> list[list[str]]:
 
 
 def _separator(text: str) -> str:
-    """Return the first separator that most lines hold. A tab wins over a decimal comma."""
+    """Return the first of `_SEPARATORS` that most lines hold."""
     lines = [line for line in text.split("\n", 200)[:200] if line.strip() and line[0] != "#"]
-    counts = {mark: sum(mark in line for line in lines) for mark in _SEPARATORS}
-    in_header = [mark for mark in _SEPARATORS if any(mark in line for line in lines[:1])]
-    usual = [mark for mark in _SEPARATORS if counts[mark] > len(lines) / 2]
-    if usual[:1] == [","] and "," not in in_header and not re.search(r"[^\W\d],", text):
-        return "\t"
-    return usual[0] if usual else "\t"
+    usual = (mark for mark in _SEPARATORS if sum(mark in line for line in lines) > len(lines) / 2)
+    separator = next(usual, "\t")
+    # Commas that stand only between digits, and so not in the header, are decimal commas.
+    return "\t" if separator == "," and not re.search(r"\D,|,\D", text) else separator
 
 
 def _header_row(rows: list[list[str]], key: str | None) -> int | None:
@@ -191,6 +194,13 @@ def _header_row(rows: list[list[str]], key: str | None) -> int | None:
         usual = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
         named = (len(row) >= usual for row in rows)
     return next((place for place, found in enumerate(named) if found), None)
+
+
+def _decimal_points(column: pd.Series) -> pd.Series:
+    """Leave 1,250 as it is unless another cell shows that the comma does not mark thousands."""
+    numeric = column.str.fullmatch(rf"-?\d+(,\d+)?|{MISSING}").all()
+    clear = column.str.fullmatch(r"-?(0,\d+|\d+,(\d\d?|\d{4,}))").any()
+    return column.str.replace(",", ".") if numeric and clear else column
 
 
 def _same_name(first: str, second: str) -> bool:

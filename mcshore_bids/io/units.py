@@ -67,7 +67,7 @@ class TimeRange:
 
 
 INVERSION = TimeRange(0.005, 15, 60)
-REPETITION = TimeRange(0.1, 60, 60)
+REPETITION = TimeRange(0.005, 60, 60)
 ECHO = TimeRange(0.002, 1, 1)
 BIG_DELTA = TimeRange(0.001, 1, 2)
 SMALL_DELTA = TimeRange(0.0005, 0.2, 0.2)

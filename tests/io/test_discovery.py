@@ -40,7 +40,7 @@ def test_no_other_subject_is_looked_into(tmp_path, monkeypatch):
 
 
 def test_sessions_runs_and_filters(tmp_path):
-    root = tmp_path / "acq-2020 é" / "run-9"
+    root = tmp_path / "acq-2020 [é]*" / "run-9"
     every = ["sub-01_ses-a_acq-x", "sub-01_ses-a_run-01", "sub-01_ses-a_run-02", "sub-01_ses-b"]
     for name in every:
         SCAN.write(root, name)
@@ -106,6 +106,15 @@ def test_phase_is_attached_and_never_a_source(tmp_path):
     (source,) = find_sources(tmp_path, "01", filters={"dwi": {"part": "mag"}})
     assert source.name == "sub-01"
     assert source.scans[0].phase.image == phase.with_suffix(".nii.gz")
+
+
+def test_a_filter_gets_past_a_faulty_image_and_chooses_a_part(tmp_path):
+    for name in ("sub-01_old", "sub-01_part-mag", "sub-01_part-real", "sub-01_part-imag"):
+        SCAN.write(tmp_path, name)
+    with pytest.raises(InputErrors, match="key-label pairs"):
+        names(tmp_path)
+    (source,) = find_sources(tmp_path, "01", filters={"dwi": {"part": "real"}})
+    assert source.images[0].name == "sub-01_part-real_dwi.nii.gz"
 
 
 def test_a_dangling_link_is_found_and_explained(tmp_path):

@@ -35,6 +35,7 @@ def test_both_public_copies_of_mudi(test_data, mudi_echoes, name):
         (table("b g tr te ti"), None),
         (table("row g b te ti"), None),
         (table("g b ti te").T, None),
+        ("x,y,z,b,te,ti,note\n" + as_text(table("g b te ti"), ",", newline=",looks fine\n"), None),
         (
             "# TE [ms], b (s/mm2), TI_ms, bvec_x, bvec_y, bvec_z\n" + as_text(table("te b ti g")),
             None,
@@ -43,7 +44,7 @@ def test_both_public_copies_of_mudi(test_data, mudi_echoes, name):
         ("gx gy gz b TE TI\n" + as_text(table("g b ti te")), ["gx,gy,gz,b,TI,TE"]),
         (table("g ti b tr te"), ["gx", "gy", "gz", "ti", "b", "skip", "te"]),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_columns_are_found(tmp_path, content, columns):
     read = read_protocol(save(tmp_path / "t", content), columns=columns)

@@ -42,6 +42,9 @@ SAME = {
     "lowest b 5, 10 or 1.3": {"bval": np.where(B, B, np.resize([5, 10, 1.3], 96))[None]},
     "b = 0 with a direction": {"bvec": np.where(B, G.T, 0.577)},
     "b = 0 with NaN": {"bvec": np.where(B, G.T, np.nan)},
+    "pasted": {
+        "bval": "```\n" + as_text(B[:, None], number="{:_.0f}").replace("_", "\xa0") + "```"
+    },
     "plural extensions": {"bval": None, "bvec": None, "bvals": B[None], "bvecs": G.T},
     "MRtrix3's table alone": {"bval": None, "bvec": None, "b": np.c_[SCAN.directions, B]},
     "a list as InversionTime": {"json": {"InversionTime": TI.tolist(), **TIMINGS}},
@@ -73,6 +76,7 @@ REFUSED = {
     "short list": ({"json": JSON | {"EchoTime": [0.08] * 95}}, "95 values of EchoTime.* 96"),
     "ragged bvec": ({"bvec": as_text([G[:, 0], G[1:, 1], G[:, 2]])}, "line 2 has 95"),
     "typing error": ({"bval": as_text([B]).replace("1000", "1O00", 1)}, "line 1 has '1O00'"),
+    "failed formula": ({"bvec": "#DIV/0!\t0\t0\n" + as_text(G[1:])}, "line 1 has '#DIV/0!'"),
     "thousands": ({"bval": as_text([B / 2], number="{:,.0f}")}, "decimals or thousands"),
     "negative b": ({"bval": -B[None]}, "b-value 2 is -1000"),
     "b in no unit": ({"bval": B[None] * 1e3}, "b-values reach 3e"),

@@ -41,6 +41,14 @@ def test_a_title_is_dropped_and_short_rows_are_filled(tmp_path):
     assert table.to_dict("records")[0] == {"index": "1", "name": "a", "colour": "n/a"}
 
 
+def test_cells_that_look_alike_become_alike(tmp_path):
+    content = "site;age;dose\nLeo\u0301n A;31,5;1,250\nLeón\u00a0A;n/a;500\n".encode()
+    table = read_table(save(tmp_path / "t", content + "León A;40;1".encode("cp1252")))
+    assert table["site"].tolist() == ["León A"] * 3
+    assert table["age"].tolist() == ["31.5", "n/a", "40"]
+    assert table["dose"].tolist() == ["1,250", "500", "1"]
+
+
 def test_a_stray_quote_swallows_no_row(tmp_path):
     table = read_table(save(tmp_path / "t", 'id\tnote\n1\t"moved\n2\tfine\n'))
     assert table["note"].tolist() == ['"moved', "fine"]
