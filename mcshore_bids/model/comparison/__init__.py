@@ -1,0 +1,1 @@
+"""The five methods with which the paper compares MC-SHORE."""
