@@ -1,7 +1,31 @@
-"""The array type used in annotations. Docstrings give the shapes."""
+"""The array type used in annotations, and records of arrays that share their first axis."""
 
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+
+
+@dataclass
+class RowArrays:
+    """A dataclass whose fields each have one row a voxel, indexed together."""
+
+    def __len__(self) -> int:
+        return len(self._arrays()[0])
+
+    def __getitem__(self, rows: slice | Array) -> Self:
+        return type(self)(*(array[rows] for array in self._arrays()))
+
+    def __setitem__(self, rows: slice | Array, other: Self) -> None:
+        for array, values in zip(self._arrays(), other._arrays(), strict=True):
+            array[rows] = values
+
+    def zeros(self, count: int) -> Self:
+        """Return a record like this one with `count` rows of zeros."""
+        return type(self)(*(np.zeros((count, *a.shape[1:]), a.dtype) for a in self._arrays()))
+
+    def _arrays(self) -> list[Array]:
+        return [getattr(self, field.name) for field in fields(self)]

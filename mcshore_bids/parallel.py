@@ -2,12 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import TypeVar
+from threading import Lock
+from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
+
+from mcshore_bids.arrays import Array, RowArrays
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -45,10 +49,45 @@ class Workers:
                 # After an error or Ctrl-C the queued tasks must not run first.
                 pool.shutdown(cancel_futures=True)
 
+    def gather(
+        self, function: Callable[[slice], Result], count: int, label: str | None = None
+    ) -> Result:
+        """Run `function` on each chunk of `count` rows and join the arrays or `RowArrays`.
+
+        Each chunk is written straight into its place, so the result is never held twice.
+        """
+        joined: list[Any] = []
+        allocating = Lock()
+
+        def run(rows: slice) -> None:
+            part: Any = function(rows)
+            with allocating:
+                if not joined:
+                    joined.append(_zeros(part, count))
+            joined[0][rows] = part
+
+        self.map(run, self.chunks(count), label)
+        result: Result = joined[0]
+        return result
+
+    def split(self, rows: Array) -> list[Array]:
+        """Cut an array of row numbers into chunks."""
+        return [rows[chunk] for chunk in self.chunks(len(rows))]
+
+    def at_most(self, chunk_size: int) -> "Workers":
+        """Return these workers with chunks no larger than `chunk_size`."""
+        return replace(self, chunk_size=min(self.chunk_size, chunk_size))
+
     def chunks(self, count: int) -> list[slice]:
         """Cut ``range(count)`` into slices of at most `chunk_size`."""
         starts = range(0, count, self.chunk_size)
         return [slice(start, min(start + self.chunk_size, count)) for start in starts]
+
+
+def _zeros(part: Any, count: int) -> Any:
+    if isinstance(part, RowArrays):
+        return part.zeros(count)
+    return np.zeros((count, *part.shape[1:]), part.dtype)
 
 
 @cache

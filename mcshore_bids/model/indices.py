@@ -11,9 +11,11 @@ import numpy as np
 from scipy.special import eval_legendre
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.model.basis import shore_basis
+from mcshore_bids.model.basis import B_UNIT, shore_basis, zeta_of
 from mcshore_bids.model.harmonics import harmonic_count, harmonics, principal_direction
 
+#: The scalar indices, in the order of `Propagator.indices`.
+INDICES = ("rtop", "rtap", "rtpp", "msd", "gfa")
 _SPHERE_INTEGRAL = np.sqrt(4 * np.pi)  # of Y_00
 
 
@@ -65,6 +67,15 @@ class Propagator:
         amplitude = np.sum([part.amplitude() for part in parts], axis=0)
         self.amplitude = np.where(amplitude > 0, amplitude, np.nan)
 
+    def coefficients(self) -> Array:
+        """Return coefficients in the basis of the first part, (n, basis size).
+
+        Further parts must be isotropic Gaussians. They are approximated, keeping their amplitude.
+        """
+        first, *others = self._parts
+        total = first.coefficients + sum(_gaussian_in_basis(part, first) for part in others)
+        return np.asarray(total / self.amplitude[:, None])
+
     def odf_sh(self) -> Array:
         """Return the solid-angle ODF ∫ P(r·u)·r² dr as harmonics, (n, harmonics)."""
         return self._moment(2, self.order, displacement=True)
@@ -90,3 +101,18 @@ class Propagator:
     def _moment(self, power: int, order: int, *, displacement: bool = False) -> Array:
         total = sum(part.moment(power, order, displacement=displacement) for part in self._parts)
         return np.asarray(total / self.amplitude[:, None])
+
+
+def _gaussian_in_basis(gaussian: Expansion, target: Expansion) -> Array:
+    """Fit exp(−q²/2ζ) by least squares over q²/2ζ_target ≤ 6, matching it exactly at q = 0."""
+    basis, x = shore_basis(target.order), np.linspace(0, 6, 49)
+    radial = np.flatnonzero(basis.ell == 0)[1:]
+    powers = x[:, None] ** basis.degree[radial] * np.exp(-x)[:, None]
+    departure = np.exp(-np.outer(target.zeta / gaussian.zeta, x)) - np.exp(-x)
+    polynomial = np.zeros((len(departure), basis.size))
+    polynomial[:, 0], polynomial[:, radial] = 1, departure @ np.linalg.pinv(powers).T
+    # At this scale and a diffusion time of 1, the polynomial's variable is x itself.
+    unit = zeta_of(1 / B_UNIT, 1)
+    coefficients = basis.from_polynomial(polynomial, unit[None], 1)
+    size = _SPHERE_INTEGRAL * gaussian.amplitude() * (target.zeta / unit) ** 0.75
+    return np.asarray(coefficients * size[:, None])

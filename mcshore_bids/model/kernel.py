@@ -26,6 +26,28 @@ def recovery(acquisition: Acquisition, t1: ArrayLike, efficiency: ArrayLike = 1.
     return signal
 
 
+def recovery_and_slope(
+    acquisition: Acquisition, t1: Array, efficiency: float
+) -> tuple[Array, Array]:
+    """Return `recovery` for T1 values (n,) and its derivative in log T1, as float32 (n, volumes)."""
+    if acquisition.inversion_times is None:
+        shape = (len(t1), len(acquisition))
+        return np.ones(shape, np.float32), np.zeros(shape, np.float32)
+    rate = (1 / t1).astype(np.float32)[:, None]
+    slope = acquisition.inversion_times.astype(np.float32) * rate
+    signal = np.exp(np.float32(np.log1p(efficiency)) - slope)
+    np.negative(signal, out=signal)
+    slope *= signal
+    if acquisition.repetition_time is None:
+        signal += 1
+    else:
+        cycles = np.asarray(acquisition.repetition_time, np.float32) * rate
+        left_over = np.float32(efficiency) * np.exp(-cycles)
+        signal += 1 + left_over
+        slope += left_over * cycles
+    return signal, slope
+
+
 def t1_grid(points: int = 50) -> Array:
     """Return the paper's geometric grid of T1 values, from 10 ms to 5 s."""
     return np.geomspace(0.01, 5.0, points)

@@ -31,13 +31,39 @@ class Layout:
         """Return the rows' indices along each axis of the grid."""
         return np.unravel_index(self.index[rows], self.shape or (1,))
 
-    def to_grid(self, values: Array, undefined: Array | None = None) -> Array:
-        """Place (rows, ...) on the grid: NaN at the flat indices `undefined`, zero elsewhere."""
-        grid = np.zeros((int(np.prod(self.shape)), *values.shape[1:]), values.dtype)
-        grid[self.index] = values
-        if undefined is not None:
-            grid[undefined] = np.nan
-        return grid.reshape(self.shape + values.shape[1:])
+
+@dataclass(frozen=True)
+class Coverage:
+    """The voxels of a mask that were fitted, and the flags of those that were not."""
+
+    fitted: Layout
+    skipped: Array
+    skipped_flags: Array
+
+    @classmethod
+    def from_flags(cls, layout: Layout, flags: Array) -> "Coverage":
+        """Keep the rows without a flag."""
+        fitted = Layout(layout.shape, layout.index[flags == 0])
+        return cls(fitted, layout.index[flags != 0], flags[flags != 0])
+
+    def empty_grid(self, *trailing: int) -> Array:
+        """Return a float32 map that is NaN at the skipped voxels and zero elsewhere."""
+        grid = np.zeros(self.fitted.shape + trailing, np.float32)
+        grid.reshape(-1, *trailing)[self.skipped] = np.nan
+        return grid
+
+    def to_grid(self, values: Array) -> Array:
+        """Place (rows, ...) on an `empty_grid`."""
+        grid = self.empty_grid(*values.shape[1:])
+        grid.reshape(-1, *values.shape[1:])[self.fitted.index] = values
+        return grid
+
+    def flags_to_grid(self, flags: Array) -> Array:
+        """Place the rows' flags on the grid, beside those of the skipped voxels."""
+        grid = np.zeros(self.fitted.shape, np.uint8)
+        grid.put(self.fitted.index, flags.astype(np.uint8))
+        grid.put(self.skipped, self.skipped_flags)
+        return grid
 
 
 @dataclass(frozen=True)

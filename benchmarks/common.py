@@ -1,0 +1,55 @@
+"""What the benchmarks share: the MUDI table, a clock and a table printer."""
+
+import os
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from mcshore_bids import Acquisition
+
+
+def data_folder() -> Path:
+    """Return the folder of public data that ``MCSHORE_TEST_DATA`` names."""
+    folder = os.environ.get("MCSHORE_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        raise SystemExit("Set MCSHORE_TEST_DATA to the folder of public test data.")
+    return Path(folder)
+
+
+def mudi_acquisition(all_echoes: bool = False) -> Acquisition:
+    """Return the real MUDI protocol: its shortest echo, or all 1344 volumes."""
+    table = np.loadtxt(data_folder() / "mudi-protocol" / "parameters.txt")
+    acquisition = Acquisition(
+        table[:, 3],
+        table[:, :3],
+        inversion_times=table[:, 4] / 1000,
+        echo_times=table[:, 5] / 1000,
+        repetition_time=7.5,
+        big_delta=0.0391,
+        small_delta=0.0241,
+    )
+    return acquisition if all_echoes else acquisition[acquisition.echo_mask()]
+
+
+def cpu_seconds(function: Callable[[], object]) -> float:
+    """Return the processor time of one call, with BLAS held at one thread."""
+    with threadpool_limits(1):
+        start = time.process_time()
+        function()
+        return time.process_time() - start
+
+
+def verdict(met: bool) -> str:
+    """Return the word for a target's column."""
+    return "met" if met else "MISSED"
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table, with floats at three significant digits."""
+    for row in (header, ["---"] * len(header), *rows):
+        cells = (f"{cell:.3g}" if isinstance(cell, float | np.floating) else cell for cell in row)
+        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+    print()

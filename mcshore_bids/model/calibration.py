@@ -1,0 +1,35 @@
+"""The quantities that hold for a whole scan."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from mcshore_bids.model.noise import Noise
+from mcshore_bids.model.support import DEFAULT_FW_T1
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Estimated once from a sample of voxels, unless the user set them.
+
+    Attributes
+    ----------
+    noise
+        In working units.
+    efficiency
+        Of the inversion: η in the kernel.
+    fw_t1, fw_t1_source
+        The T1 of free water, in seconds, and where it came from.
+    fw_r2star
+        The rate at which free water fades with echo time, in 1/s.
+    """
+
+    noise: Noise
+    efficiency: float = 1.0
+    fw_t1: float = DEFAULT_FW_T1
+    fw_t1_source: Literal["set", "pure voxels", "pooled fit", "default"] = "default"
+    fw_r2star: float = 2.0
+
+    @property
+    def signed(self) -> bool:
+        """Whether the data keep their sign."""
+        return self.noise.floor is None

@@ -1,0 +1,269 @@
+"""The result of a fit, on the grid of the data."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.errors import ModelError
+from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.estimate import LEAST_TISSUE_FRACTION, Estimate
+from mcshore_bids.model.flags import Flag
+from mcshore_bids.model.harmonics import harmonics
+from mcshore_bids.model.indices import INDICES, Expansion, Propagator
+from mcshore_bids.model.residuals import Residuals
+from mcshore_bids.model.voxels import Coverage
+from mcshore_bids.parallel import Workers
+
+#: A voxel whose PD is below this many times its residual holds nothing but noise.
+_LEAST_SNR = 3.0
+_TISSUE_PARAMETERS = frozenset({"t1", "t2star"})
+
+
+class CompartmentFit:
+    """The diffusion signal of one pool of water, normalised so that its own E(0) is 1.
+
+    Maps are float32, zero outside the mask and NaN where they are undefined.
+    """
+
+    def __init__(
+        self, parts: tuple[Expansion, ...], coverage: Coverage, absent: Array, workers: Workers
+    ) -> None:
+        self._parts, self._coverage, self._absent, self._workers = parts, coverage, absent, workers
+
+    def rtop(self) -> Array:
+        """Return the return-to-origin probability, in 1/mm³."""
+        return self._index("rtop")
+
+    def rtap(self) -> Array:
+        """Return the return-to-axis probability, in 1/mm², for the principal direction."""
+        return self._index("rtap")
+
+    def rtpp(self) -> Array:
+        """Return the return-to-plane probability, in 1/mm, along the principal direction."""
+        return self._index("rtpp")
+
+    def msd(self) -> Array:
+        """Return the mean squared displacement, in mm²."""
+        return self._index("msd")
+
+    def gfa(self) -> Array:
+        """Return the generalised fractional anisotropy of the ODF."""
+        return self._index("gfa")
+
+    def odf_sh(self) -> Array:
+        """Return the solid-angle ODF in MRtrix3's harmonics, in the frame of the b-vectors."""
+        return self._coverage.to_grid(self._compute(Propagator.odf_sh))
+
+    def odf(self, sphere: Any) -> Array:
+        """Return the ODF on a DIPY sphere, or at unit vectors (n, 3)."""
+        directions = np.asarray(getattr(sphere, "vertices", sphere), float)
+        values = harmonics(self._parts[0].order, directions).astype(np.float32)
+        return np.asarray(self.odf_sh() @ values.T)
+
+    def coefficients(self) -> Array:
+        """Return the 3D-SHORE coefficients, ordered by l, n and m, at the scale ``zeta``."""
+        return self._coverage.to_grid(self._compute(Propagator.coefficients))
+
+    def _index(self, name: str) -> Array:
+        return self._coverage.to_grid(self._indices[:, INDICES.index(name)])
+
+    @cached_property
+    def _indices(self) -> Array:
+        return self._compute(lambda signal: np.column_stack([*signal.indices().values()]))
+
+    def _unphysical(self) -> Array:
+        """Mark the rows where an index other than GFA, the last, is not positive."""
+        return np.asarray(~(self._indices[:, :-1] > 0).all(axis=1) & ~self._absent)
+
+    def _compute(self, quantity: Callable[[Propagator], Array]) -> Array:
+        def run(rows: slice) -> Array:
+            values = quantity(Propagator([part[rows] for part in self._parts])).astype(np.float32)
+            values[self._absent[rows]] = np.nan
+            return values
+
+        return self._workers.gather(run, len(self._absent))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class MCShoreFit:
+    """What `MCShoreModel.fit` returns.
+
+    Maps are float32, zero outside the mask and NaN where they are undefined. Asking for one that
+    the method or the acquisition does not give raises `ModelError`.
+
+    Attributes
+    ----------
+    acquisition, volumes
+        The volumes that were fitted, and their rising indices in the series.
+    metadata
+        The settings used and the values estimated, as the sidecars hold them.
+    """
+
+    acquisition: Acquisition
+    volumes: Array
+    metadata: dict[str, Any]
+    _estimate: Estimate
+    _residuals: Residuals
+    _coverage: Coverage
+    _gain: float
+    _workers: Workers
+
+    @property
+    def fw_fraction(self) -> Array:
+        """Free water's share of the signal at b = 0, at the shortest echo fitted."""
+        return self.parameter("fwf")
+
+    @property
+    def fw_fraction_se(self) -> Array:
+        """The standard error of `fw_fraction`."""
+        return self.parameter("fwfse")
+
+    @property
+    def pd(self) -> Array:
+        """The fully relaxed signal at b = 0, in the units of the data."""
+        return self.parameter("pd")
+
+    @property
+    def t1(self) -> Array:
+        """The tissue's T1, in seconds."""
+        return self.parameter("t1")
+
+    @property
+    def t2star(self) -> Array:
+        """The tissue's T2*, in seconds, from several echoes."""
+        return self.parameter("t2star")
+
+    @property
+    def t1_grid(self) -> Array:
+        """The T1 values of `t1_spectrum`, in seconds."""
+        if self._estimate.t1_grid is None:
+            raise self._missing("T1 spectrum")
+        return self._estimate.t1_grid
+
+    @property
+    def t1_spectrum(self) -> Array:
+        """The share of `pd` at each T1 of `t1_grid`."""
+        return self.parameter("t1spectrum")
+
+    @property
+    def zeta(self) -> Array:
+        """The scale of the basis, in 1/mm²."""
+        return self.parameter("zeta")
+
+    @property
+    def rmse(self) -> Array:
+        """The root mean square of the residuals, in the units of the data."""
+        return self._coverage.to_grid(self._residuals.rmse / self._gain)
+
+    @property
+    def volume_mse(self) -> Array:
+        """Each fitted volume's mean squared residual."""
+        return self._residuals.mse / self._gain**2
+
+    @property
+    def volume_bias(self) -> Array:
+        """Each fitted volume's mean of measured minus fitted; of magnitudes for magnitude data."""
+        return self._residuals.bias / self._gain
+
+    @property
+    def volume_signal(self) -> Array:
+        """Each fitted volume's mean absolute value."""
+        return self._residuals.signal / self._gain
+
+    @cached_property
+    def total(self) -> CompartmentFit:
+        """All the water in a voxel: the paper's IEW+FW."""
+        return self._compartment(self._estimate.total, np.zeros_like(self._no_tissue), "indices")
+
+    @cached_property
+    def iew(self) -> CompartmentFit:
+        """The intra- and extra-axonal water, without free water."""
+        return self._compartment(self._estimate.iew, self._no_tissue, "IEW compartment")
+
+    @property
+    def flags(self) -> Array:
+        """The `Flag` bits of each voxel, as uint8."""
+        estimate = self._estimate
+        noise = ~(estimate.parameters["pd"] > _LEAST_SNR * self._residuals.rmse)
+        flags = noise * int(Flag.NO_SIGNAL) | self._no_tissue * int(Flag.NO_TISSUE)
+        if estimate.flags is not None:
+            flags |= estimate.flags
+        if estimate.total:
+            flags |= self.total._unphysical() * int(Flag.TOTAL_UNPHYSICAL)
+        if estimate.iew:
+            flags |= self.iew._unphysical() * int(Flag.IEW_UNPHYSICAL)
+        return self._coverage.flags_to_grid(flags)
+
+    def parameter(self, name: str) -> Array:
+        """Return a map by the ``param-`` name of its file, such as ``md`` for Relax-DTI."""
+        if name not in self._estimate.parameters:
+            raise self._missing(f"{name} map")
+        values = np.asarray(self._estimate.parameters[name], np.float32)
+        if name == "pd":
+            values = values / np.float32(self._gain)
+        elif name in _TISSUE_PARAMETERS:
+            values = np.where(self._no_tissue, np.float32(np.nan), values)
+        return self._coverage.to_grid(values)
+
+    def maps(self) -> Iterator[tuple[str, str | None, Array]]:
+        """Yield ``(param, compartment or None, map)`` for every map that this fit has."""
+        for name in self._estimate.parameters:
+            yield name, None, self.parameter(name)
+        for compartment in ("total", "iew"):
+            if getattr(self._estimate, compartment):
+                signal: CompartmentFit = getattr(self, compartment)
+                for name in INDICES:
+                    yield name, compartment, getattr(signal, name)()
+                yield "odf", compartment, signal.odf_sh()
+                yield "coeffs", compartment, signal.coefficients()
+        yield "rmse", None, self.rmse
+        yield "flags", None, self.flags
+
+    def predict(self, acquisition: Acquisition | None = None) -> Array:
+        """Return the signed signal (..., volumes), by default for the fitted volumes."""
+        acquisition = self._for_kernel(acquisition)
+        fitted = self._coverage.fitted
+        signal = self._coverage.empty_grid(len(acquisition))
+        flat = signal.reshape(-1, len(acquisition))
+
+        def run(rows: slice) -> None:
+            flat[fitted.index[rows]] = (
+                self._estimate.predictor.predict(acquisition, rows) / self._gain
+            )
+
+        self._workers.map(run, self._workers.chunks(len(fitted)))
+        return signal
+
+    def predict_voxels(self, positions: Array) -> Array:
+        """Return the signed signal (n, fitted volumes) at grid positions (n, axes)."""
+        fitted = self._coverage.fitted
+        wanted = np.ravel_multi_index(tuple(np.transpose(positions)), fitted.shape)
+        rows = np.minimum(np.searchsorted(fitted.index, wanted), len(fitted) - 1)
+        signal = self._estimate.predictor.predict(self._for_kernel(None), rows) / self._gain
+        return np.where((fitted.index[rows] == wanted)[:, None], signal, np.nan)
+
+    def _for_kernel(self, acquisition: Acquisition | None) -> Acquisition:
+        acquisition = self.acquisition if acquisition is None else acquisition
+        # A fit that ignored the repetition time has absorbed it into its other parameters.
+        if self.metadata.get("Kernel") == "paper" or self.acquisition.repetition_times is None:
+            return acquisition.replace(repetition_time=None)
+        return acquisition
+
+    @cached_property
+    def _no_tissue(self) -> Array:
+        fraction = self._estimate.parameters.get("fwf", np.zeros(len(self._coverage.fitted)))
+        return np.asarray(fraction > 1 - LEAST_TISSUE_FRACTION)
+
+    def _compartment(
+        self, parts: tuple[Expansion, ...], absent: Array, name: str
+    ) -> CompartmentFit:
+        if not parts:
+            raise self._missing(name)
+        return CompartmentFit(parts, self._coverage, absent, self._workers)
+
+    def _missing(self, what: str) -> ModelError:
+        return ModelError(f"{self.metadata['Model']} gives no {what} for this acquisition")

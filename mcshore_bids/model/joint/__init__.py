@@ -1,0 +1,1 @@
+"""The default estimator: compartments chosen from all the volumes."""

@@ -1,0 +1,202 @@
+"""The model: arrays in, an `MCShoreFit` out."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from joblib import effective_n_jobs
+from numpy.typing import ArrayLike
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.errors import ModelError
+from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.comparison.mcadc import fit_dr_csi, fit_spijn
+from mcshore_bids.model.comparison.relax import fit_relax_adc, fit_relax_dti, fit_relax_shore
+from mcshore_bids.model.estimate import Estimate
+from mcshore_bids.model.fit import MCShoreFit
+from mcshore_bids.model.joint.estimator import find_compartments, fit_joint
+from mcshore_bids.model.options import SHORE, FitOptions
+from mcshore_bids.model.paper.estimator import fit_paper
+from mcshore_bids.model.paper.spectrum import find_spectrum
+from mcshore_bids.model.residuals import measure_residuals
+from mcshore_bids.model.scan import Scan
+from mcshore_bids.model.selection import resolve_method, select_volumes
+from mcshore_bids.model.support import supported_order
+from mcshore_bids.model.survey import TensorFit, survey
+from mcshore_bids.model.voxels import Layout, Voxels
+from mcshore_bids.parallel import Workers
+
+_logger = logging.getLogger(__name__)
+
+_COMPARISONS = {
+    "relax-adc": fit_relax_adc,
+    "relax-dti": fit_relax_dti,
+    "relax-shore": fit_relax_shore,
+    "dr-csi": fit_dr_csi,
+    "spijn": fit_spijn,
+}
+
+
+class MCShoreModel:
+    """Multi-compartment 3D-SHORE for inversion-recovery diffusion data.
+
+    Parameters
+    ----------
+    acquisition
+        With fewer than three inversion times, every method becomes single-compartment 3D-SHORE.
+    method
+        ``joint``; the paper's ``s``, ``l`` or ``wl``; or, for comparison, ``relax-adc``,
+        ``relax-dti``, ``relax-shore``, ``dr-csi`` or ``spijn``.
+    n_jobs
+        Number of threads; -1 for every available core.
+    progress
+        Show progress bars on a terminal.
+    chunk_size
+        Most voxels that a thread holds at a time.
+    **options
+        The fields of `FitOptions`, such as `radial_order` and `lambda1`.
+    """
+
+    def __init__(
+        self,
+        acquisition: Acquisition,
+        method: str = "joint",
+        *,
+        n_jobs: int = 1,
+        progress: bool = False,
+        chunk_size: int = Workers.chunk_size,
+        **options: Any,
+    ) -> None:
+        if n_jobs == 0 or chunk_size < 1:
+            raise ModelError("n_jobs must not be 0, and chunk_size must be positive")
+        self.acquisition = acquisition
+        self.options = FitOptions(**options)
+        self.method = resolve_method(acquisition, method, self.options)
+        self._name = method
+        self._workers = Workers(effective_n_jobs(n_jobs), progress, chunk_size)
+        self._usable = select_volumes(acquisition, self.options)
+        self._fitted = self._usable if method == "joint" else self._usable.first_echo()
+
+    def fit(
+        self,
+        data: ArrayLike,
+        mask: ArrayLike | None = None,
+        *,
+        tensor: TensorFit | None = None,
+        spectrum: Any = None,
+    ) -> MCShoreFit:
+        """Fit `data` (..., volumes) where `mask` (...) is true.
+
+        `tensor` and `spectrum` are the earlier stages' results for the same data and options.
+        They are computed if they are not given.
+        """
+        tensor = tensor or self.fit_tensor(data, mask)
+        scan = self._scan(data, tensor)
+        self._announce(scan)
+        estimate = self._estimate(scan, self._spectrum(scan) if spectrum is None else spectrum)
+        if not len(scan.acquisition.shells):
+            estimate = _without_diffusion(estimate)
+        volumes = np.sort(self._fitted.volumes)
+        return MCShoreFit(
+            self.acquisition[volumes],
+            volumes,
+            self._describe(scan, tensor, estimate),
+            estimate,
+            measure_residuals(scan, estimate.predictor),
+            tensor.coverage,
+            tensor.gain,
+            self._workers,
+        )
+
+    def fit_tensor(self, data: ArrayLike, mask: ArrayLike | None = None) -> TensorFit:
+        """Run the stage that all methods share: screening, calibration and Relax-DTI."""
+        signals = self._checked(data)
+        grid = signals.shape[:-1]
+        inside = np.ones(grid, bool) if mask is None else np.nan_to_num(mask) != 0
+        if inside.shape != grid:
+            raise ModelError(f"the mask has shape {inside.shape}, but the data's grid is {grid}")
+        if not inside.any():
+            raise ModelError("the mask is empty")
+        layout = Layout(grid, np.flatnonzero(inside))
+        return survey(signals, layout, self._usable, self.options, self._workers)
+
+    def fit_spectrum(
+        self, data: ArrayLike, mask: ArrayLike | None = None, *, tensor: TensorFit | None = None
+    ) -> Any:
+        """Find the T1 compartments, to be passed to `fit`. ``None`` if the method has none."""
+        return self._spectrum(self._scan(data, tensor or self.fit_tensor(data, mask)))
+
+    def _spectrum(self, scan: Scan) -> Any:
+        if self.method.spectrum == "joint":
+            return find_compartments(scan)
+        return find_spectrum(scan) if self.method.spectrum == "b0" else None
+
+    def _estimate(self, scan: Scan, spectrum: Any) -> Estimate:
+        if self.method is SHORE:
+            return fit_joint(scan, find_compartments(scan))
+        if self.method.spectrum == "joint":
+            return fit_joint(scan, spectrum)
+        if self.method.spectrum == "b0":
+            return fit_paper(scan, spectrum, self._name)
+        return _COMPARISONS[self._name](scan)
+
+    def _scan(self, data: ArrayLike, tensor: TensorFit) -> Scan:
+        signals, fitted = self._checked(data), self._fitted
+        if signals.shape[:-1] != tensor.coverage.fitted.shape:
+            raise ModelError("the tensor was fitted on another grid")
+        return Scan(
+            fitted.acquisition,
+            Voxels(signals, tensor.coverage.fitted, fitted.volumes, tensor.gain),
+            tensor.calibration,
+            tensor.tensors,
+            supported_order(fitted.acquisition, self.options.radial_order),
+            self.options,
+            self._workers,
+        )
+
+    def _checked(self, data: ArrayLike) -> Array:
+        signals = np.asarray(data)
+        if signals.shape[-1:] != (len(self.acquisition),):
+            raise ModelError(
+                f"the data have shape {signals.shape}, "
+                f"but their last axis must hold {len(self.acquisition)} volumes"
+            )
+        if signals.dtype.kind not in "fiu":
+            raise ModelError(f"the data must be real numbers, not {signals.dtype}")
+        return signals
+
+    def _announce(self, scan: Scan) -> None:
+        if self.method is SHORE:
+            _logger.info(
+                "The series has %s, so single-compartment 3D-SHORE is fitted%s.",
+                *(
+                    ("no inversion times", "")
+                    if self.acquisition.inversion_times is None
+                    else ("fewer than three inversion times", " at the longest")
+                ),
+            )
+        if len(self.acquisition.echoes) > len(echoes := scan.acquisition.echoes):
+            _logger.info("%s uses the echo at %g s alone.", self.method.title, echoes[0])
+
+    def _describe(self, scan: Scan, tensor: TensorFit, estimate: Estimate) -> dict[str, Any]:
+        metadata = {"Model": self.method.title, "VolumesFitted": len(scan.acquisition)}
+        metadata |= tensor.metadata | {"EchoTimesFitted": scan.acquisition.echoes.tolist()}
+        if estimate.total:
+            metadata["RadialOrder"] = scan.radial_order
+            if scan.radial_order < self.options.radial_order:
+                _logger.info(
+                    "The radial order is lowered from %d to %d, the most that %d shell(s) with "
+                    "these directions determine.",
+                    self.options.radial_order,
+                    scan.radial_order,
+                    len(scan.acquisition.shells),
+                )
+        if estimate.t1_grid is not None:
+            metadata["T1Grid"] = estimate.t1_grid.tolist()
+        return metadata | estimate.metadata
+
+
+def _without_diffusion(estimate: Estimate) -> Estimate:
+    kept = {k: v for k, v in estimate.parameters.items() if k not in {"zeta", "md", "fa"}}
+    return replace(estimate, parameters=kept, total=(), iew=())

@@ -1,0 +1,87 @@
+"""Which method runs on a series, and on which of its volumes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.errors import ModelError
+from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.options import METHODS, SHORE, FitOptions, Method
+from mcshore_bids.model.support import has_t1_contrast
+from mcshore_bids.model.tensor import determines_tensor
+
+#: The tensor is fitted up to this b-value, in s/mm², where the signal is still nearly Gaussian.
+_TENSOR_B = 1300.0
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Some volumes of a series, as indices, and their acquisition as the kernel should see it."""
+
+    volumes: Array
+    acquisition: Acquisition
+
+    def where(self, keep: Array) -> "Selection":
+        """Narrow the selection by a Boolean mask."""
+        return Selection(self.volumes[keep], self.acquisition[keep])
+
+    def first_echo(self) -> "Selection":
+        """Keep the shortest echo."""
+        return self.where(self.acquisition.echo_mask())
+
+    def low_shells(self) -> "Selection":
+        """Keep the fewest shells that fix a tensor, and all that are low enough for one."""
+        acquisition = self.acquisition
+        for shell in range(
+            np.count_nonzero(acquisition.shells <= _TENSOR_B), len(acquisition.shells)
+        ):
+            low = self.where(acquisition.shell_index <= shell)
+            same_contrast = has_t1_contrast(low.acquisition) == has_t1_contrast(acquisition)
+            if same_contrast and determines_tensor(low.acquisition):
+                return low
+        return self
+
+
+def resolve_method(
+    acquisition: Acquisition, name: str, options: FitOptions | None = None
+) -> Method:
+    """Return the method that `name` becomes on this acquisition.
+
+    Raises
+    ------
+    ModelError
+        If the name is unknown or the acquisition cannot be fitted.
+    """
+    if name not in METHODS:
+        raise ModelError(f"unknown method {name!r}; choose from {', '.join(METHODS)}")
+    usable = select_volumes(acquisition, options or FitOptions()).first_echo().acquisition
+    if not usable.b0_mask.any():
+        raise ModelError(
+            f"no volume to be fitted has b = 0: the lowest b-value is {usable.bvals.min():g} s/mm² "
+            f"and the b = 0 threshold is {usable.b0_threshold:g}"
+        )
+    if not has_t1_contrast(usable):
+        if not len(usable.shells):
+            raise ModelError("the series has neither diffusion weighting nor three inversion times")
+        return SHORE
+    if METHODS[name].spectrum == "b0" and not has_t1_contrast(usable[usable.b0_mask]):
+        raise ModelError(f"method {name!r} needs b = 0 volumes at three inversion times or more")
+    return METHODS[name]
+
+
+def select_volumes(acquisition: Acquisition, options: FitOptions) -> Selection:
+    """Return every volume that some method can use, in an order that the table alone decides."""
+    keys = [*acquisition.bvecs.round(3).T, acquisition.inversion_times, acquisition.bvals.round(1)]
+    order = np.lexsort([key for key in [*keys, acquisition.echo_times] if key is not None])
+    selection = Selection(order, acquisition[order])
+    if options.kernel == "paper":
+        selection = Selection(order, selection.acquisition.replace(repetition_time=None))
+    if options.echo_time is not None:
+        selection = selection.where(selection.acquisition.echo_mask(options.echo_time))
+    first = selection.first_echo()
+    if has_t1_contrast(first.acquisition):
+        return selection
+    if (times := first.acquisition.inversion_times) is not None:
+        first = first.where(times.round(3) == times.round(3).max())
+    return Selection(first.volumes, first.acquisition.replace(inversion_times=None))

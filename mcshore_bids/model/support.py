@@ -1,0 +1,67 @@
+"""What an acquisition can determine, judged from its table alone."""
+
+import numpy as np
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.basis import shore_basis
+from mcshore_bids.model.kernel import FW_DIFFUSIVITY, recovery_and_slope
+
+#: Fewer inversion times leave the sign of a magnitude, and so T1, ambiguous.
+FEWEST_INVERSION_TIMES = 3
+#: The T1 of cerebrospinal fluid at 3 T, in seconds, for scans that do not show it.
+DEFAULT_FW_T1 = 4.0
+#: Free water is separated if its fraction has at most this standard error at SNR 30.
+_LARGEST_FW_ERROR = 0.12
+_LARGEST_CONDITION = 1e3
+
+
+def has_t1_contrast(acquisition: Acquisition) -> bool:
+    """Tell whether there are enough inversion times to measure T1."""
+    times = acquisition.inversion_times
+    return times is not None and len(np.unique(times.round(3))) >= FEWEST_INVERSION_TIMES
+
+
+def supported_order(acquisition: Acquisition, wanted: int) -> int:
+    """Return the highest radial order up to `wanted` whose functions the gradients tell apart.
+
+    Order L needs L/2 shells besides b = 0, and enough directions. Jitter does not add a shell.
+    """
+    shells = acquisition.shells
+    if not len(shells):
+        return 0
+    levels = np.concatenate([[0], shells / shells[-1]])[acquisition.shell_index]
+    tidy = acquisition.replace(bvals=3000 * levels, b0_threshold=0)
+    decay = np.exp(-2 * levels)[:, None]
+    for order in range(wanted, 0, -2):
+        design = decay * shore_basis(order).terms(tidy)
+        design /= np.maximum(np.linalg.norm(design, axis=0), 1e-6)
+        if len(design) >= design.shape[1] and np.linalg.cond(design) < _condition_limit(order):
+            return order
+    return 0
+
+
+def separates_free_water(acquisition: Acquisition) -> bool:
+    """Tell whether T1 contrast alone fixes the free-water fraction of a typical voxel.
+
+    This is the Cramér–Rao bound at SNR 30 with the tissue's T1 and the amplitude of each of its
+    shells unknown. Where it fails, a fraction would reflect only the assumed shape of the decay.
+    """
+    if not has_t1_contrast(acquisition) or not len(acquisition.shells):
+        return False
+    (tissue, fluid), (slope, _) = recovery_and_slope(acquisition, np.array([1, DEFAULT_FW_T1]), 1)
+    shells = np.equal.outer(acquisition.shell_index, np.unique(acquisition.shell_index))
+    nuisance = np.column_stack(
+        [tissue[:, None] * shells, slope * np.exp(-7e-4 * acquisition.bvals)]
+    )
+    atom = fluid * np.exp(-FW_DIFFUSIVITY * acquisition.bvals)
+    return bool(30 * np.linalg.norm(_unexplained(atom, nuisance)) > 1 / _LARGEST_FW_ERROR)
+
+
+def _condition_limit(order: int) -> float:
+    # Powers of b grow alike with their degree even under ideal sampling.
+    return float(_LARGEST_CONDITION * 4 ** (order / 2 - 3))
+
+
+def _unexplained(vector: Array, columns: Array) -> Array:
+    return np.asarray(vector - columns @ np.linalg.lstsq(columns, vector)[0])
