@@ -7,17 +7,21 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from dipy.align import VerbosityLevels
 from dipy.align.imaffine import AffineRegistration, MutualInformationMetric
 from dipy.align.imwarp import SymmetricDiffeomorphicRegistration
 from dipy.align.metrics import CCMetric
 from dipy.align.transforms import AffineTransform3D, RigidIsoScalingTransform3D
 from nibabel.affines import apply_affine, from_matvec, voxel_sizes
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.volume import Volume
 
+#: A registration that scores less is poor. Good ones reach 0.8, and a head back to front 0.6.
+LEAST_SCORE = 0.68
+#: The score leaves out this rim, in mm: SyN makes even the outlines of misplaced brains agree.
+_RIM = 10.0
 #: Voxel sizes in mm: of the search for a start, of the affine fit, and the finest that SyN uses.
 _SEARCH_SPACING, _AFFINE_SPACING, _FINEST_SPACING = 10.0, 5.0, 2.5
 #: SyN's iterations at each level, finest first. Each level has twice the voxel size of the last.
@@ -25,6 +29,8 @@ _ITERATIONS = (10, 30, 30)
 _COARSEST_SPACING = 12.5
 #: A brain's radius in mm. In this unit a rotation and a shift of one move its edge equally far.
 _RADIUS = 60.0
+#: DIPY's lowest verbosity.
+_QUIET = 0
 
 
 @dataclass(frozen=True)
@@ -38,7 +44,7 @@ class Registration:
     forward, backward
         Displacements in mm, on a grid in the template: the rest of the way, and its inverse.
     score
-        Correlation of the scan with the warped template, inside the scan's brain.
+        Correlation of the scan with the warped template, inside the rim of the scan's brain.
     overlap
         The share of the template's brain that lies in the scan's field of view.
     """
@@ -48,6 +54,11 @@ class Registration:
     backward: Volume
     score: float
     overlap: float
+
+    @property
+    def is_poor(self) -> bool:
+        """Whether the score is too low to trust the regions."""
+        return self.score < LEAST_SCORE
 
     def to_template(self, points: Array) -> Array:
         """Map points (..., 3) of the scan to the template."""
@@ -60,8 +71,8 @@ class Registration:
         return np.asarray(apply_affine(np.linalg.inv(self.linear), aligned))
 
 
-def obstacle(mask: Volume) -> str | None:
-    """Say why a scan with this brain mask cannot be registered, if it cannot."""
+def obstacle(mask: Volume, fa: Array) -> str | None:
+    """Say why a scan with this brain mask and FA cannot be registered, if it cannot."""
     inside = np.argwhere(mask.data)
     voxels = np.ptp(inside, axis=0) + 1
     extent = voxels * voxel_sizes(mask.affine)
@@ -70,6 +81,8 @@ def obstacle(mask: Volume) -> str | None:
     if extent.min() < 20 or np.median(extent) < 70:
         size = " × ".join(f"{length:.0f}" for length in extent)
         return f"the mask spans {size} mm, too little of a human brain"
+    if not (fa[mask.data] > 0).any():
+        return "the scan gives no fractional anisotropy"
     return None
 
 
@@ -90,6 +103,8 @@ def register(scan: Volume, mask: Array, template: Volume) -> Registration:
     The scan may be in any pose that a head coil allows, and may lack part of the brain.
     """
     values = np.where(mask, np.nan_to_num(scan.data, posinf=0, neginf=0), 0)
+    deep = ndimage.distance_transform_edt(mask, sampling=voxel_sizes(scan.affine)) > _RIM
+    deep_points = scan.points()[deep]
     scan = Volume(values.astype(np.float32), scan.affine).canonical()
     spacing = float(np.clip(np.cbrt(scan.voxel_volume), _FINEST_SPACING, _COARSEST_SPACING))
     template = template.resampled(spacing)
@@ -101,13 +116,13 @@ def register(scan: Volume, mask: Array, template: Volume) -> Registration:
     forward, backward = _fit_syn(aligned, template.data * seen, spacing)
     forward_field = Volume(forward, template.affine)
 
-    brain = apply_affine(linear, scan.points()[scan.data != 0])
-    warped = template.sample(brain + forward_field.sample(brain), fill=0)
+    deep_points = apply_affine(linear, deep_points)
+    warped = template.sample(deep_points + forward_field.sample(deep_points), fill=0)
     return Registration(
         linear,
         forward_field,
         Volume(backward, template.affine),
-        score=_correlation(scan.data[scan.data != 0], warped),
+        score=_correlation(values[deep], warped),
         overlap=float(np.average(seen, weights=template.data)),
     )
 
@@ -128,7 +143,7 @@ def _fit_affine(scan: Volume, template: Volume) -> Array:
             level_iters=[30],
             factors=[1],
             sigmas=[0],
-            verbosity=VerbosityLevels.NONE,
+            verbosity=_QUIET,
         )
         matrix = optimizer.optimize(
             static.data,
@@ -165,12 +180,12 @@ def _fit_syn(aligned: Array, template: Array, spacing: float) -> tuple[Array, Ar
     optimizer = SymmetricDiffeomorphicRegistration(
         CCMetric(3, sigma_diff=2.0, radius=2), level_iters=levels[::-1], inv_iter=5
     )
-    optimizer.verbosity = VerbosityLevels.NONE
+    optimizer.verbosity = _QUIET
     mapping = optimizer.optimize(aligned, template)
     return spacing * mapping.get_forward_field(), spacing * mapping.get_backward_field()
 
 
 def _correlation(a: Array, b: Array) -> float:
-    if np.ptp(a) == 0 or np.ptp(b) == 0:
+    if not a.size or np.ptp(a) == 0 or np.ptp(b) == 0:
         return 0.0
     return float(np.corrcoef(a.ravel(), b.ravel())[0, 1])

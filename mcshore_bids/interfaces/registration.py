@@ -9,7 +9,7 @@ import pandas as pd
 from nipype.interfaces.base import File, traits
 
 from mcshore_bids.imaging.atlas import JHU_TO_MNI2009, Atlas, Segmentation, segment
-from mcshore_bids.imaging.registration import Registration, obstacle, register, t1_like
+from mcshore_bids.imaging.registration import LEAST_SCORE, Registration, obstacle, register, t1_like
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.interfaces.base import Stage, StageInputs, StageOutputs
 from mcshore_bids.io import jhu, store
@@ -55,10 +55,10 @@ class Register(Stage):
     def _run(self) -> dict[str, Any]:
         affine = store.load(self.inputs.series_file).grid.affine
         mask = Volume(store.load(self.inputs.mask_file), affine)
-        if reason := obstacle(mask):
+        tensor, pairs = store.load(self.inputs.tensor_file), {}
+        if reason := obstacle(mask, tensor.fa):
             logger.info("Registration and the atlases were skipped: %s.", reason)
             return {"registrations_file": self.save({}, "registrations"), "written": []}
-        tensor, pairs = store.load(self.inputs.tensor_file), {}
         if self.inputs.fa_template:
             pairs[JHU_FA] = Volume(tensor.fa, affine), read_volume(Path(self.inputs.fa_template))
         if self.inputs.to_t1:
@@ -160,19 +160,19 @@ def _describe(template: Template, registration: Registration) -> dict[str, Any]:
         "Template": template.title,
         "TemplateSpace": template.space,
         "RegistrationScore": round(registration.score, 3),
-        "RegistrationPoor": registration.score < template.least_score,
+        "RegistrationPoor": registration.is_poor,
         "TemplateOverlap": round(registration.overlap, 3),
     }
 
 
 def _announce(template: Template, registration: Registration) -> None:
-    if registration.score < template.least_score:
+    if registration.is_poor:
         logger.warning(
             "The registration to the %s template is poor: it scores %.2f, and a good one at "
             "least %.2f. Check the brain mask and the atlas overlay before using the regions.",
             template.title,
             registration.score,
-            template.least_score,
+            LEAST_SCORE,
         )
     if registration.overlap < _LEAST_OVERLAP:
         logger.warning(

@@ -21,17 +21,14 @@ class Template:
     ----------
     space
         Its name in the ``from-`` and ``to-`` entities.
-    least_score
-        A registration that scores less is poor.
     """
 
     title: str
     space: str
-    least_score: float
 
 
-JHU_FA = Template("JHU FA", "MNI152NLin6Asym", 0.65)
-MNI_T1 = Template("MNI152 T1", "MNI152NLin2009aSym", 0.7)
+JHU_FA = Template("JHU FA", "MNI152NLin6Asym")
+MNI_T1 = Template("MNI152 T1", "MNI152NLin2009aSym")
 
 
 def load_mni_t1() -> Volume:

@@ -1,0 +1,150 @@
+"""Accuracy and cost of placing the JHU regions, with and without the FA template.
+
+Run as ``python -m benchmarks.regions``. MCSHORE_TEST_DATA names the folder of public test data.
+"""
+
+import tempfile
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from nibabel.affines import apply_affine, from_matvec
+from nilearn import datasets
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from benchmarks.common import data_folder, print_table, verdict
+from mcshore_bids import MCShoreModel
+from mcshore_bids.arrays import Array
+from mcshore_bids.cli.app import main as mcshore_bids
+from mcshore_bids.imaging.atlas import JHU_TO_MNI2009, Atlas, segment
+from mcshore_bids.imaging.registration import register, t1_like
+from mcshore_bids.imaging.volume import Volume
+from mcshore_bids.io.jhu import load_jhu
+from mcshore_bids.io.labels import read_volume
+from mcshore_bids.io.templates import load_mni_t1
+from mcshore_bids.simulate.brain import make_brain
+from mcshore_bids.simulate.protocol import zebra_protocol
+
+REGIONS = ("GCC", "PLIC", "ACR", "SCR", "SLF")
+
+
+@dataclass(frozen=True)
+class Phantom:
+    """Tensor maps of a head whose JHU labels are known."""
+
+    fa: Array
+    md: Array
+    mask: Volume
+    labels: Array
+
+
+def warped_template(atlas: Atlas, template: Volume, *, voxel_size: float = 2.5) -> Phantom:
+    """Return the FA template, turned, shrunk, warped by 3.5 mm RMS, dimmed and with noise."""
+    rng = np.random.default_rng(0)
+    shape = np.rint(np.array([192, 230, 145]) / voxel_size).astype(int)
+    grid = Volume(np.empty(shape), from_matvec(voxel_size * np.diag([-1, 1, 1]), [95, -110, -50]))
+    widths = [15 / voxel_size] * 3 + [0]
+    warp = ndimage.gaussian_filter(rng.normal(size=(*shape, 3)), widths, mode="wrap")
+    pose = Rotation.from_euler("xyz", [12, -5, 7], degrees=True).as_matrix() * [1.08, 1.02, 1.1]
+    points = apply_affine(from_matvec(pose, [0, -14, -4]), grid.points() + 2 * warp / warp.std())
+
+    t1 = load_mni_t1().resampled(voxel_size).sample(apply_affine(JHU_TO_MNI2009, points), fill=0)
+    fa = 0.85 * template.resampled(voxel_size).sample(points, fill=0) + rng.normal(0, 0.03, shape)
+    md = np.interp(t1, [0.25, 0.65], [3e-3, 0.8e-3]) * rng.normal(1, 0.05, shape)
+    labels = atlas.labels.sample(points, order=0, fill=0)
+    return Phantom(np.clip(fa, 0, 1), md, Volume(t1 > 0.2, grid.affine), labels)
+
+
+def simulated_brain(atlas: Atlas, *, voxel_size: float = 2.5) -> Phantom:
+    """Return the tensor fit of a simulated scan, whose anatomy is that of the MNI152 T1."""
+    brain = make_brain(voxel_size, subject_seed=1)
+    series = brain.scan(zebra_protocol(inversions=8))
+    tensor = MCShoreModel(series.acquisition).fit_tensor(series.data, brain.mask)
+    mask = Volume(brain.mask, brain.grid.affine)
+    points = brain.to_mni(mask.points().reshape(-1, 3)).reshape(*brain.grid.shape, 3)
+    labels = atlas.moved(JHU_TO_MNI2009).labels.sample(points, order=0, fill=0)
+    return Phantom(tensor.fa, tensor.md, mask, labels)
+
+
+def place_regions(phantom: Phantom, atlas: Atlas, template: Volume | None) -> tuple[Array, float]:
+    """Return the Dice overlap of `REGIONS` and the score. Without `template`, go through the T1."""
+    contrast = phantom.fa
+    if template is None:
+        contrast, template = t1_like(phantom.fa, phantom.md), load_mni_t1()
+        atlas = atlas.moved(JHU_TO_MNI2009)
+    registration = register(Volume(contrast, phantom.mask.affine), phantom.mask.data, template)
+    both = np.stack([segment(atlas, registration, phantom.mask).labels, phantom.labels])
+    regions = (np.isin(both, atlas.regions[name]) for name in REGIONS)
+    return np.array([2 * r.all(axis=0).sum() / r.sum() for r in regions]), registration.score
+
+
+def real_fa(test_data: Path, output: Path, *options: str) -> pd.DataFrame:
+    """Run the App on both whole-brain scans; return the median FA of `REGIONS` in each."""
+    where = [str(test_data / "bids-real"), str(output), "participant"]
+    atlas = ["--atlas-dir", str(test_data / "atlases")]
+    if mcshore_bids([*where, "--participant-label", "wholebrain", *atlas, *options]):
+        raise RuntimeError("the run failed")
+    medians = {}
+    for scan in ("straight", "tilted"):
+        path = output / f"sub-wholebrain/dwi/sub-wholebrain_acq-{scan}_desc-rois_stats.tsv"
+        rows = pd.read_csv(path, sep="\t").query("model == 'tensor' and metric == 'fa'")
+        medians[scan] = rows.set_index("roi").loc[list(REGIONS), "median"]
+    return pd.DataFrame(medians)
+
+
+def _known_warps(atlas: Atlas, template: Volume) -> Iterator[list[str]]:
+    phantoms = {
+        "warped FA template": warped_template(atlas, template),
+        "simulated scan": simulated_brain(atlas),
+    }
+    for name, phantom in phantoms.items():
+        for route, target in (("JHU FA", template), ("MNI152 T1", None)):
+            start = time.process_time()
+            dice, score = place_regions(phantom, atlas, target)
+            figures = [*(f"{d:.2f}" for d in [*dice, score]), f"{time.process_time() - start:.0f}"]
+            yield [name, route, *figures, verdict(dice.min() >= 0.85)]
+
+
+def _between_templates(atlas: Atlas, template: Volume) -> list[list[str]]:
+    """Register JHU's white matter to Nilearn's, and see how far the labels are from there."""
+    white = datasets.load_mni152_wm_template(resolution=1)
+    likeness = Volume(np.clip((template.data - 0.1) / 0.25, 0, 1), template.affine)
+    registration = register(likeness, template.data > 0.02, Volume(white.get_fdata(), white.affine))
+    points = atlas.labelled_points()[1]
+    targets = registration.to_template(points)
+    best = np.linalg.lstsq(np.column_stack([points, np.ones(len(points))]), targets)[0].T
+    matrices = {"none": np.eye(4), "built in": JHU_TO_MNI2009, "fitted now": best}
+    return [
+        [name, f"{np.linalg.norm(points @ m[:3, :3].T + m[:3, 3] - targets, axis=1).mean():.1f}"]
+        for name, m in matrices.items()
+    ]
+
+
+def _real_scans(test_data: Path) -> Iterator[list[str]]:
+    with tempfile.TemporaryDirectory() as output:
+        table = real_fa(test_data, Path(output))
+    for name, (straight, tilted) in table.iterrows():
+        least = {"GCC": 0.45, "PLIC": 0.52}.get(name, 0)
+        target = "within 0.04" + (f", at least {least}" if least else "")
+        met = abs(straight - tilted) <= 0.04 and min(straight, tilted) >= least
+        yield [name, f"{straight:.3f}", f"{tilted:.3f}", target, verdict(met)]
+
+
+def main() -> None:
+    """Print the three tables."""
+    test_data = data_folder()
+    atlas = load_jhu(test_data / "atlases/JHU/JHU-ICBM-labels-1mm.nii.gz", None)
+    template = read_volume(test_data / "atlases/JHU/JHU-ICBM-FA-2mm.nii.gz")
+    header = ["Phantom, 2.5 mm", "Template", *REGIONS, "Score", "CPU s", "Dice ≥ 0.85"]
+    print_table(header, list(_known_warps(atlas, template)))
+    header = ["Affine from JHU to MNI 2009", "Mean error over the labels, mm"]
+    print_table(header, _between_templates(atlas, template))
+    print_table(["Median FA", "Straight", "Tilted", "Target", ""], list(_real_scans(test_data)))
+
+
+if __name__ == "__main__":
+    main()

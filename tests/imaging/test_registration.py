@@ -1,0 +1,113 @@
+import nibabel as nb
+import numpy as np
+import pytest
+from nibabel.affines import apply_affine, from_matvec
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from benchmarks.regions import place_regions, simulated_brain, warped_template
+from mcshore_bids.imaging.atlas import Atlas, segment
+from mcshore_bids.imaging.registration import obstacle, register
+from mcshore_bids.imaging.volume import Volume
+from mcshore_bids.io.jhu import load_jhu
+from mcshore_bids.io.labels import read_volume
+from mcshore_bids.io.templates import load_mni_t1, write_displacements
+
+#: A small head, far from the isocentre and well turned.
+POSE = from_matvec(
+    0.85 * Rotation.from_euler("xyz", [25, -10, 15], degrees=True).as_matrix(), [60, -20, 110]
+)
+
+
+@pytest.fixture(scope="module")
+def template():
+    return load_mni_t1().resampled(3)
+
+
+@pytest.fixture(scope="module")
+def scan(template):
+    coarse = template.resampled(8)
+    return Volume(coarse.data, POSE @ coarse.affine)
+
+
+@pytest.fixture(scope="module")
+def registration(scan, template):
+    return register(scan, scan.data > 0.1, template)
+
+
+@pytest.fixture(scope="module")
+def jhu(test_data):
+    folder = test_data / "atlases/JHU"
+    atlas = load_jhu(folder / "JHU-ICBM-labels-1mm.nii.gz", None)
+    return atlas, read_volume(folder / "JHU-ICBM-FA-2mm.nii.gz")
+
+
+def test_a_known_warp_through_the_fa_template(jhu):
+    dice, _ = place_regions(warped_template(*jhu, voxel_size=3), *jhu)
+    assert dice.min() >= 0.85
+
+
+def test_a_known_warp_without_the_fa_template(jhu):
+    dice, _ = place_regions(simulated_brain(jhu[0], voxel_size=4), jhu[0], None)
+    assert dice.min() >= 0.75
+
+
+def test_finds_a_turned_head_and_maps_both_ways(scan, registration):
+    points = scan.points()[scan.data > 0.5]
+    found = registration.to_template(points)
+    error = np.linalg.norm(found - apply_affine(np.linalg.inv(POSE), points), axis=1)
+    assert np.median(error) < 2
+    assert np.linalg.norm(registration.to_scan(found) - points, axis=1).max() < 1
+    assert not registration.is_poor
+    assert registration.overlap > 0.99
+
+
+def test_storage_order_changes_nothing(scan, template, registration):
+    image = nb.Nifti1Image(scan.data, scan.affine).as_reoriented([[2, -1], [0, 1], [1, -1]])
+    stored = Volume(np.asarray(image.dataobj), image.affine)
+    again = register(stored, stored.data > 0.1, template)
+    points = scan.points()[scan.data > 0.5]
+    assert np.abs(again.to_template(points) - registration.to_template(points)).max() < 0.05
+
+
+def test_a_scan_that_is_no_brain_is_poor(scan, template):
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).random(scan.data.shape), 0.7)
+    noise[10, 10, 10] = np.nan
+    assert register(Volume(noise, scan.affine), scan.data > 0.1, template).is_poor
+
+
+def test_a_cut_off_brain_is_not_stretched_and_its_regions_keep_their_size(template):
+    whole = template.resampled(6)
+    cut = Volume(whole.data[:, :, 12:], whole.affine @ from_matvec(np.eye(3), [0, 0, 12]))
+    mask = Volume(cut.data > 0.1, cut.affine)
+    registration = register(cut, mask.data, template)
+    points = cut.points()[mask.data]
+    assert np.median(np.linalg.norm(registration.to_template(points) - points, axis=1)) < 2
+    assert registration.overlap == pytest.approx(cut.data.sum() / whole.data.sum(), abs=0.05)
+
+    brain = Volume((template.data > 0.1).astype(np.int16), template.affine)
+    segmentation = segment(Atlas("custom", brain, {1: "brain"}), registration, mask)
+    assert segmentation.sizes["brain"] * 6**3 == pytest.approx(brain.data.sum() * 3**3, rel=0.08)
+    assert not segmentation.labels[~mask.data].any()
+
+
+def test_a_saved_field_holds_lps_displacements(tmp_path, scan):
+    path = write_displacements(tmp_path / "xfm.nii.gz", scan, scan.points() + np.array([1, 2, 3]))
+    image = nb.load(path)
+    assert image.shape == (*scan.data.shape, 1, 3)
+    assert image.header.get_intent()[0] == "vector"
+    assert np.allclose(image.get_fdata(), [-1, -2, 3])
+
+
+@pytest.mark.parametrize(
+    ("shape", "fa", "reason"),
+    [
+        ((60, 60, 2), 0.3, "one or two slices"),
+        ((1, 60, 60), 0.3, "one or two slices"),
+        ((8, 8, 8), 0.3, "24 × 24 × 24 mm"),
+        ((60, 60, 40), np.nan, "no fractional anisotropy"),
+    ],
+)
+def test_obstacles(shape, fa, reason):
+    mask = Volume(np.ones(shape, bool), np.diag([3, 3, 3, 1]))
+    assert reason in obstacle(mask, np.full(shape, fa))
