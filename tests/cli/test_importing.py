@@ -1,4 +1,3 @@
-
 import nibabel as nib
 import numpy as np
 import pytest
@@ -6,7 +5,7 @@ import pytest
 from mcshore_bids.cli.tools import main
 from mcshore_bids.io.discovery import find_sources
 from mcshore_bids.io.reading import load_mask, load_series
-from mcshore_bids.io.validator import validating
+from mcshore_bids.io.validator import start_validator
 from tests.tiny_scan import as_text, save, tiny_scan
 
 SCAN = tiny_scan().tilted().stored("RAS")
@@ -78,8 +77,8 @@ def test_mask_timings_and_participants_are_written(imported):
 def test_the_validator_finds_no_error(imported, tmp_path, monkeypatch, caplog, folder):
     pytest.importorskip("bids_validator_deno")
     monkeypatch.setenv("DENO_DIR", str(tmp_path))
-    with validating(imported / folder, ["s01", "02"]):
-        pass
+    with start_validator(imported / folder, ["s01", "02"]) as log_findings:
+        log_findings()
     assert caplog.messages == []
 
 
