@@ -1,0 +1,75 @@
+"""Running the BIDS App on tiny datasets, and looking at what it wrote."""
+
+import subprocess
+import sys
+import time
+
+import nibabel as nib
+import numpy as np
+
+from mcshore_bids.cli.app import main
+from mcshore_bids.io.record import read_records
+from tests.tiny_scan import describe_dataset, tiny_scan
+
+QUICK = ("--preproc", "none", "--atlases", "none")
+
+
+def make_dataset(root, *names):
+    """A tiny scan with its mask for each name."""
+    describe_dataset(root)
+    for name in names or ["sub-01"]:
+        tiny_scan().write(root, name)
+        tiny_scan().write_mask(root, name)
+    return root
+
+
+def arguments(bids, out, *options, validate=False):
+    skip = [] if validate else ["--skip-bids-validation"]
+    return [str(word) for word in (bids, out, "participant", *QUICK, *skip, *options)]
+
+
+def run_app(bids, out, *options):
+    """Run the participant level in this process, and return its exit status."""
+    return main(arguments(bids, out, *options))
+
+
+def start_app(bids, out, *options, validate=False, prefix=(), setup="", **popen):
+    """Start the participant level in a process of its own, after the statements in `setup`."""
+    code = f"{setup}\nimport sys\nfrom mcshore_bids.cli.app import main\nsys.exit(main())"
+    command = [*prefix, sys.executable, "-c", code, *arguments(bids, out, *options, validate=validate)]
+    return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **popen)
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "the awaited event never came"
+        time.sleep(0.02)
+
+
+def only_record(out):
+    (record,) = read_records(out)
+    return record
+
+
+def recomputed(record):
+    return {stage.name for stage in record.stages if not stage.cached}
+
+
+def images(record):
+    """Each current image, by the part of its name that follows the source's."""
+    paths = [path for path in record.paths if path.name.endswith(".nii.gz")]
+    return {path.name.removeprefix(record.stem): nib.load(path).get_fdata() for path in paths}
+
+
+def assert_same_maps(record, reference):
+    assert record.complete
+    found, expected = images(record), images(reference)
+    assert found.keys() == expected.keys()
+    for name, image in expected.items():
+        np.testing.assert_array_equal(found[name], image, err_msg=name)
+
+
+def snapshot(root):
+    """The size and modification time of everything under `root`."""
+    return {path: (path.lstat().st_size, path.lstat().st_mtime_ns) for path in root.rglob("*")}
