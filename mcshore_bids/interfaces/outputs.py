@@ -40,7 +40,7 @@ class WriteMaps(Stage):
 
     def _run(self) -> dict[str, Any]:
         maps, grid = store.load(self.inputs.in_file), store.load(self.inputs.series_file).grid
-        model = {"Model": {"Description": maps.title}, **maps.metadata}
+        model = {"Model": maps.title, **maps.metadata}
         written = []
         for param, compartment in maps.values:
             description, units, encoding = describe(param, compartment)

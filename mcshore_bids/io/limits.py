@@ -12,5 +12,5 @@ MAX_VALUES = 8 * 10**9
 MAX_TEXT_BYTES = 16 * 10**6
 #: Cells in a table with a header, such as ``participants.tsv``.
 MAX_CELLS = 2 * 10**6
-#: Numbers in a gradient table.
-MAX_NUMBERS = 12 * MAX_VOLUMES
+#: Numbers in a gradient table: enough for twelve columns, of which a decimal comma splits each.
+MAX_NUMBERS = 25 * MAX_VOLUMES

@@ -22,6 +22,7 @@ _COMMENT = re.compile(rf"^(%|//).*|(?!{_FAILED.pattern})#.*")
 _REMARK = re.compile(r"(?<=\d)[\t;,][ \"]*(?!(?i:nan|inf|na)\b)[^\W\d]{2}[^\t;,]*$")
 #: Word processors have their own minus signs and quotes, and East Asian keyboards wide digits.
 _PLAIN = str.maketrans("−–“”", '--""') | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
+_CELL_END = re.compile(r"\n|[^\w.+\-\n]+")
 _THOUSANDS_SPACE = re.compile(r"(?<![\d.,])([1-9]\d?)[\u00a0\u202f](?=\d{3}\b)")
 
 
@@ -56,11 +57,11 @@ class Numbers:
 
 def read_numbers(path: Path) -> Numbers:
     """Read lines of numbers, passing over blank lines, comments, and text above or after them."""
-    text = _THOUSANDS_SPACE.sub(r"\1", read_text(path).translate(_PLAIN))
-    if text.count("\n") > MAX_NUMBERS or re.subn(r"\d[\s;]|,\d+,", "", text)[1] > MAX_NUMBERS:
+    text = read_text(path)
+    if len(_CELL_END.split(text, maxsplit=MAX_NUMBERS)) > MAX_NUMBERS:
         cause = f"it holds more than {MAX_NUMBERS:,} numbers, the limit for a table"
         raise InputError(path, cause, "Check that it is the right file.")
-    heading, lines = _numeric_lines(text)
+    heading, lines = _numeric_lines(_THOUSANDS_SPACE.sub(r"\1", text.translate(_PLAIN)))
     if not lines:
         raise InputError(path, "it holds no numbers", "Check that it is the right file.")
     commas = _commas_separate(list(lines.values()))

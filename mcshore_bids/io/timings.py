@@ -115,6 +115,7 @@ def join_timings(
 def _from_field(field: Field) -> Timing | None:
     listed = isinstance(field.value, list)
     items = field.value if listed else [field.value]
+    check_length(field.path, f"values of {field.name}", len(items), field.path, None)
     # MATLAB writes a column as a list of lists, and a template may leave numbers in quotes.
     items = [item[0] if isinstance(item, list) and len(item) == 1 else item for item in items]
     cells = [item.strip() if isinstance(item, str) else repr(item) for item in items]

@@ -19,6 +19,8 @@ _TABLE_END = 64  # in units of the floor; beyond it μ(ŝ) − |ŝ| is below 0.0
 _TABLE_STEPS = 16
 #: Least weight of a sample. Near ŝ = 0 the true one vanishes, and a step would overshoot.
 _LEAST_INFORMATION = 0.3
+#: A floor within this share of the residuals' scatter is taken to equal it.
+_SAME_LEVEL = 0.06
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,10 @@ def refine_floor(measured: Array, predicted: Array, floor: float, scatter: float
         slope = np.sqrt(np.pi / 2) * i0e(snr**2 / 4)
         gradient = slope @ (magnitude - floor * rician_mean(snr)) + pull * (scatter - floor)
         floor = max(floor + gradient / (slope @ slope + pull), floor / 4)
-    return float(min(floor, 10 * scatter))
+    # Unless the images were smoothed the two are equal, and `scatter` is the better estimate.
+    excess = abs(np.log(floor / scatter))
+    trust = np.clip(excess / _SAME_LEVEL - 1, 0, 1)
+    return float(scatter * min(floor / scatter, 10) ** trust)
 
 
 @cache

@@ -70,10 +70,12 @@ class Jacobian:
 class Cholesky:
     """The factors L·Lᵀ of (size, size, voxels) matrices, which it overwrites.
 
-    A right-hand side with fewer rows uses the leading part of each matrix.
+    `plus` lists entries to add first, as rows, columns and values (entries, voxels).
     """
 
-    def __init__(self, matrix: Array) -> None:
+    def __init__(self, matrix: Array, plus: tuple[Array, Array, Array] | None = None) -> None:
+        if plus is not None:
+            _add(matrix, *plus)
         _factor(matrix)
         self.lower = matrix
 
@@ -92,6 +94,15 @@ class Cholesky:
             np.maximum(result[last], lowest * self.lower[last, last], out=result[last])
         _substitute(self.lower, result, True)
         return result
+
+
+@compiled
+def _add(matrix: Array, rows: Array, columns: Array, values: Array) -> None:
+    for entry in range(len(rows)):
+        i, j = rows[entry], columns[entry]
+        if i >= j:
+            for v in range(matrix.shape[2]):
+                matrix[i, j, v] += values[entry, v]
 
 
 @compiled

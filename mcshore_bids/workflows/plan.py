@@ -16,8 +16,8 @@ from mcshore_bids.io.reading import Inspection, Overrides, inspect_source
 from mcshore_bids.io.record import Notice, Record
 from mcshore_bids.io.source import Source
 from mcshore_bids.machine import available_memory_mb
-from mcshore_bids.model.mcshore import resolve_method
 from mcshore_bids.model.options import Method
+from mcshore_bids.model.selection import resolve_method
 from mcshore_bids.settings import ATLASES, RESULT_KEYS, Settings
 from mcshore_bids.workflows.log import speaking_of
 
@@ -83,18 +83,18 @@ class SourcePlan:
     def describe(self) -> list[str]:
         """Say what was found, how it was read and what would run."""
         if self.errors:
-            return [*self.found, *(f"Problem: {error}" for error in self.errors)]
+            return [*self.found, *(f"problem: {error}" for error in self.errors)]
         settings = self.settings
         hooks = [f"hook `{hook}`" for hook in settings.preproc_hooks]
         atlases = ATLASES if settings.atlases is None else settings.atlases
         labels = [settings.atlas_labels.name] if settings.atlas_labels else []
         return [
             *self.found,
-            f"Preprocessing: {', '.join([*self.steps, *hooks]) or 'none'}",
-            f"Models: tensor, {', '.join(method.title for method in self.methods.values())}",
-            f"Atlases: {', '.join([*atlases, *labels]) or 'none'}",
-            f"Memory: about {self.memory_mb} MB",
-            f"Output: {self.destination().path('*', '')}",
+            f"preprocessing: {', '.join([*self.steps, *hooks]) or 'none'}",
+            f"models: tensor, {', '.join(method.title for method in self.methods.values())}",
+            f"atlases: {', '.join([*atlases, *labels]) or 'none'}",
+            f"memory: about {self.memory_mb} MB",
+            f"output: {self.destination().path('*', '')}",
         ]
 
     def record(self) -> Record:
@@ -179,12 +179,9 @@ def _plan_source(settings: Settings, source: Source, notices: list[Notice]) -> S
 
 
 def _choose_methods(plan: SourcePlan, inspection: Inspection) -> None:
-    acquisition, echo_time = inspection.acquisition, plan.settings.fit.echo_time
     for name in plan.settings.methods:
         try:
-            if echo_time is not None:
-                acquisition = acquisition[acquisition.echo_mask(echo_time)]
-            method = resolve_method(acquisition, name)
+            method = resolve_method(inspection.acquisition, name, plan.settings.fit)
         except ModelError as error:
             plan.errors.append(str(InputError(plan.source.images[0], str(error))))
         else:

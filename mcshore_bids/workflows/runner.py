@@ -120,11 +120,11 @@ def _run_group(settings: Settings) -> int:
             print(f"{record.stem}: {record.status} ({', '.join(record.models.values())})")
         return 0
     if settings.reports_only:
-        write_group_report(settings.output_dir, group_by=settings.group_by)
+        report = write_group_report(settings.output_dir, group_by=settings.group_by)
+        logger.info("The group report is %s", report)
     else:
         run_group(settings)
     _write_citation(settings)
-    logger.info("Done. See %s", settings.output_dir / "group.html")
     return 0
 
 

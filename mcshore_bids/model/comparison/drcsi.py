@@ -103,7 +103,8 @@ def _pull_towards(
             if slope <= _NEWTON_TOLERANCE * (u @ u):
                 break
             change = step @ columns / mu
-            length = _line_search(unclipped, change, mu, step @ (u - signals[row]), step @ step)
+            linear, quadratic = np.sum(step * (u - signals[row])), np.sum(step * step)
+            length = _line_search(unclipped, change, mu, linear, quadratic)
             u += length * step
             unclipped += length * change
         spectra[row] = np.maximum(unclipped, 0)

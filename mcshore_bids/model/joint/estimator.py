@@ -111,7 +111,7 @@ def _estimate(scan: Scan, solver: Solver, voxels: Compartments, quality: _Fitted
     if has_t1 := has_t1_contrast(acquisition):
         shares = (amplitudes + 1e-9) / (amplitudes + 1e-9).sum(axis=1, keepdims=True)
         parameters["t1"] = np.exp(np.vecdot(shares, np.log(voxels.t1)))
-    if solver.delay.any():
+    if solver.has_echoes:
         parameters["t2star"] = 1 / np.where(voxels.r2star > 0, voxels.r2star, np.nan)
     if solver.has_fluid:
         grid = t1_grid(scan.options.t1_points)
@@ -127,7 +127,7 @@ def _estimate(scan: Scan, solver: Solver, voxels: Compartments, quality: _Fitted
             "One compartment is fitted, and no free-water or IEW map is written."
         )
         metadata = {"FreeWaterSeparated": False}
-    first_echo = float(acquisition.echoes[0]) if solver.delay.any() else None
+    first_echo = float(acquisition.echoes[0]) if solver.has_echoes else None
     return Estimate(
         predictor=_Predictor(voxels, calibration, scan.radial_order, first_echo, has_t1),
         parameters=parameters,
@@ -182,6 +182,6 @@ def _describe(solver: Solver, voxels: Compartments) -> dict[str, object]:
         "FreeWaterT1Source": calibration.fw_t1_source,
         "TwoTissueVoxels": int(np.count_nonzero(voxels.amplitudes[:, 1])),
     }
-    if solver.delay.any():
+    if solver.has_echoes:
         metadata["FreeWaterR2Star"] = calibration.fw_r2star
     return metadata

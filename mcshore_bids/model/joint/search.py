@@ -9,19 +9,17 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.basis import B_UNIT
 from mcshore_bids.model.calibration import Calibration
+from mcshore_bids.model.joint.penalty import TYPICAL_T1_RATIO
 from mcshore_bids.model.joint.signal import Compartments
 from mcshore_bids.model.joint.solver import Solver
 from mcshore_bids.model.polarity import Polarity
 from mcshore_bids.model.tensor import Tensors
 
 SEARCH_ORDER = 4
-#: Before a voxel's anisotropy is known, its prior is that of fairly coherent fibres.
-_FIRST_ANISOTROPY = 0.35
 #: The share of single-tissue voxels in which a second tissue is tried by chance.
-_FALSE_ALARMS = 1e-3
+_FALSE_ALARMS = 0.02
 #: Two tissues are kept if each has this share of their signal and their T1s this ratio.
 _SMALLEST_SHARE, _SMALLEST_T1_RATIO = 0.1, 1.15
-_FIRST_SPLIT = 1.25
 
 
 class Search:
@@ -42,7 +40,7 @@ class Search:
         # The start predicts the wrong signs, so the first steps trust the restored ones.
         as_signed = replace(solver.noise, floor=None)
         first = solver.improve(
-            voxels, signed, 1, noise=as_signed, anisotropy=_FIRST_ANISOTROPY, bounded=bounded
+            voxels, signed, 1, noise=as_signed, first=True, bounded=bounded
         )
         voxels = solver.rescaled(first.voxels, self.order)
         return solver.improve(voxels, measured, 2, bounded=bounded).voxels
@@ -64,17 +62,19 @@ class Search:
         ]
         gradient = jacobian.project(residual)
         gradient[:own] -= penalty.gradient(parameters)
-        evidence = np.sum(penalty.factor(jacobian, weights).whiten(gradient)[own:] ** 2, axis=0)
+        evidence = penalty.factor(jacobian, weights).whiten(gradient)[own:] ** 2
         variance = np.maximum(misfit / max(measured.shape[1] - own, 1), solver.noise.sigma**2)
-        return np.asarray(evidence > variance * chi2.isf(_FALSE_ALARMS, 3))
+        # Fibres beside grey matter show in the first test, so it also counts alone.
+        limits = variance * chi2.isf(_FALSE_ALARMS / 2, [[1], [3]])
+        return np.asarray((evidence[0] > limits[0]) | (evidence.sum(axis=0) > limits[1]))
 
     def two_tissues(self, voxels: Compartments, measured: Array) -> tuple[Compartments, Array]:
         """Split each voxel's tissue in two. Also returns where two distinct tissues result."""
         pair = voxels.with_tissues(2)
         pair.polynomial[:] = voxels.polynomial / 2
-        pair.t1 *= np.float32([1 / _FIRST_SPLIT, _FIRST_SPLIT])
-        for _ in range(3):
-            pair = self.solver.improve(pair, measured, 2).voxels
+        pair.t1 *= TYPICAL_T1_RATIO ** np.float32([-0.5, 0.5])
+        for first in (True, False, False):
+            pair = self.solver.improve(pair, measured, 1, first=first).voxels
         amplitudes = pair.amplitudes
         distinct = pair.t1.max(axis=1) > _SMALLEST_T1_RATIO * pair.t1.min(axis=1)
         return pair, distinct & (

@@ -96,6 +96,7 @@ class SignalModel:
         self.delay = np.zeros(len(acquisition), np.float32)
         if first_echo is not None and acquisition.echo_times is not None:
             self.delay[:] = acquisition.echo_times - first_echo
+        self.has_echoes = bool(self.delay.any())
         fading = np.exp(-acquisition.bvals * FW_DIFFUSIVITY - self.delay * calibration.fw_r2star)
         curve, slope = self.recovery(np.array([calibration.fw_t1]))
         self.fluid_atom = (curve[0] * fading).astype(np.float32)
@@ -125,7 +126,7 @@ class SignalModel:
             columns.append(slope)
             signals.append(shape)
         signal = sum(signals[1:], signals[0])
-        if self.delay.any():
+        if self.has_echoes:
             columns.append(signal * -self.delay)
         columns.append(np.broadcast_to(self.fluid_atom, signal.shape))
         signal += voxels.fluid[:, None] * self.fluid_atom

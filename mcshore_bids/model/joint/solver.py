@@ -7,46 +7,18 @@ import numpy as np
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.calibration import Calibration
+from mcshore_bids.model.joint.penalty import TYPICAL_R2STAR, Penalty, build_penalty
 from mcshore_bids.model.joint.prior import REFERENCE_X, Family, shape_prior, shell_at_reference
 from mcshore_bids.model.joint.signal import Y00, Compartments, SignalModel
 from mcshore_bids.model.noise import Noise
-from mcshore_bids.model.normal import Cholesky, Jacobian
+from mcshore_bids.model.normal import Cholesky
 from mcshore_bids.model.support import separates_free_water
 
-# Wide priors, as mean and standard deviation. They matter only where there is almost no tissue.
-_LOG_T1 = (np.log(1.1), 0.5)
-_R2STAR = (18.0, 15.0)
 _TYPICAL_DIFFUSIVITY = 0.7
-#: The basis cannot follow a signal more closely than this share of its amplitude.
-_MODEL_ERROR = 0.003
 #: Tissue that diffused as fast as free water, in µm²/ms, could stand in for it.
 _FASTEST_TISSUE = 1.8
 _DIFFUSIVITY_LIMITS = (0.02, 4.0)
 _T1_LIMITS = (0.05, 8.0)
-#: A precision that holds a parameter at its prior mean.
-_FIXED = 1e12
-
-
-@dataclass(frozen=True)
-class Penalty:
-    """The quadratic (θ − θ₀)ᵀQ(θ − θ₀), with Q given by its entries (entries, voxels)."""
-
-    rows: Array
-    columns: Array
-    values: Array
-    centre: Array
-
-    def gradient(self, parameters: Array) -> Array:
-        """Return Q(θ − θ₀) for parameters (parameters, voxels)."""
-        gather = np.equal.outer(np.arange(len(parameters)), self.rows).astype(np.float32)
-        return np.asarray(gather @ (self.values * (parameters - self.centre)[self.columns]))
-
-    def factor(self, jacobian: Jacobian, weights: Array | None) -> Cholesky:
-        """Factorise JᵀWJ + Q."""
-        matrix = jacobian.normal(weights)
-        lower = self.rows >= self.columns
-        matrix[self.rows[lower], self.columns[lower]] += self.values[lower]
-        return Cholesky(matrix)
 
 
 @dataclass(frozen=True)
@@ -99,7 +71,7 @@ class Solver(SignalModel):
             md, t1 = np.minimum(md, 0.9), np.clip(t1, 0.4, 2.0)
         polynomial = np.zeros((len(pd), 1, self.basis.size), np.float32)
         polynomial[:, 0, 0] = pd / Y00
-        rest = [np.clip(REFERENCE_X * md, *self._scale_limits), _R2STAR[0] + 0 * pd, 0 * pd]
+        rest = [np.clip(REFERENCE_X * md, *self._scale_limits), TYPICAL_R2STAR + 0 * pd, 0 * pd]
         return Compartments(polynomial, t1[:, None].astype(np.float32), *np.float32(rest))
 
     def rescaled(self, voxels: Compartments, order: int) -> Compartments:
@@ -118,35 +90,17 @@ class Solver(SignalModel):
             diffusivity = np.clip(diffusivity * ratio, *self._scale_limits)
         return voxels.expanded(order, self.basis.order, diffusivity)
 
-    def penalty(self, voxels: Compartments, anisotropy: float | None = None) -> Penalty:
-        """Return the priors, weighed for these voxels' amplitudes and anisotropy."""
-        tissues, size = voxels.polynomial.shape[1:]
+    def penalty(self, voxels: Compartments, *, first: bool = False) -> Penalty:
+        """Return the priors for these voxels. `first` is for a start that is only a guess."""
+        tissues = voxels.t1.shape[1]
         prior = shape_prior(self.basis.order, self._family if tissues == 1 else "shared")
-        sigma, amplitudes = self.noise.sigma, np.maximum(voxels.amplitudes, 0)
-        total = amplitudes.sum(axis=1) + np.abs(voxels.fluid)
-        variance = sigma**2 + (_MODEL_ERROR * total) ** 2
-        rows, columns, values = [], [], []
-        for tissue in range(tissues):
-            mean, rms = shell_at_reference(
-                self.basis, voxels.polynomial[:, tissue], voxels.diffusivity
-            )
-            measured = rms / (np.hypot(mean, sigma) + 1e-6)
-            shape = prior.precision(
-                voxels.diffusivity, measured if anisotropy is None else anisotropy + 0 * rms
-            )
-            values.append(shape * (variance / (amplitudes[:, tissue] ** 2 + variance)))
-            rows.append(tissue * size + prior.rows)
-            columns.append(tissue * size + prior.columns)
-        scalars = [_LOG_T1] * tissues + [_R2STAR] * bool(self.delay.any())
-        values += [variance / spread**2 for _, spread in scalars]
-        values.append(np.full(len(voxels), 0 if self.has_fluid else _FIXED))
-        diagonal = tissues * size + np.arange(len(scalars) + 1)
-        centre = np.concatenate([np.zeros(tissues * size), [mean for mean, _ in scalars], [0]])
-        return Penalty(
-            np.concatenate([*rows, diagonal]),
-            np.concatenate([*columns, diagonal]),
-            np.vstack(values, dtype=np.float32, casting="same_kind"),
-            centre.astype(np.float32)[:, None],
+        return build_penalty(
+            voxels,
+            prior,
+            self.noise.sigma,
+            has_echoes=self.has_echoes,
+            has_fluid=self.has_fluid,
+            first=first,
         )
 
     def improve(
@@ -156,11 +110,11 @@ class Solver(SignalModel):
         steps: int,
         *,
         noise: Noise | None = None,
-        anisotropy: float | None = None,
+        first: bool = False,
         bounded: bool = True,
     ) -> Round:
         """Take `steps` steps from `voxels`. `bounded` keeps free water from going negative."""
-        penalty = self.penalty(voxels, anisotropy)
+        penalty = self.penalty(voxels, first=first)
         for step in range(steps):
             signal, jacobian = self.linearise(voxels)
             residual, weights, misfit = (noise or self.noise).score(measured, signal)
@@ -174,7 +128,7 @@ class Solver(SignalModel):
 
     def parameters(self, voxels: Compartments) -> Array:
         """Stack the parameters as `linearise` orders them, (parameters, voxels)."""
-        echoes = [voxels.r2star] if self.delay.any() else []
+        echoes = [voxels.r2star] if self.has_echoes else []
         polynomial = voxels.polynomial.reshape(len(voxels), -1)
         return np.vstack([polynomial.T, np.log(voxels.t1.T), *echoes, voxels.fluid])
 
@@ -187,6 +141,6 @@ class Solver(SignalModel):
             np.ascontiguousarray(moved[: log_t1.start].T).reshape(voxels.polynomial.shape),
             np.exp(np.clip(moved[log_t1].T, *np.log(_T1_LIMITS, dtype=np.float32))),
             voxels.diffusivity,
-            np.clip(moved[-2], -50, 300) if self.delay.any() else voxels.r2star,
+            np.clip(moved[-2], -50, 300) if self.has_echoes else voxels.r2star,
             moved[-1] * self.has_fluid,
         )

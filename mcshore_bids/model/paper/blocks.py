@@ -54,7 +54,7 @@ def tile(layout: Layout, edge: int) -> Array:
 def group_blocks(blocks: Array, support: Array, md: Array, most_voxels: int) -> list[Group]:
     """Group `blocks` (from `tile`), given each row's compartments (rows, k) and MD (rows,)."""
     present = blocks >= 0
-    unions = (support[blocks] & present[..., None]).any(axis=1)
+    unions = np.asarray(support[blocks].any(axis=1, where=present[..., None]))
     octaves = np.log2(np.clip(md[blocks], *DIFFUSIVITY_RANGE), dtype=float)
     steps = np.rint(_STEPS_PER_OCTAVE * octaves.mean(axis=1, where=present)).astype(int)
     keys = np.column_stack([np.packbits(unions, axis=1), steps])

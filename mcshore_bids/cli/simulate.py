@@ -1,0 +1,127 @@
+"""``mcshore simulate``: a BIDS dataset with its ground truth."""
+
+import argparse
+import logging
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mcshore_bids.errors import MCShoreError
+
+if TYPE_CHECKING:
+    from mcshore_bids.model.acquisition import Acquisition
+
+logger = logging.getLogger(__name__)
+
+_ZEBRA = ("inversions", "echo_times")
+_TIMINGS = ("repetition_time", "big_delta", "small_delta")
+_TABLE = ("columns", *_TIMINGS)
+_COMMON = ("subjects", "snr", "seed")
+_EFFECT = ("effect_centre", "effect_radius", "effect_free_water")
+_BRAIN = ("voxel_size", "groups", "motion", "scalp")
+
+
+def add_parser(subparsers: Any) -> None:
+    """Add the ``simulate`` tool."""
+    summary = "write a simulated BIDS dataset, with its ground truth in derivatives/truth"
+    # The defaults are those of the library, and an option that is absent can be told apart.
+    parser = subparsers.add_parser(
+        "simulate", help=summary, description=summary, argument_default=argparse.SUPPRESS
+    )
+    parser.set_defaults(run=run)
+    add = parser.add_argument
+    add("out", type=Path, metavar="OUT", help="a new or empty folder")
+    add("--phantom", choices=("brain", "paper"), default="brain", help="default: brain")
+    add("--subjects", type=_within(int, 1, 10_000), metavar="N", help="in all (default: 1)")
+    add("--snr", type=_within(float, 1, math.inf), help="at b = 0, fully relaxed (default: 30)")
+    add("--random-seed", dest="seed", type=_within(int, 0, 2**32 - 1), help="default: 0")
+    add("--kappa", type=_within(float, 0, 128), help="of the paper's phantom (default: 0.3)")
+    _add_protocol(parser.add_argument_group("protocol (default: 448 volumes like MUDI's)"))
+    _add_brain(parser.add_argument_group("brain phantom"))
+
+
+def run(args: argparse.Namespace) -> int:
+    """Simulate and write the dataset."""
+    _refuse_unused(args)
+    from mcshore_bids.simulate.brain import Effect
+    from mcshore_bids.simulate.study import simulate_paper_study, simulate_study
+
+    acquisition = _acquisition(args)
+    if args.phantom == "paper":
+        simulate_paper_study(args.out, acquisition, **_given(args, *_COMMON, "kappa"))
+    else:
+        effect = {name.removeprefix("effect_"): v for name, v in _given(args, *_EFFECT).items()}
+        options = _given(args, *_COMMON, *_BRAIN)
+        simulate_study(args.out, acquisition, effect=Effect(**effect), **options)
+    logger.info("Wrote %s, with %d volumes a subject.", args.out, len(acquisition))
+    return 0
+
+
+def _add_protocol(group: Any) -> None:
+    add, seconds = group.add_argument, {"type": float, "metavar": "SECONDS"}
+    add("--inversions", type=_within(int, 4, 200), metavar="N", help="a multiple of 4 (default: 28)")
+    add("--echo-times", nargs="+", help="default: 0.08", **seconds)
+    add("--table", type=Path, help="your own protocol, as for `mcshore import`")
+    add("--columns", nargs="+", metavar="NAME", help="the table's columns, as for `mcshore import`")
+    add("--repetition-time", help="default: the table's, or 7.5 without a table", **seconds)
+    add("--big-delta", help="pulse separation (default: 0.0391 without a table)", **seconds)
+    add("--small-delta", help="pulse length (default: 0.0241 without a table)", **seconds)
+
+
+def _add_brain(group: Any) -> None:
+    add = group.add_argument
+    add("--voxel-size", type=_within(float, 1, 20), metavar="MM", help="default: 2.5")
+    add("--motion", action="store_true", help="move the head by up to 4 mm and 3 degrees")
+    add("--scalp", action="store_true", help="add a scalp")
+    add("--groups", type=int, choices=(1, 2), help="with 2, every second subject has the effect")
+    add(
+        "--effect-centre",
+        type=_within(float, -150, 150),
+        nargs=3,
+        metavar=("X", "Y", "Z"),
+        help="in MNI mm (default: 0 25 7, the genu of the corpus callosum)",
+    )
+    add("--effect-radius", type=_within(float, 1, 200), metavar="MM", help="default: 12")
+    add(
+        "--effect-free-water",
+        type=_within(float, 0, 1),
+        metavar="SHARE",
+        help="share of the tissue that free water replaces (default: 0.15)",
+    )
+
+
+def _acquisition(args: argparse.Namespace) -> "Acquisition":
+    from mcshore_bids.io.protocol import read_protocol
+    from mcshore_bids.simulate.protocol import zebra_protocol
+
+    if "table" in args:
+        return read_protocol(args.table, **_given(args, *_TABLE))
+    return zebra_protocol(**_given(args, *_ZEBRA)).replace(**_given(args, *_TIMINGS))
+
+
+def _refuse_unused(args: argparse.Namespace) -> None:
+    rules = [
+        (args.phantom == "paper", (*_BRAIN, *_EFFECT), "is for the brain phantom"),
+        (args.phantom == "brain", ("kappa",), "needs --phantom paper"),
+        (getattr(args, "groups", 1) == 1, _EFFECT, "needs --groups 2"),
+        (getattr(args, "subjects", 1) < getattr(args, "groups", 1), ("groups",), "needs --subjects"),
+        ("table" in args, _ZEBRA, "cannot be combined with --table"),
+        ("table" not in args, ("columns",), "needs --table"),
+    ]
+    for applies, names, reason in rules:
+        if applies and (given := _given(args, *names)):
+            raise MCShoreError(f"--{next(iter(given)).replace('_', '-')} {reason}.")
+
+
+def _given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names if name in args}
+
+
+def _within(kind: Callable[[str], float], low: float, high: float) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        if not low <= (value := kind(text)) <= high:
+            raise argparse.ArgumentTypeError(f"must be from {low} to {high}, not {text}")
+        return value
+
+    return number

@@ -1,0 +1,1 @@
+"""Estimating the pose of the head in each volume."""

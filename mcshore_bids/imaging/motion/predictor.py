@@ -1,0 +1,77 @@
+"""Predicting each volume of a series from all the others.
+
+A voxel's magnitudes are taken to be a Gaussian process over the volumes. Its covariance is that of
+many plausible voxels under the series' own acquisition, so it knows of the signal null, the noise
+floor and the echoes. It learns nothing from the scan, and so cannot learn the motion.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.kernel import FW_DIFFUSIVITY, recovery
+
+_EXAMPLES = 2000
+#: What the process need not explain in a smoothed image, as a share of the relaxed signal.
+_MISFIT = 0.02
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Leave-one-out ridge regression on the leading eigenvectors of the covariance.
+
+    Attributes
+    ----------
+    basis : (volumes, components)
+        Scaled so that ``basis @ basis.T`` is the hat matrix.
+    """
+
+    basis: Array
+
+    @classmethod
+    def for_acquisition(cls, acquisition: Acquisition) -> "Predictor":
+        """Build the predictor, the same on every call."""
+        examples = _plausible_voxels(acquisition, np.random.default_rng(0))
+        variances, vectors = np.linalg.eigh(examples.T @ examples / len(examples))
+        shrinkage = variances / (variances + _MISFIT**2)
+        kept = shrinkage > 0.05
+        return cls((vectors[:, kept] * np.sqrt(shrinkage[kept])).astype(np.float32))
+
+    def fit(self, values: Array) -> Array:
+        """Return the coefficients (components, ...) of values (volumes, ...)."""
+        return np.tensordot(self.basis.T, values, 1)
+
+    def predict(self, coefficients: Array, values: Array, volumes: slice) -> Array:
+        """Return what the other volumes expect of each of `volumes`."""
+        rows = self.basis[volumes]
+        leverage = (rows**2).sum(axis=1).reshape(-1, *[1] * (values.ndim - 1))
+        expected = np.tensordot(rows, coefficients, 1)
+        expected -= leverage * values[volumes]
+        expected /= 1 - leverage
+        return expected
+
+
+def _plausible_voxels(acquisition: Acquisition, rng: np.random.Generator) -> Array:
+    """Return magnitudes (examples, volumes) of tissue and water, over a range of noise floors."""
+
+    def draw(low: float, high: float) -> Array:
+        return rng.uniform(low, high, (_EXAMPLES, 1))
+
+    axes = rng.standard_normal((_EXAMPLES, 3))
+    alignment = (axes @ acquisition.bvecs.T) ** 2 / (axes**2).sum(axis=1, keepdims=True)
+    weighting = acquisition.bvals * draw(0.5e-3, 1.1e-3) * (1 + draw(0, 1) ** 2 * (3 * alignment - 1))
+    kurtosis = draw(0.01, 0.5)
+    efficiency = draw(0.75, 1)[:, 0]
+    tissue = (1 + kurtosis * weighting) ** (-1 / kurtosis)
+    tissue *= recovery(acquisition, np.exp(draw(np.log(0.5), np.log(2)))[:, 0], efficiency)
+    water = np.exp(-acquisition.bvals * FW_DIFFUSIVITY)
+    water = water * recovery(acquisition, draw(2, 4.5)[:, 0], efficiency)
+    if acquisition.echo_times is not None:
+        delay = acquisition.echo_times - acquisition.echoes[0]
+        tissue *= np.exp(-delay / draw(0.03, 0.1))
+        water *= np.exp(-delay / draw(0.1, 1))
+    fraction = draw(0, 1) ** 4
+    signal = draw(0, 1.5) * ((1 - fraction) * tissue + 2 * fraction * water)
+    return np.asarray(np.hypot(signal, draw(0, 0.1)))

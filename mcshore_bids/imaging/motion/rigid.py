@@ -1,0 +1,176 @@
+"""Head poses, and undoing them.
+
+A pose is a 4×4 matrix in scanner coordinates. It takes a point of the head at rest to where that
+point lies in one volume.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from nibabel.affines import apply_affine, voxel_sizes
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.io.nifti import copy_reversed
+from mcshore_bids.io.series import Grid, Series
+from mcshore_bids.jit import compiled
+from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.parallel import Workers
+
+#: Turns a rotation into a distance, in mm, as in Power's framewise displacement.
+HEAD_RADIUS = 50.0
+#: A volume that moved by less than this share of a voxel is not interpolated.
+_STILL = 0.05
+#: Volumes taken out of a series at a time: one cache line of each voxel.
+_BATCH = 16
+
+
+def grid_centre(grid: Grid) -> Array:
+    """Return the middle of the field of view in scanner coordinates."""
+    return np.asarray(apply_affine(grid.affine, (np.array(grid.shape) - 1) / 2))
+
+
+def to_poses(parameters: Array, centre: Array) -> Array:
+    """Return poses (..., 4, 4) for parameters (..., 6), all in mm.
+
+    They are a shift, then angles about x, y and z through `centre`, times `HEAD_RADIUS`.
+    """
+    poses = np.tile(np.eye(4), (*parameters.shape[:-1], 1, 1))
+    poses[..., :3, :3] = Rotation.from_euler("xyz", parameters[..., 3:] / HEAD_RADIUS).as_matrix()
+    poses[..., :3, 3] = parameters[..., :3] + centre - poses[..., :3, :3] @ centre
+    return poses
+
+
+def to_parameters(poses: Array, centre: Array) -> Array:
+    """Invert `to_poses`."""
+    angles = Rotation.from_matrix(poses[..., :3, :3]).as_euler("xyz")
+    shifts = poses[..., :3, 3] + poses[..., :3, :3] @ centre - centre
+    return np.concatenate([shifts, angles * HEAD_RADIUS], axis=-1)
+
+
+def about_median(poses: Array, centre: Array) -> Array:
+    """Take the head's median pose to be its rest, so that most volumes move least."""
+    median = to_poses(np.median(to_parameters(poses, centre), axis=0), centre)
+    return np.asarray(poses @ np.linalg.inv(median))
+
+
+def displacement(poses: Array, points: Array) -> Array:
+    """Return the root-mean-square distance by which each pose moves the points (n, 3), in mm."""
+    homogeneous = np.column_stack([points, np.ones(len(points))])
+    moments = homogeneous.T @ homogeneous / len(points)
+    change = poses - np.eye(4)
+    return np.asarray(np.sqrt(np.abs((change @ moments * change).sum(axis=(-2, -1)))))
+
+
+def motion_table(poses: Array, grid: Grid) -> pd.DataFrame:
+    """Tabulate shifts (mm), rotations about the grid's centre (rad) and framewise displacement."""
+    parameters = to_parameters(poses, grid_centre(grid))
+    names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
+    table = pd.DataFrame(parameters / np.repeat([1, HEAD_RADIUS], 3), columns=names)
+    steps = np.diff(parameters, axis=0, prepend=np.nan)
+    return table.assign(framewise_displacement=np.abs(steps).sum(axis=1))
+
+
+def in_head_frame(acquisition: Acquisition, poses: Array) -> Acquisition:
+    """Turn each gradient into the direction that it had relative to the head."""
+    return acquisition.replace(bvecs=np.einsum("vji,vj->vi", poses[:, :3, :3], acquisition.bvecs))
+
+
+def realign(series: Series, poses: Array, mask: Array, workers: Workers) -> Series:
+    """Undo the poses by one cubic-spline interpolation, and rotate the b-vectors.
+
+    A volume in which the voxels of `mask` have hardly moved is copied. What has left the field of
+    view takes the value at its edge.
+    """
+    affine = series.grid.affine
+    travel = displacement(poses, apply_affine(affine, np.argwhere(mask)))
+    moved = travel > _STILL * voxel_sizes(affine).min()
+    in_voxels = np.linalg.inv(affine) @ poses @ affine
+    aligned = np.empty(series.data.shape, np.float32)
+
+    def resample(volumes: slice, images: Array) -> None:
+        for image, matrix, needed in zip(images, in_voxels[volumes], moved[volumes], strict=True):
+            if needed:
+                image[...] = _resample(image.T, matrix).T
+        copy_reversed(images, aligned[..., volumes])
+
+    for_each_batch(series.data, resample, workers, "Resampling")
+    acquisition = in_head_frame(series.acquisition, poses)
+    return replace(series, data=aligned, acquisition=acquisition, phase=None)
+
+
+def for_each_batch(
+    data: Array, function: Callable[[slice, Array], None], workers: Workers, label: str
+) -> None:
+    """Call ``function(volumes, images)`` with copies (n, z, y, x) of a few volumes at a time."""
+
+    def visit(volumes: slice) -> None:
+        images = np.empty(data[..., volumes].shape[::-1], np.float32)
+        copy_reversed(data[..., volumes], images)
+        function(volumes, images)
+
+    workers.map(visit, replace(workers, chunk_size=_BATCH).chunks(data.shape[3]), label)
+
+
+def fill_gaps(image: Array) -> Array:
+    """Give NaN and infinite voxels their nearest finite value, so that no filter spreads them."""
+    gaps = ~np.isfinite(image)
+    if not gaps.any():
+        return image
+    nearest = ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
+    return np.zeros_like(image) if gaps.all() else image[tuple(nearest)]
+
+
+def _resample(image: Array, matrix: Array) -> Array:
+    filled = fill_gaps(image)
+    spline = ndimage.spline_filter(filled, output=np.float32, mode="mirror")
+    result = _cubic(np.pad(spline, 2, mode="reflect"), matrix)
+    if filled.min() >= 0:
+        # A spline overshoots at edges, and a magnitude cannot be negative.
+        np.maximum(result, 0, out=result)
+    if filled is not image:
+        result[ndimage.affine_transform(~np.isfinite(image), matrix, order=0, mode="nearest")] = np.nan
+    return result
+
+
+@compiled
+def _cubic(spline: Array, matrix: Array) -> Array:
+    """Evaluate B-spline coefficients, padded by 2, several times as fast as SciPy does."""
+    shape = (spline.shape[0] - 4, spline.shape[1] - 4, spline.shape[2] - 4)
+    result = np.empty(shape, np.float32)
+    for x in range(shape[0]):
+        for y in range(shape[1]):
+            for z in range(shape[2]):
+                i, along_x = _taps(matrix, 0, x, y, z, shape[0])
+                j, along_y = _taps(matrix, 1, x, y, z, shape[1])
+                k, along_z = _taps(matrix, 2, x, y, z, shape[2])
+                total = np.float32(0)
+                for a in range(4):
+                    for b in range(4):
+                        row = np.float32(0)
+                        for c in range(4):
+                            tap = np.uint64(i + a), np.uint64(j + b), np.uint64(k + c)
+                            row += along_z[c] * spline[tap]
+                        total += along_x[a] * along_y[b] * row
+                result[x, y, z] = total
+    return result
+
+
+@compiled
+def _taps(
+    matrix: Array, axis: int, x: int, y: int, z: int, size: int
+) -> tuple[int, tuple[np.float32, ...]]:
+    """Return the first padded index, and the four weights, along one axis."""
+    place = matrix[axis, 0] * x + matrix[axis, 1] * y + matrix[axis, 2] * z + matrix[axis, 3]
+    place = min(max(place, 0.0), size - 1.0)
+    t = place - int(place)
+    s = 1 - t
+    return int(place) + 1, (
+        np.float32(s * s * s / 6),
+        np.float32(2 / 3 - t * t * (1 - t / 2)),
+        np.float32(2 / 3 - s * s * (1 - s / 2)),
+        np.float32(t * t * t / 6),
+    )

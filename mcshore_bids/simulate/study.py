@@ -1,0 +1,139 @@
+"""Phantoms written as BIDS datasets, with their truth under ``derivatives/truth``."""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.errors import InputError
+from mcshore_bids.imaging.motion.rigid import motion_table
+from mcshore_bids.io import atomic, raw
+from mcshore_bids.io.series import Grid, Series
+from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.simulate import paper
+from mcshore_bids.simulate.brain import EFFICIENCY, REFERENCE_SIGNAL, Effect, make_brain
+from mcshore_bids.simulate.motion import random_motion
+
+logger = logging.getLogger(__name__)
+
+_GROUPS = ("control", "patient")
+_TRUTH = {
+    "wm": ("Share of the volume that is white matter", None),
+    "gm": ("Share of the volume that is grey matter", None),
+    "csf": ("Share of the volume that is free water", None),
+    "fwf": ("Share of free water in the relaxed signal at b = 0 and the shortest echo", None),
+    "pd": ("Relaxed signal at b = 0 and the shortest echo", None),
+    "t1": ("T1 of the tissue, weighted by signal", "s"),
+    "t2star": ("T2* of the tissue, weighted by signal", "s"),
+    "fa": ("Fractional anisotropy of the tissue as b tends to 0", None),
+    "md": ("Mean diffusivity of the tissue as b tends to 0", "mm^2/s"),
+    "msd": ("Mean squared displacement in the tissue", "mm^2"),
+    "rtop": ("Return-to-origin probability in the tissue", "mm^-3"),
+    "direction": ("Principal direction of the tissue, in scanner coordinates", None),
+    "effect": ("Region of the planted group difference", None),
+    "angle": ("Angle between the two fibres", "degree"),
+    "signal": ("Signed signal without noise", None),
+}
+
+
+def simulate_study(
+    root: Path,
+    acquisition: Acquisition,
+    *,
+    subjects: int = 1,
+    groups: int = 1,
+    effect: Effect = Effect(),  # noqa: B008
+    voxel_size: float = 2.5,
+    snr: float = 30.0,
+    motion: bool = False,
+    scalp: bool = False,
+    seed: int = 0,
+) -> None:
+    """Write a dataset of simulated brains, each with its own shape, noise and motion.
+
+    With two `groups`, every second subject is a ``patient`` and has the `effect`.
+    """
+    _start_dataset(root, "Simulated brains")
+    for index in range(subjects):
+        label, group = f"{index + 1:02d}", _GROUPS[index % groups]
+        logger.info("Simulating sub-%s (%s).", label, group)
+        shape_seed, motion_seed, noise_seed = np.random.SeedSequence([seed, index]).generate_state(3)
+        planted = effect if group == "patient" else None
+        brain = make_brain(voxel_size, scalp=scalp, subject_seed=shape_seed, effect=planted)
+        poses = random_motion(len(acquisition), seed=motion_seed) if motion else None
+        series = brain.scan(acquisition, snr=snr, motion=poses, seed=noise_seed)
+        raw.write_series(_stem(root, label, "dwi"), series)
+        raw.add_participant(root, label, group=group)
+        facts = {
+            "NoiseSigma": REFERENCE_SIGNAL / snr,
+            "InversionEfficiency": EFFICIENCY,
+            "FreeWaterT1": brain.t1[2],
+        }
+        _write_truth(root, label, brain.grid, brain.mask, brain.truth(acquisition), facts)
+        if poses is not None:
+            path = _stem(_truth_root(root), label, "desc-confounds_timeseries.tsv")
+            atomic.write_tsv(path, motion_table(poses, brain.grid))
+    levels = {"control": "No planted difference", "patient": f"Has {effect}"}
+    column = {"Description": "Simulated group", "Levels": {g: levels[g] for g in _GROUPS[:groups]}}
+    atomic.write_json(root / "participants.json", {"group": column})
+
+
+def simulate_paper_study(
+    root: Path,
+    acquisition: Acquisition,
+    *,
+    subjects: int = 1,
+    kappa: float = paper.KAPPA_AS_PRINTED,
+    snr: float = 30.0,
+    seed: int = 0,
+) -> None:
+    """Write the paper's phantom: free water along x, the crossing angle along y, noise along z."""
+    _start_dataset(root, "The MC-SHORE phantom")
+    for index in range(subjects):
+        label = f"{index + 1:02d}"
+        phantom = paper.paper_phantom(acquisition, snr=snr, kappa=kappa, seed=seed + index)
+        grid = Grid(phantom.angle.shape, np.diag([2.5, 2.5, 2.5, 1]))
+        raw.write_series(_stem(root, label, "dwi"), Series(phantom.data, grid, acquisition))
+        raw.add_participant(root, label)
+        maps = {"fwf": phantom.fw_fraction, "angle": phantom.angle, "signal": phantom.signal}
+        facts = {"SNR": snr, "Kappa": kappa, "TissueT1": paper.TISSUE_T1, "FreeWaterT1": paper.FW_T1}
+        _write_truth(root, label, grid, np.ones(grid.shape, bool), maps, facts)
+
+
+def _start_dataset(root: Path, name: str) -> None:
+    if root.exists() and (not root.is_dir() or any(root.iterdir())):
+        raise InputError(root, "it exists and is not an empty folder", "Name a new folder.")
+    raw.write_dataset(root, name)
+    raw.write_dataset(_truth_root(root), f"{name}: ground truth", derivative=True)
+    atomic.write_text(_truth_root(root) / ".bidsignore", "*_dwimap.*\n*_timeseries.*\n")
+
+
+def _write_truth(
+    root: Path,
+    label: str,
+    grid: Grid,
+    mask: Array,
+    maps: Mapping[str, Array],
+    facts: Mapping[str, Any],
+) -> None:
+    def write(name: str, image: Array, sidecar: Mapping[str, Any]) -> None:
+        stem = _stem(_truth_root(root), label, name)
+        atomic.write_image(stem.with_suffix(".nii.gz"), image, grid)
+        atomic.write_json(stem.with_suffix(".json"), sidecar)
+
+    write("desc-brain_mask", mask, {"Type": "Brain"})
+    for param, image in maps.items():
+        description, units = _TRUTH[param]
+        sidecar = {"Description": description, **({"Units": units} if units else {}), **facts}
+        write(f"model-truth_param-{param}_dwimap", image, sidecar)
+
+
+def _truth_root(root: Path) -> Path:
+    return root / "derivatives" / "truth"
+
+
+def _stem(root: Path, label: str, name: str) -> Path:
+    return root / f"sub-{label}" / "dwi" / f"sub-{label}_{name}"
