@@ -1,6 +1,6 @@
 """Voxels of known composition for judging the estimators. Each differs from the others."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,8 @@ T1_AT_3T = (0.85, 1.4, 4.0)
 T1_OF_THE_PAPER = (1.0, 1.0, 2.0)
 T2STAR = (0.05, 0.06, 0.5)
 PD = 100.0
+#: Dispersed fibres are half sticks and half zeppelins, with this κ and these diffusivities.
+_KAPPA, _AXIAL, _RADIAL = 10, 1.7e-3, (0, 0.6e-3)
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,13 @@ class Phantom:
     radial: Array
     t1: Array
     fw_t1: float
+    sticks: bool = False
+
+    def with_sticks(self) -> "Phantom":
+        """Return the same voxels with Watson-dispersed sticks and zeppelins for fibres."""
+        axial, radial = self.axial.copy(), self.radial.copy()
+        axial[..., :2], radial[..., :2] = _AXIAL, np.mean(_RADIAL)
+        return replace(self, axial=axial, radial=radial, sticks=True)
 
     @property
     def tissue_t1(self) -> Array:
@@ -40,7 +49,9 @@ class Phantom:
         return np.exp(np.vecdot(self.share, np.log(self.t1)))
 
     def rtop(self, tau: float) -> Array:
-        """Return the tissue's return-to-origin probability."""
+        """Return the tissue's return-to-origin probability. That of sticks is infinite."""
+        if self.sticks:
+            return np.full(self.kind.shape, np.nan)
         return np.vecdot(self.share, (4 * np.pi * tau) ** -1.5 / (self.radial * self.axial**0.5))
 
     def msd(self, tau: float) -> Array:
@@ -54,18 +65,16 @@ class Phantom:
         *,
         fw_diffusivity: float = FW_DIFFUSIVITY,
         t1_spread: float = 0.0,
-        sticks: bool = False,
     ) -> Array:
         """Return the signed signal. The keywords break the estimators' assumptions.
 
-        `t1_spread` is the standard deviation of log T1 within each pool. `sticks` makes half of
-        each fibre sticks, and disperses both halves.
+        `t1_spread` is the standard deviation of log T1 within each pool.
         """
         pools = zeppelin_attenuation(acquisition, self.axes, self.axial, self.radial)
-        if sticks:
-            halves = [(10, 1.7e-3), (10, 1.7e-3, 0.6e-3)]
+        if self.sticks:
             fibres = self.axes[..., :2, :]
-            pools[..., :2, :] = sum(watson_attenuation(acquisition, fibres, *h) for h in halves) / 2
+            halves = [watson_attenuation(acquisition, fibres, _KAPPA, _AXIAL, r) for r in _RADIAL]
+            pools[..., :2, :] = np.mean(halves, axis=0)
         nodes, weights = np.polynomial.hermite_e.hermegauss(5 if t1_spread else 1)
         pools *= sum(
             weight * recovery(acquisition, self.t1 * np.exp(t1_spread * node), efficiency)

@@ -16,7 +16,7 @@ class Flag(IntFlag):
 
 DESCRIPTIONS = {
     Flag.BAD_DATA: "The voxel is all zero, or holds NaN or infinite values. It was not fitted.",
-    Flag.NO_SIGNAL: "The voxel cannot be told from noise. It was not fitted.",
+    Flag.NO_SIGNAL: "The voxel cannot be told from noise. Its values are NaN or meaningless.",
     Flag.NOT_CONVERGED: "The solver stopped at its iteration limit.",
     Flag.NO_TISSUE: "Almost all signal is free water. The tissue's maps are NaN.",
     Flag.TOTAL_UNPHYSICAL: "An index of the total signal is not positive. It is written as it is.",

@@ -18,7 +18,9 @@ from mcshore_bids.jit import compiled
 _TABLE_END = 64  # in units of the floor; beyond it μ(ŝ) − |ŝ| is below 0.008
 _TABLE_STEPS = 16
 #: Least weight of a sample. Near ŝ = 0 the true one vanishes, and a step would overshoot.
-_LEAST_INFORMATION = 0.3
+_LEAST_INFORMATION = 0.2
+#: Noise adds 2σ² to m². A start takes off more, since differences below zero are cut off.
+_FLOOR_POWER = 2.5
 #: A floor within this share of the residuals' scatter is taken to equal it.
 _SAME_LEVEL = 0.06
 
@@ -57,6 +59,13 @@ class Noise:
         misfit = np.empty(len(predicted), np.float32)
         _score(measured, predicted, np.float32(self.floor), _table(), residual, weights, misfit)
         return residual, weights, misfit
+
+    def without_floor(self, signed: Array) -> Array:
+        """Take a rough share of the noise floor out of magnitudes whose sign was restored."""
+        if self.floor is None:
+            return signed
+        power = np.square(signed) - np.float32(_FLOOR_POWER * self.floor**2)
+        return np.asarray(np.copysign(np.sqrt(np.maximum(power, 0)), signed))
 
 
 def rician_mean(snr: Array) -> Array:

@@ -31,6 +31,8 @@ _CHUNK_SIZE = 512
 #: flagged if the last allowed step still gains more than the second.
 _CONVERGED, _STUCK = 1.0, 9.0
 _MOST_ROUNDS = 3
+#: Steps in a round, by the number of tissues. Those of two tissues each cost a factorisation.
+_STEPS = {1: 3, 2: 2}
 
 
 @dataclass
@@ -88,7 +90,7 @@ def fit_joint(scan: Scan, found: Compartments) -> Estimate:
         count, fresh = tissues[rows[0]], np.isinf(quality.progress[rows[0]])
         start = (found if fresh else voxels)[rows].with_tissues(count)
         start = solver.rescaled(start, found_order if fresh else scan.radial_order)
-        result = solver.improve(start, scan.voxels.take(rows), 3)
+        result = solver.improve(start, scan.voxels.take(rows), _STEPS[count])
         freedom = max(len(scan.acquisition) - len(result.factor.lower), 1)
         variance = np.maximum(result.misfit / freedom, solver.noise.sigma**2)
         voxels[rows] = result.voxels.with_tissues(2)

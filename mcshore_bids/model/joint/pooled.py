@@ -23,7 +23,9 @@ _SPREAD = np.array([0.1, 0.7, 5.0])
 _LOWEST, _HIGHEST = np.array([0.3, np.log(1.5), -5.0]), np.array([1.0, np.log(8.0), 40.0])
 _LONGEST_STEP = np.array([0.15, 0.3, 8.0])
 _SETTLED = np.array([1e-3, 5e-3, 0.1])
-_MOST_ROUNDS = 10
+_MOST_ROUNDS = 12
+#: Fits made with the first guesses may have settled on the wrong polarity, and are not continued.
+_FRESH_STARTS = 3
 _ORDER = 6
 #: In working units. Keeps noise-free data from switching the priors off.
 _LEAST_SIGMA = 0.02
@@ -55,12 +57,14 @@ def calibrate(
         "set" if fw_t1 else "default",
     )
     order = supported_order(acquisition, _ORDER)
-    for _ in range(_MOST_ROUNDS):
-        search = Search(acquisition, calibration, order)
+    for done in range(_MOST_ROUNDS):
         solver = Solver(acquisition, calibration, order)
         # A bound on free water would bias the pool wherever there is none.
-        voxels = solver.rescaled(search.one_tissue(measured, tensors, bounded=False), search.order)
-        fitted = solver.improve(voxels, measured, 3, bounded=False)
+        if done < _FRESH_STARTS:
+            search = Search(acquisition, calibration, order)
+            voxels, found_order = search.one_tissue(measured, tensors, bounded=False), search.order
+        fitted = solver.improve(solver.rescaled(voxels, found_order), measured, 3, bounded=False)
+        voxels, found_order = fitted.voxels, order
         previous, calibration = calibration, _pool(solver, fitted, measured, efficiency is None)
         calibration = replace(calibration, noise=_noise(solver, fitted, measured, sigma))
         if _settled(previous, calibration):

@@ -39,9 +39,8 @@ class Search:
         voxels = solver.start(tensors.pd, tensors.md * B_UNIT, t1)
         # The start predicts the wrong signs, so the first steps trust the restored ones.
         as_signed = replace(solver.noise, floor=None)
-        first = solver.improve(
-            voxels, signed, 1, noise=as_signed, first=True, bounded=bounded
-        )
+        signed = solver.noise.without_floor(signed)
+        first = solver.improve(voxels, signed, 1, noise=as_signed, first=True, bounded=bounded)
         voxels = solver.rescaled(first.voxels, self.order)
         return solver.improve(voxels, measured, 2, bounded=bounded).voxels
 

@@ -23,7 +23,7 @@ _T1_LIMITS = (0.05, 8.0)
 
 @dataclass(frozen=True)
 class Round:
-    """The outcome of some steps that shared one factorisation.
+    """The outcome of some steps under one penalty.
 
     Attributes
     ----------
@@ -120,7 +120,8 @@ class Solver(SignalModel):
             residual, weights, misfit = (noise or self.noise).score(measured, signal)
             parameters = self.parameters(voxels)
             gradient = jacobian.project(residual) - penalty.gradient(parameters)
-            if step == 0:
+            # Two tissues trade T1 against shape along a curved valley, which an old factor misses.
+            if step == 0 or voxels.t1.shape[1] > 1:
                 factor = penalty.factor(jacobian, weights)
             change = factor.solve(gradient, lowest=-voxels.fluid if bounded else None)
             voxels = self._moved(voxels, parameters, change)
