@@ -1,0 +1,41 @@
+import json
+import shlex
+import subprocess
+import sys
+
+from containers.descriptor import DESCRIPTOR, describe
+from mcshore_bids.cli.parser import build_parser
+
+
+def bosh(home, *words):
+    """Boutiques keeps a cache in the home folder, and exits on its own when it refuses."""
+    code = "import sys; from boutiques.bosh import bosh; print(bosh(sys.argv[1:]))"
+    command = [sys.executable, "-c", code, *map(str, words)]
+    result = subprocess.run(command, env={"HOME": str(home)}, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def example(entry):
+    kinds = {"Flag": True, "Number": 3 if entry.get("integer") else 0.5}
+    value = entry.get("value-choices", [kinds.get(entry["type"], "8 G")])[0]
+    return [value, value] if entry.get("list") else value
+
+
+def test_the_descriptor_is_current():
+    assert json.loads(DESCRIPTOR.read_text()) == describe(build_parser()), "Run `make descriptor`."
+
+
+def test_boutiques_accepts_it(tmp_path):
+    assert bosh(tmp_path, "validate", DESCRIPTOR).strip() == "OK"
+
+
+def test_every_input_reaches_the_parser_through_boutiques(tmp_path):
+    given = {entry["id"]: example(entry) for entry in json.loads(DESCRIPTOR.read_text())["inputs"]}
+    (tmp_path / "call.json").write_text(json.dumps(given))
+    printed = bosh(tmp_path, "exec", "simulate", DESCRIPTOR, "-i", tmp_path / "call.json")
+    call = next(line for line in printed.splitlines() if line.startswith("mcshore-bids "))
+
+    parsed = vars(build_parser().parse_args(shlex.split(call)[1:]))
+
+    assert json.loads(json.dumps(parsed, default=str)) == given | {"mem_mb": 8000}
