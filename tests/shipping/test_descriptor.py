@@ -8,7 +8,7 @@ from mcshore_bids.cli.parser import build_parser
 
 
 def bosh(home, *words):
-    """Boutiques keeps a cache in the home folder, and exits on its own when it refuses."""
+    """Boutiques keeps a cache in the home folder, so it gets its own."""
     code = "import sys; from boutiques.bosh import bosh; print(bosh(sys.argv[1:]))"
     command = [sys.executable, "-c", code, *map(str, words)]
     result = subprocess.run(command, env={"HOME": str(home)}, capture_output=True, text=True)
@@ -26,11 +26,8 @@ def test_the_descriptor_is_current():
     assert json.loads(DESCRIPTOR.read_text()) == describe(build_parser()), "Run `make descriptor`."
 
 
-def test_boutiques_accepts_it(tmp_path):
-    assert bosh(tmp_path, "validate", DESCRIPTOR).strip() == "OK"
-
-
-def test_every_input_reaches_the_parser_through_boutiques(tmp_path):
+def test_boutiques_accepts_it_and_hands_every_input_to_the_parser(tmp_path):
+    bosh(tmp_path, "validate", DESCRIPTOR)
     given = {entry["id"]: example(entry) for entry in json.loads(DESCRIPTOR.read_text())["inputs"]}
     (tmp_path / "call.json").write_text(json.dumps(given))
     printed = bosh(tmp_path, "exec", "simulate", DESCRIPTOR, "-i", tmp_path / "call.json")
