@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 
 #: In a brain, these percentiles of T1 or MD fall in white matter, grey matter, its border with
 #: fluid, and fluid.
-_EXAMPLE_PERCENTILES = (15, 55, 85, 99)
+_EXAMPLE_PERCENTILES = (15, 55, 90, 99.8)
 _SAMPLE_PERCENTILES = tuple(np.linspace(0, 100, 2000))
 
 

@@ -24,6 +24,7 @@ STATISTICS = ("n_voxels", "coverage", "mean", "median", "q1", "q3")
 _PAPER_REGIONS = ("GCC", "PLIC", "ACR", "SCR", "SLF")
 _MOST_CUSTOM_REGIONS, _LONGEST_NAME = 8, 28
 _METRICS = ("rtop", "rtap", "rtpp", "msd", "gfa", "fwf", "t1", "t2star", "fa", "md")
+_FRACTIONS = {"fa", "gfa", "fwf"}
 _COLOURS = {"total": PALETTE[4], "iew": PALETTE[1], "n/a": "#aab4be"}
 
 
@@ -64,6 +65,9 @@ def draw_boxes(rows: pd.DataFrame) -> Figure:
             part = mine[mine["compartment"] == name]
             y, height = part["region"].cat.codes + offset, 0.68 / max(len(names), 1.5)
             q1, median, q3, mean = (part[key] / scale for key in ("q1", "median", "q3", "mean"))
+            reach, largest = 1.5 * (q3 - q1), 1 / scale if metric in _FRACTIONS else None
+            ends = (q1 - reach).clip(0, q1), (q3 + reach).clip(q3, largest)
+            axes.hlines(y, *ends, color=_COLOURS[name], lw=1, zorder=1)
             axes.barh(y, q3 - q1, height, q1, color=_COLOURS[name])
             axes.vlines(median, y - height / 2, y + height / 2, color=INK, lw=1.2)
             # A few wild voxels can drag a mean far away, and must not set the scale.

@@ -19,8 +19,8 @@ Window = tuple[slice, slice]
 _WINDOW_VOXELS = 12
 #: Samples across a glyph. An even number puts none at its centre, which has no direction.
 _PIXELS = 48
-#: In inches: the longer side of a panel of glyphs, and the gap around it.
-_SIDE, _GAP = 3.7, 0.12
+#: In inches: the longer side of a panel of glyphs, the gap around it, and that below it.
+_SIDE, _GAP, _FOOT = 3.7, 0.12, 0.22
 _FRAME_COLOUR = "#ffd166"
 
 
@@ -39,18 +39,18 @@ def draw_glyphs(
     scale = max(_typical_peak(coefficients) for coefficients in panels.values())
 
     size = np.array(ground[window].shape[::-1]) * _SIDE / max(ground[window].shape)
-    figure, canvas = dark_canvas(size[1] + 3.5 * _GAP)
+    figure, canvas = dark_canvas(size[1] + _FOOT + 2.5 * _GAP)
     locator = WIDTH - 2 * _SIDE - 4 * _GAP
     left = (WIDTH - locator - len(panels) * (size[0] + _GAP)) / 2
-    _draw_locator(canvas, slicer, cut, ground, window, (left, locator, size[1] + _GAP))
+    _draw_locator(canvas, slicer, cut, ground, window, (left, locator, size[1] + _FOOT))
     left += locator + _GAP
     for title, coefficients in panels.items():
-        extent = (left, left + size[0], _GAP, _GAP + size[1])
+        extent = (left, left + size[0], _FOOT, _FOOT + size[1])
         canvas.imshow(ground[window], cmap="gray", vmin=0, vmax=3, extent=extent, aspect="auto")
         glyphs = cast_glyphs(coefficients / scale, slicer.frame(cut))
         canvas.imshow(glyphs, extent=extent, aspect="auto", interpolation="bilinear")
         draw_title(canvas, left, extent[3], title)
-        mark_sides(canvas, cut, extent)
+        mark_sides(canvas, cut, (*extent[:2], 0, extent[3]))
         left += size[0] + _GAP
     return figure
 

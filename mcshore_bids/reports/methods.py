@@ -18,6 +18,8 @@ from mcshore_bids.reports.page import attempt, readable_records
 from mcshore_bids.reports.references import Reference, cite, cited_in
 
 _MOST_SHELLS = 8
+#: ``--exclude-ti`` also takes milliseconds, which is what a larger value must be.
+_LONGEST_TI = 15
 _RESAMPLED = "; each volume was resampled once and its b-vector rotated with it."
 _STEPS = {
     "denoise": f"The images were denoised by MP-PCA {cite('veraart2016')}.",
@@ -58,7 +60,7 @@ def describe_methods(records: Iterable[Record]) -> MethodsText:
     """Describe the complete ones among some records."""
     text = MethodsText({}, [])
     for record in filter(lambda record: record.complete, records):
-        what = f"{record.stem}: the methods text"
+        what = f"The methods text of {record.stem}"
         paragraph, problem = attempt(what, partial(_paragraph, Outputs(record)))
         if problem:
             text.problems.append(f"{what} could not be made. {problem}")
@@ -92,11 +94,12 @@ def _paragraph(outputs: Outputs) -> str:
     ]
     if outputs.acquisition:
         sentences += _acquisition(outputs.acquisition, record.settings)
+        sentences += _preparation(outputs)
     return " ".join([*sentences, *describe_models(outputs), *_regions(outputs)])
 
 
 def _acquisition(path: Path, settings: dict[str, Any]) -> Iterator[str]:
-    volumes, sidecar = read_tsv(path), read_sidecar(path)
+    volumes = read_tsv(path)
     # Rounding keeps the scanner's jitter from giving each subject a paragraph of its own.
     shells = np.unique(volumes["shell"].round(-1))
     weighting = (
@@ -106,12 +109,23 @@ def _acquisition(path: Path, settings: dict[str, Any]) -> Iterator[str]:
     for column, name in (("inversion_time", "inversion"), ("echo_time", "echo")):
         if len(times := np.unique(volumes[column].dropna())) > 1:
             parts.append(f"{len(times)} {name} times from {times[0]:g} to {times[-1]:g} s")
-    if excluded := settings.get("exclude_ti"):
+    if settings.get("exclude_ti") and volumes["inversion_time"].notna().any():
+        excluded = (t / 1000 if t > _LONGEST_TI else t for t in settings["exclude_ti"])
         yield f"The volumes at TI = {listed(f'{time:g}' for time in excluded)} s were left out."
     yield f"The analysed series had {len(volumes)} volumes ({'; '.join(parts)})."
+
+
+def _preparation(outputs: Outputs) -> Iterator[str]:
+    record, sidecar = outputs.record, read_sidecar(outputs.acquisition)
+    if any("_desc-preproc_" in Path(path).name for path in record.inputs):
+        yield "The images had been preprocessed beforehand."
+    # A mask is the only source that is not one of the record's images.
+    given = len(sidecar["Sources"]) > len(record.inputs)
+    yield f"The brain mask was {'supplied with' if given else 'computed from'} the images."
     for step in dict.fromkeys(sidecar["PreprocessingSteps"]):
         if step == "hook":
-            programs = (Path(shlex.split(hook)[0]).name for hook in settings["preproc_hooks"])
+            hooks = record.settings["preproc_hooks"]
+            programs = (Path(shlex.split(hook)[0]).name for hook in hooks)
             yield f"The images were passed through {listed(programs)}."
         else:
             yield _STEPS[step]

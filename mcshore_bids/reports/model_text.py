@@ -95,21 +95,27 @@ def _joint(fit: _Fit) -> Iterator[str]:
         f"The signal was fitted with a variant of MC-SHORE {_PAPER} that chooses the compartments "
         f"from all volumes. Each voxel held {compartments}."
     )
-    yield from _noise(fit)
+    yield from _prior_and_noise(fit)
 
 
-def _noise(fit: _Fit) -> Iterator[str]:
+def _prior_and_noise(fit: _Fit) -> Iterator[str]:
+    if fit.has("coeffs", "total"):
+        yield (
+            "The coefficients had a Gaussian prior, derived from simulated mixtures of fibre "
+            "bundles and isotropic pools."
+        )
     if "NoiseFloor" in fit.findings:
         yield "This fit allowed for the Rician noise of magnitude images."
 
 
 def _paper(fit: _Fit) -> Iterator[str]:
     options, title = fit.options, fit.outputs.record.models[fit.model]
-    weight = options.spectrum_lambda
+    weight = "chosen for each scan to suppress components under 0.2 s"
+    if options.spectrum_lambda is not None:
+        weight = f"= {options.spectrum_lambda:g}"
     yield (
         f"T1 compartments were found from the b = 0 volumes by SPIJN {cite('nagtegaal2020')} on "
-        f"{options.t1_points} values from 0.01 to 5 s"
-        f"{'' if weight is None else f' with λ = {weight:g}'}, and those above "
+        f"{options.t1_points} values from 0.01 to 5 s, with λ {weight}. Those above "
         f"{options.fw_threshold:g} s counted as free water."
     )
     if not fit.has("coeffs", "total"):
@@ -136,14 +142,18 @@ def _weight(fit: _Fit, key: str, symbol: str, given: float | None) -> str:
 
 def _shore(fit: _Fit) -> Iterator[str]:
     yield f"The signal was fitted as a single compartment in {fit.basis} {_SHORE}."
-    yield from _noise(fit)
+    yield from _prior_and_noise(fit)
 
 
 def _relax(fit: _Fit) -> Iterator[str]:
     if fit.model == "relaxshore":
-        yield f"Relax-SHORE {cite('bogusz2022')} fitted one T1 and one expansion in {fit.basis}."
+        yield (
+            f"Relax-SHORE {cite('bogusz2022')} fitted one expansion in {fit.basis}, with the T1 "
+            "of the tensor fit."
+        )
     elif fit.model == "relaxdti":
-        yield f"Relax-DTI {cite('desantis2016', 'bogusz2022')} fitted one T1 and one tensor."
+        diffusion = "tensor" if fit.has("fa") else "diffusivity, for lack of directions"
+        yield f"Relax-DTI {cite('desantis2016', 'bogusz2022')} fitted one T1 and one {diffusion}."
     else:
         yield f"Relax-ADC {cite('hutter2018', 'bogusz2022')} fitted one T1 and one diffusivity."
 

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.reports.slices import Cut, Slicer
-from mcshore_bids.reports.style import WIDTH, map_title, scaled_units
+from mcshore_bids.reports.style import WIDTH, scaled_units
 
 Extent = tuple[float, float, float, float]
 
@@ -21,7 +21,7 @@ LIGHT = "#e6eaee"
 _UNDEFINED = "#59636e"
 #: In inches: above a tile, around it, for its colour bar, and the most for its slices.
 _HEADER, _PAD, _BAR, _TALLEST = 0.3, 0.1, 0.55, 2.4
-_PERCENTILES = (2, 98)
+_PERCENTILES = (1, 99)
 _COLOUR_MAPS = {
     "fa": "gray",
     "pd": "gray",
@@ -56,7 +56,7 @@ class Tile:
 
 
 def robust_limits(values: Array, *, from_zero: bool = False) -> tuple[float, float]:
-    """Return round colour limits that hold the 2nd to the 98th percentile of the finite values."""
+    """Return round colour limits that hold the 1st to the 99th percentile of the finite values."""
     finite = values[np.isfinite(values)]
     low, high = np.percentile(finite, _PERCENTILES) if finite.size else (0, 1)
     low = 0 if from_zero and high > 0 else low
@@ -64,18 +64,13 @@ def robust_limits(values: Array, *, from_zero: bool = False) -> tuple[float, flo
     return float(ticks[0]), float(ticks[-1])
 
 
-def map_tiles(param: str, volumes: dict[str | None, Array], mask: Array) -> list[Tile]:
-    """Return a tile for each compartment of one map. They share their colour limits."""
+def map_tiles(param: str, volumes: dict[str, Array], mask: Array) -> list[Tile]:
+    """Return a tile for each titled version of one map. They share their colour limits."""
     values = np.concatenate([volume[mask] for volume in volumes.values()])
-    low, high = (
-        (0, 1) if param in _FRACTIONS else robust_limits(values, from_zero=param in _FROM_ZERO)
-    )
+    low, high = _map_limits(param, values)
     scale, units = scaled_units(param, high)
     limits, colours = (low / scale, high / scale), _COLOUR_MAPS.get(param, "magma")
-    return [
-        Tile(map_title(param, compartment) + units, volume / scale, limits, colours)
-        for compartment, volume in volumes.items()
-    ]
+    return [Tile(name + units, volume / scale, limits, colours) for name, volume in volumes.items()]
 
 
 def draw_mosaic(slicer: Slicer, tiles: Sequence[Tile], *, columns: int = 2) -> Figure:
@@ -111,6 +106,16 @@ def mark_sides(canvas: Axes, cut: Cut, extent: Extent) -> None:
     left, right, bottom, _ = extent
     for letter, x in zip(cut.sides, (left + 0.13, right - 0.13), strict=True):
         canvas.text(x, bottom + 0.05, letter, color=LIGHT, size=7.5, ha="center")
+
+
+def _map_limits(param: str, values: Array) -> tuple[float, float]:
+    if param in _FRACTIONS:
+        return 0, 1
+    low, high = robust_limits(values, from_zero=param in _FROM_ZERO)
+    if param == "rmse" and np.isfinite(values).any():
+        # A good fit leaves a flat map, which should not glow at the top of its scale.
+        return robust_limits(np.array([max(high, 2 * np.nanmedian(values))]), from_zero=True)
+    return low, high
 
 
 def _draw_tile(
@@ -164,9 +169,11 @@ def _draw_colour_bar(canvas: Axes, tile: Tile, left: float, bottom: float, heigh
     low, high = tile.limits
     extent = (left, left + 0.08, bottom, bottom + height)
     canvas.imshow(np.arange(128)[:, None], cmap=tile.colour_map, extent=extent, aspect="auto")
-    for share in (0, 0.5, 1):
-        label = f"{low + share * (high - low):.4g}".replace("-", "−")
-        canvas.text(left + 0.12, bottom + share * height, label, color=LIGHT, size=8, va="center")
+    inner = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high)
+    clear = np.abs((inner - low) / (high - low) - 0.5) < 0.36
+    for value in (low, *inner[clear], high):
+        y, label = bottom + (value - low) / (high - low) * height, f"{value:.4g}"
+        canvas.text(left + 0.12, y, label.replace("-", "−"), color=LIGHT, size=8, va="center")
 
 
 def _draw_legend(canvas: Axes, outlines: Sequence[Outline], top: float) -> None:

@@ -72,8 +72,8 @@ class Outputs:
         masks = {"Brain": self.slicer.mask}
         if path := self.labels("tissue"):
             labels, names = read_volume(path), read_tsv(sibling(path, ".tsv"))
-            for row in names.sort_values("index", ascending=False).itertuples(index=False):
-                masks[row.abbreviation] = labels == row[0]
+            index = dict(zip(names["name"], names["index"], strict=True))
+            masks |= {name: labels == index[name] for name in ("WM", "GM")}
         return {name: mask for name, mask in masks.items() if mask.any()}
 
     @cached_property

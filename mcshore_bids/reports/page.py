@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,6 +19,9 @@ from mcshore_bids.io.text import MISSING
 from mcshore_bids.reports.style import data_uri, render
 
 logger = logging.getLogger(__name__)
+
+#: What a reader would type: a command in backticks, or an option with any numbers after it.
+_TYPED = re.compile(r"(`[^`\n]+`|(?<![\w-])--[a-z][a-z0-9-]*(?: \d+(?:\.\d+)?\b)*)")
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,7 @@ class Section:
         self._add(title, lambda: Panel(title, caption, table=make(*args)))
 
     def _add(self, title: str, make: Callable[[], Panel]) -> None:
-        panel, problem = attempt(f"{self.owner}: “{title}”", make)
+        panel, problem = attempt(f"“{title}” of {self.owner}", make)
         self.panels.append(panel or Panel(title, problem=problem))
 
 
@@ -120,6 +124,7 @@ def write_page(path: Path, template: str, **content: Any) -> Path:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.filters["split_typed"] = _TYPED.split
     return write_text(
         path, environment.get_template(template).render(version=__version__, **content)
     )

@@ -60,7 +60,7 @@ def write_participant_report(output_dir: Path, subject: str, *, errors: Iterable
 def _source(record: Record) -> _Source:
     outputs = Outputs(record)
     status, explanation = _STATUSES[record.status]
-    facts, problem = attempt(f"{record.stem}: the summary", lambda: series_facts(outputs))
+    facts, problem = attempt(f"The summary of {record.stem}", lambda: series_facts(outputs))
     sections = source_sections(outputs)
     warnings = [notice.text for notice in record.notices if notice.level == "warning"]
     if problem:

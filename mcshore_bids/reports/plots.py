@@ -47,7 +47,7 @@ def draw_motion(confounds: pd.DataFrame) -> Figure:
         shift.plot(confounds[f"trans_{name}"], color=colour, lw=0.9, label=name)
         turn.plot(np.degrees(confounds[f"rot_{name}"]), color=colour, lw=0.9)
     framewise.plot(confounds["framewise_displacement"], color=INK, lw=0.9)
-    shift.set_ylabel("Translation (mm)")
+    shift.set_ylabel("Shift (mm)")
     turn.set_ylabel("Rotation (°)")
     framewise.set(ylabel="FD (mm)", xlabel="Volume", xmargin=0.01)
     framewise.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -71,7 +71,8 @@ def draw_spectrum(t1_grid: Array, spectra: dict[str, Array]) -> Figure:
     axes.set(xscale="log", xlabel="T1 (s)", ylabel="Share of the signal", ylim=(0, None))
     axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     axes.xaxis.set_minor_locator(NullLocator())
-    axes.set_xlim(t1_grid.min() / 1.05, t1_grid.max() * 1.05)
+    used = t1_grid[np.max([*spectra.values()], axis=0) > 1e-3]
+    axes.set_xlim(used.min(initial=0.25) / 1.3, t1_grid.max() * 1.05)
     axes.legend(loc="upper left")
     return figure
 
@@ -90,8 +91,8 @@ def draw_curves(curves: pd.DataFrame, titles: Sequence[str]) -> Figure:
     return figure
 
 
-def draw_residuals(residuals: pd.DataFrame, odd_times: Sequence[float]) -> Figure:
-    """Plot the residuals by volume and, where it varies, by inversion time."""
+def draw_residuals(residuals: pd.DataFrame, odd_times: Sequence[float], sigma: float) -> Figure:
+    """Plot the residuals by volume and, where it varies, by inversion time, with the noise."""
     by_time = has_recovery(residuals)
     figure = chart(4.3 if by_time else 2.4)
     panels = figure.subplot_mosaic([["volume"] * 2, ["rmse", "bias"]] if by_time else [["volume"]])
@@ -99,11 +100,13 @@ def draw_residuals(residuals: pd.DataFrame, odd_times: Sequence[float]) -> Figur
     for shell, rows in residuals.groupby("shell"):
         _dots(panels["volume"], rows["volume"], rows["rmse"], shell, colours)
     panels["volume"].set(xlabel="Volume", ylabel="RMSE (a.u.)", xmargin=0.01)
-    panels["volume"].set_ylim(0, 1.12 * residuals["rmse"].max() or None)
+    panels["volume"].set_ylim(0, 1.12 * max(residuals["rmse"].max(), sigma))
     panels["volume"].xaxis.set_major_locator(MaxNLocator(integer=True))
     _shell_legend(figure, panels["volume"])
     if by_time:
         _plot_by_time(panels["rmse"], panels["bias"], residuals, odd_times)
+    for name in panels.keys() - {"bias"}:
+        panels[name].axhline(sigma, color=MUTED, ls="--", lw=0.9, zorder=1)
     return figure
 
 

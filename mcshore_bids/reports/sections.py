@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from mcshore_bids.io.derivatives import sibling
 from mcshore_bids.io.maps import INDICES
+from mcshore_bids.model.options import SHORE
 from mcshore_bids.reports import boxes, plots, summary
 from mcshore_bids.reports.glyphs import draw_glyphs
 from mcshore_bids.reports.mosaic import Outline, Tile, draw_mosaic, map_tiles, robust_limits
@@ -24,9 +25,10 @@ _REGION_NAMES = (
 )
 _BOXES = (
     "Boxes span the quartiles of a region's unflagged voxels, in both hemispheres. The line is "
-    "their median and the dot their mean."
+    "their median and the dot their mean. Whiskers add 1.5 interquartile ranges, as far as the "
+    "quantity can go."
 )
-_COLOUR_LIMITS = "Colours span about the 2nd to the 98th percentile; flat grey marks no value."
+_COLOUR_LIMITS = "Colours span about the 1st to the 99th percentile; flat grey marks no value."
 
 
 def source_sections(outputs: Outputs) -> list[Section]:
@@ -35,8 +37,8 @@ def source_sections(outputs: Outputs) -> list[Section]:
     sections = [
         _scan_section(outputs),
         _anatomy_section(outputs),
-        *(_model_section(outputs, model, title) for model, title in record.models.items()),
         _comparison_section(outputs),
+        *(_model_section(outputs, model, title) for model, title in record.models.items()),
         _run_section(outputs),
     ]
     return [section for section in sections if section.panels]
@@ -113,19 +115,24 @@ def _add_maps(section: Section, outputs: Outputs, model: str) -> None:
 
 
 def _add_fit_quality(section: Section, outputs: Outputs, model: str) -> None:
+    recovery = model != SHORE.label
     if curves := outputs.curves(model):
-        caption = (
-            "Four voxels, from tissue to fluid. Where the inversion time varies, dots are measured "
-            "and lines fitted, as means over each shell's directions at the shortest echo time. "
-            "Lines zigzag if the directions change from one inversion time to the next."
+        caption = "Four voxels, from tissue to fluid, at the shortest echo time. " + (
+            "Dots are measured and lines fitted, as means over each shell's directions. Lines "
+            "zigzag if the directions change from one inversion time to the next."
+            if recovery
+            else "Each dot is one volume, and should lie on the diagonal."
         )
         section.add_figure("Measured and fitted signal", caption, _draw_curves, curves)
     if residuals := outputs.residuals(model):
         caption = (
-            "Over the whole brain. The RMSE should lie near the noise level, with no volume far "
-            "above its shell. A red band marks an inversion time that stands out."
+            "Over the whole brain. The RMSE should lie near the noise level (dashed), with no "
+            "volume far above its shell."
+        ) + recovery * (
+            " Noise lifts magnitude images where the signal is nulled, so a bump there is "
+            "expected. A red band marks an inversion time that stands out."
         )
-        section.add_figure("Residuals", caption, _draw_residuals, residuals)
+        section.add_figure("Residuals", caption, _draw_residuals, outputs, model, residuals)
     if flags := outputs.map(model, "flags"):
         section.add_table("Parameters of the fit", "", summary.findings_table, outputs, model)
         section.add_table("Flagged voxels", "", summary.flags_table, outputs, flags)
@@ -140,6 +147,10 @@ def _comparison_section(outputs: Outputs) -> Section:
             "method with more parameters also fits more of the noise."
         )
         section.add_table("Mean squared error", caption, summary.error_table, outputs)
+    for param, title in (("fwf", "Free water by method"), ("rmse", "RMSE by method")):
+        paths = {name: outputs.map(model, param) for model, name in outputs.record.models.items()}
+        if len(found := {name: path for name, path in paths.items() if path}) > 1:
+            section.add_figure(title, "On one scale.", _draw_by_method, outputs, param, found)
     return section
 
 
@@ -184,7 +195,8 @@ def _outlines(atlas: str, path: Path) -> list[Outline]:
     if atlas == "custom":
         return [Outline("Borders", labels, _BRIGHT[1], 0.6)]
     names = read_tsv(sibling(path, ".tsv")).sort_values("index")
-    regions = names.groupby("abbreviation", sort=False)["index"].agg(list)
+    key = "name" if atlas == "tissue" else "abbreviation"
+    regions = names.groupby(key, sort=False)["index"].agg(list)
     masks = {name: np.isin(labels, indices) for name, indices in regions.items()}
     if atlas == "tissue":
         colours = {"GM": _BRIGHT[3], "WM": _BRIGHT[1]}
@@ -198,9 +210,17 @@ def _draw_maps(outputs: Outputs, model: str, params: list[str]) -> Figure:
     for param in params:
         paths = _compartments(outputs, model, param)
         # With one compartment there is nothing for a name to tell apart.
-        volumes = {name if len(paths) > 1 else None: read_volume(p) for name, p in paths.items()}
+        volumes = {
+            map_title(param, name if len(paths) > 1 else None): read_volume(path)
+            for name, path in paths.items()
+        }
         tiles += map_tiles(param, volumes, outputs.slicer.mask)
     return draw_mosaic(outputs.slicer, tiles)
+
+
+def _draw_by_method(outputs: Outputs, param: str, paths: dict[str, Path]) -> Figure:
+    volumes = {f"{map_title(param)}, {name}": read_volume(path) for name, path in paths.items()}
+    return draw_mosaic(outputs.slicer, map_tiles(param, volumes, outputs.slicer.mask))
 
 
 def _draw_spectrum(outputs: Outputs, path: Path) -> Figure:
@@ -231,7 +251,7 @@ def _draw_regions(path: Path, model: str) -> Figure:
 def _draw_curves(path: Path) -> Figure:
     curves, sidecar = read_tsv(path), read_sidecar(path)
     titles = [
-        f"{percentile}th percentile of {sidecar['RankedBy']}\n"
+        f"{percentile:g}th percentile of {sidecar['RankedBy']}\n"
         f"at ({', '.join(str(round(mm)) for mm in position)}) mm".replace("-", "−")
         for percentile, position in zip(
             curves["percentile"].unique(), sidecar["Positions"], strict=True
@@ -240,5 +260,6 @@ def _draw_curves(path: Path) -> Figure:
     return plots.draw_curves(curves, titles)
 
 
-def _draw_residuals(path: Path) -> Figure:
-    return plots.draw_residuals(read_tsv(path), read_sidecar(path)["OddInversionTimes"])
+def _draw_residuals(outputs: Outputs, model: str, path: Path) -> Figure:
+    odd, sigma = read_sidecar(path)["OddInversionTimes"], outputs.findings(model).get("NoiseSigma")
+    return plots.draw_residuals(read_tsv(path), odd, sigma or np.nan)

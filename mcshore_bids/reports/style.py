@@ -64,7 +64,8 @@ def render(draw: Callable[[], Figure]) -> Image.Image:
 def data_uri(picture: Image.Image) -> str:
     """Return a picture as the source of an ``<img>``."""
     encoded = io.BytesIO()
-    picture.save(encoded, "webp", quality=88, method=2)
+    # Flat voxels and thin lines pack better without loss than with it, and keep their colours.
+    picture.save(encoded, "webp", lossless=True, quality=20, method=1)
     return "data:image/webp;base64," + base64.b64encode(encoded.getvalue()).decode()
 
 
@@ -96,7 +97,8 @@ def scaled_units(param: str, largest: float = 1.0) -> tuple[float, str]:
     (1.0, '')
     """
     power = int(np.floor(np.log10(largest))) if 0 < largest < np.inf else 0
-    power = 0 if -3 < power < 3 else power
+    # MD is known to its readers in one unit.
+    power = -3 if param == "md" else 0 if -3 < power < 3 else power
     units = {NO_UNITS: "", SIGNAL_UNITS: "a.u."}.get(MAPS[param].units, MAPS[param].units)
     text = f"{f'10^{power}' if power else ''} {units}".strip()
     text = re.sub(r"\^(-?\d+)", lambda match: match[1].translate(_SUPERSCRIPTS), text)

@@ -59,7 +59,7 @@ def flags_table(outputs: Outputs, flags_file: Path) -> Table:
     flags = read_volume(flags_file)[outputs.slicer.mask]
     counts = {"No flag.": np.count_nonzero(flags == 0)}
     counts |= {text: np.count_nonzero(flags & flag.value) for flag, text in DESCRIPTIONS.items()}
-    rows = [[text, f"{n:,}", f"{n / flags.size:.1%}"] for text, n in counts.items() if n]
+    rows = [[text, f"{n:,}", f"{n / flags.size:.2%}"] for text, n in counts.items() if n]
     return Table(["Flag", "Voxels", "Of the brain"], rows)
 
 
@@ -117,7 +117,7 @@ def _grid_facts(path: Path, brain_voxels: int) -> Facts:
 
 def _acquisition_facts(volumes: pd.DataFrame, sidecar: dict[str, Any]) -> Facts:
     shells = volumes["shell"].value_counts().sort_index()
-    listed = ", ".join(f"{shell:g} (×{count})" for shell, count in shells.items())
+    listed = ", ".join(f"{shell:g}\N{NO-BREAK SPACE}(×{count})" for shell, count in shells.items())
     weighting = listed if len(shells) <= _MOST_LISTED else f"up to {shells.index[-1]:g}"
     big, small = sidecar["BigDelta"], sidecar["SmallDelta"]
     pulses = f"Δ = {big:g} s, δ = {small:g} s" if big else "not recorded: τ = 1/(4π²) s is assumed"

@@ -20,8 +20,8 @@ def test_colour_limits_are_never_empty(values):
 
 def test_compartments_share_their_limits_and_carry_units():
     total = np.linspace(1e5, 4e5, 64).reshape(4, 4, 4)
-    first, second = map_tiles("rtop", {"total": total, "iew": 2 * total}, total > 0)
-    assert (first.title, second.title) == ("RTOP, IEW+FW (10⁵ mm⁻³)", "RTOP, IEW (10⁵ mm⁻³)")
+    first, second = map_tiles("rtop", {"One": total, "Two": 2 * total}, total > 0)
+    assert (first.title, second.title) == ("One (10⁵ mm⁻³)", "Two (10⁵ mm⁻³)")
     assert first.limits == second.limits == (0, 8)
     assert second.volume.max() == pytest.approx(8)
 

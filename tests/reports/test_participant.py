@@ -45,6 +45,7 @@ def test_each_method_gets_the_figures_that_its_maps_allow(study):
     assert page.figures == [
         *["Acquisition", "Brain mask", "Head motion"],
         *["Diffusion tensor", "Atlases", "Tensor by region"],
+        *["Free water by method", "RMSE by method"],
         *OF_A_FULL_MODEL * 2,
         *["Maps", "Regions", "Measured and fitted signal", "Residuals"],
     ]
