@@ -14,11 +14,10 @@ import tomli_w
 
 from mcshore_bids import __version__
 from mcshore_bids.errors import InputError, InputErrors, MCShoreError
+from mcshore_bids.formats import FORMAT_VERSION, check_format
 from mcshore_bids.machine import available_cores
 from mcshore_bids.model.options import METHODS, FitOptions
 
-#: Raised when a key changes its meaning, so that an older release refuses a newer file.
-FORMAT_VERSION = 1
 PREPROC_STEPS = ("denoise", "topup", "motion", "motion-mi")
 ATLASES = ("JHU", "tissue")
 
@@ -164,10 +163,7 @@ def read_config(path: Path) -> dict[str, Any]:
         values = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(path, f"is not valid TOML: {error}") from error
-    version = values.pop("format_version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
-        cause = f"has format_version {version!r}, and this release reads {FORMAT_VERSION}"
-        raise InputError(path, cause, "Upgrade mcshore-bids.")
+    check_format(path, values.pop("format_version", FORMAT_VERSION))
     try:
         return _typed(values, path.absolute().parent)
     except InputErrors as problems:

@@ -36,7 +36,13 @@ def run_app(bids, out, *options):
 def start_app(bids, out, *options, validate=False, prefix=(), setup="", **popen):
     """Start the participant level in a process of its own, after the statements in `setup`."""
     code = f"{setup}\nimport sys\nfrom mcshore_bids.cli.app import main\nsys.exit(main())"
-    command = [*prefix, sys.executable, "-c", code, *arguments(bids, out, *options, validate=validate)]
+    command = [
+        *prefix,
+        sys.executable,
+        "-c",
+        code,
+        *arguments(bids, out, *options, validate=validate),
+    ]
     return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **popen)
 
 

@@ -54,7 +54,7 @@ def test_a_file_from_notepad_is_read(tmp_path):
     ("text", "message"),
     [
         ("radial_order = ", "not valid TOML"),
-        ("format_version = 2", "format_version 2"),
+        ("format_version = 2", "format version 2"),
         ("radial-order = 4", "radial_order is"),
         ("radial_order = 5", "one of"),
         ("radial_order = 4.0", "whole number"),

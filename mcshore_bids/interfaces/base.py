@@ -82,7 +82,7 @@ class Account:
     def is_intact(self) -> bool:
         """Whether the stage succeeded, and nothing has since removed or replaced its files."""
         stamps = self.stamps.items()
-        return not self.error and all(_stamp(Path(path)) == stamp for path, stamp in stamps)
+        return not self.error and all(stamp(Path(path)) == then for path, then in stamps)
 
 
 class Stage(SimpleInterface):
@@ -123,10 +123,19 @@ class Stage(SimpleInterface):
         derivatives = [path.with_name(name) for path in written for name in file_names([path])]
         account.written = [str(path) for path in written]
         account.stamps = {
-            str(path): _stamp(path) for path in [*derivatives, *folder.glob("*.joblib")]
+            str(path): stamp(path) for path in [*derivatives, *folder.glob("*.joblib")]
         }
         account.write(folder)
         return runtime
+
+
+def stamp(path: Path) -> list[int]:
+    """Return a file's size and modification time, or nothing if it is not there."""
+    try:
+        status = path.stat()
+    except OSError:
+        return []
+    return [status.st_size, status.st_mtime_ns]
 
 
 def explain(error: BaseException) -> str:
@@ -191,14 +200,6 @@ def _measure(account: Account) -> Iterator[None]:
         watcher.join()
         sample()
         account.seconds, account.finished = round(time.perf_counter() - start, 2), time.time()
-
-
-def _stamp(path: Path) -> list[int]:
-    try:
-        status = path.stat()
-    except OSError:
-        return []
-    return [status.st_size, status.st_mtime_ns]
 
 
 def _as_text(value: Any) -> Any:

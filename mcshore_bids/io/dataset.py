@@ -10,6 +10,7 @@ from typing import Any
 
 from mcshore_bids import __version__
 from mcshore_bids.errors import InputError
+from mcshore_bids.formats import FORMAT_VERSION, check_format
 from mcshore_bids.io.atomic import write_json, write_text
 from mcshore_bids.io.derivatives import sibling
 from mcshore_bids.io.raw import BIDS_VERSION
@@ -72,6 +73,7 @@ def check_output(output_dir: Path, inputs: Sequence[Path]) -> None:
         if not _is_ours(description):
             name = description.get("Name", "unnamed")
             raise InputError(output_dir, f"it holds another dataset ({name})", remedy)
+        check_format(output_dir / _DESCRIPTION, description.get("FormatVersion", FORMAT_VERSION))
     elif has_subjects:
         raise InputError(output_dir, f"it holds subjects but no {_DESCRIPTION}", remedy)
 
@@ -93,6 +95,7 @@ def write_dataset_files(output_dir: Path, links: Mapping[str, Path]) -> None:
         "DatasetType": "derivative",
         "GeneratedBy": [_GENERATOR | {"Version": __version__}, *known.get("GeneratedBy", [])[1:]],
         "DatasetLinks": known.get("DatasetLinks", {}) | uris,
+        "FormatVersion": FORMAT_VERSION,
     }
     if description != known:
         write_json(path, description)

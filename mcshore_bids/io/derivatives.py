@@ -9,6 +9,7 @@ import pandas as pd
 
 from mcshore_bids import __version__
 from mcshore_bids.arrays import Array
+from mcshore_bids.formats import FORMAT_VERSION
 from mcshore_bids.io import atomic
 from mcshore_bids.io.series import Grid
 
@@ -85,6 +86,7 @@ class Destination:
             "Sources": list(self.sources),
             **self.metadata,
             "PipelineVersion": __version__,
+            "FormatVersion": FORMAT_VERSION,
             "Record": self.record_path.name,
         }
 

@@ -11,23 +11,23 @@ from typing import Any, Literal
 
 from mcshore_bids import __version__
 from mcshore_bids.errors import InputError
+from mcshore_bids.formats import FORMAT_VERSION, check_format
 from mcshore_bids.io.atomic import write_json
 from mcshore_bids.io.derivatives import join_entities, sibling
 from mcshore_bids.io.text import read_json
 
-#: Raised when a key changes its meaning, so that an older release refuses a newer record.
-FORMAT_VERSION = 1
 _COMPANIONS = (".json", ".bval", ".bvec")
-_NOTICE_KEYS = ("Level", "Text")
+_NOTICE_KEYS = ("Level", "Text", "Stage")
 _STAGE_KEYS = ("Name", "Seconds", "PeakMemoryMB", "Cached")
 
 
 @dataclass(frozen=True)
 class Notice:
-    """Something found or assumed, in plain words."""
+    """Something found or assumed, in plain words, by a stage or else by the checks."""
 
     level: Literal["info", "warning"]
     text: str
+    stage: str = field(default="", compare=False)
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,8 @@ class Record:
         The ``model-`` entity and the title of each method asked for.
     settings
         Those that change results, as in the TOML file.
+    fingerprint
+        Of a complete source's inputs and derivatives, by which a later run sees that it is done.
     """
 
     path: Path
@@ -71,6 +73,7 @@ class Record:
     notices: tuple[Notice, ...] = ()
     errors: tuple[str, ...] = ()
     stages: tuple[StageUsage, ...] = ()
+    fingerprint: str = ""
 
     @property
     def stem(self) -> str:
@@ -106,6 +109,7 @@ class Record:
             "Notices": [dict(zip(_NOTICE_KEYS, astuple(n), strict=True)) for n in self.notices],
             "Stages": [dict(zip(_STAGE_KEYS, astuple(s), strict=True)) for s in self.stages],
             "Files": self.files,
+            "Fingerprint": self.fingerprint,
         }
         write_json(self.path, content)
 
@@ -113,10 +117,7 @@ class Record:
     def read(cls, path: Path) -> "Record":
         """Read a record's file."""
         content = read_json(path)
-        remedy = "Run the participant level again for this subject."
-        if (version := content.get("FormatVersion")) != FORMAT_VERSION:
-            cause = f"has format version {version}, and this release reads {FORMAT_VERSION}"
-            raise InputError(path, cause, remedy)
+        check_format(path, content.get("FormatVersion"))
         try:
             return cls(
                 path=path,
@@ -130,8 +131,10 @@ class Record:
                 notices=tuple(Notice(*(n[k] for k in _NOTICE_KEYS)) for n in content["Notices"]),
                 errors=tuple(content["Errors"]),
                 stages=tuple(StageUsage(*(s[k] for k in _STAGE_KEYS)) for s in content["Stages"]),
+                fingerprint=content["Fingerprint"],
             )
         except (KeyError, TypeError, ValueError) as error:
+            remedy = "Run the participant level again for this subject."
             raise InputError(path, f"is damaged ({error})", remedy) from error
 
 

@@ -20,6 +20,7 @@ from mcshore_bids.model.options import Method
 from mcshore_bids.model.selection import resolve_method
 from mcshore_bids.settings import ATLASES, RESULT_KEYS, Settings
 from mcshore_bids.workflows.log import speaking_of
+from mcshore_bids.workflows.unused import warn_of_unused_options
 
 logger = logging.getLogger(__name__)
 
@@ -187,6 +188,8 @@ def _choose_methods(plan: SourcePlan, inspection: Inspection) -> None:
         else:
             if method not in plan.methods.values():
                 plan.methods[name] = method
+    if not plan.errors:
+        warn_of_unused_options(plan.settings.fit, plan.methods.values())
 
 
 def _check_memory(plan: SourcePlan, inspection: Inspection) -> None:

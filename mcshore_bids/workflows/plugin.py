@@ -1,18 +1,30 @@
 """Reading the file of ``--use-plugin``, which hands each stage to a batch system."""
 
+import math
+import re
+import shutil
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import yaml
-from nipype.pipeline import plugins
-from nipype.pipeline.plugins.base import SGELikeBatchManagerBase
 
-from mcshore_bids.errors import InputError
+from mcshore_bids.errors import InputError, MCShoreError
 from mcshore_bids.io.text import read_text
 
 #: Plugins that run on this machine. The pool does their work, and survives a killed worker.
 _LOCAL = ("Linear", "MultiProc", "LegacyMultiProc")
+#: The plugins that wait for their jobs, and the program by which each submits them.
+_SUBMITTERS = {
+    "Condor": "condor_qsub",
+    "LSF": "bsub",
+    "OAR": "oarsub",
+    "PBS": "qsub",
+    "SGE": "qsub",
+    "SLURM": "sbatch",
+}
+_NUMBERS = {"n_procs": int, "memory_gb": float, "max_jobs": int, "max_tries": int}
+_TEXTS = ("template", "sbatch_args", "qsub_args", "bsub_args", "oarsub_args")
 
 
 @dataclass(frozen=True)
@@ -38,6 +50,16 @@ class Plugin:
         gigabytes = self.arguments.get("memory_gb") if self.is_local else None
         return round(1000 * gigabytes) if gigabytes else None
 
+    def check(self, work_dir: Path) -> None:
+        """Raise if no job could be submitted from this machine and work folder."""
+        if self.is_local:
+            return
+        if not shutil.which(program := _SUBMITTERS[self.name]):
+            raise MCShoreError(f"The {self.name} plugin needs {program}, which is not on the PATH.")
+        if unsafe := re.search(r"[^\w@%+=:,./-]", str(work_dir)):
+            cause = f"it holds {unsafe[0]!r}, and Nipype hands it to {program} through a shell"
+            raise InputError(work_dir, cause, "Give -w a folder with a plainer path.")
+
 
 def read_plugin(path: Path) -> Plugin:
     """Read a YAML file with the keys ``plugin`` and, optionally, ``plugin_args``."""
@@ -49,21 +71,19 @@ def read_plugin(path: Path) -> Plugin:
     if not isinstance(content, dict) or not isinstance(content.get("plugin"), str):
         raise InputError(path, "it names no plugin", example)
     name, arguments = content["plugin"], content.get("plugin_args") or {}
-    if name not in (known := [*_LOCAL, *_batch_plugins()]):
+    if name not in (known := [*_LOCAL, *_SUBMITTERS]):
         cause = f"{name} is not a Nipype plugin that waits for its jobs"
         raise InputError(path, cause, f"Choose from {', '.join(known)}.")
     if not isinstance(arguments, dict):
         raise InputError(path, "plugin_args is not a mapping", example)
-    for key, kinds in {"n_procs": int, "memory_gb": int | float}.items():
-        value: Any = arguments.get(key, 1)
-        if not isinstance(value, kinds) or value <= 0:  # type: ignore[arg-type]
-            raise InputError(path, f"{key} must be a number above 0, not {value!r}")
+    if problems := [text for item in arguments.items() if (text := _problem(*item))]:
+        raise InputError(path, "; ".join(problems), example)
     return Plugin(name, arguments)
 
 
-def _batch_plugins() -> list[str]:
-    return sorted(
-        name.removesuffix("Plugin")
-        for name, member in vars(plugins).items()
-        if isinstance(member, type) and issubclass(member, SGELikeBatchManagerBase)
-    )
+def _problem(key: str, value: Any) -> str | None:
+    if key in _NUMBERS and not (type(value) in {int, _NUMBERS[key]} and 0 < value < math.inf):
+        return f"{key} must be a number above 0, without quotes, not {value!r}"
+    if key in _TEXTS and not isinstance(value, str):
+        return f"{key} must be one string, not {value!r}"
+    return None

@@ -21,6 +21,7 @@ from mcshore_bids.workflows.plugin import Plugin, read_plugin
 from mcshore_bids.workflows.preproc import check_preproc
 from mcshore_bids.workflows.regions import check_atlases
 from mcshore_bids.workflows.study import StudyRun
+from mcshore_bids.workflows.unused import note_other_level
 
 logger = logging.getLogger(__name__)
 
@@ -35,6 +36,7 @@ def run(settings: Settings) -> int:
     """
     tame_libraries(settings.verbose)
     logger.info("mcshore-bids %s, %s level", __version__, settings.analysis_level)
+    note_other_level(settings)
     if settings.analysis_level == "group":
         return _run_group(settings)
     return _redraw_reports(settings) if settings.reports_only else _run_participants(settings)
@@ -45,7 +47,7 @@ def _run_participants(settings: Settings) -> int:
     settings = replace(
         settings, nprocs=settings.nprocs or plugin.cores, mem_mb=settings.mem_mb or plugin.memory_mb
     )
-    subjects = _plan(settings)
+    subjects = _plan(settings, plugin)
     problems = [problem for subject in subjects for problem in subject.problems]
     for problem in problems:
         logger.error("%s", problem)
@@ -62,7 +64,7 @@ def _run_participants(settings: Settings) -> int:
     return _conclude(settings, outcome) if usable else 2
 
 
-def _plan(settings: Settings) -> list[SubjectPlan]:
+def _plan(settings: Settings, plugin: Plugin) -> list[SubjectPlan]:
     """Check the call, then the inputs. The validator works meanwhile."""
     notices: list[Notice] = []
     filter_file = settings.bids_filter_file
@@ -72,6 +74,7 @@ def _plan(settings: Settings) -> list[SubjectPlan]:
             lambda: read_filters(filter_file) if filter_file else None,
             *(partial(dataset.check_exists, path) for path in settings.derivatives),
             *_folder_checks(settings),
+            partial(plugin.check, settings.work_root),
             partial(check_preproc, settings),
             partial(check_atlases, settings),
         )

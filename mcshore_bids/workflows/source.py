@@ -20,6 +20,7 @@ from mcshore_bids.workflows.log import speaking_of
 from mcshore_bids.workflows.participant import init_source_wf
 from mcshore_bids.workflows.plan import SourcePlan
 from mcshore_bids.workflows.plugin import Plugin
+from mcshore_bids.workflows.reuse import fingerprint, hash_inputs, reuse_or_forget, still_current
 
 logger = logging.getLogger(__name__)
 
@@ -35,6 +36,10 @@ _EXECUTION = {
     "stop_on_first_rerun": False,
     "write_provenance": False,
 }
+_NO_ACCOUNT = (
+    "It left no result, as when the disk is full, or a scheduler ends a job for its time or "
+    "memory. Run the same command again to resume."
+)
 
 
 @dataclass(frozen=True)
@@ -63,17 +68,21 @@ class SourceRun:
         settings = replace(self.plan.settings, nprocs=threads, omp_nthreads=None)
         plan = replace(self.plan, settings=settings)
         with speaking_of(plan.source.name, said=plan.notices), self._locked(wait=True):
-            logger.info("Starting, with %d %s.", threads, "thread" if threads == 1 else "threads")
-            progress = _Progress(plan.record())
-            try:
-                self._run(init_source_wf(plan), progress)
-            except Exception as error:
-                logger.debug("The workflow failed.", exc_info=True)
-                progress.update(errors=progress.record.errors or (explain(error),))
-            if not progress.record.errors:
-                remove_stale_files(progress.record)
-            progress.update(status="failed" if progress.record.errors else "complete")
-        return progress.record.errors
+            workflow = init_source_wf(plan)
+            if settings.write_graph:
+                _write_graph(workflow, self.log_dir / f"{plan.source.name}_graph.dot")
+            inputs_hash = hash_inputs(workflow)
+            # Whoever names a work folder may want the intermediate results as well.
+            record = None if settings.work_dir else still_current(plan.record(), inputs_hash)
+            if record:
+                logger.info("Its outputs are up to date.")
+            else:
+                logger.info("Starting, with %d thread%s.", threads, "s" * (threads > 1))
+                record = self._compute(workflow, plan.record(), inputs_hash)
+            record.write()
+            if record.complete and settings.work_dir is None:
+                shutil.rmtree(self.work_dir, ignore_errors=True)
+        return record.errors
 
     def record_failure(self, errors: tuple[str, ...]) -> None:
         """Record a failure of the checks or of the worker, unless another job has taken over."""
@@ -85,20 +94,24 @@ class SourceRun:
                 record = left if left.status == "running" else record
             replace(record, status="failed", errors=errors).write()
 
-    def clean_up(self) -> None:
-        """Delete the intermediate results, unless another job is using them."""
-        with suppress(Timeout), self._locked(wait=False):
-            shutil.rmtree(self.work_dir, ignore_errors=True)
+    def _compute(self, workflow: Workflow, planned: Record, inputs_hash: str) -> Record:
+        progress = _Progress(planned)
+        try:
+            self._run(workflow, progress)
+        except Exception as error:
+            logger.debug("The workflow failed.", exc_info=True)
+            errors = progress.record.errors or (explain(error),)
+            return replace(progress.record, status="failed", errors=errors)
+        record = progress.record
+        remove_stale_files(record)
+        return replace(record, status="complete", fingerprint=fingerprint(record, inputs_hash))
 
     def _run(self, workflow: Workflow, progress: "_Progress") -> None:
         workflow.base_dir = str(self.work_dir)
         workflow.config["execution"] = _EXECUTION | {"crashdump_dir": str(self.log_dir)}
-        if self.plan.settings.write_graph:
-            _write_graph(workflow, self.log_dir / f"{self.plan.source.name}_graph.dot")
         self.work_dir.mkdir(parents=True, exist_ok=True)
         # Nipype returns to the current folder after each node, and that may be closed to us.
         os.chdir(self.work_dir)
-        _forget_broken_stages(workflow)
         name, arguments = self.plugin.name, self.plugin.arguments
         if self.plugin.is_local:
             name, arguments = "Linear", {}
@@ -130,7 +143,7 @@ class _Progress:
 
     def __init__(self, record: Record) -> None:
         self.record = record
-        self._started: dict[str, float] = {}
+        self._started: dict[str, bool] = {}
         self.update()
 
     def update(self, **changes: Any) -> None:
@@ -142,13 +155,12 @@ class _Progress:
         if not isinstance(node.interface, Stage):
             return
         if status == "start":
-            account = Account.read(Path(node.output_dir()))
-            self._started[node.fullname] = account.finished if account else 0.0
             logger.debug("%s: starting", node.name)
+            self._started[node.fullname] = reuse_or_forget(node)
         elif node.fullname in self._started:
-            earlier = self._started.pop(node.fullname)
-            if account := Account.read(Path(node.output_dir())):
-                self._take(node.name, account, cached=account.finished == earlier)
+            cached = self._started.pop(node.fullname)
+            account = Account.read(Path(node.output_dir())) or Account(error=_NO_ACCOUNT)
+            self._take(node.name, account, cached=cached)
 
     def _take(self, name: str, account: Account, *, cached: bool) -> None:
         record = self.record
@@ -162,25 +174,13 @@ class _Progress:
         else:
             logger.info("%s: %.1f s, %.0f MB", name, account.seconds, account.peak_mb)
         errors = [f"Stage {name} failed. {account.error}"] if account.error else []
+        notices = [replace(notice, stage=name) for notice in account.notices]
         self.update(
             files=tuple(sorted({*record.files, *file_names(account.written)})),
-            notices=tuple(dict.fromkeys([*record.notices, *account.notices])),
+            notices=tuple(dict.fromkeys([*record.notices, *notices])),
             errors=(*record.errors, *errors),
             stages=(*record.stages, StageUsage(name, account.seconds, account.peak_mb, cached)),
         )
-
-
-def _forget_broken_stages(workflow: Workflow) -> None:
-    """Make Nipype run again each stage whose files were since deleted or overwritten.
-
-    Nipype compares a node's inputs, but never looks whether its outputs are still there.
-    """
-    for name in workflow.list_node_names():
-        folder = Path(workflow.base_dir, workflow.name, *name.split("."))
-        if isinstance(workflow.get_node(name).interface, Stage) and folder.exists():
-            account = Account.read(folder)
-            if account is None or not account.is_intact():
-                shutil.rmtree(folder)
 
 
 def _write_graph(workflow: Workflow, path: Path) -> None:

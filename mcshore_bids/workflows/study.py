@@ -20,6 +20,7 @@ from mcshore_bids.workflows.log import speaking_of
 from mcshore_bids.workflows.plan import SubjectPlan
 from mcshore_bids.workflows.plugin import Plugin
 from mcshore_bids.workflows.pool import Job, Outcome, Pool
+from mcshore_bids.workflows.preload import preload_module, preload_numba
 from mcshore_bids.workflows.source import SourceRun
 
 logger = logging.getLogger(__name__)
@@ -66,17 +67,21 @@ class StudyRun:
 
     def run(self) -> dict[str, list[str]]:
         """Do all that is queued, and return the problems of each subject."""
-        sources = [source for _, source in self._sources.values()]
+        self._preload()
         with self._pool:
             for job, outcome in self._pool.outcomes():
                 if job in self._sources:
                     self._finish(*self._sources.pop(job), outcome)
                 elif outcome.error:
                     self._problems[self._reports[job]].append(f"The report failed. {outcome.error}")
-        if self._settings.work_dir is None and not any(self._problems.values()):
-            for source in sources:
-                source.clean_up()
         return self._problems
+
+    def _preload(self) -> None:
+        preload_module("reports.participant")
+        if self._sources and self._plugin.is_local:
+            preload_numba()
+            if self._settings.atlases != ():
+                preload_module("imaging.registration")
 
     def _finish(self, subject: SubjectPlan, source: SourceRun, outcome: Outcome) -> None:
         name, errors = source.plan.source.name, outcome.value or ()
@@ -100,7 +105,7 @@ def _log_root(settings: Settings, label: str) -> Path:
 
 def _write_report(settings: Settings, label: str, errors: Sequence[str], threads: int) -> None:
     start = time.perf_counter()
-    # Imported here, so that the workers that fit do not carry Matplotlib.
+    # Imported here, so that a dry run and a wrong call do not wait for Matplotlib.
     from mcshore_bids.reports.participant import write_participant_report
 
     # With the lock, the last job to finish a source of this subject is the last to report.

@@ -71,7 +71,11 @@ def validate(dataset):
 def test_the_expected_files_are_written(study):
     out = study[1]
     maps = [
-        *(f"mcshore_param-{p}_desc-{d}" for p in (*INDICES, "odf", "coeffs") for d in ("total", "iew")),
+        *(
+            f"mcshore_param-{p}_desc-{d}"
+            for p in (*INDICES, "odf", "coeffs")
+            for d in ("total", "iew")
+        ),
         *(f"mcshore_param-{p}" for p in ("fwf", "fwfse", "pd", "t1", "t1spectrum", "zeta")),
         *(f"mcshore_param-{p}" for p in ("rmse", "flags")),
         *(f"tensor_param-{p}" for p in ("fa", "md")),
@@ -191,7 +195,11 @@ def as_a_stranger():
 def test_a_confined_user_writes_only_where_allowed_and_stays_offline(study):
     with tempfile.TemporaryDirectory() as name:
         root = Path(name).resolve()
-        bids, out, temporary = make_dataset(root / "données brutes"), root / "ré sultats", root / "tmp"
+        bids, out, temporary = (
+            make_dataset(root / "données brutes"),
+            root / "ré sultats",
+            root / "tmp",
+        )
         for folder in (out, temporary, home := root / "home"):
             folder.mkdir()
         for path in (root, *root.rglob("*")):

@@ -53,7 +53,9 @@ def paused_run(bids, out, moment):
     """Yield a run that is held at `moment`, and its worker."""
     module, owner, function, when = MOMENTS[moment]
     marker = out.with_name("paused")
-    setup = PAUSE.format(module=module, owner=owner, function=function, when=when, marker=str(marker))
+    setup = PAUSE.format(
+        module=module, owner=owner, function=function, when=when, marker=str(marker)
+    )
     with start_app(bids, out, setup=NO_REPORTS + setup, start_new_session=True) as process:
         try:
             wait_until(lambda: marker.exists() or process.poll() is not None)
@@ -156,7 +158,9 @@ def test_a_bug_leaves_a_crash_report_in_text(bids, out, monkeypatch, capfd):
 def test_four_jobs_share_the_output_and_work_folders(tmp_path, out, undisturbed):
     bids = make_dataset(tmp_path / "bids", "sub-01", "sub-02", "sub-03")
     jobs = [
-        start_app(bids, out, "-w", tmp_path / "work", "--participant-label", *labels, setup=NO_REPORTS)
+        start_app(
+            bids, out, "-w", tmp_path / "work", "--participant-label", *labels, setup=NO_REPORTS
+        )
         for labels in (["01"], ["01"], ["02"], ["02", "03"])
     ]
     logs = [job.communicate(timeout=300)[1] for job in jobs]
