@@ -60,7 +60,9 @@ def run(args: argparse.Namespace) -> int:
 
 def _add_protocol(group: Any) -> None:
     add, seconds = group.add_argument, {"type": float, "metavar": "SECONDS"}
-    add("--inversions", type=_within(int, 4, 200), metavar="N", help="a multiple of 4 (default: 28)")
+    add(
+        "--inversions", type=_within(int, 4, 200), metavar="N", help="a multiple of 4 (default: 28)"
+    )
     add("--echo-times", nargs="+", help="default: 0.08", **seconds)
     add("--table", type=Path, help="your own protocol, as for `mcshore import`")
     add("--columns", nargs="+", metavar="NAME", help="the table's columns, as for `mcshore import`")
@@ -105,7 +107,11 @@ def _refuse_unused(args: argparse.Namespace) -> None:
         (args.phantom == "paper", (*_BRAIN, *_EFFECT), "is for the brain phantom"),
         (args.phantom == "brain", ("kappa",), "needs --phantom paper"),
         (getattr(args, "groups", 1) == 1, _EFFECT, "needs --groups 2"),
-        (getattr(args, "subjects", 1) < getattr(args, "groups", 1), ("groups",), "needs --subjects"),
+        (
+            getattr(args, "subjects", 1) < getattr(args, "groups", 1),
+            ("groups",),
+            "needs --subjects",
+        ),
         ("table" in args, _ZEBRA, "cannot be combined with --table"),
         ("table" not in args, ("columns",), "needs --table"),
     ]

@@ -1,12 +1,13 @@
 """The stages that change a series before it is fitted, and the one that writes the result."""
 
-import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.base import File, isdefined, traits
 
+from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.denoise import denoise
 from mcshore_bids.imaging.motion.correction import correct_motion
 from mcshore_bids.imaging.motion.rigid import motion_table
 from mcshore_bids.interfaces.base import Stage, StageInputs, StageOutputs
@@ -14,8 +15,6 @@ from mcshore_bids.io import raw, store
 from mcshore_bids.io.derivatives import Destination, sibling
 from mcshore_bids.io.hooks import Hook, run_hook
 from mcshore_bids.io.series import Series
-
-logger = logging.getLogger(__name__)
 
 _SHIFT, _TURN = "Shift of the head along {}", "Rotation about {}, through the middle of the image"
 _CONFOUNDS = {
@@ -47,7 +46,7 @@ class Step(Stage):
     input_spec: type[StepInputs] = StepInputs
     output_spec: type[StepOutputs] = StepOutputs
 
-    def _load(self) -> tuple[Series, Any]:
+    def _load(self) -> tuple[Series, Array]:
         """Return the series and the mask."""
         return store.load(self.inputs.series_file), store.load(self.inputs.mask_file)
 
@@ -56,6 +55,13 @@ class Step(Stage):
         if series is None:
             return {"series_file": self.inputs.series_file}
         return {"series_file": self.save(replace(series, steps=(*series.steps, step)), "series")}
+
+
+class Denoise(Step):
+    """Remove thermal noise by MP-PCA."""
+
+    def _run(self) -> dict[str, Any]:
+        return self._pass_on(denoise(*self._load(), self.workers), "denoise")
 
 
 class _HookInputs(StepInputs):

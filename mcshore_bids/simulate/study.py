@@ -60,7 +60,9 @@ def simulate_study(
     for index in range(subjects):
         label, group = f"{index + 1:02d}", _GROUPS[index % groups]
         logger.info("Simulating sub-%s (%s).", label, group)
-        shape_seed, motion_seed, noise_seed = np.random.SeedSequence([seed, index]).generate_state(3)
+        shape_seed, motion_seed, noise_seed = np.random.SeedSequence([seed, index]).generate_state(
+            3
+        )
         planted = effect if group == "patient" else None
         brain = make_brain(voxel_size, scalp=scalp, subject_seed=shape_seed, effect=planted)
         poses = random_motion(len(acquisition), seed=motion_seed) if motion else None
@@ -99,7 +101,12 @@ def simulate_paper_study(
         raw.write_series(_stem(root, label, "dwi"), Series(phantom.data, grid, acquisition))
         raw.add_participant(root, label)
         maps = {"fwf": phantom.fw_fraction, "angle": phantom.angle, "signal": phantom.signal}
-        facts = {"SNR": snr, "Kappa": kappa, "TissueT1": paper.TISSUE_T1, "FreeWaterT1": paper.FW_T1}
+        facts = {
+            "SNR": snr,
+            "Kappa": kappa,
+            "TissueT1": paper.TISSUE_T1,
+            "FreeWaterT1": paper.FW_T1,
+        }
         _write_truth(root, label, grid, np.ones(grid.shape, bool), maps, facts)
 
 

@@ -1,15 +1,18 @@
 """The preprocessing of one source."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline.engine import Node, Workflow
 
-from mcshore_bids.interfaces.preproc import CorrectMotion, RunHook, WritePreprocessed
+from mcshore_bids.errors import InputErrors, MCShoreError
+from mcshore_bids.interfaces.inputs import BrainMask
+from mcshore_bids.interfaces.preproc import CorrectMotion, Denoise, RunHook, WritePreprocessed
+from mcshore_bids.interfaces.topup import CorrectDistortion, check_fsl
 from mcshore_bids.io.derivatives import Destination
 from mcshore_bids.io.hooks import Hook
-from mcshore_bids.io.problems import Problems
 from mcshore_bids.io.reading import Overrides
 from mcshore_bids.io.source import Source
 from mcshore_bids.settings import Settings
@@ -19,10 +22,17 @@ _FIELDS = ["series_file", "mask_file"]
 
 def check_preproc(settings: Settings) -> None:
     """Raise before any work if a step cannot run on this machine."""
-    problems = Problems()
-    for command in settings.preproc_hooks:
-        problems.attempt(Hook.parse, command)
-    problems.raise_any()
+    checks: list[Callable[[], object]] = [partial(Hook.parse, c) for c in settings.preproc_hooks]
+    if "topup" in (settings.preproc or ()):
+        checks.append(check_fsl)
+    errors = []
+    for check in checks:
+        try:
+            check()
+        except MCShoreError as error:
+            errors.append(error)
+    if errors:
+        raise InputErrors(errors)
 
 
 def init_preproc_wf(
@@ -34,13 +44,15 @@ def init_preproc_wf(
     name: str = "preproc_wf",
 ) -> Workflow:
     """Chain the steps, and write the result. Inputs and outputs: ``series_file``, ``mask_file``."""
-    workflow = Workflow(name)
+    workflow, threads = Workflow(name), settings.threads
     series = mask = Node(IdentityInterface(fields=_FIELDS), "inputnode")
-    writer = WritePreprocessed(destination=destination, n_jobs=settings.threads)
-    write = Node(writer, "write_preproc")
-    for step in _steps(settings, source):
-        step.inputs.n_jobs = settings.threads
+    write = Node(WritePreprocessed(destination=destination, n_jobs=threads), "write_preproc")
+    for step in _steps(settings, source, overrides):
+        step.inputs.n_jobs = threads
         workflow.connect(series, "series_file", step, "series_file")
+        if isinstance(step.interface, BrainMask):
+            mask = step
+            continue
         workflow.connect(mask, "mask_file", step, "mask_file")
         if isinstance(step.interface, CorrectMotion):
             workflow.connect(step, "confounds_file", write, "confounds_file")
@@ -52,9 +64,18 @@ def init_preproc_wf(
     return workflow
 
 
-def _steps(settings: Settings, source: Source) -> Iterator[Node]:
+def _steps(settings: Settings, source: Source, overrides: Overrides) -> Iterator[Node]:
+    """Yield the nodes in their fixed order: what needs untouched voxels comes first."""
     steps = settings.preproc_steps(source.preprocessed)
+    if "denoise" in steps:
+        yield Node(Denoise(), "denoise")
     for place, hook in enumerate(map(Hook.parse, settings.preproc_hooks), 1):
         yield Node(RunHook(hook=hook, in_files=hook.files, cwd=str(Path.cwd())), f"hook_{place}")
+    if "topup" in steps:
+        files = [str(path) for path in source.files]
+        yield Node(CorrectDistortion(source=source, in_files=files, overrides=overrides), "topup")
+    if not source.mask and ("topup" in steps or settings.preproc_hooks):
+        # These may have changed the outline of the brain.
+        yield Node(BrainMask(), "mask_again")
     for method in {"motion", "motion-mi"} & set(steps):
         yield Node(CorrectMotion(method=method), method.replace("-", "_"))

@@ -3,6 +3,7 @@
 import logging
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.motion.model_based import estimate_motion
@@ -15,22 +16,31 @@ logger = logging.getLogger(__name__)
 
 #: With fewer voxels than this along an axis, too much of the brain moves in and out of view.
 _FEWEST_SLICES = 8
+#: In mm. The smoothing of ``motion`` would leave nothing of a shorter brain.
+_SHORTEST_BRAIN = 60.0
 
 
 def correct_motion(
     series: Series, mask: Array, method: str, workers: Workers
 ) -> tuple[Series, Array] | None:
     """Return the aligned series and the poses, or None with a notice if there is too little."""
-    slices = int(np.ptp(np.argwhere(mask), axis=0).min()) + 1
-    if slices < _FEWEST_SLICES:
-        logger.info(
-            "Motion correction was skipped: it needs %d slices of brain, and the scan has %d.",
-            _FEWEST_SLICES,
-            slices,
-        )
+    if obstacle := _obstacle(series, mask, method):
+        logger.info("Motion correction was skipped: %s.", obstacle)
         return None
     if method == "motion-mi":
         poses = estimate_motion_mi(series, workers)
     else:
         poses = estimate_motion(series, mask, workers)
     return realign(series, poses, mask, workers), poses
+
+
+def _obstacle(series: Series, mask: Array, method: str) -> str:
+    extent = np.ptp(np.argwhere(mask), axis=0) + 1
+    length = (extent * voxel_sizes(series.grid.affine)).max()
+    if extent.min() < _FEWEST_SLICES:
+        return f"it needs {_FEWEST_SLICES} slices of brain, and the scan has {extent.min()}"
+    if len(series.acquisition) < 2:
+        return "the series has one volume"
+    if method == "motion" and length < _SHORTEST_BRAIN:
+        return f"motion is made for human heads, and this brain is {length:.0f} mm long"
+    return ""

@@ -3,9 +3,14 @@
 A voxel's magnitudes are taken to be a Gaussian process over the volumes. Its covariance is that of
 many plausible voxels under the series' own acquisition, so it knows of the signal null, the noise
 floor and the echoes. It learns nothing from the scan, and so cannot learn the motion.
+
+The voxels are only as anisotropic as grey matter. With the freedom of white matter, a shift that
+depends on the gradient would pass for anisotropy. White matter is thus predicted badly, and the
+registration gives it little weight.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +21,8 @@ from mcshore_bids.model.kernel import FW_DIFFUSIVITY, recovery
 _EXAMPLES = 2000
 #: What the process need not explain in a smoothed image, as a share of the relaxed signal.
 _MISFIT = 0.02
+#: The most by which diffusivity across a voxel's axis falls short of its mean.
+_ANISOTROPY = 0.15
 
 
 @dataclass(frozen=True)
@@ -39,17 +46,18 @@ class Predictor:
         kept = shrinkage > 0.05
         return cls((vectors[:, kept] * np.sqrt(shrinkage[kept])).astype(np.float32))
 
-    def fit(self, values: Array) -> Array:
-        """Return the coefficients (components, ...) of values (volumes, ...)."""
-        return np.tensordot(self.basis.T, values, 1)
+    @cached_property
+    def precision(self) -> Array:
+        """The inverse covariance (volumes, volumes), in units of the misfit."""
+        return np.asarray(np.eye(len(self.basis)) - self.basis @ self.basis.T)
 
-    def predict(self, coefficients: Array, values: Array, volumes: slice) -> Array:
-        """Return what the other volumes expect of each of `volumes`."""
-        rows = self.basis[volumes]
-        leverage = (rows**2).sum(axis=1).reshape(-1, *[1] * (values.ndim - 1))
-        expected = np.tensordot(rows, coefficients, 1)
-        expected -= leverage * values[volumes]
+    def predict(self, values: Array) -> Array:
+        """Return what the other volumes expect of each, for values (volumes, ...)."""
+        leverage = (self.basis**2).sum(axis=1).reshape(-1, *[1] * (values.ndim - 1))
+        expected = np.tensordot(self.basis, np.tensordot(self.basis.T, values, 1), 1)
+        expected -= values
         expected /= 1 - leverage
+        expected += values
         return expected
 
 
@@ -61,7 +69,8 @@ def _plausible_voxels(acquisition: Acquisition, rng: np.random.Generator) -> Arr
 
     axes = rng.standard_normal((_EXAMPLES, 3))
     alignment = (axes @ acquisition.bvecs.T) ** 2 / (axes**2).sum(axis=1, keepdims=True)
-    weighting = acquisition.bvals * draw(0.5e-3, 1.1e-3) * (1 + draw(0, 1) ** 2 * (3 * alignment - 1))
+    shape = 1 + _ANISOTROPY * draw(0, 1) ** 2 * (3 * alignment - 1)
+    weighting = acquisition.bvals * draw(0.5e-3, 1.1e-3) * shape
     kurtosis = draw(0.01, 0.5)
     efficiency = draw(0.75, 1)[:, 0]
     tissue = (1 + kurtosis * weighting) ** (-1 / kurtosis)

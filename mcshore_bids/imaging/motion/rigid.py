@@ -132,7 +132,9 @@ def _resample(image: Array, matrix: Array) -> Array:
         # A spline overshoots at edges, and a magnitude cannot be negative.
         np.maximum(result, 0, out=result)
     if filled is not image:
-        result[ndimage.affine_transform(~np.isfinite(image), matrix, order=0, mode="nearest")] = np.nan
+        result[ndimage.affine_transform(~np.isfinite(image), matrix, order=0, mode="nearest")] = (
+            np.nan
+        )
     return result
 
 

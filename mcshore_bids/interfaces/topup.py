@@ -1,0 +1,145 @@
+"""``topup``: correcting susceptibility distortion with FSL, through Nipype's interfaces."""
+
+import logging
+import os
+import shutil
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nibabel.affines import voxel_sizes
+from nipype.interfaces import fsl
+from nipype.interfaces.base import File, traits
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.errors import MCShoreError
+from mcshore_bids.interfaces.preproc import Step, StepInputs
+from mcshore_bids.io import atomic
+from mcshore_bids.io.fieldmaps import ReversePair, load_reverse
+from mcshore_bids.io.images import read_header, read_volumes
+from mcshore_bids.io.reading import Overrides
+from mcshore_bids.io.series import Grid, Series
+from mcshore_bids.io.source import Source
+from mcshore_bids.model.acquisition import Acquisition
+
+logger = logging.getLogger(__name__)
+
+# Nipype hands its command lines to a shell unquoted, so every name is fixed and relative.
+_PAIR, _TABLE, _BASE = "b0_pair.nii", "acqparams.txt", "topup"
+_DISTORTED, _CORRECTED = "distorted.nii", "corrected.nii"
+#: The relaxation times, in seconds, that change a b = 0 image most: those of CSF and of tissue.
+_T1, _T2 = 4.0, 0.06
+_WORST_MISMATCH = 0.5
+
+
+def check_fsl() -> None:
+    """Raise unless topup and applytopup can be run."""
+    missing = [name for name in ("topup", "applytopup") if shutil.which(name) is None]
+    if missing or not os.environ.get("FSLDIR"):
+        cause = f"{missing[0]} is not on the PATH" if missing else "FSLDIR is not set"
+        raise MCShoreError(
+            f"--preproc topup needs FSL, and {cause}. Set up FSL, or leave topup out of --preproc."
+        )
+
+
+class _TopupInputs(StepInputs):
+    source = traits.Instance(Source, mandatory=True)
+    in_files = traits.List(File(), mandatory=True, desc="its files, so that a change is noticed")
+    overrides = traits.Instance(Overrides, mandatory=True)
+
+
+class CorrectDistortion(Step):
+    """Estimate the field from one pair of b = 0 images, and unwarp every volume."""
+
+    input_spec = _TopupInputs
+
+    def _run(self) -> dict[str, Any]:
+        series, _ = self._load()
+        pair, reverse = load_reverse(self.inputs.source, self.inputs.overrides)
+        own, other = matching_volumes(series.acquisition, pair)
+        images = np.stack([series.data[..., own], reverse[..., other]], axis=-1)
+        # topup takes no phase encoding along the third axis, so that one swaps with the second.
+        axes = (0, 2, 1) if pair.forward.vector[2] else (0, 1, 2)
+        _write(_PAIR, np.abs(images), series.grid, axes)
+        _write_table(pair, axes)
+        _estimate_field(series.grid.shape)
+        return self._pass_on(_unwarp(series, axes), "topup")
+
+
+def matching_volumes(acquisition: Acquisition, pair: ReversePair) -> tuple[int, int]:
+    """Choose a b = 0 volume of the series and a reversed one: alike in contrast, then bright."""
+    volumes = np.flatnonzero(acquisition.b0_mask)
+    own = _recovery(acquisition.inversion_times, len(acquisition))[volumes, None]
+    other = _recovery(pair.inversion_times, int(pair.keep.sum()))
+    mismatch, dimness = np.abs(own - other), -np.minimum(own, other)
+    if acquisition.echo_times is not None:
+        echoes = acquisition.echo_times[volumes, None]
+        dimness = dimness + echoes / _T2
+        if pair.echo_times is not None:
+            mismatch = mismatch + np.abs(echoes - pair.echo_times) / _T2
+    row, column = np.unravel_index(np.argmin(mismatch + 0.1 * dimness), mismatch.shape)
+    if mismatch[row, column] > _WORST_MISMATCH:
+        logger.warning(
+            "No reversed b = 0 image has the inversion and echo times of one in the series. "
+            "topup may take the difference in contrast for distortion."
+        )
+    return int(volumes[row]), int(column)
+
+
+def _recovery(inversion_times: Array | None, count: int) -> Array:
+    return np.ones(count) if inversion_times is None else 1 - 2 * np.exp(-inversion_times / _T1)
+
+
+def _write(name: str, data: Array, grid: Grid, axes: tuple[int, ...]) -> None:
+    """Write for FSL, with a left-handed affine so that it reads the voxels as they are stored."""
+    data = data.transpose(*axes, 3)
+    if not all(np.isfinite(slab).all() for slab in data):
+        data = np.nan_to_num(data, posinf=0, neginf=0)
+    x, y, z = voxel_sizes(grid.affine)[list(axes)]
+    atomic.write_image(Path(name), data, Grid(data.shape[:3], np.diag([-x, y, z, 1])))
+
+
+def _write_table(pair: ReversePair, axes: tuple[int, ...]) -> None:
+    rows = [[*(e.vector[a] for a in axes), e.readout_time] for e in (pair.forward, pair.reverse)]
+    np.savetxt(_TABLE, rows, fmt="%d %d %d %.8g")
+
+
+def _estimate_field(shape: tuple[int, ...]) -> None:
+    # The usual configuration halves the resolution at first, which needs even sizes.
+    config = "b02b0_1.cnf" if any(size % 2 for size in shape) else "b02b0.cnf"
+    _call(fsl.TOPUP, in_file=_PAIR, out_base=_BASE, config=config)
+
+
+def _unwarp(series: Series, axes: tuple[int, ...]) -> Series:
+    _write(_DISTORTED, series.data, series.grid, axes)
+    try:
+        _call(
+            fsl.ApplyTOPUP,
+            in_files=[_DISTORTED],
+            in_index=[1],
+            in_topup_fieldcoef=f"{_BASE}_fieldcoef.nii",
+            in_topup_movpar=f"{_BASE}_movpar.txt",
+            method="jac",
+            out_corrected=_CORRECTED,
+        )
+        data = np.ascontiguousarray(read_volumes([read_header(_CORRECTED)]).transpose(*axes, 3))
+    finally:
+        for name in (_DISTORTED, _CORRECTED):
+            Path(name).unlink(missing_ok=True)
+    if data.shape != series.data.shape:
+        raise MCShoreError(f"FSL's applytopup turned {series.data.shape} into {data.shape}.")
+    for corrected, slab in zip(data, series.data, strict=True):
+        corrected[~np.isfinite(slab)] = np.nan
+    return replace(series, data=data, phase=None)
+
+
+def _call(interface: type[fsl.FSLCommand], **inputs: Any) -> None:
+    command = interface(encoding_file=_TABLE, output_type="NIFTI", **inputs)
+    command.terminal_output = "allatonce"
+    result = command.run(ignore_exception=True)
+    runtime = result.runtime
+    if getattr(runtime, "returncode", 1) or getattr(runtime, "traceback", None):
+        said = "\n".join(getattr(runtime, name, None) or "" for name in ("stdout", "stderr"))
+        cause = said.strip()[-1500:] or "it did not write its results"
+        raise MCShoreError(f"FSL's {command.cmd} failed: {cause}")
