@@ -1,14 +1,18 @@
-"""What the benchmarks share: the MUDI table, a clock and a table printer."""
+"""What the benchmarks share: the MUDI table, a clock, DIPY's speed and a table printer."""
 
 import os
 import time
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
+from dipy.core.gradients import gradient_table
+from dipy.reconst.shore import ShoreModel
 from threadpoolctl import threadpool_limits
 
 from mcshore_bids import Acquisition
+from mcshore_bids.arrays import Array
 
 
 def data_folder() -> Path:
@@ -40,6 +44,13 @@ def cpu_seconds(function: Callable[[], object]) -> float:
         start = time.process_time()
         function()
         return time.process_time() - start
+
+
+def dipy_seconds(acquisition: Acquisition, signals: Array) -> float:
+    """Return the seconds a voxel of DIPY's ``ShoreModel``, for its fit alone without indices."""
+    model = ShoreModel(gradient_table(acquisition.bvals, bvecs=acquisition.bvecs), radial_order=6)
+    with warnings.catch_warnings(action="ignore"):
+        return cpu_seconds(lambda: model.fit(signals)) / len(signals)
 
 
 def verdict(met: bool) -> str:

@@ -29,7 +29,7 @@ def recovery(acquisition: Acquisition, t1: ArrayLike, efficiency: ArrayLike = 1.
 def recovery_and_slope(
     acquisition: Acquisition, t1: Array, efficiency: float
 ) -> tuple[Array, Array]:
-    """Return `recovery` for T1 values (n,) and its derivative in log T1, as float32 (n, volumes)."""
+    """Return `recovery` for T1s (n,) and its derivative in log T1, as float32 (n, volumes)."""
     if acquisition.inversion_times is None:
         shape = (len(t1), len(acquisition))
         return np.ones(shape, np.float32), np.zeros(shape, np.float32)

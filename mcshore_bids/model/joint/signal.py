@@ -11,6 +11,7 @@ from math import factorial
 import numpy as np
 
 from mcshore_bids.arrays import Array, RowArrays
+from mcshore_bids.jit import compiled
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.basis import B_UNIT, shore_basis
 from mcshore_bids.model.calibration import Calibration
@@ -98,13 +99,16 @@ class SignalModel:
             self.delay[:] = acquisition.echo_times - first_echo
         self.has_echoes = bool(self.delay.any())
         fading = np.exp(-acquisition.bvals * FW_DIFFUSIVITY - self.delay * calibration.fw_r2star)
-        curve, slope = self.recovery(np.array([calibration.fw_t1]))
-        self.fluid_atom = (curve[0] * fading).astype(np.float32)
-        self.fluid_slope = (slope[0] * fading).astype(np.float32)
-
-    def recovery(self, t1: Array) -> tuple[Array, Array]:
-        """Return R and its derivative in log T1."""
-        return recovery_and_slope(self.acquisition, t1, self.calibration.efficiency)
+        fluid = recovery_and_slope(
+            acquisition, np.array([calibration.fw_t1]), calibration.efficiency
+        )
+        self.fluid_atom, self.fluid_slope = (np.float32(part[0] * fading) for part in fluid)
+        # Volumes share a few inversion times and shells, so each exponential is taken only once.
+        timings = [acquisition.inversion_times, acquisition.repetition_times]
+        first, self._time_of = _distinct(len(acquisition), timings)
+        self._times = acquisition[first]
+        first, self._weighting_of = _distinct(len(acquisition), [self.b, self.delay])
+        self._weightings = np.array([self.b[first], self.delay[first]])
 
     def linearise(self, voxels: Compartments) -> tuple[Array, Jacobian]:
         """Return the signal (voxels, volumes) and its derivatives.
@@ -112,22 +116,45 @@ class SignalModel:
         The parameters are each tissue's polynomial, each log T1, then R2* where echoes differ,
         then p.
         """
-        rates = np.column_stack([voxels.diffusivity, voxels.r2star])
-        decay = np.exp(rates @ -np.array([self.b, self.delay]))
-        blocks, columns, signals = [], [], []
-        for tissue in range(voxels.t1.shape[1]):
-            curve, slope = self.recovery(voxels.t1[:, tissue])
-            shape = voxels.polynomial[:, tissue] @ self.terms.rows
-            curve *= decay
-            slope *= decay
-            slope *= shape
-            shape *= curve
-            blocks.append(curve)
-            columns.append(slope)
-            signals.append(shape)
-        signal = sum(signals[1:], signals[0])
+        decay = np.exp(np.column_stack([voxels.diffusivity, voxels.r2star]) @ -self._weightings)
+        fluid = voxels.fluid[:, None] * self.fluid_atom
+        signal = fluid.copy() if self.has_echoes else fluid
+        blocks, columns = [], []
+        for polynomial, t1 in zip(voxels.polynomial.swapaxes(0, 1), voxels.t1.T, strict=True):
+            curve, slope = recovery_and_slope(self._times, t1, self.calibration.efficiency)
+            blocks.append(np.empty_like(signal))
+            columns.append(polynomial @ self.terms.rows)
+            factors = curve, slope, self._time_of, decay, self._weighting_of
+            _add_tissue(*factors, signal, blocks[-1], columns[-1])
         if self.has_echoes:
-            columns.append(signal * -self.delay)
+            columns.append((fluid - signal) * self.delay)
         columns.append(np.broadcast_to(self.fluid_atom, signal.shape))
-        signal += voxels.fluid[:, None] * self.fluid_atom
         return signal, Jacobian(self.terms, blocks, columns)
+
+
+def _distinct(count: int, keys: list[Array | None]) -> tuple[Array, Array]:
+    """Return a volume with each combination of `keys`, and each volume's combination."""
+    table = np.column_stack([np.zeros(count) if key is None else key for key in keys])
+    _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    return first, inverse.ravel().astype(np.uint32)
+
+
+@compiled
+def _add_tissue(
+    curve: Array,
+    slope: Array,
+    time_of: Array,
+    decay: Array,
+    weighting_of: Array,
+    signal: Array,
+    block: Array,
+    shape: Array,
+) -> None:
+    """Add to `signal`, fill `block`, and turn the polynomial's `shape` into the T1 derivative."""
+    for v in range(len(signal)):
+        for i in range(signal.shape[1]):
+            faded = decay[v, weighting_of[i]]
+            weight = curve[v, time_of[i]] * faded
+            block[v, i] = weight
+            signal[v, i] += weight * shape[v, i]
+            shape[v, i] *= slope[v, time_of[i]] * faded
