@@ -2,12 +2,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
+TOOLS := $(abspath $(VENV))/tools
+LOCK := --python-version 3.11 --python-platform linux --generate-hashes --no-header --no-annotate
 
-.PHONY: help install demo test lint clean
+.PHONY: help install demo test lint lint-packaging lock descriptor clean
 .DELETE_ON_ERROR:
 
 help: ## List the targets
-	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 12
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 18
 
 install: $(VENV)/.with-validator ## Install the commands into .venv/bin
 
@@ -22,6 +24,21 @@ lint: $(VENV)/.with-dev ## Check style, formatting and types
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
 
+lint-packaging: $(TOOLS)/.installed ## Check the Dockerfile, scripts, GitHub workflows and citation
+	"$(TOOLS)/bin/hadolint" Dockerfile
+	"$(TOOLS)/bin/shellcheck" --external-sources .ci/run .ci/*.sh containers/*.sh workflows/*.sh
+	PATH="$(TOOLS)/bin:$$PATH" actionlint .github/workflows/*.yml
+	"$(TOOLS)/bin/cffconvert" --validate
+
+lock: $(TOOLS)/.installed ## Pin the image's packages; UPGRADE=1 moves them to the newest
+	"$(TOOLS)/bin/uv" pip compile --quiet $(LOCK) $(if $(UPGRADE),--upgrade) \
+		--extra validator pyproject.toml --output-file containers/requirements.lock
+	printf 'hatchling\nsetuptools\n' | "$(TOOLS)/bin/uv" pip compile --quiet $(LOCK) \
+		$(if $(UPGRADE),--upgrade) - --output-file containers/build.lock
+
+descriptor: $(VENV)/.with-validator ## Write the Boutiques descriptor from the parser
+	"$(BIN)/python" -m containers.descriptor
+
 clean: ## Remove the environment, the demo and what was built
 	rm -rf "$(VENV)" demo build dist
 
@@ -33,4 +50,10 @@ $(VENV)/.created:
 # The stem names an extra of pyproject.toml.
 $(VENV)/.with-%: pyproject.toml | $(VENV)/.created
 	"$(BIN)/python" -m pip install --quiet --editable ".[$*]"
+	touch "$@"
+
+# Kept apart, because cffconvert needs an older jsonschema than the tests do.
+$(TOOLS)/.installed: .ci/tools.txt | $(VENV)/.created
+	$(PYTHON) -m venv "$(TOOLS)"
+	"$(TOOLS)/bin/python" -m pip install --quiet --requirement .ci/tools.txt
 	touch "$@"

@@ -1,0 +1,108 @@
+#!/usr/bin/env bash
+# Build the Dockerfile with buildah, and run both levels in the image, all without a network.
+# Run as root. Needs Debian's buildah and debootstrap, and Python 3.11.
+#
+#     .ci/check-image.sh ATLAS_FOLDER     a folder that `mcshore atlas install` filled
+
+# shellcheck source=.ci/common.sh
+source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
+[[ -d ${1-} ]] || fail "usage: $0 ATLAS_FOLDER"
+atlases=$(realpath "$1")
+require buildah unshare
+use_folder image
+
+# prepare_offline_build: set $base to a Debian with Python, and $wheels to the locked packages.
+prepare_offline_build() {
+    local lock
+    base=$(dirname "$work")/base wheels=$(dirname "$work")/wheels
+    if [[ ! -e $base.done ]]; then
+        step "Making a base with debootstrap"
+        require debootstrap
+        rm -rf --one-file-system "$base"
+        debootstrap --variant=minbase --include=python3,python3-venv bookworm "$base" >"$base.log"
+        rm -f "$base"/var/cache/apt/archives/*.deb
+        touch "$base.done"
+    fi
+    step "Downloading the locked packages"
+    for lock in "$root"/containers/*.lock; do
+        "${PYTHON:-python3.11}" -m pip download --quiet --no-deps --require-hashes \
+            --requirement "$lock" --dest "$wheels"
+    done
+}
+
+# Variables as a login shell may hold them. None of them may break the run.
+# host_environment HOME: fill the folder, and set the array $host_variables.
+host_environment() {
+    local site=$1/.local/lib/python3.11/site-packages
+    mkdir -p "$site"
+    echo 'raise SystemExit("The NumPy of the host was imported.")' | tee "$1/numpy.py" >"$site/numpy.py"
+    host_variables=(
+        "PYTHONPATH=$1" "PYTHONHOME=$1/conda" "PYTHONUSERBASE=$1/.local" PYTHONWARNINGS=error
+        MPLBACKEND=absent "MPLCONFIGDIR=$1/.mpl" "NUMBA_CACHE_DIR=$1/.numba" "DENO_DIR=$1/.deno"
+        "XDG_CACHE_HOME=$1/.cache" "FSLDIR=$1/fsl" LC_ALL=de_DE.UTF-8
+    )
+}
+
+buildah() {
+    unshare --net buildah --root "$work/storage" --runroot "$work/run" --storage-driver vfs "$@"
+}
+setting() { buildah inspect --type image --format "$1" mcshore-bids; }
+
+prepare_offline_build
+step "Building"
+rm -rf --one-file-system "${work:?}"/*
+container=$(buildah from scratch)
+buildah add --quiet "$container" "$base" /
+buildah config --env PATH=/usr/local/bin:/usr/bin:/bin "$container"
+buildah commit --quiet --rm "$container" localhost/base
+buildah build --isolation chroot --pull-never --tag mcshore-bids \
+    --volume "$wheels:/wheels:ro" --volume "$atlases:/atlases:ro" \
+    --build-arg BASE_IMAGE=localhost/base --build-arg ATLAS_SOURCE=/atlases \
+    --build-arg PIP_NO_INDEX=1 --build-arg PIP_FIND_LINKS=/wheels "$root"
+buildah images mcshore-bids
+container=$(buildah from --pull-never mcshore-bids)
+entrypoint=$(setting '{{index .OCIv1.Config.Entrypoint 0}}')
+
+step "Running as Docker does, as the image's own user"
+as_docker() {
+    buildah run --isolation chroot --volume "$work/data:/data:$1" --volume "$work/docker:/out" \
+        "$container" -- "${@:2}"
+}
+install -d -m 777 "$work/data" "$work/docker"
+[[ $(as_docker ro id -u) != 0 ]] || fail "the image runs as root"
+as_docker ro grep -q non-commercial /opt/mcshore-bids/atlases/JHU/LICENCE.txt
+as_docker rw mcshore simulate /data --subjects 2 --voxel-size 6 --inversions 8
+as_docker ro "$entrypoint" /data /out participant --participant-label 01
+as_docker ro "$entrypoint" /data /out group
+expect_results "$work/docker" 01
+expect_complete_image "$work/docker"
+
+step "Running as Singularity does: an unknown user, read-only root and home, the host's variables"
+rootfs=$(buildah mount "$container")
+mapfile -t image_variables < <(setting '{{range .OCIv1.Config.Env}}{{println .}}{{end}}' | grep .)
+home=$work/home
+host_environment "$home"
+mkdir -p "$rootfs$home" "$rootfs/data" "$rootfs/out"
+install -d -o 54321 "$work/singularity"
+as_singularity() {
+    # shellcheck disable=SC2016
+    unshare --net --mount sh -ec '
+        rootfs=$1 work=$2
+        shift 2
+        mount --bind -o ro "$rootfs" "$rootfs"
+        mount --bind -o ro "$work/home" "$rootfs$work/home"
+        mount --bind -o ro "$work/data" "$rootfs/data"
+        mount --bind "$work/singularity" "$rootfs/out"
+        mount --rbind /dev "$rootfs/dev"
+        mount --rbind /proc "$rootfs/proc"
+        mount -t tmpfs tmpfs "$rootfs/tmp"
+        exec chroot --userspec 54321:54321 "$rootfs" "$@"
+    ' sh "$rootfs" "$work" env --ignore-environment --chdir "$home" \
+        "HOME=$home" "${host_variables[@]}" "${image_variables[@]}" "$entrypoint" "$@"
+}
+as_singularity /data /out participant --participant-label 02
+as_singularity /data /out group
+expect_results "$work/singularity" 02
+expect_complete_image "$work/singularity"
+
+step "The image passed"

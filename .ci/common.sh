@@ -1,0 +1,46 @@
+# shellcheck shell=bash
+# What the check-*.sh scripts share.
+set -euo pipefail
+
+root=$(realpath "$(dirname "${BASH_SOURCE[0]}")/..")
+
+step() { printf '\n== %s (%d s)\n' "$*" "$SECONDS"; }
+
+fail() {
+    echo "FAILED: $*" >&2
+    exit 1
+}
+
+require() {
+    for program; do
+        command -v "$program" >/dev/null || fail "$program is not installed"
+    done
+}
+
+# use_folder NAME: set $work to a folder for this check, under $CHECK_DIR.
+use_folder() {
+    work=$(realpath --canonicalize-missing "${CHECK_DIR:-$root/build}/$1")
+    mkdir -p "$work"
+}
+
+# expect_results OUTPUT_DIR LABEL...: each subject has maps, a report and rows in the group table.
+expect_results() {
+    local out=$1 label
+    shift
+    [[ -s $out/group.html ]] || fail "$out has no group report"
+    for label; do
+        [[ -s $out/sub-$label.html ]] || fail "sub-$label has no report"
+        compgen -G "$out/sub-$label/dwi/*_param-fwf_dwimap.nii.gz" >/dev/null ||
+            fail "sub-$label has no free-water map"
+        grep -qw "sub-$label" "$out/group/group_desc-rois_stats.tsv" ||
+            fail "sub-$label is not in the group table"
+    done
+}
+
+# expect_complete_image OUTPUT_DIR: a run in the image found the atlas and the validator.
+expect_complete_image() {
+    grep -qw GCC "$1/group/group_desc-rois_stats.tsv" || fail "the JHU atlas was not used"
+    if grep -r --include '*_record.json' -e 'validator is not installed' -e 'validator failed' "$1"; then
+        fail "the BIDS validator did not run"
+    fi
+}
