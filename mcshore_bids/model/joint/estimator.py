@@ -109,7 +109,8 @@ def _estimate(scan: Scan, solver: Solver, voxels: Compartments, quality: _Fitted
     tissue = _tissue_expansion(scan, voxels)
     parameters = {"pd": pd, "zeta": tissue.zeta}
     metadata: dict[str, object] = {}
-    total, iew, grid = (tissue,), (), None
+    total: tuple[Expansion, ...] = (tissue,)
+    grid = None
     if has_t1 := has_t1_contrast(acquisition):
         shares = (amplitudes + 1e-9) / (amplitudes + 1e-9).sum(axis=1, keepdims=True)
         parameters["t1"] = np.exp(np.vecdot(shares, np.log(voxels.t1)))
@@ -121,7 +122,7 @@ def _estimate(scan: Scan, solver: Solver, voxels: Compartments, quality: _Fitted
         parameters["t1spectrum"] = scan.workers.gather(
             lambda rows: _spectrum(grid, voxels[rows], calibration.fw_t1), len(scan)
         )
-        total, iew = (tissue, _fluid_expansion(voxels.fluid, acquisition.tau)), (tissue,)
+        total += (_fluid_expansion(voxels.fluid, acquisition.tau),)
         metadata = _describe(solver, voxels)
     elif has_t1:
         _logger.warning(
@@ -134,7 +135,7 @@ def _estimate(scan: Scan, solver: Solver, voxels: Compartments, quality: _Fitted
         predictor=_Predictor(voxels, calibration, scan.radial_order, first_echo, has_t1),
         parameters=parameters,
         total=total,
-        iew=iew,
+        iew=(tissue,) if solver.has_fluid else (),
         flags=np.where(quality.progress <= _STUCK, 0, Flag.NOT_CONVERGED).astype(np.uint8),
         t1_grid=grid,
         metadata=metadata,

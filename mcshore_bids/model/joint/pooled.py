@@ -149,6 +149,6 @@ def _shared(calibration: Calibration) -> Array:
 
 
 def _settled(old: Calibration, new: Calibration) -> bool:
-    levels = [(c.noise.sigma, c.noise.floor or 1) for c in (old, new)]
+    before, after = [(c.noise.sigma, c.noise.floor or 1) for c in (old, new)]
     steady = np.abs(_shared(new) - _shared(old)) < _SETTLED
-    return bool(steady.all() and np.allclose(*levels, rtol=0.01))
+    return bool(steady.all() and np.allclose(before, after, rtol=0.01))

@@ -71,7 +71,7 @@ class Search:
         """Split each voxel's tissue in two. Also returns where two distinct tissues result."""
         pair = voxels.with_tissues(2)
         pair.polynomial[:] = voxels.polynomial / 2
-        pair.t1 *= TYPICAL_T1_RATIO ** np.float32([-0.5, 0.5])
+        pair.t1 *= TYPICAL_T1_RATIO ** np.array([-0.5, 0.5], np.float32)
         for first in (True, False, False):
             pair = self.solver.improve(pair, measured, 1, first=first).voxels
         amplitudes = pair.amplitudes

@@ -72,7 +72,7 @@ class Solver(SignalModel):
         polynomial = np.zeros((len(pd), 1, self.basis.size), np.float32)
         polynomial[:, 0, 0] = pd / Y00
         rest = [np.clip(REFERENCE_X * md, *self._scale_limits), TYPICAL_R2STAR + 0 * pd, 0 * pd]
-        return Compartments(polynomial, t1[:, None].astype(np.float32), *np.float32(rest))
+        return Compartments(polynomial, t1[:, None].astype(np.float32), *np.array(rest, np.float32))
 
     def rescaled(self, voxels: Compartments, order: int) -> Compartments:
         """Bring voxels of radial order `order` to this basis, on their tissue's own scale."""
