@@ -138,7 +138,7 @@ class WritePreprocessed(Stage):
                 store.load(self.inputs.confounds_file),
                 "timeseries",
                 desc="confounds",
-                description="The head's pose relative to its median, in scanner (RAS+) coordinates.",
+                description="The head's pose relative to its median, in scanner (RAS+) space.",
                 metadata=_CONFOUNDS,
             )
             written.append(table)

@@ -7,7 +7,6 @@ from nibabel.affines import voxel_sizes
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.motion.model_based import estimate_motion
-from mcshore_bids.imaging.motion.mutual_information import estimate_motion_mi
 from mcshore_bids.imaging.motion.rigid import realign
 from mcshore_bids.io.series import Series
 from mcshore_bids.parallel import Workers
@@ -28,6 +27,9 @@ def correct_motion(
         logger.info("Motion correction was skipped: %s.", obstacle)
         return None
     if method == "motion-mi":
+        # DIPY's registration takes a second to import.
+        from mcshore_bids.imaging.motion.mutual_information import estimate_motion_mi
+
         poses = estimate_motion_mi(series, workers)
     else:
         poses = estimate_motion(series, mask, workers)

@@ -3,9 +3,12 @@
 import logging
 
 import numpy as np
+from nibabel.affines import voxel_sizes
+from scipy import ndimage
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.imaging.motion.predictor import Predictor
+from mcshore_bids.imaging.motion.linking import link
+from mcshore_bids.imaging.motion.predictor import Predictor, contrast_groups
 from mcshore_bids.imaging.motion.rigid import about_median, to_parameters, to_poses
 from mcshore_bids.imaging.motion.sampling import Sampler, make_samplers
 from mcshore_bids.imaging.motion.trajectory import UNKNOWN, most_likely_path
@@ -19,6 +22,8 @@ _MOST_ROUNDS = 12
 _COARSE_TOLERANCE, _FINE_TOLERANCE = 0.1, 0.025
 #: No point counts as more exact than this share of the median misfit.
 _LEAST_MISFIT = 0.1
+#: Sets of different contrast are compared at this depth in the brain, in mm, and below.
+_DEPTH = 8.0
 
 
 def estimate_motion(series: Series, mask: Array, workers: Workers) -> Array:
@@ -27,7 +32,17 @@ def estimate_motion(series: Series, mask: Array, workers: Workers) -> Array:
     predictor = Predictor.for_acquisition(series.acquisition)
     poses = np.tile(np.eye(4), (len(series.acquisition), 1, 1))
     poses = _refine(coarse, predictor, poses, _COARSE_TOLERANCE, workers)
-    return _refine(fine, predictor, poses, _FINE_TOLERANCE, workers)
+    poses = _refine(fine, predictor, poses, _FINE_TOLERANCE, workers)
+    return _link_groups(fine, contrast_groups(series.acquisition), poses, mask)
+
+
+def _link_groups(sampler: Sampler, groups: Array, poses: Array, mask: Array) -> Array:
+    deep = ndimage.distance_transform_edt(mask, sampling=voxel_sizes(sampler.affine)) > _DEPTH
+    inner, linked = sampler.within(deep if deep.any() else mask), poses.copy()
+    *others, last = np.unique(groups)
+    for group in others:
+        linked[groups == group] @= link(inner, poses, groups == group, groups == last)
+    return about_median(linked, sampler.centre)
 
 
 def _refine(

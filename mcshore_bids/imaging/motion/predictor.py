@@ -17,12 +17,15 @@ import numpy as np
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.kernel import FW_DIFFUSIVITY, recovery
+from mcshore_bids.model.support import has_t1_contrast
 
 _EXAMPLES = 2000
 #: What the process need not explain in a smoothed image, as a share of the relaxed signal.
 _MISFIT = 0.02
 #: The most by which diffusivity across a voxel's axis falls short of its mean.
 _ANISOTROPY = 0.15
+#: Above this b-value, in s/mm², free water has lost nine tenths of its signal.
+_FLUID_GONE = 750.0
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,9 @@ class Predictor:
     def for_acquisition(cls, acquisition: Acquisition) -> "Predictor":
         """Build the predictor, the same on every call."""
         examples = _plausible_voxels(acquisition, np.random.default_rng(0))
-        variances, vectors = np.linalg.eigh(examples.T @ examples / len(examples))
+        groups = contrast_groups(acquisition)
+        covariance = examples.T @ examples / len(examples) * (groups[:, None] == groups)
+        variances, vectors = np.linalg.eigh(covariance)
         shrinkage = variances / (variances + _MISFIT**2)
         kept = shrinkage > 0.05
         return cls((vectors[:, kept] * np.sqrt(shrinkage[kept])).astype(np.float32))
@@ -59,6 +64,18 @@ class Predictor:
         expected /= 1 - leverage
         expected += values
         return expected
+
+
+def contrast_groups(acquisition: Acquisition) -> Array:
+    """Label the sets of volumes that predict each other. The most weighted set has the top label.
+
+    Without inversion times nothing but a shell itself tells how much CSF it shows.
+    """
+    if has_t1_contrast(acquisition):
+        return np.zeros(len(acquisition), int)
+    shells = acquisition.shell_index
+    first_dry = np.searchsorted(acquisition.shells, _FLUID_GONE) + 1
+    return np.asarray(np.minimum(shells, first_dry))
 
 
 def _plausible_voxels(acquisition: Acquisition, rng: np.random.Generator) -> Array:

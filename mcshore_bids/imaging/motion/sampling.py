@@ -1,6 +1,6 @@
 """Filtered volumes, read at scattered points of a head that moves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -57,6 +57,11 @@ class Sampler:
         """Keep one filtered image (z, y, x)."""
         self.scales[volume] = max(np.abs(image).max(), 1e-30) / np.iinfo(np.int16).max
         self.images[volume] = np.rint(image / self.scales[volume])
+
+    def within(self, region: Array) -> "Sampler":
+        """Return a sampler of the same images, with its points in the voxels of `region`."""
+        points, cells = _scatter(np.argwhere(region), self.affine, self.points.shape[1])
+        return replace(self, points=points, cells=cells)
 
     def read(self, volume: int, pose: Array) -> tuple[Array, Array]:
         """Return the value and gradient (4, n) at each point, and which points are in view.
