@@ -65,8 +65,9 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Import one scan, and print how it was read and the command that fits it."""
-    from mcshore_bids.io.importing import MASKS, Import
+    from mcshore_bids.io.importing import Import
     from mcshore_bids.io.reading import describe
+    from mcshore_bids.io.source import MASKS
 
     scan = Import(
         image=args.image,

@@ -19,7 +19,7 @@ from mcshore_bids.io.layout import (
     select_subjects,
 )
 from mcshore_bids.io.scans import dwi_scans, find_scan
-from mcshore_bids.io.source import Scan, Source, parse_name
+from mcshore_bids.io.source import MASKS, Scan, Source, parse_name
 
 __all__ = ["NoScans", "find_sources", "list_subjects", "read_filters", "select_subjects"]
 
@@ -78,6 +78,8 @@ def find_sources(
         cause = "no diffusion image passes the filters" if wanted else "it has no diffusion image"
         raise NoScans(main.folder, cause, "Series are named dwi/sub-<label>_..._dwi.nii[.gz].")
     masks = [mask for layout in layouts for mask in layout.images("mask", filters.get("mask"))]
+    if not (masks or derivatives) and (main.root / MASKS / main.folder.name).is_dir():
+        logger.info("To use the masks in %s, give that folder as --derivatives.", main.root / MASKS)
     fieldmaps = [find_scan(image, main.root) for image in main.images("epi", filters.get("fmap"))]
     sources = [
         replace(

@@ -12,7 +12,8 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 from isal.igzip_lib import IsalError
-from nibabel.affines import apply_affine
+from nibabel.affines import apply_affine, voxel_sizes
+from nibabel.nifti1 import unit_codes
 from nibabel.spatialimages import HeaderDataError
 from scipy import ndimage
 
@@ -102,6 +103,16 @@ def read_volumes(headers: Sequence[Header], keep: Array | None = None) -> Array:
                 copy_reversed(kept, data[..., filled : filled + len(kept)])
                 seen, filled = seen + len(block), filled + len(kept)
     return data
+
+
+def blank_volumes(data: Array) -> Array:
+    """Return True for each volume of (x, y, z, volumes) that is zero or not finite throughout."""
+    blank = np.ones(data.shape[3], bool)
+    # The middle of the head settles nearly every volume at once.
+    for slab in sorted(range(len(data)), key=lambda x: abs(2 * x - len(data))):
+        values = data[slab][..., blank]
+        blank[blank] = ~(np.isfinite(values) & (values != 0)).any(axis=(0, 1))
+    return blank
 
 
 def verify_image(header: Header) -> None:
@@ -213,4 +224,14 @@ def _grid(path: Path, nifti: nib.Nifti1Header, shape: tuple[int, int, int]) -> G
     affine = nifti.get_best_affine()
     if not np.isfinite(affine).all() or np.linalg.cond(affine[:3, :3]) > 1e5:
         raise InputError(path, "its header gives no usable voxel size or orientation", _AGAIN)
+    to_mm = _millimetres(nifti, float(voxel_sizes(affine).min()))
+    affine = np.diag([to_mm, to_mm, to_mm, 1]) @ affine
     return Grid(shape, affine, int(nifti["qform_code"]), int(nifti["sform_code"]))
+
+
+def _millimetres(nifti: nib.Nifti1Header, voxel_size: float) -> float:
+    """Return the header's unit of length in mm. Some tools declare a unit that they do not use."""
+    unit = unit_codes.label.get(int(nifti["xyzt_units"]) % 8)
+    if unit == "meter" and voxel_size < 0.02:
+        return 1e3
+    return 1e-3 if unit == "micron" and voxel_size > 20 else 1.0

@@ -17,12 +17,10 @@ from mcshore_bids.io.problems import Problems
 from mcshore_bids.io.protocol import read_protocol
 from mcshore_bids.io.raw import add_participant, timing_metadata, write_dataset, write_gradients
 from mcshore_bids.io.series import Grid
+from mcshore_bids.io.source import MASKS
 from mcshore_bids.model.acquisition import Acquisition
 
 logger = logging.getLogger(__name__)
-
-#: Where masks go, within the dataset.
-MASKS = Path("derivatives", "masks")
 
 _TO_SCANNER = {"fsl": fsl_to_scanner, "voxel": voxel_to_scanner, "scanner": lambda bvecs, _: bvecs}
 

@@ -59,7 +59,7 @@ def timing_metadata(acquisition: Acquisition) -> dict[str, Any]:
     fields = {
         "InversionTimePerVolume": acquisition.inversion_times,
         "EchoTime": echoes[0] if echoes is not None and np.ptp(echoes) == 0 else echoes,
-        "RepetitionTimePerVolume" if listed else "RepetitionTime": repetition,
+        "RepetitionTimePreparation" if listed else "RepetitionTime": repetition,
         "BigDelta": acquisition.big_delta,
         "SmallDelta": acquisition.small_delta,
     }

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from mcshore_bids.errors import InputError
 from mcshore_bids.io.gradients import Gradients, join_gradients, read_gradients
 from mcshore_bids.io.images import (
     Header,
+    blank_volumes,
     check_same_grid,
     check_size,
     load_mask,
@@ -168,10 +169,30 @@ def load_series(
     """Check and read a source. With `phase`, its phase images too, where it has them."""
     found = inspect_source(source, overrides)
     data = read_volumes(found.headers, found.keep)
+    if (blank := blank_volumes(data)).any():
+        # Reading again, and not indexing, keeps one copy of the series in memory.
+        del data
+        found = _without_blank(found, blank)
+        data = read_volumes(found.headers, found.keep)
     angles = (
         load_phase(source.scans, found.headers, found.keep) if phase and source.has_phase else None
     )
     return Series(data, found.grid, found.acquisition, phase=angles)
+
+
+def _without_blank(found: Inspection, blank: Array) -> Inspection:
+    """Leave out the volumes that a scanner or a tool failed to fill."""
+    if blank.all():
+        cause = "all its voxels are zero or not finite"
+        raise InputError(found.source.images[0], cause, "Copy or convert it again.")
+    keep, places = found.keep.copy(), np.flatnonzero(found.keep)[blank]
+    keep[places] = False
+    logger.warning(
+        "Volumes of %s that hold no signal were left out: %s (counting from 1).",
+        found.source.name,
+        ", ".join(map(str, places + 1)),
+    )
+    return replace(found, acquisition=found.acquisition[~blank], keep=keep)
 
 
 def _check_scan(scan: Scan, header: Header | None, problems: Problems) -> Gradients | None:

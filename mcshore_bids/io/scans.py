@@ -10,7 +10,7 @@ from mcshore_bids.errors import InputError
 from mcshore_bids.io.joining import without
 from mcshore_bids.io.layout import SubjectLayout
 from mcshore_bids.io.problems import Problems
-from mcshore_bids.io.sidecars import Companions
+from mcshore_bids.io.sidecars import Companions, has_image
 from mcshore_bids.io.source import Scan, parse_name
 from mcshore_bids.io.text import read_json
 
@@ -46,13 +46,20 @@ def find_scan(image: Path, root: Path) -> Scan:
         sidecars=companions.sidecars(),
         bval=companions.nearest(".bval", ".bvals"),
         bvec=companions.nearest(".bvec", ".bvecs"),
-        table=companions.nearest(".tsv"),
+        table=_unless_borrowed(companions.nearest(".tsv"), image),
     )
     preprocessed = "desc" in scan.entities
+    table = _unless_borrowed(companions.nearest(".b"), image)
     # A .b file is the one table whose frame is beyond doubt, but BIDS makes .bvec the raw record.
-    if (preprocessed or not scan.bvec) and (table := companions.nearest(".b")):
+    if table and (preprocessed or not scan.bvec):
         return replace(scan, bval=None, bvec=None, scanner_table=table)
     return replace(scan, voxel_frame=preprocessed and _made_by_qsiprep(root))
+
+
+def _unless_borrowed(table: Path | None, image: Path) -> Path | None:
+    """Leave a table that BIDS does not define to the image that has its name, if there is one."""
+    borrowed = table and has_image(table) and parse_name(table)[0] != parse_name(image)[0]
+    return None if borrowed else table
 
 
 def _check_name(image: Path, root: Path) -> None:

@@ -68,7 +68,7 @@ class Companions:
         for level in self._levels:
             files = [file for file in level if file.suffix == ".json"]
             # Beside sub-01_acq-b_dwi.json, sub-01_dwi.json describes its own image alone.
-            found += [file for file in files[:-1] if not _has_image(file)] + files[-1:]
+            found += [file for file in files[:-1] if not has_image(file)] + files[-1:]
         return tuple(found)
 
     def nearest(self, *extensions: str) -> Path | None:
@@ -99,5 +99,6 @@ def _specificity(file: Path) -> int:
     return len(parse_name(file)[0])
 
 
-def _has_image(sidecar: Path) -> bool:
+def has_image(sidecar: Path) -> bool:
+    """Tell whether an image of the same name lies beside a file."""
     return any(os.path.lexists(sidecar.with_suffix(extension)) for extension in IMAGE_EXTENSIONS)

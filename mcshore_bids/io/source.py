@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+#: Where ``mcshore import`` puts masks, within the dataset.
+MASKS = Path("derivatives", "masks")
+
 
 def parse_name(path: Path) -> tuple[dict[str, str], str, str]:
     """Split a BIDS file name into its entities, suffix and extension.

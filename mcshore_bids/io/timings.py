@@ -16,18 +16,22 @@ from mcshore_bids.io.numbers import parse_numbers
 from mcshore_bids.io.problems import Problems
 from mcshore_bids.io.sidecars import Field, Metadata
 from mcshore_bids.io.source import Scan
-from mcshore_bids.io.text import fold_name, read_table, read_text
+from mcshore_bids.io.text import MISSING, fold_name, read_table, read_text
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Kind:
-    """One timing: its plausible values, its sidecar fields, and its column in a ``_dwi.tsv``."""
+    """One timing: its plausible values, its sidecar fields, and its column in a ``_dwi.tsv``.
+
+    The `fields` must agree with each other. The `exact` ones replace them where they are given.
+    """
 
     range: units.TimeRange
     fields: tuple[str, ...]
     column: str | None = None
+    exact: tuple[str, ...] = ()
 
 
 #: By the name of the argument of `Acquisition`. The first field is the usual one.
@@ -37,7 +41,11 @@ KINDS = {
     ),
     "echo_times": Kind(units.ECHO, ("EchoTime", "EchoTimePerVolume"), "echo_time"),
     "repetition_time": Kind(
-        units.REPETITION, ("RepetitionTime", "RepetitionTimePerVolume"), "repetition_time"
+        units.REPETITION,
+        ("RepetitionTime", "RepetitionTimePerVolume"),
+        "repetition_time",
+        # The time between inversions, as BIDS and dcm2niix name it. A volume may take several.
+        exact=("RepetitionTimePreparation", "RepetitionTimeInversion"),
     ),
     "big_delta": Kind(units.BIG_DELTA, ("BigDelta", "LargeDelta")),
     "small_delta": Kind(units.SMALL_DELTA, ("SmallDelta",)),
@@ -65,9 +73,10 @@ def read_timings(scan: Scan, problems: Problems) -> dict[str, Timing]:
     columns = (problems.attempt(_read_columns, scan.table) if scan.table else None) or {}
     timings = {}
     for key, kind in KINDS.items():
-        fields = filter(None, map(metadata.find, kind.fields))
-        given = [columns.get(key), *(problems.attempt(_from_field, field) for field in fields)]
-        if timing := problems.attempt(_choose, [timing for timing in given if timing]):
+        given = [columns[key]] if key in columns else []
+        exact = _written(metadata, kind.exact, problems)
+        given += exact or _written(metadata, kind.fields, problems)
+        if timing := problems.attempt(_choose, given):
             timings[key] = timing
     return timings
 
@@ -112,6 +121,11 @@ def join_timings(
     return {key: float(times[0]) if key in _PULSES else times for key, times in arrays.items()}
 
 
+def _written(metadata: Metadata, names: Sequence[str], problems: Problems) -> list[Timing]:
+    fields = filter(None, map(metadata.find, names))
+    return list(filter(None, (problems.attempt(_from_field, field) for field in fields)))
+
+
 def _from_field(field: Field) -> Timing | None:
     listed = isinstance(field.value, list)
     items = field.value if listed else [field.value]
@@ -119,7 +133,8 @@ def _from_field(field: Field) -> Timing | None:
     # MATLAB writes a column as a list of lists, and a template may leave numbers in quotes.
     items = [item[0] if isinstance(item, list) and len(item) == 1 else item for item in items]
     cells = [item.strip() if isinstance(item, str) else repr(item) for item in items]
-    values = parse_numbers(field.path, cells, [field.name] * len(cells))
+    places = [f"value {n} of {field.name}" for n in range(1, len(cells) + 1)]
+    values = parse_numbers(field.path, cells, places if listed else [field.name])
     if len(values) != 1 or (listed and fold_name(field.name).endswith("pervolume")):
         return Timing(values, field.name, field.path)
     # Converters write 0 for a timing that does not apply or is not known.
@@ -136,7 +151,8 @@ def _read_columns(path: Path) -> dict[str, Timing]:
     keys = {fold_name(column): key for column, key in known.items()}
     columns = {}
     for name in table.columns:
-        if fold_name(name) in keys:
+        unused = name != required and (table[name] == MISSING).all()
+        if fold_name(name) in keys and not unused:
             places = [f"row {row} of {name}" for row in range(1, len(table) + 1)]
             values = parse_numbers(path, table[name].tolist(), places)
             columns[keys[fold_name(name)]] = Timing(values, name, path)

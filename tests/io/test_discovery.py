@@ -98,6 +98,36 @@ def test_only_the_images_of_one_series_are_joined(tmp_path):
     }  # fmt: skip
 
 
+def test_a_multipart_scan_is_joined_within_one_phase_encoding(tmp_path):
+    parts = [("AP", "a"), ("AP", "b"), ("AP", "a"), ("AP", "b"), ("PA", "a"), ("AP", None)]
+    for run, (direction, label) in enumerate(parts, 1):
+        name = f"sub-01_dir-{direction}_run-{run}"
+        SCAN.write(tmp_path, name, json=TIMINGS | {"MultipartID": label})
+    sources = find_sources(tmp_path, "01")
+    assert {each.name[7:]: [scan.entities["run"] for scan in each.scans] for each in sources} == {
+        "acq-joined_dir-AP": ["1", "3"],
+        "acq-joined2_dir-AP": ["2", "4"],
+        "dir-PA_run-5": ["5"],
+        "dir-AP_run-6": ["6"],
+    }
+
+
+def test_runs_that_differ_in_inversion_time_stay_apart_with_a_hint(tmp_path, caplog):
+    SCAN.write_each_time(tmp_path, "sub-01_run-{}")
+    assert len(names(tmp_path)) == 6
+    assert "one MultipartID" in caplog.text
+
+
+def test_the_tables_of_a_neighbour_are_not_borrowed(tmp_path):
+    SCAN.write(tmp_path, tsv="inversion_time\n1\n", b="0 0 0 0\n")
+    SCAN.write(tmp_path, "sub-01_acq-b_desc-preproc")
+    scans = [source.scans[0] for source in find_sources(tmp_path, "01")]
+    assert [(bool(scan.table), scan.scanner_table) for scan in scans] == [
+        (True, None),
+        (False, None),
+    ]
+
+
 def test_phase_is_attached_and_never_a_source(tmp_path):
     phase = SCAN.write(tmp_path, "sub-01_part-phase")
     with pytest.raises(InputErrors, match="no magnitude image"):
@@ -136,6 +166,14 @@ def test_the_most_specific_mask_in_the_same_space_is_taken(tmp_path):
     general, own = (SCAN.write_mask(masks, name) for name in ("sub-01", "sub-01_run-2"))
     SCAN.write_mask(masks, "sub-01_run-1_space-MNI")
     assert [each.mask for each in find_sources(raw, "01", derivatives=[masks])] == [general, own]
+
+
+def test_imported_masks_that_were_not_asked_for_are_pointed_out(tmp_path, caplog):
+    SCAN.write(tmp_path)
+    SCAN.write_mask(tmp_path / "derivatives/masks")
+    with caplog.at_level("INFO", "mcshore_bids"):
+        assert find_sources(tmp_path, "01")[0].mask is None
+    assert "give that folder as --derivatives" in caplog.text
 
 
 @pytest.mark.parametrize("table", [None, np.c_[SCAN.directions, SCAN.bvals]], ids=["bvec", "b"])

@@ -4,7 +4,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from mcshore_bids.errors import InputErrors
+from mcshore_bids.errors import InputError, InputErrors
 from mcshore_bids.io.joining import join_scans
 from mcshore_bids.io.reading import Overrides, inspect_source, load_series
 from mcshore_bids.io.scans import find_scan
@@ -52,6 +52,12 @@ SAME = {
     "lists of equal times": {"json": JSON | {k: [v] * 96 for k, v in TIMINGS.items()}},
     "from MATLAB": {"json": JSON | {"InversionTimePerVolume": TI[:, None].tolist()}},
     "LargeDelta, in quotes": {"json": JSON | {"BigDelta": None, "LargeDelta": "0.04"}},
+    "the time between inversions": {
+        "json": JSON | {"RepetitionTime": 210, "RepetitionTimePreparation": [7.5] * 96}
+    },
+    "a table without echoes": {
+        "tsv": "inversion_time\techo_time\n" + as_text(TI[:, None], newline="\tn/a\n")
+    },
     "a table": {"json": TIMINGS, "tsv": "inversion_time\n" + as_text(TI[:, None], decimal=",")},
     "a table with echoes": {
         "json": TIMINGS | {"EchoTime": 0.1},
@@ -85,6 +91,7 @@ REFUSED = {
     "two readings": ({"json": JSON | {"BigDelta": 1.5}}, "BigDelta is 1.5, which could be"),
     "microseconds": ({"json": JSON | {"EchoTime": 80000}}, "EchoTime is 80000.*neither"),
     "mixed units": ({"json": JSON | {"EchoTime": [0.08, 80] * 48}}, "EchoTime is 0.08 to 80"),
+    "NaN": ({"json": JSON | {"EchoTime": [0.08, np.nan] * 48}}, "value 2 of EchoTime is NaN"),
     "a word": ({"json": JSON | {"EchoTime": "short"}}, "EchoTime has 'short'"),
     "Δ alone": ({"json": JSON | {"SmallDelta": None}}, "without SmallDelta"),
     "Δ varies": ({"json": JSON | {"BigDelta": [0.04, 0.06] * 48}}, "BigDelta varies"),
@@ -164,6 +171,28 @@ def test_overrides_win_and_excluded_volumes_are_not_loaded(tmp_path):
     np.testing.assert_array_equal(series.data, SCAN.data[..., kept])
     np.testing.assert_array_equal(series.acquisition.b0_mask, B[kept] <= 1000)
     assert series.acquisition.small_delta == 0.01
+
+
+def test_blank_volumes_are_left_out(tmp_path, caplog):
+    data = SCAN.data.copy()
+    data[..., 20], data[..., 40], data[1:, ..., 60] = 0, np.nan, 0
+    replace(SCAN, data=data).write(tmp_path)
+    series = load_series(source_in(tmp_path), Overrides(exclude_ti=(0.02,)))
+    kept = np.setdiff1d(np.arange(16, 96), [20, 40])
+    np.testing.assert_array_equal(series.data, data[..., kept])
+    np.testing.assert_array_equal(series.acquisition.bvals, B[kept])
+    assert "left out: 21, 41" in caplog.text
+    replace(SCAN, data=0 * data).write(tmp_path)
+    with pytest.raises(InputError, match=r"dwi\.nii\.gz: all its voxels are zero"):
+        load_series(source_in(tmp_path))
+
+
+@pytest.mark.parametrize(("unit", "factor"), [("meter", 1e-3), ("micron", 1e3), ("meter", 1)])
+def test_lengths_come_in_millimetres(tmp_path, unit, factor):
+    image = nib.Nifti1Image(SCAN.data, np.diag([factor] * 3 + [1]) @ LAS)
+    image.header.set_xyzt_units(unit)
+    SCAN.write(tmp_path, nii_gz=image)
+    np.testing.assert_allclose(inspect_source(source_in(tmp_path)).grid.affine, LAS, rtol=1e-6)
 
 
 def test_excluding_an_unknown_time_lists_the_known_ones(tmp_path):
