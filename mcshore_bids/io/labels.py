@@ -55,8 +55,7 @@ def read_names(path: Path) -> dict[int, str]:
     if path.suffix == ".xml":
         entries = _fsl_entries(path)
     elif path.suffix == ".txt":
-        lines = map(str.split, read_text(path).splitlines())
-        entries = [(words[0], words[1]) for words in lines if words[1:] and words[0].isdigit()]
+        entries = _mricron_entries(path)
     else:
         entries = _table_entries(path)
     return _numbered(path, entries)
@@ -100,6 +99,16 @@ def _table_entries(path: Path) -> list[tuple[str, str]]:
     if list(table.columns).count("name") != 1:
         raise InputError(path, "it needs one column called name", "Head it with index and name.")
     return list(zip(table["index"], table["name"], strict=True))
+
+
+def _mricron_entries(path: Path) -> list[tuple[str, str]]:
+    """Read lines of an index and a name, which a code may follow."""
+    lines = re.findall(r"(?m)^[ \t]*([1-9]\d*)[ \t]+(\S.*)", read_text(path))
+    names = [" ".join(name.split()) for _, name in lines]
+    bare = [re.sub(r"( \d+)+$", "", name) for name in names]
+    # In "Area 4" and "Area 6" the number is part of the name.
+    chosen = bare if len(set(bare)) == len(set(names)) else names
+    return [(index, name) for (index, _), name in zip(lines, chosen, strict=True)]
 
 
 def _fsl_entries(path: Path) -> list[tuple[str, str]]:

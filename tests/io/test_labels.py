@@ -28,6 +28,12 @@ def test_tables_of_names(tmp_path, name, content):
     assert atlas.names == {1: "Café", 2: "Pons", 3: "label_3"}
 
 
+@pytest.mark.parametrize("names", [["Left pons", "Left putamen"], ["Area 4", "Area 6"]])
+def test_names_with_spaces_stay_whole_in_a_list(tmp_path, names):
+    (tmp_path / "own.nii.txt").write_text("0\tNone\n1\t{}\n2\t{}\n".format(*names))
+    assert [*load_custom(save(tmp_path / "own.nii", jhu_like(2))).names.values()] == names
+
+
 @pytest.mark.parametrize(
     ("table", "cause"),
     [
