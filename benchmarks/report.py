@@ -10,7 +10,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.common import mudi_acquisition, print_table
+from benchmarks.common import mudi_acquisition, print_table, verdict
 from mcshore_bids.cli.app import main as run_app
 from mcshore_bids.simulate.study import simulate_study
 
@@ -40,7 +40,7 @@ def measure(output_dir: Path, subject: str) -> None:
     print_table(
         [f"Report with {page.count(b'<img')} figures", "Measured", "Target", "Result"],
         [
-            [name, f"{value:.1f}", f"under {most}", "met" if value < most else "missed"]
+            [name, f"{value:.1f}", f"under {most}", verdict(value < most)]
             for name, value, most in results
         ],
     )

@@ -22,6 +22,10 @@ from mcshore_bids.reports.style import (
 #: The numeric columns of a table of regions that the reports use.
 STATISTICS = ("n_voxels", "coverage", "mean", "median", "q1", "q3")
 _PAPER_REGIONS = ("GCC", "PLIC", "ACR", "SCR", "SLF")
+REGION_NAMES = (
+    "GCC, genu of the corpus callosum; PLIC, posterior limb of the internal capsule; ACR and SCR, "
+    "anterior and superior corona radiata; SLF, superior longitudinal fasciculus."
+)
 _MOST_CUSTOM_REGIONS, _LONGEST_NAME = 8, 28
 _METRICS = ("rtop", "rtap", "rtpp", "msd", "gfa", "fwf", "t1", "t2star", "fa", "md")
 _FRACTIONS = {"fa", "gfa", "fwf"}
@@ -124,7 +128,7 @@ def _grid(
     columns = min(columns, max(count, 2))
     rows = -(-count // columns)
     figure = chart(rows * (0.65 + row_height * len(names)) + 0.2)
-    grid = figure.add_gridspec(rows, columns)
+    grid = figure.add_gridspec(rows, columns, hspace=0.06, wspace=0.04)
     panels = [figure.add_subplot(grid[divmod(place, columns)]) for place in range(count)]
     for place, axes in enumerate(panels):
         axes.use_sticky_edges = False

@@ -29,14 +29,16 @@ def draw_glyphs(
 ) -> Figure:
     """Draw each titled ODF image (x, y, z, harmonics) in one region, beside a map of its place.
 
-    The region is where anisotropic tissue meets free water. All panels share one scale.
+    The region is where anisotropic tissue meets free water. All panels share one scale,
+    except that the few largest glyphs shrink to fit their voxels.
     """
     (cut,) = slicer.cuts(1)
     ground = np.nan_to_num(slicer.take(fa, cut)).clip(0, 1)
     water = 0 * ground if free_water is None else np.nan_to_num(slicer.take(free_water, cut))
     window = _choose_window(ground, water.clip(0, 1), slicer.take(slicer.mask, cut))
     panels = {title: np.nan_to_num(slicer.take(odf, cut)[window]) for title, odf in odfs.items()}
-    scale = max(_typical_peak(coefficients) for coefficients in panels.values())
+    peaks = {title: _peaks(coefficients) for title, coefficients in panels.items()}
+    scale = max(np.percentile(each, 90) for each in peaks.values()) or 1
 
     size = np.array(ground[window].shape[::-1]) * _SIDE / max(ground[window].shape)
     figure, canvas = dark_canvas(size[1] + _FOOT + 2.5 * _GAP)
@@ -47,7 +49,8 @@ def draw_glyphs(
     for title, coefficients in panels.items():
         extent = (left, left + size[0], _FOOT, _FOOT + size[1])
         canvas.imshow(ground[window], cmap="gray", vmin=0, vmax=3, extent=extent, aspect="auto")
-        glyphs = cast_glyphs(coefficients / scale, slicer.frame(cut))
+        fitting = coefficients / np.maximum(peaks[title], scale)[..., None]
+        glyphs = cast_glyphs(fitting, slicer.frame(cut))
         canvas.imshow(glyphs, extent=extent, aspect="auto", interpolation="bilinear")
         draw_title(canvas, left, extent[3], title)
         mark_sides(canvas, cut, (*extent[:2], 0, extent[3]))
@@ -86,9 +89,8 @@ def _order(coefficients: Array) -> int:
     return (math.isqrt(8 * coefficients.shape[-1] + 1) - 3) // 2
 
 
-def _typical_peak(coefficients: Array) -> float:
-    peaks = (coefficients @ harmonics(_order(coefficients), spiral(300)).T).max(axis=-1)
-    return float(np.percentile(peaks[peaks > 0], 90)) if (peaks > 0).any() else 1.0
+def _peaks(coefficients: Array) -> Array:
+    return np.asarray((coefficients @ harmonics(_order(coefficients), spiral(300)).T).max(axis=-1))
 
 
 def _choose_window(fa: Array, free_water: Array, mask: Array) -> Window:

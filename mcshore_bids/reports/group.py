@@ -6,6 +6,7 @@ from urllib.parse import quote
 import numpy as np
 import pandas as pd
 
+from mcshore_bids.io.record import Record
 from mcshore_bids.io.text import MISSING
 from mcshore_bids.model.options import METHODS, SHORE
 from mcshore_bids.reports import boxes
@@ -40,17 +41,18 @@ def write_group_report(output_dir: Path, *, group_by: str | None = None) -> Path
     qc_file, regions_file = (output_dir / f"group/group_desc-{n}_stats.tsv" for n in ("qc", "rois"))
     qc = read_tsv(qc_file, numeric=tuple(_QC_COLUMNS))
     column = read_sidecar(regions_file)["ParticipantColumns"].get(group_by, group_by)
-    rows, legend = _series_rows(read_tsv(regions_file, numeric=boxes.STATISTICS), column)
-    colours = {level: colour for level, (colour, _) in legend.items()}
+    rows, colours = _series_rows(read_tsv(regions_file, numeric=boxes.STATISTICS), column)
+    sources = set(qc["source"])
+    records = [record for record in readable_records(output_dir)[0] if record.stem in sources]
 
     quality = Section("Quality control", _PAGE)
     caption = (
         "Red cells are outliers. FD is framewise displacement, the residual is relative to the "
-        "signal, and the registration score is 1 at best. Links work while the participant "
-        "reports lie beside this file."
+        "signal, and the registration score is 1 at best. The links lead to the participant "
+        "reports and their warnings, and work while those lie beside this file."
     )
-    quality.add_table("Each series and method", caption, _qc_table, qc, output_dir)
-    models = [model for model in _TITLES if model in set(rows["model"])]
+    quality.add_table("Each series and method", caption, _qc_table, qc, records, output_dir)
+    models = {name: rows[rows["model"] == name] for name in _TITLES if name in set(rows["model"])}
     warnings = list(read_sidecar(qc_file)["Warnings"])
     if not models:
         warnings.append("No subject has regional statistics, so there are no indices to compare.")
@@ -62,9 +64,10 @@ def write_group_report(output_dir: Path, *, group_by: str | None = None) -> Path
         warnings=warnings,
         quality=quality,
         group_by=group_by,
-        legend=legend,
-        models=[_model_section(m, rows[rows["model"] == m], colours, group_by) for m in models],
-        methods=describe_methods(readable_records(output_dir)[0]),
+        colours=colours,
+        counts=[mine.groupby("level")["participant_id"].nunique() for mine in models.values()],
+        models=[_model_section(name, mine, colours, group_by) for name, mine in models.items()],
+        methods=describe_methods(records),
     )
 
 
@@ -80,7 +83,8 @@ def _facts(qc: pd.DataFrame) -> dict[str, str]:
     }
 
 
-def _qc_table(qc: pd.DataFrame, output_dir: Path) -> Table:
+def _qc_table(qc: pd.DataFrame, records: list[Record], output_dir: Path) -> Table:
+    warned = {r.stem: sum(notice.level == "warning" for notice in r.notices) for r in records}
     columns = {name: spec for name, spec in _QC_COLUMNS.items() if qc[name].notna().any()}
     rows = []
     for row in qc.to_dict("records"):
@@ -93,14 +97,13 @@ def _qc_table(qc: pd.DataFrame, output_dir: Path) -> Table:
             Cell(MISSING if pd.isna(row[key]) else format(row[key], spec), "alert" * (key in odd))
             for key, (_, spec) in columns.items()
         ]
-        rows.append([Cell(name, link=link), method, *cells])
-    return Table(["Series", "Method", *(heading for heading, _ in columns.values())], rows)
+        rows.append([Cell(name, link=link), method, *cells, str(warned.get(name, MISSING))])
+    headings = [heading for heading, _ in columns.values()]
+    return Table(["Series", "Method", *headings, "Warnings"], rows)
 
 
-def _series_rows(
-    table: pd.DataFrame, column: str | None
-) -> tuple[pd.DataFrame, dict[str, tuple[str, int]]]:
-    """Return the rows to draw, and the colour and number of subjects of each level of `column`.
+def _series_rows(table: pd.DataFrame, column: str | None) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Return the rows to draw, and the colour of each level of `column`.
 
     Each row gains the name of its series, its level, and its place within that level.
     """
@@ -115,10 +118,10 @@ def _series_rows(
         rows["series"] += (f", {entity} " + rows[entity]).where(rows[entity] != MISSING, "")
     within = rows.groupby("level")["series"]
     rows["place"] = (within.rank("dense") - 0.5) / within.transform("nunique")
-    counts = subjects.value_counts(sort=False)
+    used = subjects.cat.remove_unused_categories().cat.categories
     return rows, {
-        level: (MUTED if level == MISSING else colour, count)
-        for (level, count), colour in zip(counts[counts > 0].items(), PALETTE, strict=False)
+        level: MUTED if level == MISSING else colour
+        for level, colour in zip(used, PALETTE, strict=False)
     }
 
 
@@ -144,8 +147,8 @@ def _model_section(
     section = Section(_TITLES[model], _PAGE)
     caption = (
         "A dot is the median of one series in a region, and a line the median of the dots. The "
-        "tables below name each one."
-    )
+        "tables below name each one. "
+    ) + boxes.REGION_NAMES * ("JHU" in set(rows["atlas"]))
     section.add_figure("By region and subject", caption, boxes.draw_group, rows, colours)
     for metric, compartment, mine in boxes.by_map(rows):
         scale, units = scaled_units(metric, rows.loc[rows["metric"] == metric, "median"].max())

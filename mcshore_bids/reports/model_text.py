@@ -114,7 +114,8 @@ def _paper(fit: _Fit) -> Iterator[str]:
     if options.spectrum_lambda is not None:
         weight = f"= {options.spectrum_lambda:g}"
     yield (
-        f"T1 compartments were found from the b = 0 volumes by SPIJN {cite('nagtegaal2020')} on "
+        "For MC-SHORE as published, the signal was scaled to a typical peak of 100, and T1 "
+        f"compartments were found from the b = 0 volumes by SPIJN {cite('nagtegaal2020')} on "
         f"{options.t1_points} values from 0.01 to 5 s, with λ {weight}. Those above "
         f"{options.fw_threshold:g} s counted as free water."
     )

@@ -29,6 +29,10 @@ _COLOUR_MAPS = {
     "fwf": "viridis",
     "fwfse": "viridis",
     "gfa": "viridis",
+    # Their lowest values are tissue, which must not fade into the black ground.
+    "t1": "plasma",
+    "t2star": "plasma",
+    "rtpp": "plasma",
 }
 _FRACTIONS = {"fa", "fwf"}
 _FROM_ZERO = {"pd", "md", "rmse", "fwfse", "gfa", "rtop", "rtap", "msd"}
@@ -65,7 +69,7 @@ def robust_limits(values: Array, *, from_zero: bool = False) -> tuple[float, flo
 
 
 def map_tiles(param: str, volumes: dict[str, Array], mask: Array) -> list[Tile]:
-    """Return a tile for each titled version of one map. They share their colour limits."""
+    """Return a tile for each titled version of one map. `mask` sets their limits."""
     values = np.concatenate([volume[mask] for volume in volumes.values()])
     low, high = _map_limits(param, values)
     scale, units = scaled_units(param, high)
@@ -74,16 +78,17 @@ def map_tiles(param: str, volumes: dict[str, Array], mask: Array) -> list[Tile]:
 
 
 def draw_mosaic(slicer: Slicer, tiles: Sequence[Tile], *, columns: int = 2) -> Figure:
-    """Draw tiles in one column of six slices, or in two of three."""
+    """Draw tiles of six slices in one column, of three in two, or of one slice in four."""
     cuts = slicer.cuts(6 // columns)
     sizes = np.array([slicer.size(cut) for cut in cuts])
     room = WIDTH / columns - 2 * _PAD - (0 if all(tile.outlines for tile in tiles) else _BAR)
     sizes *= min(room / sizes[:, 0].sum(), _TALLEST / sizes[:, 1].max())
     pitch, rows = _HEADER + sizes[:, 1].max() + _PAD, -(-len(tiles) // columns)
+    indent = _PAD + (room - sizes[:, 0].sum()) / 2
     figure, canvas = dark_canvas(rows * pitch + _PAD)
     for place, tile in enumerate(tiles):
         row, column = divmod(place, columns)
-        corner = (column * WIDTH / columns + _PAD, (rows - 1 - row) * pitch + _PAD)
+        corner = (column * WIDTH / columns + indent, (rows - 1 - row) * pitch + _PAD)
         _draw_tile(canvas, slicer, tile, dict(zip(cuts, sizes, strict=True)), corner)
     return figure
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.io.derivatives import sibling
+from mcshore_bids.io.maps import COMPARTMENTS
 from mcshore_bids.io.record import Record
 from mcshore_bids.io.text import MISSING, read_json
 from mcshore_bids.reports.slices import Slicer
@@ -49,6 +50,11 @@ class Outputs:
     def map(self, model: str, param: str, compartment: str | None = None) -> Path | None:
         """Return one map of one model."""
         return self.record.find("dwimap", ".nii.gz", model=model, param=param, desc=compartment)
+
+    def compartments(self, model: str, param: str) -> dict[str | None, Path]:
+        """Return one map of each compartment that has it; under None if it has no compartment."""
+        paths = {name: self.map(model, param, name) for name in (None, *COMPARTMENTS)}
+        return {name: path for name, path in paths.items() if path}
 
     def labels(self, atlas: str) -> Path | None:
         """Return an atlas on the source's grid."""

@@ -1,14 +1,16 @@
 """Cutting a volume into slices that look the same however it was stored."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from nibabel.affines import voxel_sizes
 from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
+from scipy.ndimage import distance_transform_edt
 
 from mcshore_bids.arrays import Array
 
-_MARGIN_MM = 8.0
+_MARGIN_MM, _RIM_MM = 8.0, 6.5
 #: A brain whose shortest side is below this share of its longest is a slab.
 _SLAB = 0.3
 #: Axis and position of each cut, as the share of the brain that lies below it, by number of cuts.
@@ -58,7 +60,14 @@ class Slicer:
         margin = np.ceil(_MARGIN_MM / self._sizes).astype(int)
         low, high = self._inside.min(axis=0) - margin, self._inside.max(axis=0) + margin + 1
         self._box = [slice(max(start, 0), stop) for start, stop in zip(low, high, strict=True)]
+        self._stored_sizes = voxel_sizes(affine)
         self.mask = mask
+
+    @cached_property
+    def core(self) -> Array:
+        """The mask without its rim, where noise gives wild values, if that leaves enough of it."""
+        core = distance_transform_edt(self.mask, sampling=self._stored_sizes) > _RIM_MM
+        return self.mask if self.mask.all() or 4 * core.sum() < self.mask.sum() else core
 
     def cuts(self, count: int) -> list[Cut]:
         """Choose 1, 3 or 6 cuts. A slab is cut in its own plane alone, and may give fewer."""

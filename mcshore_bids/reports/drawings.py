@@ -1,0 +1,128 @@
+"""Each figure of a participant report, from the files that hold its data."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mcshore_bids.io.derivatives import sibling
+from mcshore_bids.reports import boxes, plots
+from mcshore_bids.reports.glyphs import draw_glyphs
+from mcshore_bids.reports.mosaic import Outline, Tile, draw_mosaic, map_tiles, robust_limits
+from mcshore_bids.reports.outputs import Outputs, read_sidecar, read_tsv, read_volume
+from mcshore_bids.reports.style import map_title
+
+ATLAS_TITLES = {"JHU": "JHU labels", "tissue": "Tissues", "custom": "Your labels"}
+#: These stand out against grey.
+_BRIGHT = ("#ff6b6b", "#ffd166", "#06d6a0", "#4cc9f0", "#e0aaff")
+
+
+def brain_mask(outputs: Outputs, reference: Path) -> Figure:
+    """Outline the mask on the reference image."""
+    slicer, image = outputs.slicer, read_volume(reference)
+    limits = robust_limits(image[slicer.mask], from_zero=True)
+    outline = Outline("Brain mask", slicer.mask, _BRIGHT[0])
+    tile = Tile("Reference image", image, limits, "gray", [outline])
+    return draw_mosaic(slicer, [tile], columns=1)
+
+
+def atlases(outputs: Outputs) -> Figure:
+    """Outline each atlas on FA, or failing that on the reference image."""
+    fa = outputs.map("tensor", "fa")
+    ground = np.nan_to_num(read_volume(fa or outputs.reference))  # type: ignore[arg-type]
+    limits = (0, 0.9) if fa else robust_limits(ground[outputs.slicer.mask], from_zero=True)
+    tiles = []
+    for atlas, name in ATLAS_TITLES.items():
+        if path := outputs.labels(atlas):
+            sidecar = read_sidecar(path)
+            verdict = ", poor" if sidecar["RegistrationPoor"] else ""
+            title = f"{name}{' over FA' if fa else ''} (score {sidecar['RegistrationScore']:.2f}"
+            tiles.append(Tile(f"{title}{verdict})", ground, limits, "gray", _outlines(atlas, path)))
+    return draw_mosaic(outputs.slicer, tiles, columns=1)
+
+
+def maps(outputs: Outputs, model: str, params: list[str]) -> Figure:
+    """Show three slices of each of a model's maps."""
+    return draw_mosaic(outputs.slicer, map_tiles_of(outputs, model, params))
+
+
+def map_tiles_of(outputs: Outputs, model: str, params: list[str]) -> list[Tile]:
+    """Return a tile for each of a model's maps and compartments."""
+    tiles = []
+    for param in params:
+        paths = outputs.compartments(model, param)
+        # With one compartment there is nothing for a name to tell apart.
+        volumes = {
+            map_title(param, name if len(paths) > 1 else None): read_volume(path)
+            for name, path in paths.items()
+        }
+        tiles += map_tiles(param, volumes, outputs.slicer.core)
+    return tiles
+
+
+def by_method(outputs: Outputs, param: str, paths: dict[str, Path]) -> Figure:
+    """Show one map of each named method, on one scale."""
+    volumes = {f"{map_title(param)}, {name}": read_volume(path) for name, path in paths.items()}
+    return draw_mosaic(outputs.slicer, map_tiles(param, volumes, outputs.slicer.core))
+
+
+def spectrum(outputs: Outputs, path: Path) -> Figure:
+    """Plot a T1 spectrum's mean over the brain and over each tissue."""
+    grid = np.array(read_sidecar(path)["T1Grid"])
+    # Volumes come first and are contiguous, as in the file.
+    spectra = read_volume(path).T.reshape(len(grid), -1)
+    fitted = np.isfinite(spectra[0])
+    masks = {name: mask.T.ravel() & fitted for name, mask in outputs.tissues.items()}
+    means = {name: spectra[:, mask].mean(axis=1) for name, mask in masks.items() if mask.any()}
+    return plots.draw_spectrum(grid, means)
+
+
+def odf_glyphs(outputs: Outputs, model: str) -> Figure:
+    """Draw a model's ODFs in one region."""
+    paths = outputs.compartments(model, "odf")
+    odfs = {
+        map_title("odf", name if len(paths) > 1 else None): read_volume(path)
+        for name, path in paths.items()
+    }
+    grounds = (outputs.map("tensor", "fa"), outputs.map(model, "fwf"))
+    return draw_glyphs(outputs.slicer, odfs, *(read_volume(path) for path in grounds if path))
+
+
+def regions(path: Path, model: str) -> Figure:
+    """Draw one model's boxes from a table of regions."""
+    rows = boxes.headline_rows(read_tsv(path, numeric=boxes.STATISTICS))
+    return boxes.draw_boxes(rows[rows["model"] == model])
+
+
+def curves(path: Path) -> Figure:
+    """Plot a table of measured and fitted signals."""
+    table, sidecar = read_tsv(path), read_sidecar(path)
+    titles = [
+        f"{percentile:g}th percentile of {sidecar['RankedBy']}\n"
+        f"at ({', '.join(str(round(mm)) for mm in position)}) mm".replace("-", "−")
+        for percentile, position in zip(
+            table["percentile"].unique(), sidecar["Positions"], strict=True
+        )
+    ]
+    return plots.draw_curves(table, titles)
+
+
+def residuals(outputs: Outputs, model: str, path: Path) -> Figure:
+    """Plot a model's table of residuals."""
+    odd, sigma = read_sidecar(path)["OddInversionTimes"], outputs.findings(model).get("NoiseSigma")
+    return plots.draw_residuals(read_tsv(path), odd, sigma or np.nan)
+
+
+def _outlines(atlas: str, path: Path) -> list[Outline]:
+    labels = read_volume(path)
+    if atlas == "custom":
+        return [Outline("Borders", labels, _BRIGHT[1], 0.6)]
+    names = read_tsv(sibling(path, ".tsv")).sort_values("index")
+    key = "name" if atlas == "tissue" else "abbreviation"
+    members = names.groupby(key, sort=False)["index"].agg(list)
+    masks = {name: np.isin(labels, indices) for name, indices in members.items()}
+    if atlas == "tissue":
+        grey = Outline("GM", masks["GM"], f"{_BRIGHT[3]}90", 0.4)
+        return [grey, Outline("WM", masks["WM"], _BRIGHT[1], 0.5)]
+    coloured = map(Outline, masks, masks.values(), _BRIGHT)
+    return [Outline("Other labels", labels > 0, "#ffffff70", 0.4), *coloured]
