@@ -13,6 +13,7 @@ from scipy import sparse
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import ModelError
 from mcshore_bids.jit import compiled
+from mcshore_bids.model.paper.nnls import solve_subsystem
 from mcshore_bids.model.paper.spijn import to_sparse
 from mcshore_bids.model.voxels import Layout
 from mcshore_bids.parallel import Workers
@@ -21,9 +22,11 @@ _NEIGHBOURS = 6
 MOST_SWEEPS = 200
 #: Stop when as many sweeps again, at the last one's gain, would win this share of the misfit.
 _TOLERANCE = 1e-4
+#: Cleaner data are solved as closely as if this share of their energy were noise, as at SNR 30.
+_LEAST_MISFIT = 1e-2
 _MOST_NEWTON_STEPS = 100
-#: A voxel is solved when a Newton step would gain less than this share of its dual objective.
-_NEWTON_TOLERANCE = 1e-7
+#: A voxel is solved when its duality gap, ‖s − Df − u‖², is this share of its energy.
+_NEWTON_TOLERANCE = 1e-9
 
 
 def solve_dr_csi(
@@ -36,29 +39,30 @@ def solve_dr_csi(
     colour = np.sum(layout.positions(), axis=0) % 2
     order = np.argsort(colour, kind="stable")
     average, signals = _neighbour_mean(layout)[order][:, order], signals[order]
-    dictionary = np.ascontiguousarray(dictionary)
+    # In single precision the dictionary stays in cache. Sums are still double.
+    atoms, columns = (np.ascontiguousarray(d, np.float32) for d in (dictionary, dictionary.T))
     stiffness = 2 * weight * _NEIGHBOURS
     spectra = sparse.csr_array((len(signals), len(dictionary)), dtype=np.float32)
     residuals = np.zeros(signals.shape)
 
     def relax(rows: slice) -> tuple[sparse.csr_array, float]:
         solutions, before = (average[rows] @ spectra).toarray(), residuals[rows].copy()
-        _pull_towards(dictionary, signals[rows], stiffness, solutions, residuals[rows])
+        _pull_towards(atoms, columns, signals[rows], stiffness, solutions, residuals[rows])
         solved = to_sparse(solutions)
         moved = np.square((solved - spectra[rows]).data, dtype=float).sum()
         return solved, np.square(residuals[rows] - before).sum() + stiffness * moved
 
     def sweep(start: int, stop: int) -> tuple[sparse.csr_array, float]:
         chunks = [slice(start + c.start, start + c.stop) for c in workers.chunks(stop - start)]
-        results = workers.map(relax, chunks)
+        results = workers.map(relax, chunks, "DR-CSI")
         parts = [spectra[:start], *(solved for solved, _ in results), spectra[stop:]]
         return sparse.vstack(parts, format="csr"), sum(gain for _, gain in results)
 
-    first, floor = int(np.sum(colour == 0)), 1e-5 * np.square(signals).sum()
+    first, floor = int(np.sum(colour == 0)), _LEAST_MISFIT * np.square(signals).sum()
     for done in range(1, MOST_SWEEPS + 1):
         spectra, white_gain = sweep(0, first)
         spectra, black_gain = sweep(first, len(signals))
-        misfit = np.square(residuals).sum() + floor
+        misfit = max(np.square(residuals).sum(), floor)
         if settled := done * (white_gain + black_gain) <= _TOLERANCE * misfit:
             break
     return spectra[np.argsort(order)], bool(settled)
@@ -84,30 +88,80 @@ def _neighbour_mean(layout: Layout) -> sparse.csr_array:
 
 @compiled
 def _pull_towards(
-    atoms: Array, signals: Array, mu: float, spectra: Array, residuals: Array
+    atoms: Array, columns: Array, signals: Array, mu: float, spectra: Array, residuals: Array
 ) -> None:
     """Replace each spectrum m by the f ≥ 0 that minimises ‖s − Df‖² + μ‖f − m‖².
 
-    With u the residual, f = max(0, m + Dᵀu/μ). Newton's method finds u, from `residuals`.
+    With u the residual, f = max(0, z) for z = m + Dᵀu/μ. Newton's method finds u, from
+    `residuals`. `columns` is `atoms` transposed. NumPy's own routines would do for the loops here,
+    but Numba takes several times as long to compile them.
     """
-    columns = np.ascontiguousarray(atoms.T)
+    count, size = atoms.shape
+    z, change, active = np.empty(count), np.empty(count), np.empty(count, np.bool_)
+    hessian, factor = np.empty((size, size)), np.empty((size, size))
+    descent, step, everything = np.empty(size), np.empty(size), np.arange(size)
     for row in range(len(signals)):
-        u = residuals[row]
-        unclipped = spectra[row] + u @ columns / mu
+        signal, u = signals[row], residuals[row]
+        _combine(columns, u, 1 / mu, z)
+        for atom in range(count):
+            z[atom] += spectra[row, atom]
+            active[atom] = False
+        for i in range(size):
+            for j in range(size):
+                hessian[i, j] = i == j
         for _ in range(_MOST_NEWTON_STEPS):
-            active = np.flatnonzero(unclipped > 0)
-            used = atoms[active]
-            descent = signals[row] - u - unclipped[active] @ used
-            step = np.linalg.solve(np.eye(len(u)) + used.T @ used / mu, descent)
-            slope = step @ descent
-            if slope <= _NEWTON_TOLERANCE * (u @ u):
+            for i in range(size):
+                descent[i] = signal[i] - u[i]
+            _follow_active_set(atoms, z, mu, active, hessian, descent)
+            if _dot(descent, descent) <= _NEWTON_TOLERANCE * _dot(signal, signal):
                 break
-            change = step @ columns / mu
-            linear, quadratic = np.sum(step * (u - signals[row])), np.sum(step * step)
-            length = _line_search(unclipped, change, mu, linear, quadratic)
-            u += length * step
-            unclipped += length * change
-        spectra[row] = np.maximum(unclipped, 0)
+            solve_subsystem(hessian, descent, everything, factor, step)
+            _combine(columns, step, 1 / mu, change)
+            linear = _dot(step, u) - _dot(step, signal)
+            length = _line_search(z, change, mu, linear, _dot(step, step))
+            for i in range(size):
+                u[i] += length * step[i]
+            for atom in range(count):
+                z[atom] += length * change[atom]
+        for atom in range(count):
+            spectra[row, atom] = max(z[atom], 0.0)
+
+
+@compiled
+def _follow_active_set(
+    atoms: Array, z: Array, mu: float, active: Array, hessian: Array, descent: Array
+) -> None:
+    """Take Df from `descent`, and update I + DDᵀ/μ for the atoms that have entered or left f."""
+    size = len(descent)
+    for atom in range(len(z)):
+        inside = z[atom] > 0
+        if inside:
+            for i in range(size):
+                descent[i] -= z[atom] * atoms[atom, i]
+        if inside != active[atom]:
+            active[atom] = inside
+            for i in range(size):
+                weight = (1 if inside else -1) / mu * atoms[atom, i]
+                for j in range(size):
+                    hessian[i, j] += weight * atoms[atom, j]
+
+
+@compiled
+def _combine(rows: Array, weights: Array, scale: float, total: Array) -> None:
+    for j in range(len(total)):
+        total[j] = 0
+    for i in range(len(weights)):
+        weight = scale * weights[i]
+        for j in range(len(total)):
+            total[j] += weight * rows[i, j]
+
+
+@compiled
+def _dot(one: Array, other: Array) -> float:
+    total = 0.0
+    for i in range(len(one)):
+        total += one[i] * other[i]
+    return total
 
 
 @compiled

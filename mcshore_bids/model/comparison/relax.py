@@ -1,6 +1,7 @@
 """The single-compartment methods: one T1 a voxel, times an ADC, a tensor or 3D-SHORE."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.basis import shore_basis, zeta_of
 from mcshore_bids.model.estimate import Estimate
 from mcshore_bids.model.indices import Expansion
-from mcshore_bids.model.kernel import recovery
+from mcshore_bids.model.kernel import recovery, recovery_and_slope
 from mcshore_bids.model.paper.blocks import DIFFUSIVITY_RANGE
 from mcshore_bids.model.scan import Scan
 from mcshore_bids.model.tensor import Tensors, determines_tensor, fit_tensors
@@ -82,12 +83,16 @@ def fit_relax_shore(scan: Scan) -> Estimate:
 
 
 def _fit_gaussian(scan: Scan, *, isotropic: bool) -> Estimate:
+    acquisition, efficiency = scan.acquisition, scan.calibration.efficiency
+    solve = partial(fit_tensors, acquisition, isotropic=isotropic)
+
     def fit(rows: slice) -> Tensors:
-        signed, start = scan.signed(rows), scan.tensors.t1[rows]
-        efficiency = scan.calibration.efficiency
-        return fit_tensors(
-            scan.acquisition, signed, start, efficiency, isotropic=isotropic, steps=8
-        )
+        signed = scan.signed(rows)
+        first = solve(signed, scan.tensors.t1[rows], efficiency, steps=3)
+        if not scan.calibration.signed:
+            # The voxel's own T1 places the null better than the set of curves that was matched.
+            signed = np.copysign(signed, recovery_and_slope(acquisition, first.t1, efficiency)[0])
+        return solve(signed, first.t1, efficiency, steps=6)
 
     tensors = scan.workers.gather(fit, len(scan), "Relax-ADC" if isotropic else "Relax-DTI")
     parameters = {"pd": tensors.pd, "t1": tensors.t1, "md": tensors.md}

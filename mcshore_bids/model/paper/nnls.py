@@ -84,7 +84,7 @@ def _descend(
 ) -> int:
     """Move x to the optimum on the active atoms, dropping those that reach 0. Return the count."""
     while count:
-        step, leaving = 0.0, _unconstrained(gram, c, active[:count], factor, trial)
+        step, leaving = 0.0, solve_subsystem(gram, c, active[:count], factor, trial)
         if leaving < 0:
             step = 1.0
             for i in range(count):
@@ -103,8 +103,11 @@ def _descend(
 
 
 @compiled
-def _unconstrained(gram: Array, c: Array, active: Array, factor: Array, trial: Array) -> int:
-    """Solve on the active atoms by Cholesky. Return the place of a dependent atom, or −1."""
+def solve_subsystem(gram: Array, c: Array, active: Array, factor: Array, trial: Array) -> int:
+    """Solve Gx = c on the active atoms by Cholesky, into `trial`.
+
+    Returns the place of an atom that depends on the others, or −1.
+    """
     for i in range(len(active)):
         for j in range(i + 1):
             rest = gram[active[i], active[j]]

@@ -72,7 +72,7 @@ class JointProblem:
 
     def _gather(self, function: Callable[[slice], Array]) -> sparse.csr_array:
         chunks = self._workers.chunks(len(self._signals))
-        parts = self._workers.map(lambda rows: to_sparse(function(rows)), chunks)
+        parts = self._workers.map(lambda rows: to_sparse(function(rows)), chunks, "SPIJN")
         return sparse.vstack(parts, format="csr")
 
 

@@ -9,7 +9,7 @@ from mcshore_bids.errors import ModelError
 from mcshore_bids.model.kernel import recovery, t1_grid
 from mcshore_bids.simulate.brain import make_brain
 from mcshore_bids.simulate.protocol import zebra_protocol
-from mcshore_bids.simulate.signals import zeppelin_attenuation
+from mcshore_bids.simulate.signals import add_rician_noise, zeppelin_attenuation
 
 ACQ, OTHER = zebra_protocol(), zebra_protocol(inversions=12)
 METHODS = ["relax-adc", "relax-dti", "relax-shore", "dr-csi", "spijn"]
@@ -77,12 +77,27 @@ def test_mc_adc_recovers_its_model(method, tolerance):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_scale_chunks_threads_and_pickling_change_nothing(method):
+def test_scale_order_chunks_threads_and_pickling_change_nothing(method):
     data = make_brain(9.0, shape=(5, 4, 3)).scan(OTHER).data
     plain = MCShoreModel(OTHER, method).fit(data)
-    other = MCShoreModel(OTHER, method, n_jobs=2, chunk_size=7).fit(data / 1000)
+    other = MCShoreModel(OTHER[::-1], method, n_jobs=2, chunk_size=7).fit(data[..., ::-1] / 1000)
     restored = pickle.loads(pickle.dumps(other))
-    np.testing.assert_allclose(1000 * restored.predict(), plain.predict(), atol=0.05)
+    np.testing.assert_allclose(1000 * restored.predict(OTHER), plain.predict(), atol=0.05)
+
+
+@pytest.mark.parametrize("method", ["relax-adc", "relax-dti", "relax-shore"])
+def test_free_water_keeps_its_t1_at_the_noise_floor(method):
+    signal = 100 * recovery(ACQ, np.full(30, 3.0), 0.9) * np.exp(-3e-3 * ACQ.bvals)
+    fit = fit_magnitudes(method, add_rician_noise(signal, 3.0, 0))
+    np.testing.assert_allclose(fit.t1, 3.0, rtol=0.1)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_one_voxel_without_diffusion_gives_its_t1(method):
+    acq = ACQ[ACQ.b0_mask]
+    signal = np.abs(500 * recovery(acq, np.full((1, 1, 1), 1.2), 0.9))
+    fit = MCShoreModel(acq, method, inversion_efficiency=0.9).fit(signal)
+    np.testing.assert_allclose([fit.t1.item(), fit.pd.item()], [1.2, 500], rtol=0.03)
 
 
 def test_dr_csi_needs_a_grid():

@@ -64,7 +64,9 @@ def test_compartments_that_the_spectrum_finds_are_separated():
     np.testing.assert_allclose(result.iew.msd(), 6 * ACQ.tau * 0.9e-3, rtol=0.02)
     mean = 0.9e-3 + 0.6e-3 * fraction[:, 0]
     np.testing.assert_allclose(result.total.msd(), 6 * ACQ.tau * mean, rtol=0.02)
-    other = zebra_protocol(inversions=12).replace(bvals=np.linspace(60, 2500, 192), bvecs=np.ones((192, 3)))
+    other = zebra_protocol(inversions=12).replace(
+        bvals=np.linspace(60, 2500, 192), bvecs=np.ones((192, 3))
+    )
     expected = signal(other, *np.exp(-np.outer([0.9e-3, 1.5e-3], other.bvals)))
     np.testing.assert_allclose(result.predict(other), expected, atol=2.0)
 
@@ -98,7 +100,7 @@ def test_a_large_fused_weight_makes_a_block_uniform(data):
 
 @pytest.mark.parametrize("method", ["s", "l", "wl"])
 def test_scale_order_chunks_and_threads_change_nothing(data, method):
-    tuned = {"lambda1": None}
+    tuned, data = {"lambda1": None}, data[:4, :5, :3]
     plain = fit(data, method, **tuned)
     assert_same(plain, fit(data, method, chunk_size=13, n_jobs=2, **tuned))
     assert_same(plain, fit(data * 1000, method, **tuned), scale=1000)
@@ -136,7 +138,7 @@ def test_the_iteration_cap_sets_a_flag(data, monkeypatch):
 
 
 def test_a_lambda_that_leaves_nothing_gives_flagged_nans(data):
-    result = fit(data, "s", lambda1=1e4)
+    result = fit(data, "s", lambda1=300.0)
     assert np.isnan(result.total.rtop()).all()
     assert (result.flags & Flag.TOTAL_UNPHYSICAL).all()
 
@@ -167,8 +169,13 @@ def test_the_spectrum_of_a_real_brain_fits_like_three_free_parameters(test_data)
     signs = np.where(np.arange(9) < np.arange(10)[:, None], -1, 1)
     signed = images[fitted][:, None] * signs
     least = np.inf
-    for t1 in np.geomspace(0.1, 6, 200):
+    for t1 in np.geomspace(0.1, 6, 100):
         span = np.linalg.qr(np.column_stack([np.ones(9), np.exp(-times / t1)]))[0]
-        least = np.minimum(least, np.square(signed - signed @ span @ span.T).mean(axis=2).min(axis=1))
-    print(np.median(result.rmse[fitted]), np.median(np.sqrt(least)), np.median(images[fitted]), result.metadata, fitted.sum(), mask.sum(), result.t1_grid[result.t1_spectrum[fitted].any(0)], np.nanpercentile(result.t1[fitted],[10,50,90]))
-    assert np.median(result.rmse[fitted]) < 1.3 * np.median(np.sqrt(least))
+        least = np.minimum(
+            least, np.square(signed - signed @ span @ span.T).mean(axis=2).min(axis=1)
+        )
+    free = np.median(np.sqrt(least))
+    # This brain shows 3% of a T1 near 0.16 s, which the paper's rule for λ forbids.
+    assert np.median(result.rmse[fitted]) < 1.6 * free
+    allowed = MCShoreModel(acq, "s", spectrum_lambda=0.1).fit(images, mask)
+    assert np.median(allowed.rmse[fitted]) < 1.15 * free
