@@ -81,7 +81,7 @@ def check_length(path: Path, what: str, count: int, image: Path, volumes: int | 
         cause = f"it has {count:,} {what}, and the limit is {MAX_VOLUMES:,}"
         raise InputError(path, cause, "Check that it is the right file.")
     if volumes == 1 and count > 1:
-        cause = f"it is a 3D image, but {path.name} has {count} {what}"
+        cause = f"it is a 3D image, but its tables list {count} volumes"
         raise InputError(image, cause, "Put all the volumes in one 4D image.")
     if volumes is not None and count != volumes:
         cause = f"it has {count} {what}, but {image.name} has {volumes} volumes"

@@ -1,4 +1,4 @@
-"""Data as labs store it, through the command line. Each way of storing it is a subject of one run."""
+"""Data as labs store it, through the command line. Each way is a subject of one run."""
 
 import shutil
 import subprocess
@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from mcshore_bids import Flag
+from mcshore_bids.cli.app import main
 from mcshore_bids.io.record import read_records
 from tests.running import run_app
 from tests.tiny_scan import FIBRE, LAS, TIMINGS, as_text, describe_dataset, save, tiny_scan
@@ -77,9 +78,7 @@ def write_orientations(root, derivatives):
 def _no_reports():
     """Drawing them would take most of the time, and they have tests of their own."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            "mcshore_bids.reports.participant.write_participant_report", lambda *_, **__: None
-        )
+        patch.setattr("mcshore_bids.workflows.study._write_report", lambda *_: None)
         yield
 
 
@@ -109,11 +108,11 @@ def read_map(record, param, desc=None):
     return nib.load(map_path(record, param, desc)).get_fdata()
 
 
-def assert_maps_agree(record, clean, *, tolerance, scale=1, where=...):
+def assert_maps_agree(record, clean, *, tolerance, scale=1, where=..., residuals=True):
     for param in ("rtop", "msd", "gfa"):
         found, expected = (read_map(each, param, "total")[where] for each in (record, clean))
         np.testing.assert_allclose(found, expected, rtol=tolerance, equal_nan=False, err_msg=param)
-    for param, factor in {"t1": 1, "pd": scale, "rmse": scale}.items():
+    for param, factor in {"t1": 1, "pd": scale, **({"rmse": scale} if residuals else {})}.items():
         found, expected = (read_map(each, param)[where] for each in (record, clean))
         np.testing.assert_allclose(found, expected * factor, rtol=tolerance, err_msg=param)
 
@@ -138,7 +137,8 @@ def test_intensity_and_volume_order_do_not_matter(records, name, scale):
 
 
 def test_jittered_shells_and_rounded_vectors_are_fitted_without_fuss(records):
-    assert_maps_agree(records["jitter"], records["clean"], tolerance=0.1)
+    # The signal was made with the exact table, so the rounding adds to the residuals.
+    assert_maps_agree(records["jitter"], records["clean"], tolerance=0.1, residuals=False)
     assert [each.level for each in records["jitter"].notices] == [
         each.level for each in records["clean"].notices
     ]
@@ -176,7 +176,6 @@ def test_mrtrix3_finds_the_fibre_in_scanner_coordinates(records, tmp_path, name)
     subprocess.run(["sh2peaks", "-quiet", "-num", "1", odf, tmp_path / "peaks.nii"], check=True)
     peaks = nib.load(tmp_path / "peaks.nii").get_fdata().reshape(-1, 3)
     angles = np.degrees(np.arccos(np.abs(peaks @ FIBRE) / np.linalg.norm(peaks, axis=1)))
-    print(name, angles.max(), np.median(angles))
     assert angles.max() < 4
 
 
@@ -186,7 +185,7 @@ def test_few_slices_are_fitted_without_motion_correction_or_atlases(tmp_path, sl
     describe_dataset(root)
     scan.write(root)
     scan.write_mask(root)
-    assert run_app(root, tmp_path / "out", "--preproc", "motion", "--atlases", "tissue") == 0
+    assert main([str(root), str(tmp_path / "out"), "participant", "--skip-bids-validation"]) == 0
     (record,) = read_records(tmp_path / "out")
     skipped = [notice.text.lower() for notice in record.notices if "skipped" in notice.text]
     assert any("motion" in text for text in skipped)

@@ -4,12 +4,13 @@ import contextlib
 import gzip
 import io
 import re
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
 
-from mcshore_bids.io.limits import MAX_NUMBERS
+from mcshore_bids.io import limits
 from tests.running import run_app, start_app
 from tests.tiny_scan import LAS, describe_dataset, tiny_scan, with_shape
 
@@ -31,7 +32,7 @@ FAULTS = {
 HUGE = {
     "header": ({"nii_gz": gzip.compress(with_shape(IMAGE, (2000,) * 4))}, "limit of 134,217,728"),
     "hollow": ({"nii_gz": gzip.compress(with_shape(IMAGE, (500, 500, 500, 60)))}, "cut off"),
-    "table": ({"bval": "1000 " * 3_000_000}, f"{MAX_NUMBERS:,} numbers"),
+    "table": ({"bval": "1000 " * 3_000_000}, f"{limits.MAX_NUMBERS:,} numbers"),
     "list": ({"json": {"InversionTime": [1] * 3_000_000}}, "limit is 20,000"),
 }
 
@@ -67,3 +68,9 @@ def test_absurd_sizes_are_refused_under_a_memory_cap(tmp_path):
     assert process.returncode == 2
     for name, (_, cause) in HUGE.items():
         assert re.search(rf"sub-{name}_dwi.*{cause}", log)
+
+
+def test_the_manual_states_every_limit():
+    page = (Path(__file__).parents[2] / "docs/data.md").read_text(encoding="utf-8")
+    values = [value for name, value in vars(limits).items() if name.startswith("MAX_")]
+    assert [value for value in values if f"| {value:,} |" not in page] == []
