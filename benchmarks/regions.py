@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from nibabel.affines import apply_affine, from_matvec
-from nilearn import datasets
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
@@ -25,9 +24,10 @@ from mcshore_bids.imaging.registration import register, t1_like
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.io.jhu import load_jhu
 from mcshore_bids.io.labels import read_volume
-from mcshore_bids.io.templates import load_mni_t1
-from mcshore_bids.simulate.brain import make_brain
+from mcshore_bids.io.templates import load_mni
+from mcshore_bids.simulate.brain import Effect, make_brain
 from mcshore_bids.simulate.protocol import zebra_protocol
+from mcshore_bids.simulate.study import simulate_study
 
 REGIONS = ("GCC", "PLIC", "ACR", "SCR", "SLF")
 
@@ -52,7 +52,7 @@ def warped_template(atlas: Atlas, template: Volume, *, voxel_size: float = 2.5) 
     pose = Rotation.from_euler("xyz", [12, -5, 7], degrees=True).as_matrix() * [1.08, 1.02, 1.1]
     points = apply_affine(from_matvec(pose, [0, -14, -4]), grid.points() + 2 * warp / warp.std())
 
-    t1 = load_mni_t1().resampled(voxel_size).sample(apply_affine(JHU_TO_MNI2009, points), fill=0)
+    t1 = load_mni("t1").resampled(voxel_size).sample(apply_affine(JHU_TO_MNI2009, points), fill=0)
     fa = 0.85 * template.resampled(voxel_size).sample(points, fill=0) + rng.normal(0, 0.03, shape)
     md = np.interp(t1, [0.25, 0.65], [3e-3, 0.8e-3]) * rng.normal(1, 0.05, shape)
     labels = atlas.labels.sample(points, order=0, fill=0)
@@ -74,7 +74,7 @@ def place_regions(phantom: Phantom, atlas: Atlas, template: Volume | None) -> tu
     """Return the Dice overlap of `REGIONS` and the score. Without `template`, go through the T1."""
     contrast = phantom.fa
     if template is None:
-        contrast, template = t1_like(phantom.fa, phantom.md), load_mni_t1()
+        contrast, template = t1_like(phantom.fa, phantom.md), load_mni("t1")
         atlas = atlas.moved(JHU_TO_MNI2009)
     registration = register(Volume(contrast, phantom.mask.affine), phantom.mask.data, template)
     both = np.stack([segment(atlas, registration, phantom.mask).labels, phantom.labels])
@@ -82,18 +82,33 @@ def place_regions(phantom: Phantom, atlas: Atlas, template: Volume | None) -> tu
     return np.array([2 * r.all(axis=0).sum() / r.sum() for r in regions]), registration.score
 
 
-def real_fa(test_data: Path, output: Path, *options: str) -> pd.DataFrame:
-    """Run the App on both whole-brain scans; return the median FA of `REGIONS` in each."""
-    where = [str(test_data / "bids-real"), str(output), "participant"]
-    atlas = ["--atlas-dir", str(test_data / "atlases")]
-    if mcshore_bids([*where, "--participant-label", "wholebrain", *atlas, *options]):
+def planted_difference(
+    root: Path, *options: str, effect: Effect, subjects: int, voxel_size: float
+) -> pd.Series:
+    """Run both levels on two simulated groups; return each region's excess of free water."""
+    bids, output = root / "bids", root / "out"
+    protocol = zebra_protocol(inversions=8)
+    simulate_study(
+        bids, protocol, subjects=subjects, groups=2, effect=effect, voxel_size=voxel_size
+    )
+    _run(bids, output, "participant", "--preproc", "none", *options)
+    _run(bids, output, "group")
+    rows = pd.read_csv(output / "group/group_desc-rois_stats.tsv", sep="\t")
+    means = rows.query("metric == 'fwf'").pivot_table("median", "roi", "group")
+    return means["patient"] - means["control"]
+
+
+def _run(*arguments: str | Path) -> None:
+    if mcshore_bids([*map(str, arguments), "--skip-bids-validation"]):
         raise RuntimeError("the run failed")
-    medians = {}
-    for scan in ("straight", "tilted"):
-        path = output / f"sub-wholebrain/dwi/sub-wholebrain_acq-{scan}_desc-rois_stats.tsv"
-        rows = pd.read_csv(path, sep="\t").query("model == 'tensor' and metric == 'fa'")
-        medians[scan] = rows.set_index("roi").loc[list(REGIONS), "median"]
-    return pd.DataFrame(medians)
+
+
+def _real_scan(stem: Path) -> tuple[pd.Series, bool]:
+    """Return the median FA by region, and whether each left label lies left of its right one."""
+    rows = pd.read_csv(f"{stem}_desc-rois_stats.tsv", sep="\t").query("metric == 'fa'")
+    labels = read_volume(Path(f"{stem}_seg-JHU_dseg.nii.gz"))
+    x = ndimage.mean(labels.points()[..., 0], labels.data, [19, 20, 23, 24, 25, 26, 41, 42])
+    return rows.set_index("roi")["median"], bool((x[1::2] < x[::2]).all())
 
 
 def _known_warps(atlas: Atlas, template: Volume) -> Iterator[list[str]]:
@@ -111,9 +126,8 @@ def _known_warps(atlas: Atlas, template: Volume) -> Iterator[list[str]]:
 
 def _between_templates(atlas: Atlas, template: Volume) -> list[list[str]]:
     """Register JHU's white matter to Nilearn's, and see how far the labels are from there."""
-    white = datasets.load_mni152_wm_template(resolution=1)
     likeness = Volume(np.clip((template.data - 0.1) / 0.25, 0, 1), template.affine)
-    registration = register(likeness, template.data > 0.02, Volume(white.get_fdata(), white.affine))
+    registration = register(likeness, template.data > 0.02, load_mni("wm"))
     points = atlas.labelled_points()[1]
     targets = registration.to_template(points)
     best = np.linalg.lstsq(np.column_stack([points, np.ones(len(points))]), targets)[0].T
@@ -125,25 +139,43 @@ def _between_templates(atlas: Atlas, template: Volume) -> list[list[str]]:
 
 
 def _real_scans(test_data: Path) -> Iterator[list[str]]:
+    options = ["--participant-label", "wholebrain", "--atlas-dir", test_data / "atlases"]
     with tempfile.TemporaryDirectory() as output:
-        table = real_fa(test_data, Path(output))
-    for name, (straight, tilted) in table.iterrows():
+        _run(test_data / "bids-real", output, "participant", *options)
+        stem = f"{output}/sub-wholebrain/dwi/sub-wholebrain_acq-"
+        scans = [_real_scan(Path(stem + name)) for name in ("straight", "tilted")]
+    for name in REGIONS:
+        straight, tilted = (fa[name] for fa, _ in scans)
         least = {"GCC": 0.45, "PLIC": 0.52}.get(name, 0)
         target = "within 0.04" + (f", at least {least}" if least else "")
         met = abs(straight - tilted) <= 0.04 and min(straight, tilted) >= least
-        yield [name, f"{straight:.3f}", f"{tilted:.3f}", target, verdict(met)]
+        yield [f"Median FA, {name}", f"{straight:.3f}", f"{tilted:.3f}", target, verdict(met)]
+    sides = [right for _, right in scans]
+    words = ["yes" if right else "no" for right in sides]
+    yield ["Left labels on the left", *words, "yes", verdict(all(sides))]
+
+
+def _groups(test_data: Path) -> list[list[str]]:
+    options = ["--atlases", "JHU", "--atlas-dir", str(test_data / "atlases")]
+    with tempfile.TemporaryDirectory() as root:
+        found = planted_difference(Path(root), *options, effect=Effect(), subjects=4, voxel_size=4)
+    excess = found[list(REGIONS)]
+    met = excess["GCC"] > 3 * excess.drop("GCC").abs().max()
+    return [["patients − controls", *(f"{value:.3f}" for value in excess), verdict(met)]]
 
 
 def main() -> None:
-    """Print the three tables."""
+    """Print the four tables."""
     test_data = data_folder()
     atlas = load_jhu(test_data / "atlases/JHU/JHU-ICBM-labels-1mm.nii.gz", None)
     template = read_volume(test_data / "atlases/JHU/JHU-ICBM-FA-2mm.nii.gz")
     header = ["Phantom, 2.5 mm", "Template", *REGIONS, "Score", "CPU s", "Dice ≥ 0.85"]
-    print_table(header, list(_known_warps(atlas, template)))
+    print_table(header, _known_warps(atlas, template))
     header = ["Affine from JHU to MNI 2009", "Mean error over the labels, mm"]
     print_table(header, _between_templates(atlas, template))
-    print_table(["Median FA", "Straight", "Tilted", "Target", ""], list(_real_scans(test_data)))
+    print_table(["Real scans", "Straight", "Tilted", "Target", ""], list(_real_scans(test_data)))
+    header = ["Free water planted in GCC", *REGIONS, "GCC 3 times any other"]
+    print_table(header, _groups(test_data))
 
 
 if __name__ == "__main__":

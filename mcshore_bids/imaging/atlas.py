@@ -7,7 +7,7 @@ import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.imaging.registration import Registration
+from mcshore_bids.imaging.mapping import Registration
 from mcshore_bids.imaging.volume import Volume
 
 #: From the space of the JHU files to that of Nilearn's templates, in mm. Both are called MNI152,

@@ -3,7 +3,6 @@
 Points are rows of world coordinates: RAS+, in mm. Nothing here draws a random number.
 """
 
-from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -16,10 +15,9 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.mapping import Registration
 from mcshore_bids.imaging.volume import Volume
 
-#: A registration that scores less is poor. Good ones reach 0.8, and a head back to front 0.6.
-LEAST_SCORE = 0.68
 #: The score leaves out this rim, in mm: SyN makes even the outlines of misplaced brains agree.
 _RIM = 10.0
 #: Voxel sizes in mm: of the search for a start, of the affine fit, and the finest that SyN uses.
@@ -31,44 +29,6 @@ _COARSEST_SPACING = 12.5
 _RADIUS = 60.0
 #: DIPY's lowest verbosity.
 _QUIET = 0
-
-
-@dataclass(frozen=True)
-class Registration:
-    """The map between a scan and a template, both ways.
-
-    Attributes
-    ----------
-    linear : (4, 4)
-        Takes points of the scan close to their place in the template.
-    forward, backward
-        Displacements in mm, on a grid in the template: the rest of the way, and its inverse.
-    score
-        Correlation of the scan with the warped template, inside the rim of the scan's brain.
-    overlap
-        The share of the template's brain that lies in the scan's field of view.
-    """
-
-    linear: Array
-    forward: Volume
-    backward: Volume
-    score: float
-    overlap: float
-
-    @property
-    def is_poor(self) -> bool:
-        """Whether the score is too low to trust the regions."""
-        return self.score < LEAST_SCORE
-
-    def to_template(self, points: Array) -> Array:
-        """Map points (..., 3) of the scan to the template."""
-        aligned = apply_affine(self.linear, points)
-        return np.asarray(aligned + self.forward.sample(aligned))
-
-    def to_scan(self, points: Array) -> Array:
-        """Map points (..., 3) of the template to the scan."""
-        aligned = points + self.backward.sample(points)
-        return np.asarray(apply_affine(np.linalg.inv(self.linear), aligned))
 
 
 def obstacle(mask: Volume, fa: Array) -> str | None:

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from scipy.stats import median_abs_deviation
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.atlas import Segmentation
@@ -14,6 +13,8 @@ from mcshore_bids.model.flags import disqualifying
 _NOT_MEASURES = {"flags", "zeta"}
 #: The modified z-score beyond which a value is an outlier (Iglewicz and Hoaglin's rule).
 _OUTLIER_SCORE = 3.5
+#: The standard deviation of a normal distribution over its median absolute deviation.
+_MAD_TO_SD = 1.4826
 
 
 def region_statistics(
@@ -62,8 +63,9 @@ def unusually_high(values: Array, *, least_spread: float) -> Array:
     known = values[np.isfinite(values)]
     if len(known) < 3:
         return np.zeros(len(values), bool)
-    spread = max(median_abs_deviation(known, scale="normal"), least_spread)
-    return np.asarray(values - np.median(known) > _OUTLIER_SCORE * spread)
+    centre = np.median(known)
+    spread = max(_MAD_TO_SD * np.median(np.abs(known - centre)), least_spread)
+    return np.asarray(values - centre > _OUTLIER_SCORE * spread)
 
 
 def _summary(values: Array) -> dict[str, float]:

@@ -9,7 +9,7 @@ import pandas as pd
 from nipype.interfaces.base import File, traits
 
 from mcshore_bids.imaging.atlas import JHU_TO_MNI2009, Atlas, Segmentation, segment
-from mcshore_bids.imaging.registration import LEAST_SCORE, Registration, obstacle, register, t1_like
+from mcshore_bids.imaging.mapping import LEAST_SCORE, Registration
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.interfaces.base import Stage, StageInputs, StageOutputs
 from mcshore_bids.io import jhu, store
@@ -20,7 +20,7 @@ from mcshore_bids.io.templates import (
     JHU_FA,
     MNI_T1,
     Template,
-    load_mni_t1,
+    load_mni,
     load_tissue,
     write_displacements,
 )
@@ -53,6 +53,9 @@ class Register(Stage):
     input_spec, output_spec = _RegisterInputs, _RegisterOutputs
 
     def _run(self) -> dict[str, Any]:
+        # DIPY's registration takes a second to import, which a run without atlases is spared.
+        from mcshore_bids.imaging.registration import obstacle, register, t1_like
+
         affine = store.load(self.inputs.series_file).grid.affine
         mask = Volume(store.load(self.inputs.mask_file), affine)
         tensor, pairs = store.load(self.inputs.tensor_file), {}
@@ -62,7 +65,7 @@ class Register(Stage):
         if self.inputs.fa_template:
             pairs[JHU_FA] = Volume(tensor.fa, affine), read_volume(Path(self.inputs.fa_template))
         if self.inputs.to_t1:
-            pairs[MNI_T1] = Volume(t1_like(tensor.fa, tensor.md), affine), load_mni_t1()
+            pairs[MNI_T1] = Volume(t1_like(tensor.fa, tensor.md), affine), load_mni("t1")
         results = self.workers.map(lambda p: register(p[0], mask.data, p[1]), [*pairs.values()])
         registrations = dict(zip(pairs, results, strict=True))
         written: list[Path] = []

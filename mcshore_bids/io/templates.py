@@ -1,16 +1,18 @@
 """The templates that scans are registered to, and the transforms that are saved."""
 
 from dataclasses import dataclass
+from importlib.metadata import distribution
 from pathlib import Path
+from typing import Literal
 
 import nibabel as nb
 import numpy as np
-from nilearn import datasets
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.atlas import Atlas
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.io.atomic import atomic_path
+from mcshore_bids.io.images import read_image
 
 
 @dataclass(frozen=True)
@@ -31,15 +33,17 @@ JHU_FA = Template("JHU FA", "MNI152NLin6Asym")
 MNI_T1 = Template("MNI152 T1", "MNI152NLin2009aSym")
 
 
-def load_mni_t1() -> Volume:
-    """Return the brain of the ICBM 2009a symmetric template, which Nilearn ships."""
-    return _volume(datasets.load_mni152_template(resolution=1))
+def load_mni(kind: Literal["t1", "gm", "wm"]) -> Volume:
+    """Return the brain, or a tissue map, of the ICBM 2009a symmetric template, from 0 to 1."""
+    # Nilearn ships the files. Importing it would take longer than reading them.
+    name = f"nilearn/datasets/data/mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"
+    data, grid = read_image(str(distribution("nilearn").locate_file(name)))
+    return Volume(data / data.max(), grid.affine)
 
 
 def load_tissue() -> Atlas:
     """Return the voxels of that template that are more than half grey or white matter."""
-    grey = _volume(datasets.load_mni152_gm_template(resolution=1))
-    white = _volume(datasets.load_mni152_wm_template(resolution=1))
+    grey, white = load_mni("gm"), load_mni("wm")
     labels = np.where(white.data > 0.5, np.int16(2), grey.data > 0.5)
     return Atlas("tissue", Volume(labels, grey.affine), {1: "GM", 2: "WM"})
 
@@ -59,7 +63,3 @@ def write_displacements(path: Path, grid: Volume, targets: Array) -> Path:
     with atomic_path(path) as partial:
         image.to_filename(partial)
     return path
-
-
-def _volume(image: nb.Nifti1Image) -> Volume:
-    return Volume(image.get_fdata(dtype=np.float32), image.affine)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mcshore_bids import __version__
 from mcshore_bids.errors import InputError
+from mcshore_bids.formats import FORMAT_VERSION
 from mcshore_bids.interfaces.base import collect_notices
 from mcshore_bids.io import atomic, group
 from mcshore_bids.io.columns import QC_COLUMNS, ROI_COLUMNS, describe_columns
@@ -112,7 +113,8 @@ def _warn(scans: Sequence[group.Scan], missing: Sequence[str]) -> None:
 
 
 def _write(path: Path, table: pd.DataFrame, description: str, keys: Mapping[str, Any]) -> None:
-    sidecar = {"Description": description, **keys, "PipelineVersion": __version__}
+    versions = {"PipelineVersion": __version__, "FormatVersion": FORMAT_VERSION}
+    sidecar = {"Description": description, **keys, **versions}
     atomic.write_json(path.with_suffix(".json"), sidecar)
     atomic.write_tsv(path, table)
 

@@ -2,6 +2,7 @@ import nibabel as nb
 import numpy as np
 import pytest
 from nibabel.affines import apply_affine, from_matvec
+from nilearn import datasets
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
@@ -11,7 +12,7 @@ from mcshore_bids.imaging.registration import obstacle, register
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.io.jhu import load_jhu
 from mcshore_bids.io.labels import read_volume
-from mcshore_bids.io.templates import load_mni_t1, write_displacements
+from mcshore_bids.io.templates import load_mni, write_displacements
 
 #: A small head, far from the isocentre and well turned.
 POSE = from_matvec(
@@ -21,7 +22,7 @@ POSE = from_matvec(
 
 @pytest.fixture(scope="module")
 def template():
-    return load_mni_t1().resampled(3)
+    return load_mni("t1").resampled(3)
 
 
 @pytest.fixture(scope="module")
@@ -40,6 +41,12 @@ def jhu(test_data):
     folder = test_data / "atlases/JHU"
     atlas = load_jhu(folder / "JHU-ICBM-labels-1mm.nii.gz", None)
     return atlas, read_volume(folder / "JHU-ICBM-FA-2mm.nii.gz")
+
+
+def test_the_template_is_the_one_that_nilearn_loads():
+    ours, theirs = load_mni("t1"), datasets.load_mni152_template(resolution=1)
+    np.testing.assert_array_equal(ours.affine, theirs.affine)
+    assert np.abs(ours.data - theirs.dataobj).max() < 1e-6
 
 
 def test_a_known_warp_through_the_fa_template(jhu):
