@@ -30,19 +30,6 @@ prepare_offline_build() {
     done
 }
 
-# Variables as a login shell may hold them. None of them may break the run.
-# host_environment HOME: fill the folder, and set the array $host_variables.
-host_environment() {
-    local site=$1/.local/lib/python3.11/site-packages
-    mkdir -p "$site"
-    echo 'raise SystemExit("The NumPy of the host was imported.")' | tee "$1/numpy.py" >"$site/numpy.py"
-    host_variables=(
-        "PYTHONPATH=$1" "PYTHONHOME=$1/conda" "PYTHONUSERBASE=$1/.local" PYTHONWARNINGS=error
-        MPLBACKEND=absent "MPLCONFIGDIR=$1/.mpl" "NUMBA_CACHE_DIR=$1/.numba" "DENO_DIR=$1/.deno"
-        "XDG_CACHE_HOME=$1/.cache" "FSLDIR=$1/fsl" LC_ALL=de_DE.UTF-8
-    )
-}
-
 buildah() {
     unshare --net buildah --root "$work/storage" --runroot "$work/run" --storage-driver vfs "$@"
 }
@@ -80,8 +67,14 @@ expect_complete_image "$work/docker"
 step "Running as Singularity does: an unknown user, read-only root and home, the host's variables"
 rootfs=$(buildah mount "$container")
 mapfile -t image_variables < <(setting '{{range .OCIv1.Config.Env}}{{println .}}{{end}}' | grep .)
-home=$work/home
-host_environment "$home"
+home=/home/visitor site=$work/home/.local/lib/python3.11/site-packages
+mkdir -p "$site"
+echo 'raise SystemExit("The NumPy of the host was imported.")' | tee "$work/home/numpy.py" >"$site/numpy.py"
+host_variables=(
+    "HOME=$home" "PYTHONPATH=$home" "PYTHONHOME=$home/conda" PYTHONWARNINGS=error
+    MPLBACKEND=absent "MPLCONFIGDIR=$home/.mpl" "NUMBA_CACHE_DIR=$home/.numba" "DENO_DIR=$home/.deno"
+    "XDG_CACHE_HOME=$home/.cache" "FSLDIR=$home/fsl" LC_ALL=de_DE.UTF-8
+)
 mkdir -p "$rootfs$home" "$rootfs/data" "$rootfs/out"
 install -d -o 54321 "$work/singularity"
 as_singularity() {
@@ -90,7 +83,7 @@ as_singularity() {
         rootfs=$1 work=$2
         shift 2
         mount --bind -o ro "$rootfs" "$rootfs"
-        mount --bind -o ro "$work/home" "$rootfs$work/home"
+        mount --bind -o ro "$work/home" "$rootfs/home/visitor"
         mount --bind -o ro "$work/data" "$rootfs/data"
         mount --bind "$work/singularity" "$rootfs/out"
         mount --rbind /dev "$rootfs/dev"
@@ -98,10 +91,12 @@ as_singularity() {
         mount -t tmpfs tmpfs "$rootfs/tmp"
         exec chroot --userspec 54321:54321 "$rootfs" "$@"
     ' sh "$rootfs" "$work" env --ignore-environment --chdir "$home" \
-        "HOME=$home" "${host_variables[@]}" "${image_variables[@]}" "$entrypoint" "$@"
+        "${host_variables[@]}" "${image_variables[@]}" "$@"
 }
-as_singularity /data /out participant --participant-label 02
-as_singularity /data /out group
+if as_singularity touch /var/tmp/probe 2>/dev/null; then fail "the root is not read-only"; fi
+if as_singularity python -c 'import numpy' 2>/dev/null; then fail "the host's variables are harmless"; fi
+as_singularity "$entrypoint" /data /out participant --participant-label 02
+as_singularity "$entrypoint" /data /out group
 expect_results "$work/singularity" 02
 expect_complete_image "$work/singularity"
 

@@ -15,10 +15,10 @@ cd "$work"
 
 # run_demo NAME OUT COMMAND...: with empty caches, as on a first run.
 run_demo() {
-    local start=$SECONDS
-    TMPDIR=$(mktemp -d -p "$work") "${@:3}"
+    local TIMEFORMAT="$1: the demo took %0R s (processor: %0U s user, %0S s system)" caches
+    caches=$(mktemp -d -p "$work")
+    time TMPDIR=$caches "${@:3}"
     expect_results "$2/derivatives" 01 02
-    echo "$1: the demo took $((SECONDS - start)) s"
 }
 
 check_wheel() {
@@ -28,7 +28,7 @@ check_wheel() {
     "${WHEEL_PYTHON:-python3}" -m venv wheel
     wheel/bin/pip install --quiet dist/*.whl
     run_demo "wheel, $(wheel/bin/python --version)" wheel-demo wheel/bin/mcshore demo wheel-demo
-    TIMEFORMAT='mcshore-bids --help took %R s'
+    TIMEFORMAT='mcshore-bids --help took %R s (processor: %U s user, %S s system)'
     time wheel/bin/mcshore-bids --help >/dev/null
 }
 
