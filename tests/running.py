@@ -1,17 +1,23 @@
 """Running the BIDS App on tiny datasets, and looking at what it wrote."""
 
+import os
+import shutil
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pytest
 
 from mcshore_bids.cli.app import main
 from mcshore_bids.io.record import read_records
 from tests.tiny_scan import describe_dataset, tiny_scan
 
 QUICK = ("--preproc", "none", "--atlases", "none")
+VALIDATOR = shutil.which("bids-validator-deno", path=Path(sys.executable).parent)
+needs_validator = pytest.mark.skipif(not VALIDATOR, reason="bids-validator-deno is not installed")
 
 
 def make_dataset(root, *names):
@@ -44,6 +50,16 @@ def start_app(bids, out, *options, validate=False, prefix=(), setup="", **popen)
         *arguments(bids, out, *options, validate=validate),
     ]
     return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **popen)
+
+
+def validate(dataset):
+    done = subprocess.run(
+        [VALIDATOR, dataset, "--ignoreWarnings"],
+        env=os.environ | {"DENO_NO_UPDATE_CHECK": "1"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout
 
 
 def wait_until(condition, seconds=120):

@@ -9,11 +9,16 @@ from typing import Any
 
 from mcshore_bids.errors import InputError
 from mcshore_bids.settings import Settings
+from mcshore_bids.workflows.preload import preload_module
 
 logger = logging.getLogger(__name__)
 
 #: Small enough for a laptop, and just large enough for the planted difference to show.
-_SUBJECTS, _VOXEL_SIZE, _INVERSIONS = 4, 4.0, 12
+_SUBJECTS, _VOXEL_SIZE = 4, 4.0
+#: 192 volumes in 90 directions, which the default radial order needs.
+_INVERSIONS, _REPEATS = 12, 2
+#: In mm. It takes in most of the genu of the corpus callosum.
+_EFFECT_RADIUS = 20.0
 
 
 def add_parser(subparsers: Any) -> None:
@@ -28,17 +33,14 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Simulate the study into ``OUT/bids``, and analyse it into ``OUT/derivatives``."""
+    preload_module("workflows.runner")
     from mcshore_bids.workflows import runner
 
     out = args.out.resolve()
     _simulate(out)
-    settings = Settings(
-        bids_dir=out / "bids",
-        output_dir=out / "derivatives",
-        group_by="group",
-        verbose=args.verbose,
-    )
-    status = runner.run(settings) or runner.run(replace(settings, analysis_level="group"))
+    settings = Settings(bids_dir=out / "bids", output_dir=out / "derivatives", verbose=args.verbose)
+    group = replace(settings, analysis_level="group", group_by="group")
+    status = runner.run(settings) or runner.run(group)
     if status == 0:
         print("The patients have more free water in the genu of the corpus callosum. Open:")
         for report in sorted(settings.output_dir.glob("*.html")):
@@ -47,8 +49,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _simulate(out: Path) -> None:
-
     from mcshore_bids.io.atomic import write_text
+    from mcshore_bids.simulate.brain import Effect
     from mcshore_bids.simulate.protocol import zebra_protocol
     from mcshore_bids.simulate.study import simulate_study
 
@@ -60,8 +62,13 @@ def _simulate(out: Path) -> None:
         logger.info("Using the study that was simulated before.")
         return
     shutil.rmtree(partial, ignore_errors=True)
-    acquisition = zebra_protocol(inversions=_INVERSIONS)
     simulate_study(
-        partial, acquisition, subjects=_SUBJECTS, groups=2, voxel_size=_VOXEL_SIZE, motion=True
+        partial,
+        zebra_protocol(inversions=_INVERSIONS, repeats=_REPEATS),
+        subjects=_SUBJECTS,
+        groups=2,
+        effect=Effect(radius=_EFFECT_RADIUS),
+        voxel_size=_VOXEL_SIZE,
+        motion=True,
     )
     partial.rename(out / "bids")

@@ -131,7 +131,7 @@ def _add_model(group: argparse._ArgumentGroup) -> None:
         help="any of %(choices)s (default: joint)",
     )
     _add_number(group, "--radial-order", "L", "order of the 3D-SHORE basis: 2, 4, 6 or 8", int)
-    _add_number(group, "--fw-threshold", "S", "compartments with a longer T1 are free water")
+    _add_number(group, "--fw-threshold", "S", "T1 above which the paper's methods count free water")
     _add_number(group, "--t1-points", "N", "size of the T1 grid", int)
     group.add_argument(
         "--kernel",
@@ -212,7 +212,7 @@ def _add_resources(group: argparse._ArgumentGroup) -> None:
         "--work-dir",
         type=Path,
         metavar="DIR",
-        help="keep intermediate results here (default: OUTPUT_DIR/.work, emptied on success)",
+        help="keep intermediate results here (default: OUTPUT_DIR/.work, until a series succeeds)",
     )
     group.add_argument(
         "--use-plugin",

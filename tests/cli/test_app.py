@@ -4,7 +4,6 @@ import json
 import os
 import shutil
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -13,23 +12,23 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from mcshore_bids import machine
 from mcshore_bids.cli.app import main
-from mcshore_bids.interfaces.model import FitModel
+from mcshore_bids.interfaces.model import FitTensor
 from mcshore_bids.io.maps import INDICES
 from mcshore_bids.io.record import read_records
 from mcshore_bids.settings import FIT_KEYS
 from tests.running import (
     assert_same_maps,
     make_dataset,
+    needs_validator,
     only_record,
     run_app,
     snapshot,
     start_app,
+    validate,
 )
 from tests.tiny_scan import save, tiny_scan
-
-VALIDATOR = shutil.which("bids-validator-deno", path=Path(sys.executable).parent)
-needs_validator = pytest.mark.skipif(not VALIDATOR, reason="bids-validator-deno is not installed")
 
 #: Logs each file opened for writing, and each use of the network, in every Python process.
 AUDIT = """
@@ -56,16 +55,6 @@ def study(tmp_path_factory):
     assert run_app(bids, out) == 0
     assert main([str(bids), str(out), "group", "--group-by", "=CMD()"]) == 0
     return bids, out
-
-
-def validate(dataset):
-    done = subprocess.run(
-        [VALIDATOR, dataset, "--ignoreWarnings"],
-        env=os.environ | {"DENO_NO_UPDATE_CHECK": "1"},
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stdout
 
 
 def test_the_expected_files_are_written(study):
@@ -153,7 +142,11 @@ def test_a_figure_that_fails_costs_no_map(study, tmp_path, monkeypatch):
     assert run_app(bids, out, "--reports-only", "--participant-label", "02") == 2
 
 
-def test_nprocs_bounds_the_threads_blas_included(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("options", "quota", "threads"),
+    [(["--nprocs", 2], "max", 2), ([], 200000, 2), (["--omp-nthreads", 3], "max", 3)],
+)
+def test_the_threads_are_bounded_blas_included(tmp_path, monkeypatch, options, quota, threads):
     def note_threads(stage):
         blas = max(library["num_threads"] for library in threadpool_info())
         (tmp_path / "threads").write_text(f"{stage.inputs.n_jobs} x {blas}")
@@ -161,10 +154,14 @@ def test_nprocs_bounds_the_threads_blas_included(tmp_path, monkeypatch):
 
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: set(range(64)), raising=False)
     monkeypatch.setattr("mcshore_bids.workflows.study._write_report", lambda *arguments: None)
-    monkeypatch.setattr(FitModel, "_run", note_threads)
+    monkeypatch.setattr(FitTensor, "_run", note_threads)
+    monkeypatch.setattr(
+        machine, "_CGROUP_ROOT", save(tmp_path / "cpu.max", f"{quota} 100000").parent
+    )
+    monkeypatch.setattr(machine, "_MEMBERSHIP", save(tmp_path / "membership", "0::/"))
     with threadpool_limits(2):
-        run_app(make_dataset(tmp_path / "bids"), tmp_path / "out", "--nprocs", 2)
-    assert (tmp_path / "threads").read_text() == "2 x 1"
+        run_app(make_dataset(tmp_path / "bids"), tmp_path / "out", *options)
+    assert (tmp_path / "threads").read_text() == f"{threads} x 1"
 
 
 @needs_validator

@@ -1,70 +1,77 @@
 """A cluster's bad days, with real processes and real signals."""
 
 import errno
+import multiprocessing
 import os
 import signal
-from contextlib import contextmanager, suppress
+import sys
+import time
+from contextlib import ExitStack, contextmanager, suppress
+from unittest.mock import patch
 
 import nibabel as nib
 import psutil
 import pytest
 
 from mcshore_bids.interfaces.model import ComputeIndices, FitModel
-from mcshore_bids.io import atomic
+from mcshore_bids.io import atomic, store
 from mcshore_bids.io.record import read_records
+from mcshore_bids.workflows import source
 from tests.running import (
     assert_same_maps,
     make_dataset,
     only_record,
     recomputed,
     run_app,
-    start_app,
     wait_until,
 )
 
 pytestmark = pytest.mark.skipif(not psutil.LINUX, reason="faults are planted in forked workers")
 
-NO_REPORTS = """
-from mcshore_bids.workflows import study
-study._write_report = lambda *arguments: None
-"""
-PAUSE = """
-import os, pathlib, time
-from mcshore_bids.{module} import {owner} as owner
-real = owner.{function}
-def pause(*arguments, **options):
-    result = real(*arguments, **options)
-    if {when}:
-        pathlib.Path({marker!r}).touch()
-        time.sleep(600)
-    return result
-owner.{function} = pause
-"""
+#: The function after which a run is held, and a word that its arguments must hold.
 MOMENTS = {
-    "loading": ("io", "store", "save", "True"),
-    "fitting": ("interfaces.model", "FitModel", "_run", "True"),
-    "writing": ("io", "atomic", "write_nifti", "'rtop' in arguments[0].name"),
-    "finishing": ("workflows", "source", "remove_stale_files", "True"),
+    "loading": (store, "save", ""),
+    "fitting": (FitModel, "_run", ""),
+    "writing": (atomic, "write_nifti", "rtop"),
+    "finishing": (source, "remove_stale_files", ""),
 }
+
+
+@contextmanager
+def forked_run(bids, out, *options):
+    """Yield a run in a process group of its own. A fork spares it the time of the imports."""
+
+    def run():
+        os.setsid()
+        sys.exit(run_app(bids, out, *options))
+
+    process = multiprocessing.get_context("fork").Process(target=run)
+    process.start()
+    try:
+        yield process
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.join()
 
 
 @contextmanager
 def paused_run(bids, out, moment):
     """Yield a run that is held at `moment`, and its worker."""
-    module, owner, function, when = MOMENTS[moment]
-    marker = out.with_name("paused")
-    setup = PAUSE.format(
-        module=module, owner=owner, function=function, when=when, marker=str(marker)
-    )
-    with start_app(bids, out, setup=NO_REPORTS + setup, start_new_session=True) as process:
-        try:
-            wait_until(lambda: marker.exists() or process.poll() is not None)
-            assert process.poll() is None, process.stderr.read()
-            (worker,) = psutil.Process(process.pid).children()
-            yield process, worker
-        finally:
-            with suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
+    owner, name, word = MOMENTS[moment]
+    marker, real = out.with_name("paused"), getattr(owner, name)
+
+    def pause(*arguments, **options):
+        result = real(*arguments, **options)
+        if not word or word in arguments[0].name:
+            marker.touch()
+            time.sleep(600)
+        return result
+
+    with patch.object(owner, name, pause), forked_run(bids, out) as process:
+        wait_until(lambda: marker.exists() or not process.is_alive())
+        (worker,) = psutil.Process(process.pid).children()
+        yield process, worker
 
 
 def is_gone(process):
@@ -96,14 +103,13 @@ def assert_resumes(bids, out, undisturbed):
         ("fitting", signal.SIGINT),
     ],
 )
-def test_a_stopped_run_leaves_no_worker_and_resumes(bids, out, undisturbed, moment, number):
+def test_a_stopped_run_leaves_no_worker_and_resumes(bids, out, undisturbed, capfd, moment, number):
     with paused_run(bids, out, moment) as (process, worker):
         # A terminal sends Ctrl-C to the whole group. The others here reach the parent alone.
         (os.killpg if number == signal.SIGINT else os.kill)(process.pid, number)
-        log = process.communicate(timeout=60)[1]
-        wait_until(lambda: is_gone(worker))
-    assert process.returncode == (-number if number == signal.SIGKILL else 128 + number)
-    assert "Traceback" not in log
+        wait_until(lambda: is_gone(worker) and not process.is_alive(), seconds=30)
+    assert process.exitcode == (-number if number == signal.SIGKILL else 128 + number)
+    assert "Traceback" not in capfd.readouterr().err
     finished, again = assert_resumes(bids, out, undisturbed)
     assert bool(finished) == (moment != "loading")
     assert not finished & again
@@ -127,15 +133,14 @@ def test_a_killed_worker_is_a_failure_that_says_so(tmp_path, out, undisturbed, m
 
 
 @pytest.mark.usefixtures("without_reports")
-def test_a_full_disk_leaves_no_half_file_and_resumes(bids, out, undisturbed, monkeypatch, capfd):
+def test_a_full_disk_leaves_no_half_file_and_resumes(bids, out, undisturbed, capfd):
     def fill(path, *arguments, write=atomic.write_nifti, **options):
         if "rtop" in path.name:
             path.write_bytes(b"half")
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         write(path, *arguments, **options)
 
-    with monkeypatch.context() as patch:
-        patch.setattr(atomic, "write_nifti", fill)
+    with patch.object(atomic, "write_nifti", fill):
         assert run_app(bids, out) == 1
     log = capfd.readouterr().err
     assert "The disk is full" in log
@@ -155,16 +160,16 @@ def test_a_bug_leaves_a_crash_report_in_text(bids, out, monkeypatch, capfd):
     assert "Traceback" not in capfd.readouterr().err
 
 
-def test_four_jobs_share_the_output_and_work_folders(tmp_path, out, undisturbed):
+@pytest.mark.usefixtures("without_reports")
+@pytest.mark.parametrize("work", [False, True])
+def test_four_jobs_share_the_output_and_work_folders(tmp_path, out, undisturbed, work):
     bids = make_dataset(tmp_path / "bids", "sub-01", "sub-02", "sub-03")
-    jobs = [
-        start_app(
-            bids, out, "-w", tmp_path / "work", "--participant-label", *labels, setup=NO_REPORTS
-        )
-        for labels in (["01"], ["01"], ["02"], ["02", "03"])
-    ]
-    logs = [job.communicate(timeout=300)[1] for job in jobs]
-    assert [job.returncode for job in jobs] == [0] * 4, logs
+    options = [*["-w", tmp_path / "work"] * work, "--participant-label"]
+    with ExitStack() as stack:
+        shares = (["01"], ["01"], ["02"], ["02", "03"])
+        jobs = [stack.enter_context(forked_run(bids, out, *options, *each)) for each in shares]
+        wait_until(lambda: not any(job.is_alive() for job in jobs))
+    assert [job.exitcode for job in jobs] == [0] * 4
     records = read_records(out)
     assert len(records) == 3
     for record in records:

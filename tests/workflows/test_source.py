@@ -1,6 +1,5 @@
 """What a second run reuses, recomputes and removes."""
 
-import json
 import shutil
 
 import pytest
@@ -56,7 +55,8 @@ def test_deleted_files_are_made_again(rerun, out, tmp_path, undisturbed):
     only_record(out).find("dwimap", ".json", model="mcshore", param="fwf").unlink()
     assert recomputed(rerun()) == {"write_mcshore"}
     next((tmp_path / "work").rglob("fit.joblib")).unlink()
-    assert "tensor" not in recomputed(record := rerun())
+    record = rerun()
+    assert "tensor" not in recomputed(record)
     assert_same_maps(record, undisturbed)
 
 
@@ -82,7 +82,9 @@ def test_a_run_on_other_scans_loses_nothing(tmp_path, out, undisturbed):
     assert run_app(bids, out, "--bids-filter-file", filters) == 0
     assert run_app(bids, out, "--session-label", "b") == 0
     shutil.rmtree(bids / "sub-01" / "ses-b")
-    assert run_app(bids, out, "--bids-filter-file", save(filters, {"dwi": {"acq": None}})) == 0
+    assert (
+        run_app(bids, out, "--bids-filter-file", save(filters, {"dwi": {"acquisition": None}})) == 0
+    )
     records = read_records(out)
     assert len(records) == 3
     for record in records:
@@ -104,11 +106,32 @@ def test_maps_are_no_longer_current_once_their_input_is_bad(rerun, bids, out):
     assert (only_record(out).status, only_record(out).files) == ("failed", ())
 
 
-def test_a_record_of_a_later_format_is_replaced(rerun, out):
-    path = only_record(out).path
-    save(path, json.loads(path.read_text()) | {"FormatVersion": 99})
-    assert rerun().complete
+def test_a_damaged_record_is_replaced(bids, out, undisturbed):
+    shutil.copytree(undisturbed.path.parents[2], out)
+    save(only_record(out).path, "{")
+    assert run_app(bids, out) == 0
+    assert only_record(out).complete
 
 
-def test_the_default_work_folder_is_emptied_on_success(undisturbed):
-    assert not list((undisturbed.path.parents[2] / ".work").iterdir())
+def test_a_finished_series_frees_its_work_folder_and_is_not_fitted_again(tmp_path, out):
+    bids = make_dataset(tmp_path / "bids", "sub-01", "sub-02")
+    save(bids / "sub-02/dwi/sub-02_dwi.bval", "0 1000")
+    assert run_app(bids, out, "--nprocs", 1) == 1
+    assert not list((out / ".work").iterdir())
+    first = read_records(out)[0]
+    assert run_app(bids, out, "--nprocs", 2) == 1
+    second = read_records(out)[0]
+    assert second.complete
+    assert not recomputed(second)
+    assert (second.files, second.notices) == (first.files, first.notices)
+
+
+@pytest.mark.parametrize("change", ["setting", "input", "output"])
+def test_a_finished_series_is_fitted_again_after_any_change(bids, out, change):
+    assert run_app(bids, out) == 0
+    if change == "input":
+        save(bids / "sub-01/dwi/sub-01_dwi.json", tiny_scan().sidecar | {"BigDelta": 0.05})
+    if change == "output":
+        only_record(out).find("dwimap", ".nii.gz", model="mcshore", param="fwf").unlink()
+    assert run_app(bids, out, *["--fw-t1", 3] * (change == "setting")) == 0
+    assert "fit_mcshore" in recomputed(only_record(out))
