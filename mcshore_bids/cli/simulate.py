@@ -4,6 +4,8 @@ import argparse
 import logging
 import math
 from collections.abc import Callable
+from functools import reduce
+from operator import or_
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -63,7 +65,7 @@ def _add_protocol(group: Any) -> None:
     add(
         "--inversions", type=_within(int, 4, 200), metavar="N", help="a multiple of 4 (default: 28)"
     )
-    add("--echo-times", nargs="+", help="default: 0.08", **seconds)
+    add("--echo-times", nargs="+", help="default: 0.08; with --table, those to keep", **seconds)
     add("--table", type=Path, help="your own protocol, as for `mcshore import`")
     add("--columns", nargs="+", metavar="NAME", help="the table's columns, as for `mcshore import`")
     add("--repetition-time", help="default: the table's, or 7.5 without a table", **seconds)
@@ -98,7 +100,9 @@ def _acquisition(args: argparse.Namespace) -> "Acquisition":
     from mcshore_bids.simulate.protocol import zebra_protocol
 
     if "table" in args:
-        return read_protocol(args.table, **_given(args, *_TABLE))
+        table = read_protocol(args.table, **_given(args, *_TABLE))
+        wanted = [table.echo_mask(time) for time in getattr(args, "echo_times", ())]
+        return table[reduce(or_, wanted)] if wanted else table
     return zebra_protocol(**_given(args, *_ZEBRA)).replace(**_given(args, *_TIMINGS))
 
 
@@ -112,7 +116,7 @@ def _refuse_unused(args: argparse.Namespace) -> None:
             ("groups",),
             "needs --subjects",
         ),
-        ("table" in args, _ZEBRA, "cannot be combined with --table"),
+        ("table" in args, ("inversions",), "cannot be combined with --table"),
         ("table" not in args, ("columns",), "needs --table"),
     ]
     for applies, names, reason in rules:

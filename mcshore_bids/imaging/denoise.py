@@ -48,6 +48,9 @@ def denoise(series: Series, mask: Array, workers: Workers) -> Series | None:
     if series.phase is not None:
         noisy = remove_phase(series.data, series.phase, usable, workers)
     data, sigma = _denoise_patches(noisy, usable, workers)
+    if series.phase is not None:
+        # A weak voxel between neighbours of the opposite sign came out negative.
+        np.abs(data, out=data)
     kind = "images" if series.phase is None else "complex images"
     logger.info("The %s were denoised. Their noise level was %.3g.", kind, sigma)
     return replace(series, data=data, phase=None, noise_sigma=sigma or None)

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from nibabel.affines import voxel_sizes
-from nipype.interfaces import fsl
 from nipype.interfaces.base import File, traits
 
 from mcshore_bids.arrays import Array
@@ -108,14 +107,14 @@ def _write_table(pair: ReversePair, axes: tuple[int, ...]) -> None:
 def _estimate_field(shape: tuple[int, ...]) -> None:
     # The usual configuration halves the resolution at first, which needs even sizes.
     config = "b02b0_1.cnf" if any(size % 2 for size in shape) else "b02b0.cnf"
-    _call(fsl.TOPUP, in_file=_PAIR, out_base=_BASE, config=config)
+    _call("TOPUP", in_file=_PAIR, out_base=_BASE, config=config)
 
 
 def _unwarp(series: Series, axes: tuple[int, ...]) -> Series:
     _write(_DISTORTED, series.data, series.grid, axes)
     try:
         _call(
-            fsl.ApplyTOPUP,
+            "ApplyTOPUP",
             in_files=[_DISTORTED],
             in_index=[1],
             in_topup_fieldcoef=f"{_BASE}_fieldcoef.nii",
@@ -134,8 +133,11 @@ def _unwarp(series: Series, axes: tuple[int, ...]) -> Series:
     return replace(series, data=data, phase=None)
 
 
-def _call(interface: type[fsl.FSLCommand], **inputs: Any) -> None:
-    command = interface(encoding_file=_TABLE, output_type="NIFTI", **inputs)
+def _call(interface: str, **inputs: Any) -> None:
+    # Slow to import, and most runs do not need it.
+    from nipype.interfaces import fsl
+
+    command = getattr(fsl, interface)(encoding_file=_TABLE, output_type="NIFTI", **inputs)
     command.terminal_output = "allatonce"
     result = command.run(ignore_exception=True)
     runtime = result.runtime

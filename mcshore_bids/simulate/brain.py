@@ -1,6 +1,5 @@
 """A brain-shaped phantom with the relaxation times of 3 T, and its ground truth."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,6 +12,7 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.io.series import Grid, Series
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.kernel import FW_DIFFUSIVITY, recovery
+from mcshore_bids.parallel import Workers
 from mcshore_bids.simulate.anatomy import TissueMaps, fibre_systems, tissue_maps
 from mcshore_bids.simulate.signals import add_complex_noise
 
@@ -38,6 +38,9 @@ _FIELD_OF_VIEW = np.array([192.5, 230, 140])
 _MNI_CENTRE = np.array([0, -18, 12], np.float32)
 #: The MNI152 brain is larger than most. This gives MUDI's 108,000 voxels at 2.5 mm.
 _MNI_SCALE = 1.035
+#: Volumes written at a time: one cache line of each voxel.
+_BATCH = 16
+_SERIAL = Workers()
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,13 @@ class Effect:
     centre: tuple[float, float, float] = (0.0, 25.0, 7.0)
     radius: float = 12.0
     free_water: float = 0.15
+
+    def __str__(self) -> str:
+        centre = ", ".join(f"{value:g}" for value in self.centre)
+        return (
+            f"Free water replaces {self.free_water:.0%} of the tissue within {self.radius:g} mm "
+            f"of MNI ({centre})"
+        )
 
     def coverage(self, points: Array) -> Array:
         """Return 1 for MNI points (3, n) inside and 0 outside, with an edge of 2 mm."""
@@ -100,16 +110,32 @@ class Brain:
         *,
         motion: Array | None = None,
         efficiency: float = EFFICIENCY,
+        workers: Workers = _SERIAL,
     ) -> Array:
         """Return the signed signal without noise, (x, y, z, volumes) in float32.
 
         `motion` (volumes, 4, 4) takes the head at rest to its pose in each volume. The anatomy
         is sampled anew at each pose, so no image is ever interpolated.
         """
-        signal = np.empty((*self.grid.shape, len(acquisition)), np.float32)
-        for volume, image in enumerate(self._images(acquisition, motion, efficiency)):
-            signal[..., volume] = image
-        return signal
+        weights, at_rest = self._weights(acquisition, efficiency), self._at_rest
+        reach = slice(None) if motion is None else self._within_reach(motion)
+        points = np.ascontiguousarray(self._points[:, reach])
+        signal = np.zeros((self.mask.size, len(acquisition)), np.float32)
+
+        def image(volume: int) -> Array:
+            contents, b, bvec = at_rest, float(acquisition.bvals[volume]), acquisition.bvecs[volume]
+            if motion is not None:
+                back = np.linalg.inv(motion[volume]).astype(np.float32)
+                contents = self._contents(back[:3, :3] @ points + back[:3, 3:])
+                bvec = back[:3, :3] @ bvec
+            return _voxel_signals(contents, weights[:, volume], b, bvec)
+
+        def fill(volumes: slice) -> None:
+            images = [image(volume) for volume in range(volumes.start, volumes.stop)]
+            signal[reach, volumes] = np.transpose(images)
+
+        workers.map(fill, workers.at_most(_BATCH).chunks(len(acquisition)), "Simulating")
+        return signal.reshape(*self.grid.shape, -1)
 
     def scan(
         self,
@@ -120,13 +146,14 @@ class Brain:
         efficiency: float = EFFICIENCY,
         phase: bool = False,
         seed: int = 0,
+        workers: Workers = _SERIAL,
     ) -> Series:
         """Return magnitudes of `signal` with noise of ``REFERENCE_SIGNAL / snr`` in each channel.
 
         With `phase` the series has phase images too, smooth and different in every volume.
         """
         rng = np.random.default_rng(seed)
-        data = self.signal(acquisition, motion=motion, efficiency=efficiency)
+        data = self.signal(acquisition, motion=motion, efficiency=efficiency, workers=workers)
         angles = np.empty_like(data) if phase else None
         ramps = rng.normal(0, 0.02, (3, len(acquisition))).astype(np.float32)
         offsets = rng.uniform(-np.pi, np.pi, len(acquisition)).astype(np.float32)
@@ -193,23 +220,12 @@ class Brain:
         depth = shares[0, white] / (shares[0, white] + shares[1, white])
         return _Contents(shares, white, turn.T @ directions, fibre_shares * (0.5 + 0.5 * depth))
 
-    def _images(
-        self, acquisition: Acquisition, motion: Array | None, efficiency: float
-    ) -> Iterator[Array]:
+    def _weights(self, acquisition: Acquisition, efficiency: float) -> Array:
+        """Return each tissue's signal (4, volumes) before diffusion weighting."""
         weights = _AMPLITUDE[:, None] * recovery(acquisition, self.t1, efficiency)
         if acquisition.echo_times is not None:
             weights *= np.exp(-(acquisition.echo_times - acquisition.echoes[0]) / _T2STAR[:, None])
-        contents = self._at_rest
-        reach = slice(None) if motion is None else self._within_reach(motion)
-        points = np.ascontiguousarray(self._points[:, reach])
-        for volume, (b, bvec) in enumerate(zip(acquisition.bvals, acquisition.bvecs, strict=True)):
-            if motion is not None:
-                back = np.linalg.inv(motion[volume]).astype(np.float32)
-                contents = self._contents(back[:3, :3] @ points + back[:3, 3:])
-                bvec = back[:3, :3] @ bvec
-            image = np.zeros(self.mask.size, np.float32)
-            image[reach] = _voxel_signals(contents, weights[:, volume], float(b), bvec)
-            yield image.reshape(self.grid.shape)
+        return np.asarray(weights)
 
     def _within_reach(self, motion: Array) -> Array:
         """Return the flat indices of the voxels that the moving head can enter."""

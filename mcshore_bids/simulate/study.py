@@ -1,7 +1,9 @@
 """Phantoms written as BIDS datasets, with their truth under ``derivatives/truth``."""
 
 import logging
-from collections.abc import Mapping
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +14,17 @@ from mcshore_bids.errors import InputError
 from mcshore_bids.imaging.motion.rigid import motion_table
 from mcshore_bids.io import atomic, raw
 from mcshore_bids.io.series import Grid, Series
+from mcshore_bids.machine import available_cores
 from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.parallel import Workers
 from mcshore_bids.simulate import paper
-from mcshore_bids.simulate.brain import EFFICIENCY, REFERENCE_SIGNAL, Effect, make_brain
+from mcshore_bids.simulate.brain import EFFICIENCY, REFERENCE_SIGNAL, Brain, Effect, make_brain
 from mcshore_bids.simulate.motion import random_motion
 
 logger = logging.getLogger(__name__)
 
+#: Each thread holds about 100 MB of a MUDI-size brain.
+_MOST_THREADS = 8
 _GROUPS = ("control", "patient")
 _TRUTH = {
     "wm": ("Share of the volume that is white matter", None),
@@ -56,31 +62,19 @@ def simulate_study(
 
     With two `groups`, every second subject is a ``patient`` and has the `effect`.
     """
-    _start_dataset(root, "Simulated brains")
-    for index in range(subjects):
-        label, group = f"{index + 1:02d}", _GROUPS[index % groups]
-        logger.info("Simulating sub-%s (%s).", label, group)
-        shape_seed, motion_seed, noise_seed = np.random.SeedSequence([seed, index]).generate_state(
-            3
-        )
-        planted = effect if group == "patient" else None
-        brain = make_brain(voxel_size, scalp=scalp, subject_seed=shape_seed, effect=planted)
-        poses = random_motion(len(acquisition), seed=motion_seed) if motion else None
-        series = brain.scan(acquisition, snr=snr, motion=poses, seed=noise_seed)
-        raw.write_series(_stem(root, label, "dwi"), series)
-        raw.add_participant(root, label, group=group)
-        facts = {
-            "NoiseSigma": REFERENCE_SIGNAL / snr,
-            "InversionEfficiency": EFFICIENCY,
-            "FreeWaterT1": brain.t1[2],
-        }
-        _write_truth(root, label, brain.grid, brain.mask, brain.truth(acquisition), facts)
-        if poses is not None:
-            path = _stem(_truth_root(root), label, "desc-confounds_timeseries.tsv")
-            atomic.write_tsv(path, motion_table(poses, brain.grid))
-    levels = {"control": "No planted difference", "patient": f"Has {effect}"}
-    column = {"Description": "Simulated group", "Levels": {g: levels[g] for g in _GROUPS[:groups]}}
-    atomic.write_json(root / "participants.json", {"group": column})
+    with _new_dataset(root, "Simulated brains"):
+        for index in range(subjects):
+            label, group = f"{index + 1:02d}", _GROUPS[index % groups]
+            logger.info("Simulating sub-%s (%s).", label, group)
+            shape, path, noise = np.random.SeedSequence([seed, index]).generate_state(3)
+            planted = effect if group == "patient" else None
+            brain = make_brain(voxel_size, scalp=scalp, subject_seed=shape, effect=planted)
+            poses = random_motion(len(acquisition), seed=path) if motion else None
+            _write_brain(root, label, brain, acquisition, snr, poses, noise)
+            raw.add_participant(root, label, group=group)
+        levels = dict(zip(_GROUPS[:groups], ("No planted difference", str(effect)), strict=False))
+        column = {"Description": "Simulated group", "Levels": levels}
+        atomic.write_json(root / "participants.json", {"group": column})
 
 
 def simulate_paper_study(
@@ -93,29 +87,58 @@ def simulate_paper_study(
     seed: int = 0,
 ) -> None:
     """Write the paper's phantom: free water along x, the crossing angle along y, noise along z."""
-    _start_dataset(root, "The MC-SHORE phantom")
-    for index in range(subjects):
-        label = f"{index + 1:02d}"
-        phantom = paper.paper_phantom(acquisition, snr=snr, kappa=kappa, seed=seed + index)
-        grid = Grid(phantom.angle.shape, np.diag([2.5, 2.5, 2.5, 1]))
-        raw.write_series(_stem(root, label, "dwi"), Series(phantom.data, grid, acquisition))
-        raw.add_participant(root, label)
-        maps = {"fwf": phantom.fw_fraction, "angle": phantom.angle, "signal": phantom.signal}
-        facts = {
-            "SNR": snr,
-            "Kappa": kappa,
-            "TissueT1": paper.TISSUE_T1,
-            "FreeWaterT1": paper.FW_T1,
-        }
-        _write_truth(root, label, grid, np.ones(grid.shape, bool), maps, facts)
+    facts = {"SNR": snr, "Kappa": kappa, "TissueT1": paper.TISSUE_T1, "FreeWaterT1": paper.FW_T1}
+    with _new_dataset(root, "The MC-SHORE phantom"):
+        for index in range(subjects):
+            label = f"{index + 1:02d}"
+            phantom = paper.paper_phantom(acquisition, snr=snr, kappa=kappa, seed=seed + index)
+            grid = Grid(phantom.angle.shape, np.diag([2.5, 2.5, 2.5, 1]))
+            raw.write_series(_stem(root, label, "dwi"), Series(phantom.data, grid, acquisition))
+            raw.add_participant(root, label)
+            maps = {"fwf": phantom.fw_fraction, "angle": phantom.angle, "signal": phantom.signal}
+            _write_truth(root, label, grid, np.ones(grid.shape, bool), maps, facts)
 
 
-def _start_dataset(root: Path, name: str) -> None:
+@contextmanager
+def _new_dataset(root: Path, name: str) -> Iterator[None]:
+    """Start a dataset in an empty folder, and empty it again if it is not finished."""
     if root.exists() and (not root.is_dir() or any(root.iterdir())):
         raise InputError(root, "it exists and is not an empty folder", "Name a new folder.")
-    raw.write_dataset(root, name)
-    raw.write_dataset(_truth_root(root), f"{name}: ground truth", derivative=True)
-    atomic.write_text(_truth_root(root) / ".bidsignore", "*_dwimap.*\n*_timeseries.*\n")
+    root.mkdir(parents=True, exist_ok=True)
+    try:
+        raw.write_dataset(root, name)
+        raw.write_dataset(_truth_root(root), f"{name}: ground truth", derivative=True)
+        atomic.write_text(_truth_root(root) / ".bidsignore", "*_dwimap.*\n*_timeseries.*\n")
+        yield
+    except BaseException:
+        for folder in [_truth_root(root).parent, *root.glob("sub-*")]:
+            shutil.rmtree(folder, ignore_errors=True)
+        for file in ("README", "dataset_description.json", "participants.tsv"):
+            (root / file).unlink(missing_ok=True)
+        raise
+
+
+def _write_brain(
+    root: Path,
+    label: str,
+    brain: Brain,
+    acquisition: Acquisition,
+    snr: float,
+    poses: Array | None,
+    seed: int,
+) -> None:
+    workers = Workers(min(available_cores(), _MOST_THREADS), progress=True)
+    series = brain.scan(acquisition, snr=snr, motion=poses, seed=seed, workers=workers)
+    raw.write_series(_stem(root, label, "dwi"), series, n_jobs=workers.n_jobs)
+    facts = {
+        "NoiseSigma": REFERENCE_SIGNAL / snr,
+        "InversionEfficiency": EFFICIENCY,
+        "FreeWaterT1": brain.t1[2],
+    }
+    _write_truth(root, label, brain.grid, brain.mask, brain.truth(acquisition), facts)
+    if poses is not None:
+        path = _stem(_truth_root(root), label, "desc-confounds_timeseries.tsv")
+        atomic.write_tsv(path, motion_table(poses, brain.grid))
 
 
 def _write_truth(

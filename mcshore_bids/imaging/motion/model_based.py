@@ -22,6 +22,8 @@ _MOST_ROUNDS = 12
 _COARSE_TOLERANCE, _FINE_TOLERANCE = 0.1, 0.025
 #: No point counts as more exact than this share of the median misfit.
 _LEAST_MISFIT = 0.1
+#: A volume that shows less than this share of its prediction is spoilt.
+_LEAST_GAIN = 0.25
 #: Sets of different contrast are compared at this depth in the brain, in mm, and below.
 _DEPTH = 8.0
 
@@ -74,7 +76,7 @@ def _measure(
 
     workers.map(read, range(len(poses)))
     samples /= np.abs(samples[:, 0]).max() or 1
-    expected = predictor.predict(samples)
+    expected = _predict(samples, predictor)
     # A point that many volumes lack has no sound prediction.
     weights = _weights(samples[:, 0] - expected[:, 0], predictor) * (in_view.mean(axis=0) > 0.9)
 
@@ -84,6 +86,20 @@ def _measure(
 
     steps, variances = zip(*workers.map(solve, range(len(poses))), strict=True)
     return np.array(steps), np.array(variances), _coupling(expected, weights, predictor)
+
+
+def _predict(samples: Array, predictor: Predictor) -> Array:
+    """Predict twice if a volume is blank or mere noise, so that it misleads no other."""
+    expected = predictor.predict(samples)
+    values, guess = samples[:, 0], expected[:, 0]
+    spoilt = np.vecdot(values, guess) < _LEAST_GAIN * np.vecdot(guess, guess)
+    if not spoilt.any():
+        return expected
+    kept, samples[spoilt] = samples[spoilt], expected[spoilt]
+    del expected, guess
+    expected = predictor.predict(samples)
+    samples[spoilt] = kept
+    return expected
 
 
 def _weights(residuals: Array, predictor: Predictor) -> Array:

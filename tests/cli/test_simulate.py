@@ -1,0 +1,119 @@
+import json
+import shutil
+import subprocess
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+
+from mcshore_bids.cli.tools import main
+from mcshore_bids.io.discovery import find_sources
+from mcshore_bids.io.reading import Overrides, load_series
+from mcshore_bids.simulate import study
+from mcshore_bids.simulate.protocol import zebra_protocol
+
+SMALL = ("--voxel-size", "10", "--inversions", "4")
+TWO_GROUPS = ("--subjects", "2", "--groups", "2", "--effect-radius", "30", "--motion")
+
+
+def simulate(root, *options):
+    return main(["simulate", str(root), *map(str, options)])
+
+
+def series_of(root, subject="01"):
+    return load_series(find_sources(root, subject)[0], Overrides())
+
+
+def truth_of(root, subject, param):
+    return nib.load(next(root.rglob(f"sub-{subject}_*param-{param}_dwimap.nii.gz"))).get_fdata()
+
+
+@pytest.fixture(scope="module")
+def brains(tmp_path_factory):
+    root = tmp_path_factory.mktemp("brains")
+    assert simulate(root, *SMALL, *TWO_GROUPS) == 0
+    return root
+
+
+@pytest.fixture(scope="module")
+def phantom(tmp_path_factory):
+    root = tmp_path_factory.mktemp("phantom")
+    assert simulate(root, "--phantom", "paper", "--inversions", "4", "--snr", "1000") == 0
+    return root
+
+
+@pytest.mark.skipif(not shutil.which("bids-validator-deno"), reason="no BIDS validator")
+def test_the_datasets_are_valid_bids(brains, phantom):
+    for root in (brains, brains / "derivatives" / "truth", phantom):
+        result = subprocess.run(["bids-validator-deno", root, "--json"], capture_output=True)
+        issues = json.loads(result.stdout)["issues"]["issues"]
+        assert [issue for issue in issues if issue["severity"] == "error"] == []
+
+
+def test_the_protocol_reads_back(brains):
+    found, expected = series_of(brains).acquisition, zebra_protocol(inversions=4)
+    for name in ("bvals", "bvecs", "inversion_times", "echo_times", "repetition_time", "tau"):
+        np.testing.assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-8)
+
+
+def test_only_the_patient_has_the_effect(brains):
+    assert pd.read_table(brains / "participants.tsv")["group"].tolist() == ["control", "patient"]
+    region = truth_of(brains, "02", "effect") > 0.99
+    control, patient = (truth_of(brains, subject, "csf")[region] for subject in ("01", "02"))
+    assert control.min() < 0.15 <= patient.min() + 0.01
+
+
+def test_the_phantom_is_its_saved_signal_with_noise(phantom):
+    signal = np.abs(truth_of(phantom, "01", "signal"))
+    assert 0 < np.std(series_of(phantom).data - signal) < 0.002 * signal.max()
+
+
+def test_the_seed_fixes_the_images(brains, tmp_path):
+    for seed in (0, 1):
+        assert simulate(tmp_path / str(seed), *SMALL, "--motion", "--random-seed", seed) == 0
+        same = np.array_equal(series_of(tmp_path / str(seed)).data, series_of(brains).data)
+        assert same == (seed == 0)
+
+
+def test_one_echo_of_the_mudi_table(tmp_path, test_data, mudi):
+    table = test_data / "mudi-protocol" / "parameters.txt"
+    assert simulate(tmp_path, "--voxel-size", 10, "--table", table, "--echo-times", 0.08) == 0
+    found = series_of(tmp_path).acquisition
+    np.testing.assert_allclose(found.inversion_times, mudi.inversion_times)
+    np.testing.assert_allclose(found.bvecs, mudi.bvecs, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("--phantom paper --motion", "--motion is for the brain phantom"),
+        ("--kappa 3", "needs --phantom paper"),
+        ("--effect-radius 5", "needs --groups 2"),
+        ("--groups 2", "needs --subjects"),
+        ("--table missing.txt", "missing.txt"),
+        ("--inversions 6", "sets of 4"),
+        ("--echo-times 80", "must be in seconds"),
+        ("--repetition-time 2", "exceeds the repetition time"),
+    ],
+)
+def test_a_wrong_call_writes_nothing(tmp_path, capfd, options, cause):
+    assert simulate(tmp_path, *options.split()) == 2
+    assert cause in capfd.readouterr().err
+    assert not any(tmp_path.iterdir())
+
+
+def test_a_folder_in_use_is_left_alone(tmp_path):
+    (tmp_path / "README").write_text("mine")
+    assert simulate(tmp_path, *SMALL) == 2
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_an_interrupted_run_leaves_its_folder_empty(tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(study, "motion_table", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        study.simulate_study(tmp_path, zebra_protocol(inversions=4), voxel_size=10, motion=True)
+    assert not any(tmp_path.iterdir())

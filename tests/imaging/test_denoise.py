@@ -1,0 +1,125 @@
+import logging
+import shutil
+import subprocess
+from dataclasses import replace
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from mcshore_bids import MCShoreModel
+from mcshore_bids.imaging.denoise import denoise
+from mcshore_bids.imaging.motion.rigid import realign, to_poses
+from mcshore_bids.parallel import Workers
+from mcshore_bids.simulate.brain import REFERENCE_SIGNAL, make_brain
+from mcshore_bids.simulate.protocol import zebra_protocol
+
+ZEBRA = zebra_protocol(inversions=12)
+SIGMA = REFERENCE_SIGNAL / 30
+WORKERS = Workers()
+
+
+@pytest.fixture(scope="module")
+def brain():
+    return make_brain(4.0, shape=(18, 16, 10))
+
+
+@pytest.fixture(scope="module")
+def signal(brain):
+    return brain.signal(ZEBRA)
+
+
+@pytest.fixture(scope="module")
+def versions(brain):
+    """One slab of brain, as each kind of preprocessing leaves it."""
+    with_phase = brain.scan(ZEBRA, phase=True)
+    raw = replace(with_phase, phase=None)
+    poses = to_poses(np.random.default_rng(0).uniform(-2, 2, (len(ZEBRA), 6)), np.zeros(3))
+    moving = brain.scan(ZEBRA, motion=poses)
+    return {
+        "raw": raw,
+        "magnitude": denoise(raw, brain.mask, WORKERS),
+        "complex": denoise(with_phase, brain.mask, WORKERS),
+        "resampled": realign(moving, poses, brain.mask, WORKERS),
+        "both": realign(denoise(moving, brain.mask, WORKERS), poses, brain.mask, WORKERS),
+    }
+
+
+@pytest.fixture(scope="module")
+def fit_tissue(brain):
+    """Fit a series as the app does, within the tissue that never leaves the slab."""
+    tissue = np.zeros_like(brain.mask)
+    tissue[1:-1, 1:-1, 1:-1] = (brain.truth(ZEBRA)["csf"] < 0.1)[1:-1, 1:-1, 1:-1]
+
+    def fit(series):
+        model = MCShoreModel(series.acquisition, noise_sigma=series.noise_sigma)
+        found = model.fit(series.data, tissue & brain.mask)
+        maps = found.fw_fraction, found.t1, found.iew.rtop(), found.iew.msd()
+        return np.array([values[tissue & brain.mask] for values in maps]), found.metadata
+
+    return fit
+
+
+@pytest.fixture(scope="module")
+def raw_maps(fit_tissue, versions):
+    return fit_tissue(versions["raw"])[0]
+
+
+def rms(values):
+    return np.sqrt(np.mean(values**2))
+
+
+def test_noise_is_measured_and_removed(versions, signal):
+    error = {name: rms(series.data - np.abs(signal)) for name, series in versions.items()}
+    assert error["complex"] < error["magnitude"] < 0.65 * error["raw"]
+    assert versions["complex"].noise_sigma == pytest.approx(SIGMA, rel=0.05)
+    assert versions["magnitude"].noise_sigma == pytest.approx(SIGMA, rel=0.15)
+
+
+def test_only_the_phase_removes_the_floor(versions, signal):
+    empty = np.abs(signal) < 0.1 * SIGMA
+    floor = SIGMA * np.sqrt(np.pi / 2)
+    assert versions["magnitude"].data[empty].mean() == pytest.approx(floor, rel=0.1)
+    assert versions["complex"].data[empty].mean() < 0.3 * floor
+
+
+@pytest.mark.parametrize("name", ["magnitude", "complex", "resampled", "both"])
+def test_the_default_fit_gains_no_bias(versions, fit_tissue, raw_maps, name):
+    maps, metadata = fit_tissue(versions[name])
+    assert abs(np.mean(maps[0] - raw_maps[0])) < 0.015
+    np.testing.assert_allclose(np.nanmedian(maps[1:] / raw_maps[1:], axis=1), 1, atol=0.04)
+    floor = 0 if name == "complex" else SIGMA
+    assert metadata["NoiseFloor"] == pytest.approx(floor, abs=(0.15 if floor else 0.3) * SIGMA)
+
+
+@pytest.mark.skipif(not shutil.which("dwidenoise"), reason="MRtrix3 is not installed")
+def test_it_does_as_well_as_mrtrix(brain, signal, versions, tmp_path):
+    volumes = np.flatnonzero(ZEBRA.bvals <= 1000)
+    data, truth = versions["raw"].data[..., volumes], np.abs(signal[..., volumes])
+    nib.save(nib.Nifti1Image(data, brain.grid.affine), tmp_path / "in.nii")
+    command = ["dwidenoise", "-quiet", "-noise", "noise.nii", "in.nii", "out.nii"]
+    subprocess.run(command, cwd=tmp_path, check=True)
+    series = replace(versions["raw"], data=data, acquisition=ZEBRA[volumes])
+    ours = denoise(series, brain.mask, WORKERS)
+    theirs, noise = (nib.load(tmp_path / name).get_fdata() for name in ("out.nii", "noise.nii"))
+    assert rms(ours.data - truth) < 1.1 * rms(theirs - truth)
+    assert ours.noise_sigma == pytest.approx(np.median(noise), rel=0.1)
+
+
+def test_signs_gaps_and_a_stripped_background_are_kept_in_one_slice(versions, signal):
+    truth = signal[:, :, 5:6]
+    data = truth + np.random.default_rng(0).normal(0, SIGMA, truth.shape).astype(np.float32)
+    data[:3], data[9, 9, 0, 4] = 0, np.nan
+    series, mask = replace(versions["raw"], data=data), np.ones(data.shape[:3], bool)
+    one, two = (denoise(series, mask, Workers(n_jobs)).data for n_jobs in (1, 2))
+    np.testing.assert_array_equal(one, two)
+    assert not one[:3].any()
+    assert np.isnan(one).sum() == 1
+    assert rms(np.nan_to_num(one - truth)[3:]) < 0.5 * SIGMA
+
+
+def test_a_handful_of_volumes_is_skipped_with_a_notice(brain, versions, caplog):
+    few = replace(versions["raw"], data=versions["raw"].data[..., :7], acquisition=ZEBRA[:7])
+    with caplog.at_level(logging.INFO, "mcshore_bids"):
+        assert denoise(few, brain.mask, WORKERS) is None
+    assert "skipped" in caplog.text
