@@ -186,11 +186,10 @@ class MCShoreModel:
             metadata["RadialOrder"] = scan.radial_order
             if scan.radial_order < self.options.radial_order:
                 _logger.info(
-                    "The radial order is lowered from %d to %d, the most that %d shell(s) with "
-                    "these directions determine.",
+                    "The radial order is lowered from %d to %d, the most that the scan's shells "
+                    "and directions determine.",
                     self.options.radial_order,
                     scan.radial_order,
-                    len(scan.acquisition.shells),
                 )
         if estimate.t1_grid is not None:
             metadata["T1Grid"] = estimate.t1_grid.tolist()

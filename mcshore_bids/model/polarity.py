@@ -11,7 +11,7 @@ _FLUID_T1 = 4.0
 _FLUID_FRACTIONS = (0.0, 0.25, 0.5)
 #: Above this b-value, in s/mm², free water has lost nine tenths of its signal.
 _FLUID_GONE = 750.0
-#: How much the other volumes count in a group's choice: enough to settle a tie.
+#: How much the other volumes count in a group's choice: enough to decide where it holds only noise.
 _COUPLING = 0.02
 
 
@@ -50,10 +50,10 @@ class Polarity:
         scores = np.zeros((len(self._members), len(signals), len(self._signs)), np.float32)
         for volumes, curves in self._cells:
             scores[self._group[volumes[0]]] += np.square(signals.take(volumes, axis=1) @ curves)
+        scores += _COUPLING * scores.sum(axis=0)
         t1 = _T1_VALUES[scores[-1, :, : len(_T1_VALUES)].argmax(axis=1)]
         if self._signed:
             return signals, t1
-        scores += _COUPLING * scores.sum(axis=0)
         best = scores.argmax(axis=2)
         signs = sum(
             self._signs[curve] * member for curve, member in zip(best, self._members, strict=True)

@@ -14,6 +14,7 @@ DEFAULT_FW_T1 = 4.0
 #: Free water is separated if its fraction has at most this standard error at SNR 30.
 _LARGEST_FW_ERROR = 0.12
 _LARGEST_CONDITION = 1e3
+_SAME_DIRECTION = np.cos(np.radians(8))
 
 
 def has_t1_contrast(acquisition: Acquisition) -> bool:
@@ -25,13 +26,14 @@ def has_t1_contrast(acquisition: Acquisition) -> bool:
 def supported_order(acquisition: Acquisition, wanted: int) -> int:
     """Return the highest radial order up to `wanted` whose functions the gradients tell apart.
 
-    Order L needs L/2 shells besides b = 0, and enough directions. Jitter does not add a shell.
+    Order L needs L/2 shells besides b = 0, and enough directions. Jitter does not add a shell,
+    and the small turns of motion correction do not add a direction.
     """
     shells = acquisition.shells
     if not len(shells):
         return 0
     levels = np.concatenate([[0], shells / shells[-1]])[acquisition.shell_index]
-    tidy = acquisition.replace(bvals=3000 * levels, b0_threshold=0)
+    tidy = acquisition.replace(bvals=3000 * levels, bvecs=_merged(acquisition), b0_threshold=0)
     decay = np.exp(-2 * levels)[:, None]
     for order in range(wanted, 0, -2):
         design = decay * shore_basis(order).terms(tidy)
@@ -56,6 +58,18 @@ def separates_free_water(acquisition: Acquisition) -> bool:
     )
     atom = fluid * np.exp(-FW_DIFFUSIVITY * acquisition.bvals)
     return bool(30 * np.linalg.norm(_unexplained(atom, nuisance)) > 1 / _LARGEST_FW_ERROR)
+
+
+def _merged(acquisition: Acquisition) -> Array:
+    """Return the b-vectors with those of one shell that nearly agree made equal."""
+    vectors, shell, left = acquisition.bvecs.copy(), acquisition.shell_index, ~acquisition.b0_mask
+    while left.any():
+        first = left.argmax()
+        close = (
+            left & (shell == shell[first]) & (np.abs(vectors @ vectors[first]) > _SAME_DIRECTION)
+        )
+        vectors[close], left[close] = vectors[first], False
+    return vectors
 
 
 def _condition_limit(order: int) -> float:

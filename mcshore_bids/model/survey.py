@@ -178,7 +178,7 @@ def _report(acquisition: Acquisition, calibration: Calibration, flags: Array, ga
             calibration.efficiency,
             calibration.noise.sigma / gain,
         )
-    if not acquisition.has_pulse_timings:
+    if len(acquisition.shells) and not acquisition.has_pulse_timings:
         _logger.warning(
             "The gradient pulse timings are unknown, so the diffusion time is taken as 1/(4π²) s. "
             "RTOP, RTAP, RTPP and MSD are then right only up to a factor."

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from mcshore_bids import Acquisition
 from mcshore_bids.errors import ModelError
@@ -52,3 +53,11 @@ def test_an_inconsistent_table_is_refused(changes, message):
 def test_the_order_is_lowered_to_what_the_gradients_determine(shells, order):
     acquisition = zebra_protocol(inversions=4, shells=[(0, 1), *shells])
     assert supported_order(acquisition, 8) == order
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_motion_correction_does_not_raise_the_order(seed):
+    still = zebra_protocol(inversions=12)
+    turns = np.random.default_rng(seed).uniform(-2, 2, (len(still), 3))
+    moved = still.replace(bvecs=Rotation.from_rotvec(turns, degrees=True).apply(still.bvecs.copy()))
+    assert supported_order(moved, 6) == supported_order(still, 6) == 4
