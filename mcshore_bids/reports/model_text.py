@@ -177,7 +177,7 @@ def _echoes(outputs: Outputs) -> Iterator[str]:
         if path := outputs.residuals(model):
             used = f"the volumes at TE = {read_tsv(path)['echo_time'].min():g} s"
             if outputs.map(model, "t2star"):
-                used = "all echoes, with a T2* decay for each compartment"
+                used = "all echoes, with one T2* for the tissue of each voxel"
             titles.setdefault(used, []).append(title)
     for used, names in titles.items():
         yield f"{listed(names)} used {used}."

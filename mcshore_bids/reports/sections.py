@@ -12,7 +12,7 @@ _BOXES = (
     "their median and the dot their mean. Whiskers add 1.5 interquartile ranges, as far as the "
     "quantity can go."
 )
-_COLOUR_LIMITS = "Colours span the 1st to the 99th percentile, or more; flat grey marks no value."
+_COLOUR_LIMITS = "Colours span at least the 1st to the 99th percentile. Grey means no value."
 
 
 def source_sections(outputs: Outputs) -> list[Section]:
@@ -128,7 +128,8 @@ def _comparison_section(outputs: Outputs) -> Section:
         caption = (
             "Measured minus fitted signal, squared (a.u.²): by tissue over all volumes, and by "
             "shell (s/mm²) over the brain. The least is bold. These are the fitted data, so a "
-            "method with more parameters also fits more of the noise."
+            "method with more parameters also fits more of the noise. Compare only rows with the "
+            "same number of volumes."
         )
         section.add_table("Mean squared error", caption, summary.error_table, outputs)
     for param, title in (("fwf", "Free water by method"), ("rmse", "RMSE by method")):

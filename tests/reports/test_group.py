@@ -1,3 +1,4 @@
+import re
 import shutil
 
 import pandas as pd
@@ -27,6 +28,23 @@ def test_the_report_shows_each_model_and_links_to_the_subjects(study):
     links = {link["href"] for link in page.find("a") if not link["href"].startswith("#")}
     assert links == {"./sub-01.html", "./sub-02.html"}
     assert "Missing sub-03" in page.text
+
+
+def test_the_qc_table_counts_each_series_warnings(study):
+    text = Page(study / "group.html").text
+    counts = dict(re.findall(r"(sub-0\d) MC-SHORE \(joint\) [^s]* (\d+) sub-", text))
+    assert counts == {"sub-01": "0", "sub-02": "1"}
+
+
+def test_a_legend_counts_the_subjects_of_its_own_method(tables, tmp_path):
+    def uneven(table):
+        rows = table.query("metric == 'md'").assign(age="1")
+        return pd.concat([rows, rows.query("model == 'tensor'").assign(participant_id="sub-02")])
+
+    tables("rois", uneven)
+    text = Page(write_group_report(tmp_path, group_by="age")).text
+    assert "Relax-ADC age 1 (n = 1)" in text
+    assert "Diffusion tensor age 1 (n = 2)" in text
 
 
 def test_participants_text_stays_text(study):

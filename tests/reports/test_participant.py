@@ -10,8 +10,10 @@ import pytest
 
 from mcshore_bids.cli.app import main
 from mcshore_bids.io.record import read_records
+from mcshore_bids.reports.methods import describe_methods
 from mcshore_bids.reports.outputs import Outputs
 from mcshore_bids.reports.participant import write_participant_report
+from mcshore_bids.reports.sections import source_sections
 from mcshore_bids.reports.summary import error_table
 from tests.reports.pages import HOSTILE, SCALED_TIME, Page
 from tests.tiny_scan import TIMINGS, describe_dataset, tiny_scan
@@ -37,6 +39,7 @@ def run(root, *options):
 def copy(study, tmp_path):
     """The second subject's results, away from their input."""
     shutil.copytree(study / "sub-02", tmp_path / "sub-02")
+    shutil.copy(study / "dataset_description.json", tmp_path)
     return tmp_path
 
 
@@ -98,6 +101,27 @@ def test_a_figure_that_fails_is_named_and_harms_nothing_else(study, copy):
     assert "“Fibre orientations” of “MC-SHORE (joint)” could not be drawn" in page.text
 
 
+def test_the_jhu_labels_and_the_users_own_are_drawn_and_named(copy):
+    (record,) = read_records(copy)
+    mask = nib.load(Outputs(record).mask)
+    files = [name for name in record.files if "model-mcshore" not in name]
+    sidecar = {"Template": "JHU FA", "RegistrationScore": 0.5, "RegistrationPoor": True}
+    labels = np.asarray(mask.dataobj) * np.indices(mask.shape, np.uint8)[0] // 8
+    for atlas in ("JHU", "custom"):
+        stem = record.path.with_name(f"sub-02_seg-{atlas}_dseg")
+        nib.Nifti1Image(labels, mask.affine).to_filename(stem.with_suffix(".nii.gz"))
+        stem.with_suffix(".tsv").write_text("index\tname\tabbreviation\n1\ta\tGCC\n2\tb\tn/a\n")
+        stem.with_suffix(".json").write_text(json.dumps(sidecar))
+        files.append(f"{stem.name}.nii.gz")
+    (_, anatomy, *_) = source_sections(Outputs(replace(record, files=tuple(files))))
+    assert anatomy.panels[-1].title == "Atlases"
+    assert anatomy.panels[-1].image
+    assert "genu of the corpus callosum" in anatomy.panels[-1].caption
+    (text,) = describe_methods([replace(record, files=(*files, *record.files))]).paragraphs
+    assert "JHU FA template to locate the JHU ICBM-DTI-81" in text
+    assert "the study's own labels" in text
+
+
 @pytest.mark.parametrize(
     ("status", "errors", "expected"),
     [("failed", (HOSTILE,), HOSTILE), ("running", (), "was stopped"), ("outdated", (), "is gone")],
@@ -126,6 +150,11 @@ def test_text_from_a_bad_sidecar_stays_text_in_the_report_of_the_failure(tmp_pat
     assert page.is_inert
 
 
+def test_what_a_message_says_to_type_is_set_as_code_and_stays_text(tmp_path):
+    page = write_participant_report(tmp_path, "01", errors=["Try `a <b>` or --exclude-ti 1.5 2."])
+    assert "Try <code>a &lt;b&gt;</code> or <code>--exclude-ti 1.5 2</code>." in page.read_text()
+
+
 def test_a_label_stays_text(tmp_path):
     page = Page(write_participant_report(tmp_path, "<script>"))
     assert "sub-<script>" in page.text
@@ -137,7 +166,7 @@ def test_sessions_of_one_sagittal_slice_without_inversion_times(tmp_path):
     scan = scan[scan.times > 2].stored("PIL")
     for name in ("sub-01_ses-a", "sub-01_ses-b_run-2"):
         scan.write(tmp_path / "bids", name, json={"EchoTime": TIMINGS["EchoTime"]})
-    assert run(tmp_path) == 0
+    assert run(tmp_path, "--exclude-ti", "1") == 0
     page = Page(tmp_path / "out/sub-01.html")
     assert page.figures == 2 * [
         *["Acquisition", "Brain mask", "Diffusion tensor", "Maps", "Indices"],
@@ -149,5 +178,5 @@ def test_sessions_of_one_sagittal_slice_without_inversion_times(tmp_path):
     methods = (tmp_path / "out/logs/CITATION.md").read_text()
     assert "single compartment" in methods
     assert "1/(4π²) s was assumed" in methods
-    # Motion correction and the atlases were asked for, by default, and skipped.
-    assert not re.search("motion|registered|free water|Inversion recovery", methods)
+    # Motion correction, the atlases and --exclude-ti were asked for, and skipped.
+    assert not re.search("left out|motion|registered|free water|Inversion recovery", methods)

@@ -47,6 +47,15 @@ def test_storage_order_does_not_change_the_picture(order):
         assert np.array_equal(other.take(stored, cut), upright.take(volume, cut))
 
 
+def test_the_core_lacks_the_rim_unless_little_else_is_there():
+    radius = np.linalg.norm(positions(SHAPE, AFFINE), axis=-1)
+    core = Slicer(radius < 19, AFFINE).core
+    assert core[radius < 12].all()
+    assert not core[radius > 15].any()
+    assert np.array_equal(Slicer(radius < 8, AFFINE).core, radius < 8)
+    assert Slicer(radius >= 0, AFFINE).core.all()
+
+
 @pytest.mark.parametrize("axis", [0, 1, 2])
 @pytest.mark.parametrize("count", [1, 2])
 def test_one_or_two_slices_are_shown_in_their_own_plane(axis, count):
