@@ -1,6 +1,9 @@
 """Accuracy and cost of placing the JHU regions, with and without the FA template.
 
 Run as ``python -m benchmarks.regions``. MCSHORE_TEST_DATA names the folder of public test data.
+
+Each phantom is made from one of the two templates. Through the other template, the labels also
+carry the error of the fixed affine between the two, which the second table gives.
 """
 
 import tempfile
@@ -98,17 +101,17 @@ def planted_difference(
     return means["patient"] - means["control"]
 
 
-def _run(*arguments: str | Path) -> None:
-    if mcshore_bids([*map(str, arguments), "--skip-bids-validation"]):
-        raise RuntimeError("the run failed")
-
-
-def _real_scan(stem: Path) -> tuple[pd.Series, bool]:
+def real_scan(stem: Path) -> tuple[pd.Series, bool]:
     """Return the median FA by region, and whether each left label lies left of its right one."""
     rows = pd.read_csv(f"{stem}_desc-rois_stats.tsv", sep="\t").query("metric == 'fa'")
     labels = read_volume(Path(f"{stem}_seg-JHU_dseg.nii.gz"))
     x = ndimage.mean(labels.points()[..., 0], labels.data, [19, 20, 23, 24, 25, 26, 41, 42])
     return rows.set_index("roi")["median"], bool((x[1::2] < x[::2]).all())
+
+
+def _run(*arguments: str | Path) -> None:
+    if mcshore_bids([*map(str, arguments), "--skip-bids-validation"]):
+        raise RuntimeError("the run failed")
 
 
 def _known_warps(atlas: Atlas, template: Volume) -> Iterator[list[str]]:
@@ -143,7 +146,7 @@ def _real_scans(test_data: Path) -> Iterator[list[str]]:
     with tempfile.TemporaryDirectory() as output:
         _run(test_data / "bids-real", output, "participant", *options)
         stem = f"{output}/sub-wholebrain/dwi/sub-wholebrain_acq-"
-        scans = [_real_scan(Path(stem + name)) for name in ("straight", "tilted")]
+        scans = [real_scan(Path(stem + name)) for name in ("straight", "tilted")]
     for name in REGIONS:
         straight, tilted = (fa[name] for fa, _ in scans)
         least = {"GCC": 0.45, "PLIC": 0.52}.get(name, 0)

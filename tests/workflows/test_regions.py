@@ -1,17 +1,26 @@
-"""From simulated scans to the group table, through the command line."""
+"""From scans to regions and the group table, through the command line."""
 
 import numpy as np
 import pandas as pd
 import pytest
 from nibabel.affines import from_matvec
 
-from benchmarks.regions import planted_difference
+from benchmarks.regions import planted_difference, real_scan
+from mcshore_bids.cli.app import main
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.simulate.brain import Effect
 from tests.atlas_files import save
 
 EFFECT = Effect(centre=(-26, -10, 30), radius=18, free_water=0.2)
 BALLS = {"planted": EFFECT.centre, "opposite": (26, -10, 30), "behind": (-26, -55, 22)}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _no_reports():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("mcshore_bids.workflows.study._write_report", lambda *_: None)
+        patch.setattr("mcshore_bids.workflows.group.write_group_report", lambda *_, **__: None)
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -24,10 +33,7 @@ def study(tmp_path_factory):
     rows = [f"{index}\t{name}" for index, name in enumerate(BALLS, 1)]
     (root / "balls.tsv").write_text("\n".join(["index\tname", *rows]))
     options = ["--atlases", "tissue", "--atlas-labels", str(image), "--nprocs", "1"]
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("mcshore_bids.workflows.study._write_report", lambda *_: None)
-        patch.setattr("mcshore_bids.workflows.group.write_group_report", lambda *_, **__: None)
-        difference = planted_difference(root, *options, effect=EFFECT, subjects=2, voxel_size=7)
+    difference = planted_difference(root, *options, effect=EFFECT, subjects=2, voxel_size=7)
     return root / "out", difference
 
 
@@ -51,3 +57,14 @@ def test_sound_scans_are_no_outliers(study):
     table = pd.read_csv(study[0] / "group/group_desc-qc_stats.tsv", sep="\t")
     assert table["status"].tolist() == ["complete"] * 2
     assert table["outlier"].tolist() == [False] * 2
+
+
+def test_a_tilted_real_head_has_its_tracts_in_place(test_data, tmp_path):
+    (tmp_path / "filter.json").write_text('{"dwi": {"acquisition": "tilted"}}')
+    where = [test_data / "bids-real", tmp_path / "out", "participant", "--skip-bids-validation"]
+    atlas = ["--atlases", "JHU", "--atlas-dir", test_data / "atlases"]
+    assert main([*map(str, [*where, *atlas, "--bids-filter-file", tmp_path / "filter.json"])]) == 0
+    fa, left_is_left = real_scan(tmp_path / "out/sub-wholebrain/dwi/sub-wholebrain_acq-tilted")
+    assert fa["GCC"] >= 0.45
+    assert fa["PLIC"] >= 0.52
+    assert left_is_left
