@@ -31,6 +31,8 @@ _ORDER = 6
 _LEAST_SIGMA = 0.02
 #: Voxels count as pure free water above this fraction, if there are this many.
 _PURE, _ENOUGH_PURE = 0.85, 10
+#: Without them, a voxel counts if its fraction exceeds this and four standard errors.
+_DAMP = 0.05
 #: With a larger standard error of log T1_fw, the default is the better value.
 _LARGEST_T1_ERROR = 0.1
 
@@ -101,7 +103,7 @@ def _pool(solver: Solver, fitted: Round, measured: Array, fit_efficiency: bool) 
     fraction = voxels.fluid / np.maximum(voxels.fluid + voxels.amplitudes.sum(axis=1), 1e-3)
     pure = np.count_nonzero(fraction > _PURE) >= _ENOUGH_PURE
     # Where free water is only noise, its T1 would drift to whatever fits that noise best.
-    wet = fraction > (_PURE if pure else np.maximum(4 * fitted.fraction_error(variance), 0.15))
+    wet = fraction > (_PURE if pure else np.maximum(4 * fitted.fraction_error(variance), _DAMP))
     information, gradient = _profile(solver, voxels, measured, wet, variance)
     known = information[1, 1] > _LARGEST_T1_ERROR**-2
     source = calibration.fw_t1_source

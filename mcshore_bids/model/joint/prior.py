@@ -110,7 +110,8 @@ def _draw_members(family: Family) -> _Members:
     rest = 1 - bundles.sum(axis=1, keepdims=True)
     share = np.hstack([bundles * narrow, bundles * (1 - narrow), rest * slow, rest * (1 - slow)])
     # Diffusivities in µm²/ms. Only their ratios matter, since each member is rescaled below.
-    isotropic = 0.8 * np.exp(rng.uniform(0, 0.7, (_MEMBERS, 1)) * [-1, 1])
+    # The isotropic pair spans a kurtosis from 0 to about 1.7, which covers dispersed neurites.
+    isotropic = 0.8 * np.exp(rng.uniform(0, 1, (_MEMBERS, 1)) * [-1, 1])
     axial = np.hstack([rng.uniform(1.2, 2.4, shape), rng.uniform(1.0, 2.0, shape), isotropic])
     radial = np.hstack([rng.uniform(0.08, 0.3, shape), rng.uniform(0.2, 0.8, shape), isotropic])
     axis = rng.normal(size=(_MEMBERS, 3, 3))[:, [0, 1, 2, 0, 1, 2, 0, 0]]

@@ -7,6 +7,7 @@ from benchmarks.phantom import PD, T1_AT_3T, T1_OF_THE_PAPER, T2STAR, make_phant
 from benchmarks.scoring import peak_errors, summarise, trial, voxel_errors
 from mcshore_bids import MCShoreModel
 from mcshore_bids.errors import ModelError
+from mcshore_bids.simulate.paper import paper_signal
 from mcshore_bids.simulate.protocol import MUDI_ECHOES, zebra_protocol
 
 PHANTOM = make_phantom(5, seed=7)
@@ -110,3 +111,10 @@ def test_free_water_is_not_written_where_it_cannot_be_separated(caplog):
     assert not names & {("fwf", None), ("rtop", "iew")}
     with pytest.raises(ModelError, match="gives no IEW"):
         fit.iew.rtop()
+
+
+@pytest.mark.parametrize("snr", [30, 100])
+def test_it_finds_the_free_water_of_the_papers_own_phantom(snr):
+    signal = paper_signal(ZEBRA, 0.2, np.linspace(10, 90, 200))
+    fit = MCShoreModel(ZEBRA, kernel="paper").fit(measure(signal, snr))
+    assert fit.fw_fraction.mean() == pytest.approx(0.2, abs=0.04)
