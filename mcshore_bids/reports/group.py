@@ -97,7 +97,7 @@ def _qc_table(qc: pd.DataFrame, records: list[Record], output_dir: Path) -> Tabl
             Cell(MISSING if pd.isna(row[key]) else format(row[key], spec), "alert" * (key in odd))
             for key, (_, spec) in columns.items()
         ]
-        rows.append([Cell(name, link=link), method, *cells, str(warned.get(name, MISSING))])
+        rows.append([Cell(name, link=link), method, *cells, Cell(str(warned.get(name, MISSING)))])
     headings = [heading for heading, _ in columns.values()]
     return Table(["Series", "Method", *headings, "Warnings"], rows)
 

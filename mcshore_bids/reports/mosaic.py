@@ -174,7 +174,7 @@ def _draw_colour_bar(canvas: Axes, tile: Tile, left: float, bottom: float, heigh
     low, high = tile.limits
     extent = (left, left + 0.08, bottom, bottom + height)
     canvas.imshow(np.arange(128)[:, None], cmap=tile.colour_map, extent=extent, aspect="auto")
-    inner = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high)
+    inner = np.array(MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high))
     clear = np.abs((inner - low) / (high - low) - 0.5) < 0.36
     for value in (low, *inner[clear], high):
         y, label = bottom + (value - low) / (high - low) * height, f"{value:.4g}"

@@ -12,7 +12,7 @@ _BOXES = (
     "their median and the dot their mean. Whiskers add 1.5 interquartile ranges, as far as the "
     "quantity can go."
 )
-_COLOUR_LIMITS = "Colours span at least the 1st to the 99th percentile. Grey means no value."
+_COLOUR_LIMITS = "Colours span at least the 1st to the 99th percentile; flat grey is no value."
 
 
 def source_sections(outputs: Outputs) -> list[Section]:
