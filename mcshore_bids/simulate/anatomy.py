@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 from functools import lru_cache
 
-import nibabel as nib
 import numpy as np
-from nilearn.datasets import GM_MNI152_FILE_PATH, MNI152_FILE_PATH, WM_MNI152_FILE_PATH
 from scipy import ndimage
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.io.templates import load_mni
 from mcshore_bids.jit import compiled
 
 #: The scalp lies between these distances from the brain, in mm. The skull gives no signal.
@@ -36,9 +35,9 @@ class TissueMaps:
 def tissue_maps(voxel_size: float, scalp: bool) -> TissueMaps:
     """Return the MNI152 tissues as voxels of this size, in mm, would see them."""
     step = max(1, round(voxel_size / 2))
-    image = nib.Nifti1Image.from_filename(MNI152_FILE_PATH)
-    brain = np.asarray(image.dataobj) > 0
-    wm, gm = (_probability(path)[brain] for path in (WM_MNI152_FILE_PATH, GM_MNI152_FILE_PATH))
+    image = load_mni("t1")
+    brain = image.data > 0
+    wm, gm = load_mni("wm").data[brain], load_mni("gm").data[brain]
     # The maps average 152 heads. Squaring gives back some of the sharpness of one.
     tissues = np.stack([wm, gm, np.maximum(1 - wm - gm, 0)]) ** 2
     tissues /= tissues.sum(axis=0)
@@ -90,16 +89,12 @@ def _bump(distance: Array, width: float) -> Array:
     return np.exp(-np.minimum((distance / width) ** 2, 20))
 
 
-def _probability(path: str) -> Array:
-    values = np.asarray(nib.Nifti1Image.from_filename(path).dataobj, np.float32)
-    return values / values.max()
-
-
 def _block_mean(values: Array, step: int) -> Array:
     for axis in range(3):
         rows = np.moveaxis(values, axis, 0)
         end = len(rows) // step * step
-        values = np.moveaxis(sum(rows[first:end:step] for first in range(step)) / step, 0, axis)
+        total = sum(rows[first:end:step] for first in range(step))
+        values = np.moveaxis(np.asarray(total) / step, 0, axis)
     return values
 
 

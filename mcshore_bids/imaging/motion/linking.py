@@ -32,7 +32,7 @@ def link(sampler: Sampler, poses: Array, group: Array, reference: Array) -> Arra
         if np.linalg.norm(step) < _TOLERANCE:
             break
     parameters = to_parameters(offset, sampler.centre)
-    trust = 1 - (_DOUBT**2 + 4 * variance) / max(parameters @ parameters, 1e-9)
+    trust = 1 - (_DOUBT**2 + 4 * variance) / max(float(parameters @ parameters), 1e-9)
     return to_poses(max(trust, 0) * parameters, sampler.centre)
 
 
