@@ -182,7 +182,7 @@ def _reading(path: Path) -> Iterator[None]:
         raise InputError(path, "it is cut off before the end of its data", _AGAIN) from error
     except MemoryError as error:
         raise InputError(path, "it does not fit in memory", "Ask for more, or crop it.") from error
-    except (OSError, ValueError, OverflowError, HeaderDataError, IsalError) as error:
+    except (OSError, ValueError, OverflowError, HeaderDataError, IsalError) as error:  # type: ignore[misc]
         raise InputError(path, f"it is damaged ({error})", _AGAIN) from error
 
 
