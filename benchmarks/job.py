@@ -72,7 +72,8 @@ def measure(*words: object, environment: Mapping[str, str] | None = None) -> Usa
         process = psutil.Popen(command, stdout=log, stderr=subprocess.STDOUT, env=env)
         while process.poll() is None:
             peak = max(peak, _tree_memory(process))
-            time.sleep(0.2)
+            with suppress(psutil.TimeoutExpired):
+                process.wait(0.2)
         log.seek(0)
         usage = Usage(time.perf_counter() - start, _children_cpu() - cpu, peak // 10**6, log.read())
     if process.returncode:
@@ -178,7 +179,7 @@ def run_study(folder: Path) -> None:
 def run(folder: Path, names: Sequence[str]) -> None:
     """Run the cases, after a small job that leaves Numba's compiled code in its cache."""
     helped = min(measure("mcshore-bids", "--help").seconds for _ in range(3))
-    print(f"`mcshore-bids --help`: at most {helped:.1f} s (0.5 s: {verdict(helped < 0.5)})\n")
+    print(f"`mcshore-bids --help`: {helped:.2f} s (0.5 s: {verdict(helped < 0.5)})\n")
     if not (folder / "out-warm").exists():
         methods = ["joint", *(name for name in names if name in {"s", "l", "wl"})]
         fit(small_study(folder, 1), folder / "out-warm", "--method", *methods)

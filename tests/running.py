@@ -5,12 +5,14 @@ import shutil
 import subprocess
 import sys
 import time
+from functools import cache
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
 
+from mcshore_bids import Acquisition, MCShoreModel
 from mcshore_bids.cli.app import main
 from mcshore_bids.io.record import read_records
 from tests.tiny_scan import describe_dataset, tiny_scan
@@ -36,7 +38,16 @@ def arguments(bids, out, *options, validate=False):
 
 def run_app(bids, out, *options):
     """Run the participant level in this process, and return its exit status."""
+    warm_up()
     return main(arguments(bids, out, *options))
+
+
+@cache
+def warm_up():
+    """Fit once here, so that each forked worker inherits the compiled code and the priors."""
+    scan = tiny_scan()
+    acquisition = Acquisition(scan.bvals, scan.directions, inversion_times=scan.times)
+    list(MCShoreModel(acquisition).fit(scan.data).maps())
 
 
 def start_app(bids, out, *options, validate=False, prefix=(), setup="", **popen):

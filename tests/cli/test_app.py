@@ -123,6 +123,18 @@ def test_text_from_the_dataset_stays_text(study):
     assert "\t=CMD()" not in (out / "group" / "group_desc-rois_stats.tsv").read_text()
 
 
+def test_the_group_level_can_be_previewed_and_redrawn(study, tmp_path, capfd):
+    bids, out = study[0], shutil.copytree(study[1], tmp_path / "out")
+    (out / "group.html").unlink()
+    before = snapshot(out / "group")
+    assert main([str(bids), str(out), "group", "--dry-run"]) == 0
+    assert "sub-01: complete" in capfd.readouterr().out
+    assert not (out / "group.html").exists()
+    assert main([str(bids), str(out), "group", "--reports-only"]) == 0
+    assert (out / "group.html").exists()
+    assert snapshot(out / "group") == before
+
+
 def test_a_path_reaches_a_hook_as_it_is(tmp_path, monkeypatch):
     monkeypatch.setattr("mcshore_bids.workflows.study._write_report", lambda *arguments: None)
     out = tmp_path / "a; touch planted $(touch planted)"
@@ -135,7 +147,7 @@ def test_a_path_reaches_a_hook_as_it_is(tmp_path, monkeypatch):
 def test_a_figure_that_fails_costs_no_map(study, tmp_path, monkeypatch):
     bids, out = study[0], shutil.copytree(study[1], tmp_path / "out")
     before = snapshot(out / "sub-01" / "dwi")
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *arguments, **options: 1 / 0)
+    monkeypatch.setattr("matplotlib.figure.Figure.draw", lambda *arguments, **options: 1 / 0)
     assert run_app(bids, out, "--reports-only") == 0
     assert "could not be drawn" in (out / "sub-01.html").read_text()
     assert snapshot(out / "sub-01" / "dwi") == before

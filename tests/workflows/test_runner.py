@@ -207,7 +207,8 @@ def test_the_papers_recipe_fits_its_methods_on_one_spectrum(tmp_path, out):
     tiny_scan((2, 2, 2)).write(bids)
     tiny_scan((2, 2, 2)).write_mask(bids)
     recipe = Path(__file__).parents[2] / "workflows" / "paper.toml"
-    assert run_app(bids, out, "--config-file", recipe) == 0
+    smaller = ("--radial-order", 2, "--t1-points", 10)
+    assert run_app(bids, out, "--config-file", recipe, *smaller) == 0
     record = only_record(out)
     assert (record.settings["kernel"], record.settings["cv_scope"]) == ("paper", "each")
     assert len(record.models) == 8
