@@ -6,7 +6,7 @@ What they show in vivo is tried on a piece of the simulated brain.
 
 import argparse
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,13 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.model.fit import MCShoreFit
 from mcshore_bids.model.options import METHODS
 from mcshore_bids.simulate.brain import make_brain
-from mcshore_bids.simulate.paper import KAPPA_AS_PRINTED, KAPPA_FROM_DISPERSION, paper_phantom
+from mcshore_bids.simulate.paper import (
+    KAPPA_AS_PRINTED,
+    KAPPA_FROM_DISPERSION,
+    paper_phantom,
+    paper_sigma,
+)
+from mcshore_bids.simulate.signals import add_complex_noise
 
 SNRS, FEW_SNRS = (10, 20, 30, 50, 100), (10, 30, 100)
 LAMBDAS = np.geomspace(1e-4, 1, 9).tolist()
@@ -46,16 +52,29 @@ Row = dict[str, Any]
 
 
 class Experiment:
-    """Some free-water fractions of the phantom as one scan, a slab of whole blocks for each."""
+    """Some free-water fractions of the phantom as one scan, a slab of whole blocks for each.
+
+    A `signed` scan has Gaussian noise, which shows what is owed to the noise floor of magnitudes.
+    """
 
     def __init__(
-        self, acquisition: Acquisition, kappa: float, snr: int, instances: int, fractions: slice
+        self,
+        acquisition: Acquisition,
+        kappa: float,
+        snr: int,
+        instances: int,
+        fractions: slice,
+        *,
+        signed: bool = False,
     ) -> None:
         phantom = paper_phantom(acquisition, snr=snr, kappa=kappa, instances=instances)
         self._fractions = phantom.fw_fraction[fractions, 0, 0].round(2)
         grid = (9 * len(self._fractions), 3, -1, len(acquisition))
         self._data = phantom.data[fractions].reshape(grid)
         self._truth = phantom.signal[fractions].reshape(grid)
+        if signed:
+            sigma = paper_sigma(acquisition, self._truth, snr)
+            self._data = add_complex_noise(self._truth, sigma, 0).real
         self._acquisition, self._labels = acquisition, {"kappa": round(kappa, 2), "snr": snr}
         self._tensor = MCShoreModel(acquisition, kernel="paper").fit_tensor(self._data)
 
@@ -83,14 +102,14 @@ class Experiment:
         return values.reshape(len(self._fractions), -1).mean(axis=1)
 
 
-def phantom_study(kappa: float, instances: int, methods: Sequence[str]) -> Iterator[Row]:
+def phantom_study(kappa: float, instances: int) -> Iterator[Row]:
     """Yield the points of the four panels."""
     acquisition = mudi_acquisition()
     for snr in SNRS:
         usual = Experiment(acquisition, kappa, snr, instances, slice(_USUAL, _USUAL + 1))
-        for method in methods:
+        for method in _STYLES:
             yield from usual.run("a", method)
-        if snr not in FEW_SNRS or "s" not in methods:
+        if snr not in FEW_SNRS:
             continue
         for weight in LAMBDAS:
             yield from usual.run("c", "s", lambda1=weight)
@@ -98,13 +117,15 @@ def phantom_study(kappa: float, instances: int, methods: Sequence[str]) -> Itera
         for order, points in product(ORDERS, T1_POINTS):
             yield from usual.run("d", "s", radial_order=order, t1_points=points)
     every = Experiment(acquisition, kappa, 30, instances, slice(None))
-    for method in methods:
+    for method in _STYLES:
         yield from every.run("b", method)
-    if "s" in methods:
-        yield from every.run("b", "s", radial_order=4)
+    yield from every.run("b", "s", radial_order=4)
+    control = Experiment(acquisition, kappa, 30, instances, slice(None), signed=True)
+    for method in ("relax-shore", "spijn", "s"):
+        yield from control.run("signed", method)
 
 
-def brain_study(methods: Sequence[str]) -> Iterator[Row]:
+def brain_study() -> Iterator[Row]:
     """Yield each method's errors by tissue, and its indices where tissue meets free water."""
     acquisition, brain = mudi_acquisition(), make_brain(5.0, shape=(27, 33, 3))
     data, signal = brain.scan(acquisition).data, brain.signal(acquisition)
@@ -112,7 +133,7 @@ def brain_study(methods: Sequence[str]) -> Iterator[Row]:
     white, grey = truth["wm"] > 0.7, truth["gm"] > 0.7
     mixed = (truth["fwf"] > 0.2) & (truth["fwf"] < 0.6)
     tensor = MCShoreModel(acquisition).fit_tensor(data, brain.mask)
-    for method in methods:
+    for method in _STYLES:
         fit = MCShoreModel(acquisition, method).fit(data, brain.mask, tensor=tensor)
         error, residual = np.square(fit.predict() - signal), fit.rmse**2
         row = {"method": method}
@@ -156,9 +177,9 @@ def draw(results: pd.DataFrame, path: Path) -> None:
         for axes in (a, b, c, d):
             axes.set_yscale("log")
             axes.grid(alpha=0.3)
-    figure.legend(handles=b.get_lines(), loc="outside lower left", ncols=5, frameon=False)
+    figure.legend(handles=b.get_lines(), loc="outside lower left", ncols=4, frameon=False)
     keys = [line for axes in (c, d) for line in axes.get_legend_handles_labels()[0]]
-    figure.legend(handles=keys, loc="outside lower right", ncols=4, frameon=False)
+    figure.legend(handles=keys, loc="outside lower right", ncols=3, frameon=False)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
 
@@ -190,6 +211,13 @@ def report(results: pd.DataFrame, brain: pd.DataFrame) -> None:
     for title, panel, rows, across, value in (
         ("(a) MSE by SNR", "a", ["method"], "snr", "mse"),
         ("(b) MSE by free-water fraction", "b", ["method", "order"], "fraction", "mse"),
+        (
+            "(b) The same for signed data with Gaussian noise",
+            "signed",
+            ["method"],
+            "fraction",
+            "mse",
+        ),
         ("(c) MSE by λ", "c", ["snr"], "lambda", "mse"),
         ("(c) MSE with each voxel's λ cross-validated", "chosen", ["lambda"], "snr", "mse"),
         ("(d) MSE by radial order", "d", ["snr", "t1_points"], "order", "mse"),
@@ -223,10 +251,10 @@ def main() -> None:
     results = pd.DataFrame(
         row
         for kappa in (KAPPA_AS_PRINTED, KAPPA_FROM_DISPERSION)
-        for row in phantom_study(kappa, arguments.instances, list(_STYLES))
+        for row in phantom_study(kappa, arguments.instances)
     )
     draw(results, arguments.figure)
-    report(results, pd.DataFrame(brain_study(list(_STYLES))))
+    report(results, pd.DataFrame(brain_study()))
 
 
 if __name__ == "__main__":

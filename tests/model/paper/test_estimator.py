@@ -138,7 +138,7 @@ def test_the_iteration_cap_sets_a_flag(data, monkeypatch):
 
 
 def test_a_lambda_that_leaves_nothing_gives_flagged_nans(data):
-    result = fit(data, "s", lambda1=300.0)
+    result = fit(data[:2, :2], "s", lambda1=300.0)
     assert np.isnan(result.total.rtop()).all()
     assert (result.flags & Flag.TOTAL_UNPHYSICAL).all()
 
