@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import lsq_linear
-from scipy.stats import chi2
+from scipy.special import chdtri
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition
@@ -78,7 +78,7 @@ def _noise(solver: Solver, fitted: Round, measured: Array, sigma: float | None) 
     signal, _ = solver.linearise(fitted.voxels)
     *_, misfit = solver.noise.score(measured, signal)
     freedom = max(measured.shape[1] - _spent_freedom(solver, fitted), 1)
-    scatter = max(float(np.sqrt(np.median(misfit) / chi2.median(freedom))), _LEAST_SIGMA)
+    scatter = max(float(np.sqrt(np.median(misfit) / chdtri(freedom, 0.5))), _LEAST_SIGMA)
     floor = solver.noise.floor
     if floor is not None:
         floor = max(refine_floor(measured, signal, floor, scatter), _LEAST_SIGMA)

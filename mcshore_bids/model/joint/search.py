@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.stats import chi2
+from scipy.special import chdtri
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition
@@ -64,7 +64,7 @@ class Search:
         evidence = penalty.factor(jacobian, weights).whiten(gradient)[own:] ** 2
         variance = np.maximum(misfit / max(measured.shape[1] - own, 1), solver.noise.sigma**2)
         # Fibres beside grey matter show in the first test, so it also counts alone.
-        limits = variance * chi2.isf(_FALSE_ALARMS / 2, [[1], [3]])
+        limits = variance * chdtri([[1], [3]], _FALSE_ALARMS / 2)
         return np.asarray((evidence[0] > limits[0]) | (evidence.sum(axis=0) > limits[1]))
 
     def two_tissues(self, voxels: Compartments, measured: Array) -> tuple[Compartments, Array]:
