@@ -11,7 +11,9 @@ import numpy as np
 from benchmarks.common import mudi_acquisition, print_table
 from benchmarks.phantom import make_phantom
 from benchmarks.scoring import summarise, trial
+from mcshore_bids import MCShoreModel
 from mcshore_bids.model.kernel import FW_DIFFUSIVITY
+from mcshore_bids.simulate.brain import make_brain
 from mcshore_bids.simulate.protocol import zebra_protocol
 
 EFFICIENCY = 0.92
@@ -27,6 +29,22 @@ def main() -> None:
         del joint["FW in CSF"]
         rows.append([name, *joint.values(), *(paper[key] for key in _FOR_S)])
     print_table(["case", *joint, *(f"s: {key}" for key in _FOR_S)], rows)
+    _print_brain()
+
+
+def _print_brain() -> None:
+    """Print signed errors on the simulated brain, whose fibres hold a nearly stick-like pool."""
+    acquisition, brain, rows = mudi_acquisition(), make_brain(4.0, shape=(36, 44, 4)), []
+    truth, data = brain.truth(acquisition), brain.scan(acquisition).data
+    for method in ("joint", "s"):
+        fit = MCShoreModel(acquisition, method).fit(data, brain.mask)
+        maps = {"msd": fit.iew.msd(), "rtop": fit.iew.rtop(), "t1": fit.t1}
+        for tissue in ("wm", "gm"):
+            inside = brain.mask & (truth[tissue] > 0.8)
+            ratios = [np.nanmedian(found[inside] / truth[k][inside]) for k, found in maps.items()]
+            shift = np.nanmedian((fit.fw_fraction - truth["fwf"])[inside])
+            rows.append([method, tissue.upper(), shift, *(100 * (ratio - 1) for ratio in ratios)])
+    print_table(["method", "tissue", "FW bias", "MSD bias %", "RTOP bias %", "T1 bias %"], rows)
 
 
 def _cases(usual: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
