@@ -16,7 +16,7 @@ def study(tmp_path_factory):
     """
     root = tmp_path_factory.mktemp("study")
     bids, out, acquisition = root / "bids", root / "out", zebra_protocol(inversions=8)
-    simulate_study(bids, acquisition, subjects=2, voxel_size=8)
+    simulate_study(bids, acquisition, subjects=2, voxel_size=9)
     path = bids / "sub-02/dwi/sub-02_dwi.nii.gz"
     image = nib.load(path)
     gain = np.where(np.isclose(acquisition.inversion_times, SCALED_TIME), 1.15, 1)
@@ -25,7 +25,7 @@ def study(tmp_path_factory):
     (bids / "participants.tsv").write_text("".join(f"{a}\t{b}\n" for a, b in rows))
 
     common = [str(bids), str(out), "participant", "--skip-bids-validation", "--nprocs", "1"]
-    first = "--participant-label 01 --atlases tissue --method joint s relax-adc --lambda1 0.05"
+    first = "--participant-label 01 --atlases tissue --method joint relax-adc"
     second = "--participant-label 02 --atlases none --preproc none"
     assert main([*common, *first.split()]) == 0
     assert main([*common, *second.split()]) == 0

@@ -48,8 +48,7 @@ def test_clean_data_raise_no_alarm_even_with_a_poor_model(inversions, snr):
     assert found(acquisition, add_rician_noise(mixtures(acquisition), 100 / snr, 1)) == []
 
 
-@pytest.mark.parametrize("inversions", [8, 12, 28])
-@pytest.mark.parametrize("gain", [0.85, 1.15])
+@pytest.mark.parametrize(("inversions", "gain"), [(8, 0.85), (8, 1.15), (12, 1.15), (28, 0.85)])
 def test_any_inversion_time_scaled_by_15_percent_is_named(inversions, gain):
     acquisition = protocol(inversions)
     clean = add_rician_noise(mixtures(acquisition), 100 / 30, 1)

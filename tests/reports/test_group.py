@@ -23,7 +23,7 @@ def tables(study, tmp_path):
 
 def test_the_report_shows_each_model_and_links_to_the_subjects(study):
     page = Page(study / "group.html")
-    assert len(page.figures) == 4
+    assert len(page.figures) == 3
     assert "could not be" not in page.text
     links = {link["href"] for link in page.find("a") if not link["href"].startswith("#")}
     assert links == {"./sub-01.html", "./sub-02.html"}

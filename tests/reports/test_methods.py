@@ -16,6 +16,31 @@ def no_report(*arguments):
     pass
 
 
+@pytest.fixture(scope="module")
+def others(tmp_path_factory):
+    """Tiny scans with the methods that `study` lacks, and no report."""
+    root = tmp_path_factory.mktemp("others")
+    bids, out = make_dataset(root / "bids", "sub-01", "sub-02"), root / "out"
+    fixed = [
+        "01",
+        "--method",
+        "wl",
+        "relax-dti",
+        "relax-shore",
+        "spijn",
+        "--lambda1",
+        "0.5",
+        "--lambda2",
+        "0.1",
+    ]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("mcshore_bids.workflows.study._write_report", no_report)
+        hook = ["--preproc-hook", "cp {input} {output}"]
+        assert run_app(bids, out, "--participant-label", *fixed, *hook) == 0
+        assert run_app(bids, out, "--participant-label", "02", "--method", "s") == 0
+    return out
+
+
 def paragraph(study, subject, **settings):
     (record,) = read_records(study, subject)
     (text,) = describe_methods([replace(record, settings=record.settings | settings)]).paragraphs
@@ -28,10 +53,10 @@ def test_every_method_has_its_sentences():
 
 def test_the_paragraph_tells_what_each_subject_went_through(study):
     full, plain = paragraph(study, "01"), paragraph(study, "02")
-    for phrase in ("Head motion", "MC-SHORE(s)", "λ₁ = 0.05", "Relax-ADC", "MNI152"):
+    for phrase in ("Head motion", "Relax-ADC", "MNI152"):
         assert phrase in full
         assert phrase not in plain
-    assert not re.search("JHU|cross-validation|denoised|assumed", full)
+    assert not re.search("JHU|denoised|assumed", full)
     sidecar = study / "sub-02/dwi/sub-02_model-mcshore_param-rtop_desc-iew_dwimap.json"
     assert f"radial order {json.loads(sidecar.read_text())['RadialOrder']}" in plain
     assert "128 volumes" in plain
@@ -50,29 +75,26 @@ def test_the_paragraph_tells_what_each_subject_went_through(study):
         ({"t1_points": 30}, "on 30 values"),
     ],
 )
-def test_the_paragraph_follows_the_settings(study, settings, phrase):
-    assert phrase not in paragraph(study, "01")
-    assert phrase in paragraph(study, "01", **settings)
+def test_the_paragraph_follows_the_settings(others, settings, phrase):
+    assert phrase not in paragraph(others, "02")
+    assert phrase in paragraph(others, "02", **settings)
 
 
-def test_the_other_methods_a_hook_and_a_given_mask_are_described(tmp_path, monkeypatch):
-    monkeypatch.setattr("mcshore_bids.workflows.study._write_report", no_report)
-    methods = ["--method", "wl", "relax-dti", "relax-shore", "spijn", "--lambda2", "0.1"]
-    hook = ["--preproc-hook", "cp {input} {output}"]
-    assert run_app(make_dataset(tmp_path / "bids"), tmp_path / "out", *methods, *hook) == 0
-    text = paragraph(tmp_path / "out", "01")
+def test_the_other_methods_a_hook_and_a_given_mask_are_described(others):
+    text = paragraph(others, "01")
     for phrase in (
         "mask was supplied",
         "passed through cp.",
         "blocks of 3×3×3 voxels",
-        "λ₁ chosen by five-fold cross-validation on a sample of blocks",
+        "(λ₁ = 0.5)",
         "2005; λ₂ = 0.1)",
         "one T1 and one tensor.",
         "Relax-SHORE",
         "50 isotropic diffusivities (MC-ADC) was fitted by SPIJN",
     ):
         assert phrase in text
-    assert not re.search("Rician|prior|variant", text)
+    assert not re.search("Rician|prior|variant|cross-validation", text)
+    assert "cross-validation on a sample of voxels" in paragraph(others, "02")
 
 
 def test_the_citation_files_hold_each_paragraph_and_just_the_works_cited(study):

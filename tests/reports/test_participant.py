@@ -48,8 +48,8 @@ def test_each_method_gets_the_figures_that_its_maps_allow(study):
     assert page.figures == [
         *["Acquisition", "Brain mask", "Head motion"],
         *["Diffusion tensor", "Atlases", "Tensor by region"],
-        *["Free water by method", "RMSE by method"],
-        *OF_A_FULL_MODEL * 2,
+        "RMSE by method",
+        *OF_A_FULL_MODEL,
         *["Maps", "Regions", "Measured and fitted signal", "Residuals"],
     ]
     assert "could not be" not in page.text
@@ -64,9 +64,9 @@ def test_the_table_of_errors_holds_the_mean_square_in_each_tissue(study):
 
     table = error_table(Outputs(read_records(study, "01")[0]))
     white = image("model-relaxadc_param-rmse_dwimap")[image("seg-tissue_dseg") == 2]
-    cell = table.rows[2][table.header.index("WM")]
+    cell = table.rows[1][table.header.index("WM")]
     assert float(cell.text) == pytest.approx(np.nanmean(white**2), rel=0.005)
-    assert (table.rows[2][0], cell.mark) == ("Relax-ADC", "")
+    assert (table.rows[1][0], cell.mark) == ("Relax-ADC", "")
 
 
 def test_the_saved_curves_are_those_of_the_voxels_named(study):
@@ -95,9 +95,13 @@ def test_a_wrongly_scaled_inversion_time_is_named_before_any_figure(study):
 
 def test_a_figure_that_fails_is_named_and_harms_nothing_else(study, copy):
     (copy / "sub-02/dwi/sub-02_model-mcshore_param-odf_desc-iew_dwimap.nii.gz").write_text("cut")
+    (record,) = read_records(copy)
+    # With fewer maps there is less to draw.
+    kept = re.compile("brain_mask|param-(fa|odf|rmse)_")
+    replace(record, files=tuple(filter(kept.search, record.files))).write()
     assert main([str(study.parent / "bids"), str(copy), "participant", "--reports-only"]) == 0
-    page, whole = Page(copy / "sub-02.html"), Page(study / "sub-02.html")
-    assert page.figures == [name for name in whole.figures if name != "Fibre orientations"]
+    page = Page(copy / "sub-02.html")
+    assert page.figures == ["Diffusion tensor", "Maps"]
     assert "“Fibre orientations” of “MC-SHORE (joint)” could not be drawn" in page.text
 
 
@@ -161,18 +165,19 @@ def test_a_label_stays_text(tmp_path):
     assert page.is_inert
 
 
-def test_sessions_of_one_sagittal_slice_without_inversion_times(tmp_path):
+def test_one_sagittal_slice_without_inversion_times_beside_a_failed_session(tmp_path):
     scan = tiny_scan((1, 5, 6))
     scan = scan[scan.times > 2].stored("PIL")
-    for name in ("sub-01_ses-a", "sub-01_ses-b_run-2"):
-        scan.write(tmp_path / "bids", name, json={"EchoTime": TIMINGS["EchoTime"]})
-    assert run(tmp_path, "--exclude-ti", "1") == 0
+    for name, echo in (("sub-01_ses-a", TIMINGS["EchoTime"]), ("sub-01_ses-b_run-2", "short")):
+        scan.write(tmp_path / "bids", name, json={"EchoTime": echo})
+    assert run(tmp_path, "--exclude-ti", "1") == 1
     page = Page(tmp_path / "out/sub-01.html")
-    assert page.figures == 2 * [
+    assert page.figures == [
         *["Acquisition", "Brain mask", "Diffusion tensor", "Maps", "Indices"],
         *["Fibre orientations", "Measured and fitted signal", "Residuals"],
     ]
-    assert "sub-01_ses-b_run-2" in page.text
+    assert "sub-01_ses-a Complete" in page.text
+    assert "sub-01_ses-b_run-2 Failed" in page.text
     assert "could not be drawn" not in page.text
 
     methods = (tmp_path / "out/logs/CITATION.md").read_text()
