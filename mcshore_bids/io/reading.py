@@ -254,7 +254,7 @@ def _restore_timings(
         if varied and len(parts) == 1 and not (own and own.per_volume):
             cause = f"it merges {len(originals)} raw images, whose inversion times it does not list"
             raise InputError(source.images[0], cause, "Add InversionTimePerVolume to its sidecar.")
-        return parts
+        originals = [_agreed(originals)] * len(parts)
     restored = []
     for part, original, scan in zip(parts, originals, source.scans, strict=True):
         lost = {
@@ -267,6 +267,17 @@ def _restore_timings(
             logger.info("%s takes %s from the raw scan.", scan.image.name, names)
         restored.append(part | lost)
     return restored
+
+
+def _agreed(originals: list[dict[str, Timing]]) -> dict[str, Timing]:
+    """Return the timings that all the raw scans give as one and the same number."""
+    first, *others = shared_timings(originals)
+    return {
+        key: timing
+        for key, timing in first.items()
+        if not timing.per_volume
+        and all(np.array_equal(other[key].values, timing.values) for other in others)
+    }
 
 
 def _kept(
@@ -320,6 +331,13 @@ def _log_assumptions(source: Source, header: Header, acquisition: Acquisition) -
         )
     if acquisition.inversion_times is None:
         _point_out_unread_times(scan)
+    elif zeros := np.count_nonzero(acquisition.inversion_times == 0):
+        logger.warning(
+            "%d volumes of %s have an inversion time of 0, and are fitted as just inverted. "
+            "If they had no inversion pulse, leave them out with --exclude-ti 0.",
+            zeros,
+            source.name,
+        )
 
 
 def _mirrored_forms(header: Header) -> bool:

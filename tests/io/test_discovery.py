@@ -198,3 +198,12 @@ def test_merged_images_that_lost_their_inversion_times_are_refused(tmp_path):
     SCAN.write(tmp_path, "sub-01_desc-preproc", json={"InversionTime": 0.02})
     with pytest.raises(InputErrors, match="merges 6 raw images"):
         inspect_source(*find_sources(tmp_path, "01"))
+
+
+def test_a_merged_image_takes_the_timings_that_its_raw_scans_share(tmp_path):
+    SCAN.write_each_time(tmp_path)
+    listed = {"InversionTimePerVolume": SCAN.times.tolist()}
+    SCAN.write(tmp_path, "sub-01_desc-preproc", json=listed)
+    acquisition = inspect_source(*find_sources(tmp_path, "01")).acquisition
+    np.testing.assert_array_equal(acquisition.inversion_times, SCAN.times)
+    assert (acquisition.repetition_time, acquisition.big_delta) == (7.5, 0.04)

@@ -217,3 +217,12 @@ def test_phase_comes_in_radians(tmp_path, turn, start):
     phase = load_series(source, phase=True).phase
     np.testing.assert_allclose(phase, 2 * np.pi * (share - 0.5), atol=0.01)
     assert load_series(source).phase is None
+
+
+def test_an_inversion_time_of_zero_is_pointed_out(tmp_path, caplog):
+    times = np.where(TI.max() == TI, 0, TI)
+    SCAN.write(tmp_path, json=JSON | {"InversionTimePerVolume": times.tolist()})
+    assert len(inspect_source(source_in(tmp_path), Overrides(exclude_ti=(0,))).acquisition) == 80
+    assert "inversion time of 0" not in caplog.text
+    inspect_source(source_in(tmp_path))
+    assert "16 volumes of sub-01 have an inversion time of 0" in caplog.text
