@@ -1,15 +1,22 @@
 """``motion-mi``: the two-step registration of Bogusz and Pieciak, by DIPY."""
 
+import logging
+
 import numpy as np
 from dipy.align.imaffine import AffineRegistration, MutualInformationMetric
 from dipy.align.transforms import RigidTransform3D
 from nibabel.affines import from_matvec
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.imaging.motion.rigid import about_median, fill_gaps, grid_centre
+from mcshore_bids.imaging.motion.rigid import about_median, fill_gaps, grid_centre, to_parameters
 from mcshore_bids.io.series import Series
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.parallel import Workers
+
+logger = logging.getLogger(__name__)
+
+#: A head in a coil does not move further than this, in mm. Images of mere noise drift off.
+_FURTHEST = 15.0
 
 
 def estimate_motion_mi(series: Series, workers: Workers) -> Array:
@@ -31,6 +38,15 @@ def estimate_motion_mi(series: Series, workers: Workers) -> Array:
         return _register(static, moving, affine)
 
     steps = np.array(workers.map(register, range(len(targets)), "Registering"))
+    failed = np.linalg.norm(to_parameters(steps, np.zeros(3)), axis=1) > _FURTHEST
+    if failed.any():
+        steps[failed] = np.eye(4)
+        logger.warning(
+            "Mutual information failed for %d of %d volumes, which keep the pose of their "
+            "target. --preproc motion copes better with weak images.",
+            failed.sum(),
+            len(failed),
+        )
     leads = targets[targets] == targets
     poses = np.where(leads[:, None, None], steps, steps @ steps[targets])
     return about_median(to_scanner @ poses @ np.linalg.inv(to_scanner), centre)

@@ -7,6 +7,7 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from mcshore_bids.imaging.mask import brain_mask
+from mcshore_bids.imaging.motion import mutual_information
 from mcshore_bids.imaging.motion.correction import correct_motion
 from mcshore_bids.imaging.motion.model_based import estimate_motion
 from mcshore_bids.imaging.motion.mutual_information import registration_targets
@@ -140,6 +141,14 @@ def test_mutual_information_chains_its_registrations(brain):
     series = brain.scan(acquisition, motion=truth, snr=100)
     _, poses = correct_motion(series, brain.mask, "motion-mi", WORKERS)
     assert errors(poses, truth, brain.grid, brain.mask).max() < 1.2
+
+
+def test_a_registration_that_runs_away_is_dropped_with_a_warning(moving, monkeypatch, caplog):
+    far = to_poses(np.array([0, 0, 40.0, 0, 0, 0]), np.zeros(3))
+    monkeypatch.setattr(mutual_information, "_register", lambda *_: far)
+    poses = mutual_information.estimate_motion_mi(part(moving, slice(4)), WORKERS)
+    np.testing.assert_allclose(poses, np.tile(np.eye(4), (4, 1, 1)), atol=1e-9)
+    assert "failed for 3 of 4 volumes" in caplog.text
 
 
 @pytest.mark.parametrize(
