@@ -1,5 +1,6 @@
 """The result of a fit, on the grid of the data."""
 
+import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,14 +10,17 @@ import numpy as np
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import ModelError
-from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.acquisition import ECHO_TOLERANCE, Acquisition
 from mcshore_bids.model.estimate import LEAST_TISSUE_FRACTION, Estimate
 from mcshore_bids.model.flags import Flag
 from mcshore_bids.model.harmonics import harmonics
 from mcshore_bids.model.indices import INDICES, Expansion, Propagator
 from mcshore_bids.model.residuals import Residuals
+from mcshore_bids.model.support import has_t1_contrast
 from mcshore_bids.model.voxels import Coverage
 from mcshore_bids.parallel import Workers
+
+_logger = logging.getLogger(__name__)
 
 #: A voxel whose PD is below this many times its residual holds nothing but noise.
 _LEAST_SNR = 3.0
@@ -225,6 +229,12 @@ class MCShoreFit:
 
     def predict(self, acquisition: Acquisition | None = None) -> Array:
         """Return the signed signal (..., volumes), by default for the fitted volumes."""
+        if acquisition is not None and (unknown := _unmeasured(self.acquisition, acquisition)):
+            _logger.warning(
+                "The fit cannot tell how the signal changes with %s, so the prediction is not "
+                "valid where that differs from the fitted volumes.",
+                " or ".join(unknown),
+            )
         acquisition = self._for_kernel(acquisition)
         fitted = self._coverage.fitted
         signal = self._coverage.empty_grid(len(acquisition))
@@ -267,3 +277,22 @@ class MCShoreFit:
 
     def _missing(self, what: str) -> ModelError:
         return ModelError(f"{self.metadata['Model']} gives no {what} for this acquisition")
+
+
+def _unmeasured(fitted: Acquisition, wanted: Acquisition) -> list[str]:
+    """Name the weightings that were constant in `fitted` and take other values in `wanted`."""
+
+    def differ(own: Array | None, other: Array | None) -> bool:
+        if other is None:
+            return False
+        return bool(np.ptp(other if own is None else np.append(other, own)) > 2 * ECHO_TOLERANCE)
+
+    timed = fitted.has_pulse_timings and wanted.has_pulse_timings
+    unknown = {
+        "echo time": len(fitted.echoes) < 2 and differ(fitted.echo_times, wanted.echo_times),
+        "inversion time": not has_t1_contrast(fitted)
+        and differ(fitted.inversion_times, wanted.inversion_times),
+        "b": fitted.b0_mask.all() and not wanted.b0_mask.all(),
+        "diffusion time": timed and not np.isclose(fitted.tau, wanted.tau, rtol=0.01),
+    }
+    return [name for name, applies in unknown.items() if applies]

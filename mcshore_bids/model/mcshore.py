@@ -16,9 +16,10 @@ from mcshore_bids.model.comparison.relax import fit_relax_adc, fit_relax_dti, fi
 from mcshore_bids.model.estimate import Estimate
 from mcshore_bids.model.fit import MCShoreFit
 from mcshore_bids.model.joint.estimator import find_compartments, fit_joint
-from mcshore_bids.model.options import SHORE, FitOptions
+from mcshore_bids.model.joint.signal import Compartments
+from mcshore_bids.model.options import SHORE, FitOptions, unused_options
 from mcshore_bids.model.paper.estimator import fit_paper
-from mcshore_bids.model.paper.spectrum import find_spectrum
+from mcshore_bids.model.paper.spectrum import Spectrum, find_spectrum
 from mcshore_bids.model.residuals import measure_residuals
 from mcshore_bids.model.scan import Scan
 from mcshore_bids.model.selection import resolve_method, select_volumes
@@ -91,8 +92,13 @@ class MCShoreModel:
         `tensor` and `spectrum` are the earlier stages' results for the same data and options.
         They are computed if they are not given.
         """
+        # Methods that share a stage share their options, so another may be the one to take them.
+        if tensor is None and (unused := unused_options(self.options, [self.method])):
+            _logger.warning("%s does not use %s.", self.method.title, ", ".join(unused))
         tensor = tensor or self.fit_tensor(data, mask)
         scan = self._scan(data, tensor)
+        if spectrum is not None:
+            self._check_spectrum(spectrum, scan)
         self._announce(scan)
         estimate = self._estimate(scan, self._spectrum(scan) if spectrum is None else spectrum)
         if not len(scan.acquisition.shells):
@@ -131,6 +137,14 @@ class MCShoreModel:
         if self.method.spectrum == "joint":
             return find_compartments(scan)
         return find_spectrum(scan) if self.method.spectrum == "b0" else None
+
+    def _check_spectrum(self, spectrum: Any, scan: Scan) -> None:
+        if self.method.spectrum is None:
+            return
+        if not isinstance(spectrum, Compartments if self.method.spectrum == "joint" else Spectrum):
+            raise ModelError(f"the spectrum is not of the kind that {self.method.title} finds")
+        if len(spectrum.amplitudes) != len(scan):
+            raise ModelError("the spectrum was found for other voxels")
 
     def _estimate(self, scan: Scan, spectrum: Any) -> Estimate:
         if self.method is SHORE:
@@ -190,6 +204,11 @@ class MCShoreModel:
                     "and directions determine.",
                     self.options.radial_order,
                     scan.radial_order,
+                )
+            if scan.radial_order == 0:
+                _logger.warning(
+                    "The scan has too few directions to show anisotropy, so the ODF is a sphere "
+                    "and GFA is 0 whatever the tissue."
                 )
         if estimate.t1_grid is not None:
             metadata["T1Grid"] = estimate.t1_grid.tolist()

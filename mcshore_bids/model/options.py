@@ -1,6 +1,7 @@
 """The methods on offer and the settings that they take. Imports no NumPy."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, fields
 from typing import Literal
 
@@ -102,6 +103,35 @@ class FitOptions:
             raise ModelError("; ".join(problems))
 
 
+_PAPER = ("s", "l", "wl")
+_SPECTRA = (*_PAPER, "dr-csi", "spijn")
+#: The methods that take an option, for the options that not all take.
+TAKEN_BY = {
+    "radial_order": ("joint", *_PAPER, "relax-shore"),
+    "t1_points": ("joint", *_SPECTRA),
+    "fw_threshold": _SPECTRA,
+    "fw_t1": ("joint",),
+    "block_size": ("l", "wl"),
+    "lambda1": _PAPER,
+    "lambda2": ("wl",),
+    "cv_scope": _PAPER,
+    "spectrum_lambda": _PAPER,
+}
+_TAKEN_BY_SHORE = ("radial_order", "echo_time", "noise_sigma", "random_seed")
+
+
+def unused_options(options: FitOptions, methods: Collection[Method]) -> list[str]:
+    """Name the options that are not at their default, and that none of `methods` takes."""
+
+    def takes(method: Method, key: str) -> bool:
+        if method == SHORE:
+            return key in _TAKEN_BY_SHORE
+        return any(method == METHODS[name] for name in TAKEN_BY.get(key, METHODS))
+
+    changed = [one.name for one in fields(options) if getattr(options, one.name) != one.default]
+    return [key for key in changed if not any(takes(method, key) for method in methods)]
+
+
 _CHOICES = {
     "radial_order": (2, 4, 6, 8),
     "block_size": (1, 3, 5),
@@ -126,7 +156,7 @@ def _problem(name: str, value: object, default: object) -> str | None:
     if value is None and default is None:
         return None
     if name in _CHOICES:
-        valid = value in _CHOICES[name]
+        valid = value in _CHOICES[name] and not isinstance(value, float)
         return None if valid else f"{name} must be one of {_CHOICES[name]}, not {value!r}"
     low, high = _RANGES[name]
     whole = isinstance(default, int)

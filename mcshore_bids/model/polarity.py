@@ -20,8 +20,12 @@ def is_signed(acquisition: Acquisition, signals: Array) -> bool:
     times = acquisition.inversion_times
     if times is None:
         return False
-    early = signals[:, times <= np.quantile(times, 0.1)]
-    return bool(np.sum(np.minimum(early, 0) ** 2) > 0.25 * np.sum(early**2))
+    return holds_negative_signal(signals[:, times <= np.quantile(times, 0.1)])
+
+
+def holds_negative_signal(signals: Array) -> bool:
+    """Tell whether negative values have more than a quarter of the power."""
+    return bool(np.sum(np.minimum(signals, 0) ** 2) > 0.25 * np.sum(signals**2))
 
 
 class Polarity:

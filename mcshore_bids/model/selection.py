@@ -27,8 +27,10 @@ class Selection:
         return Selection(self.volumes[keep], self.acquisition[keep])
 
     def first_echo(self) -> "Selection":
-        """Keep the shortest echo."""
-        return self.where(self.acquisition.echo_mask())
+        """Keep the shortest echo, passing over those with b = 0 alone unless all are such."""
+        times, weighted = self.acquisition.echo_times, ~self.acquisition.b0_mask
+        shortest = times[weighted].min() if times is not None and weighted.any() else None
+        return self.where(self.acquisition.echo_mask(shortest))
 
     def low_shells(self) -> "Selection":
         """Keep the fewest shells that fix a tensor, and all that are low enough for one."""
@@ -57,9 +59,10 @@ def resolve_method(
         raise ModelError(f"unknown method {name!r}; choose from {', '.join(METHODS)}")
     usable = select_volumes(acquisition, options or FitOptions()).first_echo().acquisition
     if not usable.b0_mask.any():
+        where = f"at echo time {usable.echoes[0]:g} s " if len(acquisition.echoes) > 1 else ""
         raise ModelError(
-            f"no volume to be fitted has b = 0: the lowest b-value is {usable.bvals.min():g} s/mm² "
-            f"and the b = 0 threshold is {usable.b0_threshold:g}"
+            f"no volume to be fitted has b = 0: {where}the lowest b-value is "
+            f"{usable.bvals.min():g} s/mm² and the b = 0 threshold is {usable.b0_threshold:g}"
         )
     if not has_t1_contrast(usable):
         if not len(usable.shells):

@@ -60,6 +60,12 @@ def separates_free_water(acquisition: Acquisition) -> bool:
     return bool(30 * np.linalg.norm(_unexplained(atom, nuisance)) > 1 / _LARGEST_FW_ERROR)
 
 
+def separates_t2star(acquisition: Acquisition) -> bool:
+    """Tell whether some shell, or b = 0, was measured at two echo times."""
+    shells = [set(acquisition.shell_index[acquisition.echo_mask(t)]) for t in acquisition.echoes]
+    return sum(map(len, shells)) > len(set().union(*shells))
+
+
 def _merged(acquisition: Acquisition) -> Array:
     """Return the b-vectors with those of one shell that nearly agree made equal."""
     vectors, shell, left = acquisition.bvecs.copy(), acquisition.shell_index, ~acquisition.b0_mask

@@ -14,7 +14,7 @@ from mcshore_bids.model.calibration import Calibration
 from mcshore_bids.model.flags import Flag
 from mcshore_bids.model.joint.pooled import TYPICAL_EFFICIENCY, calibrate
 from mcshore_bids.model.options import FitOptions
-from mcshore_bids.model.polarity import Polarity, is_signed
+from mcshore_bids.model.polarity import Polarity, holds_negative_signal, is_signed
 from mcshore_bids.model.scan import sample_rows
 from mcshore_bids.model.selection import Selection
 from mcshore_bids.model.support import has_t1_contrast
@@ -51,8 +51,9 @@ class TensorFit:
 
     @property
     def fa(self) -> Array:
-        """Fractional anisotropy."""
-        return self.coverage.to_grid(self.tensors.fa)
+        """Fractional anisotropy; NaN if the gradients do not fix a tensor."""
+        fa = self.tensors.fa
+        return self.coverage.to_grid(fa if determines_tensor(self.acquisition) else fa * np.nan)
 
     @property
     def md(self) -> Array:
@@ -111,6 +112,12 @@ def survey(
     )
     tensors = workers.gather(fitter.fit, len(coverage.fitted), "Tensor")
     _report(selection.acquisition, calibration, flags, voxels.gain)
+    untimed = options.kernel == "full" and selection.acquisition.repetition_times is None
+    if untimed and has_t1_contrast(selection.acquisition):
+        _logger.info(
+            "The repetition time is unknown, so recovery between inversions is taken as complete. "
+            "That biases long T1 values and the inversion efficiency."
+        )
     metadata = _describe(selection.acquisition, calibration, voxels.gain, options)
     metadata["TensorMaximumBValue"] = float(fitter.low.bvals.max())
     return TensorFit(fitter.low, coverage, voxels.gain, calibration, tensors, metadata)
@@ -155,6 +162,11 @@ def _calibrate(
 ) -> Calibration:
     measured = voxels.take(rows)
     signed = is_signed(selection.acquisition, measured)
+    if not signed and holds_negative_signal(measured):
+        raise ModelError(
+            "the data are neither magnitudes nor a signal that recovers from negative to positive; "
+            "if they are real parts, reverse their sign"
+        )
     efficiency = 1.0 if options.kernel == "paper" else options.inversion_efficiency
     tensors = _TensorFitter(voxels, selection, efficiency or TYPICAL_EFFICIENCY, signed).fit(rows)
     even = sample_rows(np.abs(measured).sum(axis=1), _SAMPLE, options.random_seed)

@@ -20,7 +20,7 @@ from mcshore_bids.model.joint.signal import Y00, Compartments, SignalModel
 from mcshore_bids.model.joint.solver import Solver
 from mcshore_bids.model.kernel import FW_DIFFUSIVITY, t1_grid
 from mcshore_bids.model.scan import Scan
-from mcshore_bids.model.support import has_t1_contrast
+from mcshore_bids.model.support import has_t1_contrast, separates_t2star
 from mcshore_bids.model.voxels import Rows
 
 _logger = logging.getLogger(__name__)
@@ -116,6 +116,11 @@ def _estimate(scan: Scan, solver: Solver, voxels: Compartments, quality: _Fitted
         parameters["t1"] = np.exp(np.vecdot(shares, np.log(voxels.t1)))
     if solver.has_echoes:
         parameters["t2star"] = 1 / np.where(voxels.r2star > 0, voxels.r2star, np.nan)
+        if not separates_t2star(acquisition):
+            _logger.warning(
+                "No b-value was measured at two echo times, so T2* cannot be told from diffusion. "
+                "T2* and the indices rest on the priors; consider fitting one echo alone."
+            )
     if solver.has_fluid:
         grid = t1_grid(scan.options.t1_points)
         parameters["fwf"], parameters["fwfse"] = voxels.fluid / pd, quality.fraction_error
