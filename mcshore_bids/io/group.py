@@ -161,6 +161,10 @@ def _fitted_settings(record: Record) -> dict[str, Any]:
     paths = (record.find("dwimap", ".json", model=model, param="rmse") for model in record.models)
     sidecars = [read_json(path) for path in paths if path]
     found = {key: {s[key] for s in sidecars if s.get(key)} for key in _FITTED_SETTINGS}
+    # The free-water fraction is of the signal at this echo.
+    found["shortest echo time"] = {
+        round(time, 3) for s in sidecars for time in s.get("EchoTimesFitted") or ()
+    }
     return {key: float(f"{min(values):.4g}") for key, values in found.items() if values}
 
 

@@ -20,6 +20,7 @@ class Study:
         self.bids.mkdir()
 
     def add(self, sub, *, entities=None, regions=True, fd=0.2, score=0.8, tau=0.03, **record):
+        fitted = {"DiffusionTime": tau, "EchoTimesFitted": record.pop("echoes", [0.08])}
         place = Destination(self.output, {"sub": sub, **(entities or {})})
 
         def table(rows, suffix, **more):
@@ -30,7 +31,7 @@ class Study:
         written = [
             table([fit], "stats", desc="qc"),
             table({"framewise_displacement": [np.nan, fd, fd]}, "timeseries", desc="confounds"),
-            place.write_sidecar(rmse, description="", metadata={"DiffusionTime": tau}),
+            place.write_sidecar(rmse, description="", metadata=fitted),
         ]
         if regions:
             row = dict.fromkeys(ROI_COLUMNS, 1) | {"model": "mcshore", "mean": -1.5e-5}
@@ -152,6 +153,13 @@ def test_differing_settings(study):
     study.run()
     assert "radial_order is not set for sub-01, sub-02; 4 for sub-03" in study.warnings
     assert "DiffusionTime is 0.03 for sub-01, sub-02; 0.025 for sub-03" in study.warnings
+
+
+def test_differing_echo_times(study):
+    study.add("03", echoes=[0.0801, 0.13])
+    study.add("04", echoes=[0.105])
+    study.run()
+    assert "echo time is 0.08 for sub-01, sub-02, sub-03; 0.105 for sub-04" in study.warnings
 
 
 def test_outliers(study):
