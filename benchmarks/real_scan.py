@@ -10,25 +10,30 @@ import nibabel as nib
 import numpy as np
 from dipy.core.gradients import gradient_table
 from dipy.reconst.mapmri import MapmriModel
+from scipy.ndimage import binary_erosion
+from scipy.stats import spearmanr
 
 from benchmarks.common import data_folder, print_table, verdict
 from mcshore_bids import Acquisition, MCShoreModel
 from mcshore_bids.arrays import Array
 
-#: At the rim of the mask DIPY's RTOP reaches 10¹⁵ mm⁻³. One such voxel decides a correlation.
-_DIVERGED = 100
 
-
-def load(folder: Path) -> tuple[Array, Array, Array]:
-    """Return the b-values, the b-vectors and the signals of the brain's voxels."""
+def load(folder: Path) -> tuple[Array, Array, Array, Array]:
+    """Return the b-values, the b-vectors, the mask's signals, and which are not on its rim."""
     stem = folder / "bids-real/sub-multishell/dwi/sub-multishell_dwi"
-    mask = next(folder.glob("bids-real/derivatives/masks/sub-multishell/**/*mask.nii*"))
-    signals = nib.load(f"{stem}.nii.gz").get_fdata()[nib.load(mask).get_fdata() > 0]
-    return np.loadtxt(f"{stem}.bval"), np.loadtxt(f"{stem}.bvec").T, signals
+    path = next(folder.glob("bids-real/derivatives/masks/sub-multishell/**/*mask.nii*"))
+    mask = nib.load(path).get_fdata() > 0
+    signals = nib.load(f"{stem}.nii.gz").get_fdata()[mask]
+    inner = binary_erosion(mask, np.ones((3, 3, 1)))[mask]
+    return np.loadtxt(f"{stem}.bval"), np.loadtxt(f"{stem}.bvec").T, signals, inner
 
 
-def compare(bvals: Array, bvecs: Array, signals: Array) -> dict[str, float]:
-    """Fit both to four fifths of the volumes, and predict the rest."""
+def compare(bvals: Array, bvecs: Array, signals: Array, inner: Array) -> dict[str, float]:
+    """Fit both to four fifths of the volumes, and predict the rest.
+
+    The rim of the mask holds bone, where DIPY's RTOP reaches 10¹⁵ mm⁻³. One such voxel decides a
+    Pearson correlation, so that is given with and without the rim.
+    """
     held = np.random.default_rng(0).permutation(len(bvals)) < len(bvals) // 5
     acquisition, training = Acquisition(bvals, bvecs), signals[:, ~held]
     ours = MCShoreModel(acquisition[~held]).fit(training)
@@ -41,30 +46,26 @@ def compare(bvals: Array, bvecs: Array, signals: Array) -> dict[str, float]:
         np.array([ours.predict(acquisition[held]), b0 * attenuation]) - signals[:, held]
     )
     errors = errors[:, np.isfinite(errors).all(axis=(0, 2))]
-    unflagged, rtop = ours.flags == 0, ours.total.rtop()
-    sound = unflagged & (np.abs(theirs) < _DIVERGED * np.nanmedian(theirs))
+    sound, rtop = ours.flags == 0, ours.total.rtop()
+    inner = inner & sound
     return {
         "left-out MSE, over DIPY's": errors[0].mean() / errors[1].mean(),
-        "RTOP correlation": np.corrcoef(rtop[sound], theirs[sound])[0, 1],
-        "the same, with DIPY's diverged voxels": np.corrcoef(rtop[unflagged], theirs[unflagged])[
-            0, 1
-        ],
+        "RTOP correlation, whole mask": np.corrcoef(rtop[sound], theirs[sound])[0, 1],
+        "RTOP correlation, without the rim": np.corrcoef(rtop[inner], theirs[inner])[0, 1],
+        "RTOP correlation of ranks, whole mask": spearmanr(rtop[sound], theirs[sound]).statistic,
         "median RTOP, over DIPY's": np.median(rtop[sound] / theirs[sound]),
-        "flagged %": 100 * np.mean(~unflagged),
-        "flagged or diverged in DIPY %": 100 * np.mean(~sound),
+        "flagged %": 100 * np.mean(~sound),
+        "flagged or on the rim %": 100 * np.mean(~inner),
     }
 
 
 def main() -> None:
     """Print the comparison."""
-    found = compare(*load(data_folder()))
-    targets = {
-        "left-out MSE, over DIPY's": "≤ 1, " + verdict(found["left-out MSE, over DIPY's"] <= 1),
-        "RTOP correlation": "≥ 0.9, " + verdict(found["RTOP correlation"] >= 0.9),
-    }
-    print_table(
-        ["", "measured", "target"], [[*row, targets.get(row[0], "")] for row in found.items()]
-    )
+    rows = []
+    for name, value in compare(*load(data_folder())).items():
+        target = "≥ 0.9, " + verdict(value >= 0.9) if "correlation" in name else ""
+        rows.append([name, value, "≤ 1, " + verdict(value <= 1) if "MSE" in name else target])
+    print_table(["", "measured", "target"], rows)
 
 
 if __name__ == "__main__":

@@ -24,6 +24,9 @@ _logger = logging.getLogger(__name__)
 
 #: A voxel whose PD is below this many times its residual holds nothing but noise.
 _LEAST_SNR = 3.0
+#: With a smaller b·D at the highest shell, as in fat or bone, RTOP is extrapolation without bound.
+#: A scan that stops short of the usual b, in s/mm², is judged as if it had reached it.
+_LEAST_DECAY, _USUAL_B = 0.3, 2000.0
 _TISSUE_PARAMETERS = frozenset({"t1", "t2star"})
 
 
@@ -79,9 +82,11 @@ class CompartmentFit:
     def _indices(self) -> Array:
         return self._compute(lambda signal: np.column_stack([*signal.indices().values()]))
 
-    def _unphysical(self) -> Array:
-        """Mark the rows where an index other than GFA, the last, is not positive."""
-        return np.asarray(~(self._indices[:, :-1] > 0).all(axis=1) & ~self._absent)
+    def _unphysical(self, acquisition: Acquisition) -> Array:
+        """Mark the rows that hardly decay, or where an index other than GFA is not positive."""
+        diffusivity = self._indices[:, INDICES.index("msd")] / (6 * acquisition.tau)
+        decays = diffusivity * max(acquisition.bvals.max(), _USUAL_B) > _LEAST_DECAY
+        return np.asarray(~(decays & (self._indices[:, :-1] > 0).all(axis=1)) & ~self._absent)
 
     def _compute(self, quantity: Callable[[Propagator], Array]) -> Array:
         def run(rows: slice) -> Array:
@@ -197,9 +202,9 @@ class MCShoreFit:
         if estimate.flags is not None:
             flags |= estimate.flags
         if estimate.total:
-            flags |= self.total._unphysical() * int(Flag.TOTAL_UNPHYSICAL)
+            flags |= self.total._unphysical(self.acquisition) * int(Flag.TOTAL_UNPHYSICAL)
         if estimate.iew:
-            flags |= self.iew._unphysical() * int(Flag.IEW_UNPHYSICAL)
+            flags |= self.iew._unphysical(self.acquisition) * int(Flag.IEW_UNPHYSICAL)
         return self._coverage.flags_to_grid(flags)
 
     def parameter(self, name: str) -> Array:

@@ -19,8 +19,8 @@ DESCRIPTIONS = {
     Flag.NO_SIGNAL: "The voxel cannot be told from noise. Its values are NaN or meaningless.",
     Flag.NOT_CONVERGED: "The solver stopped at its iteration limit.",
     Flag.NO_TISSUE: "Almost all signal is free water. The tissue's maps are NaN.",
-    Flag.TOTAL_UNPHYSICAL: "An index of the total signal is not positive. It is written as it is.",
-    Flag.IEW_UNPHYSICAL: "An index of the tissue signal is not positive. It is written as it is.",
+    Flag.TOTAL_UNPHYSICAL: "The total signal hardly decays, or an index of it is not positive.",
+    Flag.IEW_UNPHYSICAL: "The tissue signal hardly decays, or an index of it is not positive.",
 }
 
 

@@ -99,6 +99,8 @@ class FitOptions:
         ]
         if self.kernel == "paper" and self.inversion_efficiency not in {None, 1}:
             problems.append("the paper's kernel has no inversion efficiency to set")
+        if self.noise_sigma == 0:
+            problems.append("noise_sigma must be above 0")
         if problems:
             raise ModelError("; ".join(problems))
 

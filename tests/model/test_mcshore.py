@@ -87,6 +87,13 @@ def test_bad_voxels_are_flagged_and_harm_no_other(fit):
     assert_same(fit, found, slice(len(DATA)))
 
 
+def test_a_signal_that_hardly_decays_is_flagged():
+    acquisition = ZEBRA.replace(inversion_times=None)
+    signal = 100 * np.exp(-np.outer([0.03e-3, 0.3e-3], acquisition.bvals))
+    flags = MCShoreModel(acquisition).fit(measure(signal)).flags
+    assert flags.tolist() == [Flag.TOTAL_UNPHYSICAL, 0]
+
+
 def test_maps_are_zero_outside_the_mask():
     mask = PHANTOM.kind < 2
     for _, _, values in MCShoreModel(ZEBRA).fit(DATA, mask).maps():
@@ -120,15 +127,15 @@ def test_the_model_loads_neither_nipype_nor_pybids():
 
 
 def test_on_a_real_scan_it_predicts_as_well_as_dipys_map_mri(test_data):
-    bvals, bvecs, signals = real_scan.load(test_data)
-    found = real_scan.compare(bvals, bvecs, signals[::25])
+    bvals, bvecs, signals, inner = real_scan.load(test_data)
+    found = real_scan.compare(bvals, bvecs, signals[::25], inner[::25])
     assert found["left-out MSE, over DIPY's"] <= 1
-    assert found["RTOP correlation"] >= 0.9
-    assert found["flagged or diverged in DIPY %"] < 5
+    assert found["RTOP correlation, without the rim"] >= 0.9
+    assert found["flagged %"] < 5
 
 
 def test_on_a_real_scan_the_tensor_is_dipys(test_data):
-    bvals, bvecs, signals = real_scan.load(test_data)
+    bvals, bvecs, signals, _ = real_scan.load(test_data)
     signals = signals[::10]
     ours, low = MCShoreModel(Acquisition(bvals, bvecs)).fit_tensor(signals), bvals < 1300
     table = gradient_table(bvals[low], bvecs=bvecs[low])
