@@ -34,7 +34,8 @@ def commands(page):
 
 
 def pages_with(content):
-    return pytest.mark.parametrize("page", filter(content, PAGES), ids=lambda page: page.name)
+    pages = [page for page in PAGES if content(page)]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
 @pytest.fixture(scope="module")

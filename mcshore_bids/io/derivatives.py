@@ -1,7 +1,7 @@
 """Naming and writing the derivatives of one source, each with its sidecar."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -66,10 +66,6 @@ class Destination:
     def record_path(self) -> Path:
         """The file that lists the source's current derivatives."""
         return self.path("record", ".json")
-
-    def with_metadata(self, **metadata: Any) -> "Destination":
-        """Return a copy whose sidecars have further keys."""
-        return replace(self, metadata={**self.metadata, **metadata})
 
     def path(self, suffix: str, extension: str, **entities: str | None) -> Path:
         """Name a derivative. Entities that are ``None`` are left out."""

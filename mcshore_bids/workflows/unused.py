@@ -3,39 +3,18 @@
 import logging
 from collections.abc import Collection, Iterable
 
-from mcshore_bids.model.options import METHODS, SHORE, FitOptions, Method
+from mcshore_bids.model.options import TAKEN_BY, FitOptions, Method, unused_options
 from mcshore_bids.settings import RESULT_KEYS, Settings
 
 logger = logging.getLogger(__name__)
 
-_PAPER = ("s", "l", "wl")
-_SPECTRA = (*_PAPER, "dr-csi", "spijn")
-#: The methods that take an option, for the options that not all take.
-_TAKEN_BY = {
-    "radial_order": ("joint", *_PAPER, "relax-shore"),
-    "t1_points": ("joint", *_SPECTRA),
-    "fw_threshold": _SPECTRA,
-    "fw_t1": ("joint",),
-    "block_size": ("l", "wl"),
-    "lambda1": _PAPER,
-    "lambda2": ("wl",),
-    "cv_scope": _PAPER,
-    "spectrum_lambda": _PAPER,
-}
-
 
 def warn_of_unused_options(options: FitOptions, methods: Collection[Method]) -> None:
     """Warn of each option that is not at its default, and that none of `methods` takes."""
-    default = FitOptions()
-    for key, names in _TAKEN_BY.items():
-        takers = [METHODS[name] for name in names] + [SHORE] * (key == "radial_order")
-        if getattr(options, key) != getattr(default, key) and set(methods).isdisjoint(takers):
-            logger.warning(
-                "%s has no effect on %s. It is for --method %s.",
-                _flags([key]),
-                ", ".join(method.title for method in methods),
-                ", ".join(names),
-            )
+    titles = ", ".join(method.title for method in methods)
+    for key in unused_options(options, methods):
+        hint = f" It is for --method {', '.join(TAKEN_BY[key])}." if key in TAKEN_BY else ""
+        logger.warning("%s has no effect on %s.%s", _flags([key]), titles, hint)
 
 
 def note_other_level(settings: Settings) -> None:

@@ -2,8 +2,7 @@ import pytest
 
 from mcshore_bids import Acquisition, MCShoreModel
 from mcshore_bids.cli.app import main
-from mcshore_bids.model.options import METHODS, FitOptions
-from mcshore_bids.workflows.unused import _TAKEN_BY
+from mcshore_bids.model.options import METHODS, TAKEN_BY, FitOptions
 from tests.running import run_app
 from tests.tiny_scan import tiny_scan
 
@@ -22,9 +21,7 @@ def test_the_table_names_the_options_that_a_method_reads(method, monkeypatch):
     monkeypatch.setattr(FitOptions, "__getattribute__", spy)
     model.fit(scan.data, tensor=tensor)
     # These two are read for every method: in the shared stage, and to describe the scan.
-    listed = {
-        key: names for key, names in _TAKEN_BY.items() if key not in {"fw_t1", "radial_order"}
-    }
+    listed = {key: names for key, names in TAKEN_BY.items() if key not in {"fw_t1", "radial_order"}}
     taken = {key for key, names in listed.items() if method in names}
     # With its one weight fixed, a method has nothing to cross-validate.
     assert read & set(listed) | {"cv_scope"} & taken == taken
