@@ -122,7 +122,16 @@ def find_jhu(atlas_dir: Path | None) -> JHUFiles | None:
 
 
 def load_jhu(labels: Path, names: Path | None) -> Atlas:
-    """Load the 48- or 50-label version, with left on the left whatever its header says."""
+    """Load the atlas for use, with left on the left whatever its header says."""
+    atlas = read_jhu(labels, names)
+    if not atlas.is_mirrored():
+        return atlas
+    logger.info("The header of %s has left and right swapped. That was undone.", labels.name)
+    return atlas.mirrored()
+
+
+def read_jhu(labels: Path, names: Path | None) -> Atlas:
+    """Read and check the 48- or 50-label version, as it is stored."""
     volume, present = read_labels(labels)
     if present[-1] not in {48, 50}:
         cause = f"its labels go up to {present[-1]}, and the JHU atlas has 48 or 50"
@@ -137,11 +146,7 @@ def load_jhu(labels: Path, names: Path | None) -> Atlas:
     if names and (absent := set(_ABBREVIATIONS.values()) - set(short.values())):
         cause = f"it does not give the JHU atlas's name for {', '.join(sorted(absent))}"
         raise InputError(names, cause, "Remove the table, and the standard names are used.")
-    atlas = Atlas("JHU", volume, spelled, short)
-    if not atlas.is_mirrored():
-        return atlas
-    logger.info("The header of %s has left and right swapped. That was undone.", labels.name)
-    return atlas.mirrored()
+    return Atlas("JHU", volume, spelled, short)
 
 
 def _standard_names(count: int) -> dict[int, str]:

@@ -19,7 +19,7 @@ _DEFAULT_ATLASES = ("JHU", "tissue")
 def check_atlases(settings: Settings) -> None:
     """Raise the project's own error if an atlas that is asked for is missing or unreadable."""
     if files := _jhu_files(settings):
-        jhu.load_jhu(files.labels, files.names)
+        jhu.read_jhu(files.labels, files.names)
         if files.fa:
             read_volume(files.fa)
     elif "JHU" in (settings.atlases or ()):

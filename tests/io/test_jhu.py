@@ -5,6 +5,8 @@ import pytest
 
 from mcshore_bids.errors import InputError
 from mcshore_bids.io import jhu
+from mcshore_bids.settings import Settings
+from mcshore_bids.workflows.regions import check_atlases
 from tests.atlas_files import AFFINE, hide_atlases, jhu_like, save
 
 LABELS, FA = "JHU-ICBM-labels-1mm.nii.gz", "JHU-ICBM-FA-2mm.nii.gz"
@@ -70,6 +72,15 @@ def test_both_versions_with_and_without_fsls_table(tmp_path, count, label_45):
 def test_left_is_on_the_left_whatever_the_header(tmp_path, flip):
     path = save(tmp_path / LABELS, jhu_like(), np.diag([flip, 1, 1, 1]) @ AFFINE)
     assert x_of(jhu.load_jhu(path, None), "Tapetum_L") == -28
+
+
+def test_a_mirrored_header_is_mentioned_on_use_and_not_by_the_checks(tmp_path, caplog):
+    path = save(tmp_path / LABELS, jhu_like(), np.diag([-1, 1, 1, 1]) @ AFFINE)
+    with caplog.at_level("INFO", logger="mcshore_bids"):
+        check_atlases(Settings(atlases=("JHU",), atlas_dir=tmp_path))
+        assert "right swapped" not in caplog.text
+        jhu.load_jhu(path, None)
+        assert "right swapped" in caplog.text
 
 
 def test_files_that_do_not_belong(tmp_path):
