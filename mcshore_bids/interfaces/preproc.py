@@ -61,7 +61,9 @@ class Denoise(Step):
     """Remove thermal noise by MP-PCA."""
 
     def _run(self) -> dict[str, Any]:
-        return self._pass_on(denoise(*self._load(), self.workers), "denoise")
+        series, mask = self._load()
+        step = "denoise" if series.phase is None else "denoise-complex"
+        return self._pass_on(denoise(series, mask, self.workers), step)
 
 
 class _HookInputs(StepInputs):

@@ -22,7 +22,9 @@ _MOST_SHELLS = 8
 _LONGEST_TI = 15
 _RESAMPLED = "; each volume was resampled once and its b-vector rotated with it."
 _STEPS = {
-    "denoise": f"The images were denoised by MP-PCA {cite('veraart2016')}.",
+    "denoise": f"The images were denoised by MP-PCA {cite('veraart2016')}, without phase images.",
+    "denoise-complex": "Magnitude and phase were combined, each slice's smooth background phase "
+    f"was removed, and the real part was denoised by MP-PCA {cite('veraart2016')}.",
     "topup": "Susceptibility distortion was corrected from reverse-phase-encoded images with "
     f"FSL's topup and applytopup {cite('andersson2003', 'jenkinson2012')}.",
     "motion": "Head motion was corrected by rigidly registering each volume to a prediction of it "

@@ -59,12 +59,13 @@ def test_steps_run_in_their_order_and_an_edited_hook_runs_again(tmp_path, monkey
 
     record = only_record(out)
     image = record.find("dwi", ".nii.gz", desc="preproc")
-    assert sidecar(image)["PreprocessingSteps"] == ["denoise", "hook", "topup"]
+    assert sidecar(image)["PreprocessingSteps"] == ["denoise-complex", "hook", "topup"]
     assert np.std(nib.load(image).get_fdata() - scan.data) < 5
     fitted = sidecar(record.find("dwimap", ".nii.gz", model="mcshore", param="fwf"))
     assert fitted["NoiseSigma"] == pytest.approx(sidecar(image)["NoiseSigma"])
     notices = " ".join(notice.text for notice in record.notices)
     assert "complex images were denoised" in notices
+    assert "Magnitude and phase were combined" in (out / "logs/CITATION.md").read_text()
     assert "Motion correction was skipped" in notices
     assert record.find("timeseries", ".tsv", desc="confounds") is None
 
