@@ -18,6 +18,7 @@ from mcshore_bids.formats import FORMAT_VERSION, check_format
 from mcshore_bids.machine import available_cores
 from mcshore_bids.model.options import METHODS, FitOptions
 
+#: In the order in which they run.
 PREPROC_STEPS = ("denoise", "topup", "motion", "motion-mi")
 ATLASES = ("JHU", "tissue")
 
@@ -122,9 +123,9 @@ class Settings:
         return self.work_dir or self.output_dir / ".work"
 
     def preproc_steps(self, preprocessed: bool) -> tuple[str, ...]:
-        """Return the steps for a series that was, or was not, preprocessed elsewhere."""
+        """Return the steps, in order, for a series that was, or was not, preprocessed elsewhere."""
         if self.preproc is not None:
-            return self.preproc
+            return tuple(step for step in PREPROC_STEPS if step in self.preproc)
         return () if preprocessed else ("motion",)
 
     def _choice_problems(self) -> list[str]:

@@ -12,6 +12,7 @@ from mcshore_bids.io.dataset import bids_uri, dataset_links
 from mcshore_bids.io.derivatives import Destination
 from mcshore_bids.io.discovery import NoScans, find_sources
 from mcshore_bids.io.fieldmaps import inspect_reverse
+from mcshore_bids.io.jhu import find_jhu
 from mcshore_bids.io.reading import Inspection, Overrides, inspect_source
 from mcshore_bids.io.record import Notice, Record
 from mcshore_bids.io.source import Source
@@ -86,12 +87,15 @@ class SourcePlan:
         if self.errors:
             return [*self.found, *(f"problem: {error}" for error in self.errors)]
         settings = self.settings
-        hooks = [f"hook `{hook}`" for hook in settings.preproc_hooks]
-        atlases = ATLASES if settings.atlases is None else settings.atlases
+        steps, atlases = list(self.steps), settings.atlases
+        first = steps.count("denoise")
+        steps[first:first] = [f"hook `{hook}`" for hook in settings.preproc_hooks]
+        if atlases is None:
+            atlases = ATLASES if find_jhu(settings.atlas_dir) else ("tissue",)
         labels = [settings.atlas_labels.name] if settings.atlas_labels else []
         return [
             *self.found,
-            f"preprocessing: {', '.join([*self.steps, *hooks]) or 'none'}",
+            f"preprocessing: {', '.join(steps) or 'none'}",
             f"models: tensor, {', '.join(method.title for method in self.methods.values())}",
             f"atlases: {', '.join([*atlases, *labels]) or 'none'}",
             f"memory: about {self.memory_mb} MB",

@@ -11,9 +11,7 @@ from mcshore_bids.interfaces.statistics import FitQuality, RegionStatistics
 from mcshore_bids.io import jhu
 from mcshore_bids.io.derivatives import Destination
 from mcshore_bids.io.labels import load_custom, names_beside, read_volume
-from mcshore_bids.settings import Settings
-
-_DEFAULT_ATLASES = ("JHU", "tissue")
+from mcshore_bids.settings import ATLASES, Settings
 
 
 def check_atlases(settings: Settings) -> None:
@@ -79,7 +77,7 @@ def _atlas_stages(settings: Settings, destination: Destination) -> tuple[Registe
 
 
 def _wanted(settings: Settings) -> tuple[str, ...]:
-    return _DEFAULT_ATLASES if settings.atlases is None else settings.atlases
+    return ATLASES if settings.atlases is None else settings.atlases
 
 
 def _jhu_files(settings: Settings) -> jhu.JHUFiles | None:
