@@ -6,6 +6,7 @@ from urllib.parse import quote
 import numpy as np
 import pandas as pd
 
+from mcshore_bids.errors import InputError
 from mcshore_bids.io.record import Record
 from mcshore_bids.io.text import MISSING
 from mcshore_bids.model.options import METHODS, SHORE
@@ -40,8 +41,12 @@ def write_group_report(output_dir: Path, *, group_by: str | None = None) -> Path
     """
     qc_file, regions_file = (output_dir / f"group/group_desc-{n}_stats.tsv" for n in ("qc", "rois"))
     qc = read_tsv(qc_file, numeric=tuple(_QC_COLUMNS))
-    column = read_sidecar(regions_file)["ParticipantColumns"].get(group_by, group_by)
-    rows, colours = _series_rows(read_tsv(regions_file, numeric=boxes.STATISTICS), column)
+    columns = read_sidecar(regions_file)["ParticipantColumns"]
+    regions = read_tsv(regions_file, numeric=boxes.STATISTICS)
+    if group_by and group_by not in columns and group_by not in regions:
+        cause = f"there is no column {group_by!r} for --group-by"
+        raise InputError(regions_file, cause, "Check the name, or run without --reports-only.")
+    rows, colours = _series_rows(regions, columns.get(group_by, group_by))
     sources = set(qc["source"])
     records = [record for record in readable_records(output_dir)[0] if record.stem in sources]
 

@@ -4,6 +4,7 @@ import shutil
 import pandas as pd
 import pytest
 
+from mcshore_bids.errors import InputError
 from mcshore_bids.reports.group import write_group_report
 from tests.reports.pages import HOSTILE, Page
 
@@ -45,6 +46,12 @@ def test_a_legend_counts_the_subjects_of_its_own_method(tables, tmp_path):
     text = Page(write_group_report(tmp_path, group_by="age")).text
     assert "Relax-ADC age 1 (n = 1)" in text
     assert "Diffusion tensor age 1 (n = 2)" in text
+
+
+@pytest.mark.usefixtures("tables")
+def test_a_column_that_the_tables_lack_is_refused(tmp_path):
+    with pytest.raises(InputError, match="no column 'diagnoss'"):
+        write_group_report(tmp_path, group_by="diagnoss")
 
 
 def test_participants_text_stays_text(study):
