@@ -25,8 +25,8 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.mask import brain_mask
 from mcshore_bids.imaging.motion.correction import correct_motion
 from mcshore_bids.imaging.motion.rigid import about_median, displacement, to_poses
+from mcshore_bids.imaging.series import Series
 from mcshore_bids.io import store
-from mcshore_bids.io.series import Series
 from mcshore_bids.parallel import Workers
 from mcshore_bids.simulate.brain import make_brain
 from mcshore_bids.simulate.motion import random_motion

@@ -1,4 +1,4 @@
-"""The array type used in annotations, and records of arrays that share their first axis."""
+"""The array type used in annotations, and what several packages do with arrays."""
 
 from dataclasses import dataclass, fields
 from typing import Any, Self
@@ -29,3 +29,10 @@ class RowArrays:
 
     def _arrays(self) -> list[Array]:
         return [getattr(self, field.name) for field in fields(self)]
+
+
+def copy_reversed(source: Array, target: Array) -> None:
+    """Set `target` to `source` with its four axes reversed, in pieces that fit in the cache."""
+    for y in range(source.shape[1]):
+        for z in range(0, source.shape[2], 16):
+            target[:, z : z + 16, y] = source[:, y, z : z + 16].T

@@ -13,7 +13,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.io.series import Series
+from mcshore_bids.imaging.series import Series
 from mcshore_bids.parallel import Workers
 
 logger = logging.getLogger(__name__)

@@ -10,12 +10,12 @@ from nipype.interfaces.base import File, traits
 
 from mcshore_bids.imaging.atlas import JHU_TO_MNI2009, Atlas, Segmentation, segment
 from mcshore_bids.imaging.mapping import LEAST_SCORE, Registration
+from mcshore_bids.imaging.series import Grid
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.interfaces.base import Stage, StageInputs, StageOutputs
 from mcshore_bids.io import jhu, store
 from mcshore_bids.io.derivatives import Destination
 from mcshore_bids.io.labels import load_custom, read_volume
-from mcshore_bids.io.series import Grid
 from mcshore_bids.io.templates import (
     JHU_FA,
     MNI_T1,

@@ -7,13 +7,13 @@ import pandas as pd
 from nipype.interfaces.base import File, traits
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.series import Series
 from mcshore_bids.imaging.statistics import region_statistics
 from mcshore_bids.interfaces.base import Stage, StageInputs
 from mcshore_bids.io import store
 from mcshore_bids.io.columns import FIT_COLUMNS, ROI_COLUMNS, describe_columns
 from mcshore_bids.io.derivatives import Destination
 from mcshore_bids.io.maps import MAPS, ModelMaps
-from mcshore_bids.io.series import Series
 from mcshore_bids.model.flags import Flag
 
 

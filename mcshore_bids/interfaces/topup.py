@@ -13,12 +13,12 @@ from nipype.interfaces.base import File, traits
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import MCShoreError
+from mcshore_bids.imaging.series import Grid, Series
 from mcshore_bids.interfaces.preproc import Step, StepInputs
 from mcshore_bids.io import atomic
 from mcshore_bids.io.fieldmaps import ReversePair, load_reverse
 from mcshore_bids.io.images import read_header, read_volumes
 from mcshore_bids.io.reading import Overrides
-from mcshore_bids.io.series import Grid, Series
 from mcshore_bids.io.source import Source
 from mcshore_bids.model.acquisition import Acquisition
 

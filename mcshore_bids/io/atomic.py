@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.series import Grid
 from mcshore_bids.io.nifti import write_nifti
-from mcshore_bids.io.series import Grid
 from mcshore_bids.io.text import MISSING
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")

@@ -10,8 +10,8 @@ import pandas as pd
 from mcshore_bids import __version__
 from mcshore_bids.arrays import Array
 from mcshore_bids.formats import FORMAT_VERSION
+from mcshore_bids.imaging.series import Grid
 from mcshore_bids.io import atomic
-from mcshore_bids.io.series import Grid
 
 Metadata = Mapping[str, Any]
 

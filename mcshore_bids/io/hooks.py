@@ -15,10 +15,10 @@ import numpy as np
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import InputError, MCShoreError, ModelError
+from mcshore_bids.imaging.series import Series
 from mcshore_bids.io import atomic, raw
 from mcshore_bids.io.frames import fsl_to_scanner
 from mcshore_bids.io.images import read_header, read_volumes, same_grid
-from mcshore_bids.io.series import Series
 from mcshore_bids.model.acquisition import Acquisition
 
 logger = logging.getLogger(__name__)

@@ -17,11 +17,11 @@ from nibabel.nifti1 import unit_codes
 from nibabel.spatialimages import HeaderDataError
 from scipy import ndimage
 
-from mcshore_bids.arrays import Array
+from mcshore_bids.arrays import Array, copy_reversed
 from mcshore_bids.errors import InputError
+from mcshore_bids.imaging.series import Grid
 from mcshore_bids.io.limits import MAX_AXIS, MAX_VALUES, MAX_VOLUMES, MAX_VOXELS
-from mcshore_bids.io.nifti import copy_reversed, is_gzipped, open_nifti, read_blocks
-from mcshore_bids.io.series import Grid
+from mcshore_bids.io.nifti import is_gzipped, open_nifti, read_blocks
 from mcshore_bids.io.text import check_file
 
 logger = logging.getLogger(__name__)

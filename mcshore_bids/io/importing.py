@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import InputError
+from mcshore_bids.imaging.series import Grid
 from mcshore_bids.io.atomic import atomic_path, write_image, write_json
 from mcshore_bids.io.frames import fsl_to_scanner, voxel_to_scanner
 from mcshore_bids.io.gradients import check_length
@@ -16,7 +17,6 @@ from mcshore_bids.io.nifti import is_gzipped
 from mcshore_bids.io.problems import Problems
 from mcshore_bids.io.protocol import read_protocol
 from mcshore_bids.io.raw import add_participant, timing_metadata, write_dataset, write_gradients
-from mcshore_bids.io.series import Grid
 from mcshore_bids.io.source import MASKS
 from mcshore_bids.model.acquisition import Acquisition
 

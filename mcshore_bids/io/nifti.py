@@ -13,8 +13,8 @@ import nibabel as nib
 import numpy as np
 from isal import igzip, igzip_threaded
 
-from mcshore_bids.arrays import Array
-from mcshore_bids.io.series import Grid
+from mcshore_bids.arrays import Array, copy_reversed
+from mcshore_bids.imaging.series import Grid
 
 #: Values moved at a time: 32 MB as float32, or 21 volumes of MUDI.
 _BLOCK = 2**23
@@ -56,13 +56,6 @@ def read_blocks(path: Path, header: nib.Nifti1Header) -> Iterator[Array]:
             yield block if unscaled else block * slope + intercept
         # gzip compares its checksum only when it reaches the end.
         file.read(1)
-
-
-def copy_reversed(source: Array, target: Array) -> None:
-    """Set `target` to `source` with its four axes reversed, in pieces that fit in the cache."""
-    for y in range(source.shape[1]):
-        for z in range(0, source.shape[2], 16):
-            target[:, z : z + 16, y] = source[:, y, z : z + 16].T
 
 
 def write_nifti(path: Path, array: Array, grid: Grid, *, n_jobs: int = 1) -> None:

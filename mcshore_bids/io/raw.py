@@ -12,9 +12,9 @@ import pandas as pd
 
 from mcshore_bids import __version__
 from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.series import Series
 from mcshore_bids.io.atomic import write_image, write_json, write_text, write_tsv
 from mcshore_bids.io.frames import scanner_to_fsl
-from mcshore_bids.io.series import Series
 from mcshore_bids.io.text import read_table
 from mcshore_bids.model.acquisition import Acquisition
 

@@ -12,6 +12,7 @@ from nibabel.orientations import aff2axcodes
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import InputError
+from mcshore_bids.imaging.series import Grid, Series
 from mcshore_bids.io.gradients import Gradients, join_gradients, read_gradients
 from mcshore_bids.io.images import (
     Header,
@@ -25,7 +26,6 @@ from mcshore_bids.io.images import (
 )
 from mcshore_bids.io.phase import check_not_phase, load_phase, phase_header
 from mcshore_bids.io.problems import Problems
-from mcshore_bids.io.series import Grid, Series
 from mcshore_bids.io.sidecars import peek
 from mcshore_bids.io.source import Scan, Source
 from mcshore_bids.io.timings import (

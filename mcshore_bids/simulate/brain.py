@@ -9,7 +9,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.io.series import Grid, Series
+from mcshore_bids.imaging.series import Grid, Series
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.kernel import FW_DIFFUSIVITY, recovery
 from mcshore_bids.parallel import Workers

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mcshore_bids.imaging.series import Grid
 from mcshore_bids.io import nifti
 from mcshore_bids.io.atomic import atomic_path, write_image, write_json, write_tsv
 from mcshore_bids.io.images import read_image
-from mcshore_bids.io.series import Grid
 from tests.tiny_scan import save, tiny_scan
 
 

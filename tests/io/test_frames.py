@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from mcshore_bids import Acquisition
+from mcshore_bids.imaging.series import Grid, Series
 from mcshore_bids.io.frames import fsl_to_scanner
 from mcshore_bids.io.raw import write_series
-from mcshore_bids.io.series import Grid, Series
 from tests.tiny_scan import tiny_scan
 
 pytestmark = pytest.mark.skipif(not shutil.which("mrinfo"), reason="MRtrix3 is not installed")

@@ -10,8 +10,8 @@ import pytest
 
 from mcshore_bids import Acquisition
 from mcshore_bids.errors import MCShoreError
+from mcshore_bids.imaging.series import Grid, Series
 from mcshore_bids.io.hooks import Hook, run_hook
-from mcshore_bids.io.series import Grid, Series
 from tests.tiny_scan import tiny_scan
 
 SCAN = tiny_scan((12, 10, 3))[:6].stored("PSR").tilted()

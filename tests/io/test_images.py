@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mcshore_bids.errors import InputError
+from mcshore_bids.imaging.series import Grid
 from mcshore_bids.io import nifti
 from mcshore_bids.io.images import load_mask, read_header, read_image, read_volumes
-from mcshore_bids.io.series import Grid
 from tests.tiny_scan import LAS, save, tiny_scan, with_shape
 
 DATA = tiny_scan().data

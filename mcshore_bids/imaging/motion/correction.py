@@ -8,7 +8,7 @@ from nibabel.affines import voxel_sizes
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.motion.model_based import estimate_motion
 from mcshore_bids.imaging.motion.rigid import realign
-from mcshore_bids.io.series import Series
+from mcshore_bids.imaging.series import Series
 from mcshore_bids.parallel import Workers
 
 logger = logging.getLogger(__name__)

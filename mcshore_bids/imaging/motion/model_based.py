@@ -12,7 +12,7 @@ from mcshore_bids.imaging.motion.predictor import Predictor, contrast_groups
 from mcshore_bids.imaging.motion.rigid import about_median, to_parameters, to_poses
 from mcshore_bids.imaging.motion.sampling import Sampler, make_samplers
 from mcshore_bids.imaging.motion.trajectory import UNKNOWN, most_likely_path
-from mcshore_bids.io.series import Series
+from mcshore_bids.imaging.series import Series
 from mcshore_bids.parallel import Workers
 
 logger = logging.getLogger(__name__)

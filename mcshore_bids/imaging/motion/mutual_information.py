@@ -9,7 +9,7 @@ from nibabel.affines import from_matvec
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.motion.rigid import about_median, fill_gaps, grid_centre, to_parameters
-from mcshore_bids.io.series import Series
+from mcshore_bids.imaging.series import Series
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.parallel import Workers
 

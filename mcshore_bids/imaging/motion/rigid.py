@@ -13,9 +13,8 @@ from nibabel.affines import apply_affine, voxel_sizes
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from mcshore_bids.arrays import Array
-from mcshore_bids.io.nifti import copy_reversed
-from mcshore_bids.io.series import Grid, Series
+from mcshore_bids.arrays import Array, copy_reversed
+from mcshore_bids.imaging.series import Grid, Series
 from mcshore_bids.jit import compiled
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.parallel import Workers

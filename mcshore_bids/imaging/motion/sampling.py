@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.motion.rigid import HEAD_RADIUS, fill_gaps, for_each_batch, grid_centre
-from mcshore_bids.io.series import Series
+from mcshore_bids.imaging.series import Series
 from mcshore_bids.jit import compiled
 from mcshore_bids.parallel import Workers
 

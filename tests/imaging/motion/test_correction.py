@@ -13,9 +13,9 @@ from mcshore_bids.imaging.motion.model_based import estimate_motion
 from mcshore_bids.imaging.motion.mutual_information import registration_targets
 from mcshore_bids.imaging.motion.predictor import Predictor
 from mcshore_bids.imaging.motion.rigid import about_median, displacement, grid_centre, to_poses
+from mcshore_bids.imaging.series import Grid
 from mcshore_bids.io.discovery import find_sources
 from mcshore_bids.io.reading import Overrides, load_series
-from mcshore_bids.io.series import Grid
 from mcshore_bids.parallel import Workers
 from mcshore_bids.simulate.brain import make_brain
 from mcshore_bids.simulate.motion import random_motion

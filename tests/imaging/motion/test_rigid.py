@@ -6,7 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from mcshore_bids import Acquisition
 from mcshore_bids.imaging.motion.rigid import displacement, motion_table, realign
-from mcshore_bids.io.series import Grid, Series
+from mcshore_bids.imaging.series import Grid, Series
 from mcshore_bids.parallel import Workers
 
 TILT = Rotation.from_euler("xz", [20, 35], degrees=True).as_matrix()
