@@ -33,7 +33,8 @@ class LoadSeries(Stage):
     input_spec, output_spec = _LoadInputs, _LoadOutputs
 
     def _run(self) -> dict[str, Any]:
-        series = load_series(self.inputs.source, self.inputs.overrides, phase=self.inputs.phase)
+        given = self.inputs
+        series = load_series(given.source, given.overrides, phase=given.phase, n_jobs=given.n_jobs)
         return {"series_file": self.save(series, "series")}
 
 

@@ -4,6 +4,7 @@ import logging
 import math
 import os
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import product
@@ -86,22 +87,28 @@ def read_image(path: str | os.PathLike[str]) -> tuple[Array, Grid]:
     return data[..., 0] if header.volumes == 1 else data, header.grid
 
 
-def read_volumes(headers: Sequence[Header], keep: Array | None = None) -> Array:
+def read_volumes(headers: Sequence[Header], keep: Array | None = None, *, n_jobs: int = 1) -> Array:
     """Return the volumes of images on one grid, in turn, as float32 (x, y, z, volumes).
 
-    `keep` is True for the volumes to return. Little memory is needed beyond the result.
+    `keep` is True for the volumes to return. Little memory is needed beyond the result. With
+    more than one job, a block is transposed while the next is decompressed.
     """
     keep = np.ones(sum(header.volumes for header in headers), bool) if keep is None else keep
     with _reading(headers[0].path):
         data = np.empty((*headers[0].grid.shape, int(keep.sum())), np.float32)
     seen = filled = 0
     for header in headers:
-        with _reading(header.path):
+        with _reading(header.path), ThreadPoolExecutor(1) as copier:
+            copies = []
             for block in read_blocks(header.path, header.nifti):
                 wanted = keep[seen : seen + len(block)]
                 kept = block if wanted.all() else block[wanted]
-                copy_reversed(kept, data[..., filled : filled + len(kept)])
+                target = data[..., filled : filled + len(kept)]
+                copies.append(copier.submit(copy_reversed, kept, target))
+                for copy in copies[:-1] if n_jobs > 1 else copies:
+                    copy.result()
                 seen, filled = seen + len(block), filled + len(kept)
+            copies[-1].result()
     return data
 
 

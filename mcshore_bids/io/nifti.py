@@ -33,7 +33,7 @@ def open_nifti(path: Path) -> BinaryIO:
 
 
 def read_blocks(path: Path, header: nib.Nifti1Header) -> Iterator[Array]:
-    """Yield successive volumes as (n, z, y, x), scaled. Each block overwrites the one before.
+    """Yield successive volumes as (n, z, y, x), scaled. Two buffers take turns to hold them.
 
     Raises
     ------
@@ -44,11 +44,11 @@ def read_blocks(path: Path, header: nib.Nifti1Header) -> Iterator[Array]:
     volumes = int(np.prod(rest))
     slope, intercept = header.get_slope_inter()
     step = min(volumes, _volumes_per_block(x * y * z))
-    buffer = np.empty((step, z, y, x), header.get_data_dtype())
+    buffers = np.empty((2, step, z, y, x), header.get_data_dtype())
     with open_nifti(path) as file:
         file.seek(header.get_data_offset())
         for start in range(0, volumes, step):
-            block = buffer[: volumes - start]
+            block = buffers[start // step % 2, : volumes - start]
             for volume in block:
                 if file.readinto(volume.reshape(-1).view(np.uint8)) < volume.nbytes:  # type: ignore[attr-defined]
                     raise EOFError

@@ -164,16 +164,16 @@ def inspect_source(source: Source, overrides: Overrides = _AS_WRITTEN) -> Inspec
 
 
 def load_series(
-    source: Source, overrides: Overrides = _AS_WRITTEN, *, phase: bool = False
+    source: Source, overrides: Overrides = _AS_WRITTEN, *, phase: bool = False, n_jobs: int = 1
 ) -> Series:
     """Check and read a source. With `phase`, its phase images too, where it has them."""
     found = inspect_source(source, overrides)
-    data = read_volumes(found.headers, found.keep)
+    data = read_volumes(found.headers, found.keep, n_jobs=n_jobs)
     if (blank := blank_volumes(data)).any():
         # Reading again, and not indexing, keeps one copy of the series in memory.
         del data
         found = _without_blank(found, blank)
-        data = read_volumes(found.headers, found.keep)
+        data = read_volumes(found.headers, found.keep, n_jobs=n_jobs)
     angles = (
         load_phase(source.scans, found.headers, found.keep) if phase and source.has_phase else None
     )

@@ -92,13 +92,14 @@ def test_a_damaged_header_gives_an_image_or_our_error(tmp_path_factory, changes)
     assert np.isfinite(grid.affine).all()
 
 
-def test_loading_holds_one_copy_of_the_volumes_kept(tmp_path, monkeypatch):
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_loading_holds_one_copy_of_the_volumes_kept(tmp_path, monkeypatch, n_jobs):
     monkeypatch.setattr(nifti, "_BLOCK", 5 * 32**3)
     data = np.broadcast_to(np.arange(200, dtype=np.int16), (32, 32, 32, 200))
     header = read_header(save(tmp_path / "a.nii.gz", nib.Nifti1Image(data, LAS)))
-    keep = np.arange(200) % 3 > 0
+    keep = np.arange(200) % 7 > 0
     tracemalloc.start()
-    loaded = read_volumes([header], keep)
+    loaded = read_volumes([header], keep, n_jobs=n_jobs)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1.15 * loaded.nbytes
