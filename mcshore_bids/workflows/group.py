@@ -1,7 +1,7 @@
 """The group level: two tables and a report, from the participants' outputs."""
 
 import logging
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -60,15 +60,20 @@ def write_group_tables(settings: Settings) -> None:
     )
 
 
-def _read_scans(settings: Settings) -> tuple[list[group.Scan], list[dict[str, str]]]:
-    """Return the finished scans that are asked for, and a row for each unfinished one."""
+def chosen_records(settings: Settings) -> Iterator[tuple[Path, str, dict[str, str]]]:
+    """Yield the record, name and entities of each scan of the subjects and sessions asked for."""
     subjects: Sequence[str | None] = sorted(set(settings.participant_labels)) or [None]
-    scans, unfinished, sessions = [], [], settings.session_labels
     for path in (p for subject in subjects for p in record_paths(settings.output_dir, subject)):
         stem = path.name.removesuffix("_record.json")
         entities = dict(part.partition("-")[::2] for part in stem.split("_"))
-        if sessions and entities.get("ses") not in sessions:
-            continue
+        if not settings.session_labels or entities.get("ses") in settings.session_labels:
+            yield path, stem, entities
+
+
+def _read_scans(settings: Settings) -> tuple[list[group.Scan], list[dict[str, str]]]:
+    """Return the finished scans that are asked for, and a row for each unfinished one."""
+    scans, unfinished = [], []
+    for path, stem, entities in chosen_records(settings):
         try:
             record = Record.read(path)
             if record.complete:

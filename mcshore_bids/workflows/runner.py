@@ -12,7 +12,7 @@ from mcshore_bids.errors import InputError, InputErrors, MCShoreError
 from mcshore_bids.interfaces.base import collect_notices
 from mcshore_bids.io import dataset
 from mcshore_bids.io.discovery import read_filters, select_subjects
-from mcshore_bids.io.record import Notice, read_records, record_paths
+from mcshore_bids.io.record import Notice, Record, record_paths
 from mcshore_bids.io.validator import start_validator
 from mcshore_bids.settings import Settings
 from mcshore_bids.workflows.log import tame_libraries
@@ -112,11 +112,11 @@ def _redraw_reports(settings: Settings) -> int:
 
 def _run_group(settings: Settings) -> int:
     from mcshore_bids.reports.group import write_group_report
-    from mcshore_bids.workflows.group import run_group
+    from mcshore_bids.workflows.group import chosen_records, run_group
 
     _together(*_folder_checks(settings))
     if settings.dry_run:
-        records = read_records(settings.output_dir)
+        records = [Record.read(path) for path, *_ in chosen_records(settings)]
         if not any(record.complete for record in records):
             raise InputError(settings.output_dir, "it holds no finished subject")
         for record in records:

@@ -129,6 +129,7 @@ def test_the_group_level_can_be_previewed_and_redrawn(study, tmp_path, capfd):
     before = snapshot(out / "group")
     assert main([str(bids), str(out), "group", "--dry-run"]) == 0
     assert "sub-01: complete" in capfd.readouterr().out
+    assert main([str(bids), str(out), "group", "--dry-run", "--participant-label", "99"]) == 2
     assert not (out / "group.html").exists()
     assert main([str(bids), str(out), "group", "--reports-only"]) == 0
     assert (out / "group.html").exists()
