@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -63,7 +63,7 @@ class CompartmentFit:
 
     def odf_sh(self) -> Array:
         """Return the solid-angle ODF in MRtrix3's harmonics, in the frame of the b-vectors."""
-        return self._coverage.to_grid(self._compute(Propagator.odf_sh))
+        return self._coverage.fill(partial(self._compute, Propagator.odf_sh), self._workers)
 
     def odf(self, sphere: Any) -> Array:
         """Return the ODF on a DIPY sphere, or at unit vectors (n, 3)."""
@@ -73,14 +73,17 @@ class CompartmentFit:
 
     def coefficients(self) -> Array:
         """Return the 3D-SHORE coefficients, ordered by l, n and m, at the scale ``zeta``."""
-        return self._coverage.to_grid(self._compute(Propagator.coefficients))
+        return self._coverage.fill(partial(self._compute, Propagator.coefficients), self._workers)
 
     def _index(self, name: str) -> Array:
         return self._coverage.to_grid(self._indices[:, INDICES.index(name)])
 
     @cached_property
     def _indices(self) -> Array:
-        return self._compute(lambda signal: np.column_stack([*signal.indices().values()]))
+        compute = partial(
+            self._compute, lambda signal: np.column_stack([*signal.indices().values()])
+        )
+        return self._workers.gather(compute, len(self._absent))
 
     def _unphysical(self, acquisition: Acquisition) -> Array:
         """Mark the rows that hardly decay, or where an index other than GFA is not positive."""
@@ -88,13 +91,10 @@ class CompartmentFit:
         decays = diffusivity * max(acquisition.bvals.max(), _USUAL_B) > _LEAST_DECAY
         return np.asarray(~(decays & (self._indices[:, :-1] > 0).all(axis=1)) & ~self._absent)
 
-    def _compute(self, quantity: Callable[[Propagator], Array]) -> Array:
-        def run(rows: slice) -> Array:
-            values = quantity(Propagator([part[rows] for part in self._parts])).astype(np.float32)
-            values[self._absent[rows]] = np.nan
-            return values
-
-        return self._workers.gather(run, len(self._absent))
+    def _compute(self, quantity: Callable[[Propagator], Array], rows: slice) -> Array:
+        values = quantity(Propagator([part[rows] for part in self._parts])).astype(np.float32)
+        values[self._absent[rows]] = np.nan
+        return values
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -240,18 +240,8 @@ class MCShoreFit:
                 "valid where that differs from the fitted volumes.",
                 " or ".join(unknown),
             )
-        acquisition = self._for_kernel(acquisition)
-        fitted = self._coverage.fitted
-        signal = self._coverage.empty_grid(len(acquisition))
-        flat = signal.reshape(-1, len(acquisition))
-
-        def run(rows: slice) -> None:
-            flat[fitted.index[rows]] = (
-                self._estimate.predictor.predict(acquisition, rows) / self._gain
-            )
-
-        self._workers.map(run, self._workers.chunks(len(fitted)))
-        return signal
+        predict = partial(self._estimate.predictor.predict, self._for_kernel(acquisition))
+        return self._coverage.fill(lambda rows: predict(rows) / self._gain, self._workers)
 
     def predict_voxels(self, positions: Array) -> Array:
         """Return the signed signal (n, fitted volumes) at grid positions (n, axes)."""

@@ -1,10 +1,12 @@
 """Moving between an image grid and rows of voxels, without copying a whole series."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.parallel import Workers
 
 Rows = slice | Array
 
@@ -56,6 +58,17 @@ class Coverage:
         """Place (rows, ...) on an `empty_grid`."""
         grid = self.empty_grid(*values.shape[1:])
         grid.reshape(-1, *values.shape[1:])[self.fitted.index] = values
+        return grid
+
+    def fill(self, function: Callable[[slice], Array], workers: Workers) -> Array:
+        """Place each chunk's (rows, k) straight on an `empty_grid`, so none is held twice."""
+        size = function(slice(0, 1)).shape[1]
+        grid = self.empty_grid(size)
+
+        def run(rows: slice) -> None:
+            grid.reshape(-1, size)[self.fitted.index[rows]] = function(rows)
+
+        workers.map(run, workers.chunks(len(self.fitted)))
         return grid
 
     def flags_to_grid(self, flags: Array) -> Array:
