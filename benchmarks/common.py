@@ -23,9 +23,9 @@ def data_folder() -> Path:
     return Path(folder)
 
 
-def mudi_acquisition(all_echoes: bool = False) -> Acquisition:
+def mudi_acquisition(all_echoes: bool = False, folder: Path | None = None) -> Acquisition:
     """Return the real MUDI protocol: its shortest echo, or all 1344 volumes."""
-    table = np.loadtxt(data_folder() / "mudi-protocol" / "parameters.txt")
+    table = np.loadtxt((folder or data_folder()) / "mudi-protocol" / "parameters.txt")
     acquisition = Acquisition(
         table[:, 3],
         table[:, :3],

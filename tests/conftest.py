@@ -1,11 +1,10 @@
 import os
 from pathlib import Path
 
-import numpy as np
 import pytest
 from hypothesis import settings
 
-from mcshore_bids import Acquisition
+from benchmarks.common import mudi_acquisition
 
 os.environ["NIPYPE_NO_ET"] = "1"
 
@@ -25,16 +24,7 @@ def test_data():
 @pytest.fixture(scope="session")
 def mudi_echoes(test_data):
     """All 1344 volumes of the real MUDI protocol."""
-    table = np.loadtxt(test_data / "mudi-protocol" / "parameters.txt")
-    return Acquisition(
-        table[:, 3],
-        table[:, :3],
-        inversion_times=table[:, 4] / 1000,
-        echo_times=table[:, 5] / 1000,
-        repetition_time=7.5,
-        big_delta=0.0391,
-        small_delta=0.0241,
-    )
+    return mudi_acquisition(all_echoes=True, folder=test_data)
 
 
 @pytest.fixture(scope="session")

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mcshore_bids.cli.app import main
 from mcshore_bids.errors import InputError
 from mcshore_bids.io.columns import ROI_COLUMNS
 from mcshore_bids.io.derivatives import Destination
@@ -87,6 +88,18 @@ def test_participants_as_spreadsheets_save_them(study, text, encoding):
     rows = study.run(text, encoding)
     assert rows[["age", "site"]].to_numpy().tolist() == [["30.5", "Łódź"], ["n/a", "007"]]
     assert not study.warnings
+
+
+def test_a_spreadsheets_table_is_joined_through_the_command_line(study):
+    text = "participant_id\tsite\r\nsub-01\tŁódź\r\n"
+    (study.bids / "participants.tsv").write_bytes(text.encode("utf-16"))
+    assert main([str(study.bids), str(study.output), "group"]) == 0
+    path = study.output / "group" / "group_desc-rois_stats.tsv"
+    table = pd.read_csv(path, sep="\t", keep_default_na=False)
+    assert dict(zip(table.participant_id, table.site, strict=True)) == {
+        "sub-01": "Łódź",
+        "sub-02": "n/a",
+    }
 
 
 def test_a_label_that_could_be_two_subjects_joins_neither(study):
