@@ -140,7 +140,12 @@ def _apart(function: Callable[[], tuple | None]) -> tuple:
         return pool.submit(function).result()
 
 
-if __name__ == "__main__":
+def main() -> None:
+    """Run the parts that the command line names."""
     parts = {part.__name__: part for part in (accuracy, comparison, size)}
     for name in sys.argv[1:] or parts:
         (parts | {"echoes": partial(size, all_echoes=True)})[name]()
+
+
+if __name__ == "__main__":
+    main()

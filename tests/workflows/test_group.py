@@ -7,6 +7,7 @@ import pytest
 from mcshore_bids.cli.app import main
 from mcshore_bids.errors import InputError
 from mcshore_bids.io.columns import ROI_COLUMNS
+from mcshore_bids.io.dataset import write_dataset_files
 from mcshore_bids.io.derivatives import Destination
 from mcshore_bids.io.record import Record, file_names
 from mcshore_bids.settings import Settings
@@ -93,6 +94,7 @@ def test_participants_as_spreadsheets_save_them(study, text, encoding):
 def test_a_spreadsheets_table_is_joined_through_the_command_line(study):
     text = "participant_id\tsite\r\nsub-01\tŁódź\r\n"
     (study.bids / "participants.tsv").write_bytes(text.encode("utf-16"))
+    write_dataset_files(study.output, {})
     assert main([str(study.bids), str(study.output), "group"]) == 0
     path = study.output / "group" / "group_desc-rois_stats.tsv"
     table = pd.read_csv(path, sep="\t", keep_default_na=False)

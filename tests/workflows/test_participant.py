@@ -2,6 +2,7 @@ import re
 from pathlib import Path
 
 import networkx as nx
+from nipype.pipeline.engine import generate_expanded_graph
 
 from mcshore_bids.interfaces.base import Stage
 from mcshore_bids.settings import Settings
@@ -12,7 +13,9 @@ from mcshore_bids.workflows.plan import plan_subjects
 def stage_graph(bids, **settings):
     """Which stage must precede which, without the edges that others imply."""
     (subject,) = plan_subjects(Settings(bids_dir=bids, **settings), ["01"], None)
-    order = nx.transitive_closure_dag(init_source_wf(subject.sources[0])._create_flat_graph())
+    # As it is run: an `inputnode` would make each of its fields seem to precede all its stages.
+    run = generate_expanded_graph(init_source_wf(subject.sources[0])._create_flat_graph())
+    order = nx.transitive_closure_dag(run)
     stages = [node for node in order if isinstance(node.interface, Stage)]
     named = nx.DiGraph((a.name, b.name) for a, b in order.subgraph(stages).edges)
     assert len(named) == len(stages)
