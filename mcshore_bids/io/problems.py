@@ -1,7 +1,7 @@
 """Gathering the problems of several checks, so that the user can mend them in one go."""
 
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from mcshore_bids.errors import InputError, InputErrors, MCShoreError
 
@@ -37,3 +37,16 @@ class Problems:
         """Raise `InputErrors` if there was a problem."""
         if self._errors:
             raise InputErrors(self._errors.values())
+
+
+def check_together(*checks: Callable[[], Any]) -> list[Any]:
+    """Return the result of each check, or raise the problems of all at once."""
+    results, problems = [], []
+    for check in checks:
+        try:
+            results.append(check())
+        except MCShoreError as error:
+            problems.append(error)
+    if problems:
+        raise InputErrors(problems)
+    return results

@@ -7,12 +7,12 @@ from pathlib import Path
 from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline.engine import Node, Workflow
 
-from mcshore_bids.errors import InputErrors, MCShoreError
 from mcshore_bids.interfaces.inputs import BrainMask
 from mcshore_bids.interfaces.preproc import CorrectMotion, Denoise, RunHook, WritePreprocessed
 from mcshore_bids.interfaces.topup import CorrectDistortion, check_fsl
 from mcshore_bids.io.derivatives import Destination
 from mcshore_bids.io.hooks import Hook
+from mcshore_bids.io.problems import check_together
 from mcshore_bids.io.reading import Overrides
 from mcshore_bids.io.source import Source
 from mcshore_bids.settings import Settings
@@ -25,14 +25,7 @@ def check_preproc(settings: Settings) -> None:
     checks: list[Callable[[], object]] = [partial(Hook.parse, c) for c in settings.preproc_hooks]
     if "topup" in (settings.preproc or ()):
         checks.append(check_fsl)
-    errors = []
-    for check in checks:
-        try:
-            check()
-        except MCShoreError as error:
-            errors.append(error)
-    if errors:
-        raise InputErrors(errors)
+    check_together(*checks)
 
 
 def init_preproc_wf(

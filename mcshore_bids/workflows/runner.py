@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from mcshore_bids import __version__
-from mcshore_bids.errors import InputError, InputErrors, MCShoreError
+from mcshore_bids.errors import InputError, MCShoreError
 from mcshore_bids.interfaces.base import collect_notices
 from mcshore_bids.io import dataset
 from mcshore_bids.io.discovery import read_filters, select_subjects
+from mcshore_bids.io.problems import check_together
 from mcshore_bids.io.record import Notice, Record, record_paths
 from mcshore_bids.io.validator import start_validator
 from mcshore_bids.settings import Settings
@@ -69,7 +69,7 @@ def _plan(settings: Settings, plugin: Plugin) -> list[SubjectPlan]:
     notices: list[Notice] = []
     filter_file = settings.bids_filter_file
     with collect_notices(notices):
-        labels, filters, *_ = _together(
+        labels, filters, *_ = check_together(
             lambda: select_subjects(settings.bids_dir, settings.participant_labels),
             lambda: read_filters(filter_file) if filter_file else None,
             *(partial(dataset.check_exists, path) for path in settings.derivatives),
@@ -96,7 +96,7 @@ def _print_plans(subjects: Sequence[SubjectPlan]) -> None:
 
 
 def _redraw_reports(settings: Settings) -> int:
-    _together(*_folder_checks(settings))
+    check_together(*_folder_checks(settings))
     folders = {path.name.split("_")[0] for path in record_paths(settings.output_dir)}
     known = sorted(name.removeprefix("sub-") for name in folders)
     if not known:
@@ -114,7 +114,7 @@ def _run_group(settings: Settings) -> int:
     from mcshore_bids.reports.group import write_group_report
     from mcshore_bids.workflows.group import chosen_records, run_group
 
-    _together(*_folder_checks(settings))
+    check_together(*_folder_checks(settings))
     if settings.dry_run:
         records = [Record.read(path) for path, *_ in chosen_records(settings)]
         if not any(record.complete for record in records):
@@ -159,16 +159,3 @@ def _folder_checks(settings: Settings) -> list[Callable[[], None]]:
     if settings.work_dir:
         checks.append(partial(dataset.check_work, settings.work_dir, settings.output_dir, inputs))
     return checks
-
-
-def _together(*checks: Callable[[], Any]) -> list[Any]:
-    """Return the result of each check, or raise the problems of all at once."""
-    results, problems = [], []
-    for check in checks:
-        try:
-            results.append(check())
-        except MCShoreError as error:
-            problems.append(error)
-    if problems:
-        raise InputErrors(problems)
-    return results
