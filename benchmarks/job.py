@@ -24,7 +24,7 @@ import numpy as np
 import psutil
 
 from benchmarks.common import data_folder, print_table, verdict
-from mcshore_bids.io.record import read_records
+from mcshore_bids.io.derivatives.record import read_records
 
 _BARE = ("--preproc", "none", "--atlases", "none")
 _TIMINGS = ("--repetition-time", 7.5, "--big-delta", 0.0391, "--small-delta", 0.0241)

@@ -22,11 +22,11 @@ from nibabel.affines import apply_affine
 from benchmarks.common import mudi_acquisition, print_table, verdict
 from mcshore_bids import Acquisition
 from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.correction.motion import correct_motion
+from mcshore_bids.imaging.correction.rigid import about_median, displacement, to_poses
 from mcshore_bids.imaging.mask import brain_mask
-from mcshore_bids.imaging.motion.correction import correct_motion
-from mcshore_bids.imaging.motion.rigid import about_median, displacement, to_poses
 from mcshore_bids.imaging.series import Series
-from mcshore_bids.io import store
+from mcshore_bids.io.formats import store
 from mcshore_bids.parallel import Workers
 from mcshore_bids.simulate.brain import make_brain
 from mcshore_bids.simulate.motion import random_motion

@@ -25,9 +25,9 @@ from mcshore_bids.cli.app import main as mcshore_bids
 from mcshore_bids.imaging.atlas import JHU_TO_MNI2009, Atlas, segment
 from mcshore_bids.imaging.registration import register, t1_like
 from mcshore_bids.imaging.volume import Volume
-from mcshore_bids.io.jhu import load_jhu
-from mcshore_bids.io.labels import read_volume
-from mcshore_bids.io.templates import load_mni
+from mcshore_bids.io.atlases.jhu import load_jhu
+from mcshore_bids.io.atlases.labels import read_volume
+from mcshore_bids.io.atlases.templates import load_mni
 from mcshore_bids.simulate.brain import Effect, make_brain
 from mcshore_bids.simulate.protocol import zebra_protocol
 from mcshore_bids.simulate.study import simulate_study

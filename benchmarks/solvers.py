@@ -18,9 +18,9 @@ from benchmarks.common import cpu_seconds, dipy_seconds, mudi_acquisition, print
 from benchmarks.literal import iterate, objective
 from mcshore_bids import Acquisition, MCShoreModel
 from mcshore_bids.arrays import Array
+from mcshore_bids.model.methods.paper.admm import ADMM
+from mcshore_bids.model.methods.paper.estimator import reduced_dictionary
 from mcshore_bids.model.options import METHODS
-from mcshore_bids.model.paper.admm import Solver
-from mcshore_bids.model.paper.estimator import reduced_dictionary
 from mcshore_bids.simulate.brain import make_brain
 
 LAMBDA = 1e-2
@@ -63,7 +63,7 @@ def _full_blocks(fitted: Array, edge: int, count: int) -> list[tuple[slice, ...]
 
 def _literal_seconds(dictionary: Array, signals: Array, lambda2: float) -> float:
     signals, lambdas = signals.astype(float), np.array([[LAMBDA, lambda2]])
-    found = Solver(dictionary).solve(signals[None], lambdas, fused=lambda2 > 0)[0][0]
+    found = ADMM(dictionary).solve(signals[None], lambdas, fused=lambda2 > 0)[0][0]
     goal = objective(dictionary, signals, found, LAMBDA, lambda2)
     seconds, start = 0.0, time.process_time()
     for coefficients in iterate(dictionary, signals, LAMBDA, lambda2):

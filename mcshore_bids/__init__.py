@@ -6,6 +6,8 @@ The names below load on first use, so that the commands start without NumPy.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from mcshore_bids import _moved
+
 if TYPE_CHECKING:
     from mcshore_bids.model.acquisition import Acquisition
     from mcshore_bids.model.fit import MCShoreFit
@@ -21,6 +23,8 @@ _MODULES = {
     "MCShoreFit": "fit",
     "MCShoreModel": "mcshore",
 }
+
+_moved.install()
 
 
 def __getattr__(name: str) -> Any:

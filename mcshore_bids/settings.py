@@ -14,7 +14,7 @@ import tomli_w
 
 from mcshore_bids import __version__
 from mcshore_bids.errors import InputError, InputErrors, MCShoreError
-from mcshore_bids.formats import FORMAT_VERSION, check_format
+from mcshore_bids.io.derivatives.version import FORMAT_VERSION, check_format
 from mcshore_bids.machine import available_cores
 from mcshore_bids.model.options import METHODS, FitOptions
 
@@ -158,7 +158,7 @@ class Settings:
 
 def read_config(path: Path) -> dict[str, Any]:
     """Read a TOML file of settings, for `Settings.from_dict`. Paths are relative to the file."""
-    from mcshore_bids.io.text import read_text
+    from mcshore_bids.io.formats.text import read_text
 
     try:
         values = tomllib.loads(read_text(path))

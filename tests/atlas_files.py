@@ -4,7 +4,7 @@ import nibabel as nb
 import numpy as np
 from nibabel.affines import from_matvec
 
-from mcshore_bids.io import jhu
+from mcshore_bids.io.atlases import jhu
 
 AFFINE = from_matvec(np.diag([-4.0, 4.0, 4.0]), [40, -100, -10])
 

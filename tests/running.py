@@ -14,7 +14,7 @@ import pytest
 
 from mcshore_bids import Acquisition, MCShoreModel
 from mcshore_bids.cli.app import main
-from mcshore_bids.io.record import read_records
+from mcshore_bids.io.derivatives.record import read_records
 from tests.tiny_scan import describe_dataset, tiny_scan
 
 QUICK = ("--preproc", "none", "--atlases", "none")

@@ -12,8 +12,8 @@ import pytest
 
 from mcshore_bids.cli.app import main
 from mcshore_bids.errors import InputError
-from mcshore_bids.formats import FORMAT_VERSION
-from mcshore_bids.io.record import read_records, record_paths
+from mcshore_bids.io.derivatives.record import read_records, record_paths
+from mcshore_bids.io.derivatives.version import FORMAT_VERSION
 from mcshore_bids.settings import Settings, read_config
 from tests.running import make_dataset, run_app, snapshot
 from tests.tiny_scan import save

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from mcshore_bids.io.record import read_records
+from mcshore_bids.io.derivatives.record import read_records
 from mcshore_bids.reports.drawings import map_tiles_of, odf_glyphs
 from mcshore_bids.reports.mosaic import draw_mosaic
 from mcshore_bids.reports.outputs import Outputs

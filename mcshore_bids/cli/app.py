@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from mcshore_bids.cli.console import run_command
 from mcshore_bids.cli.parser import build_parser, to_settings
-from mcshore_bids.workflows.preload import preload_module
+from mcshore_bids.engine.preload import preload_module
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -16,7 +16,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(args: argparse.Namespace) -> int:
     settings = to_settings(args)
-    preload_module("workflows.runner")
-    from mcshore_bids.workflows.runner import run
+    preload_module("engine.runner")
+    from mcshore_bids.engine.runner import run
 
     return run(settings)

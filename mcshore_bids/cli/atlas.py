@@ -45,8 +45,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _status(atlas_dir: Path | None) -> None:
-    from mcshore_bids.io import jhu
-    from mcshore_bids.io.labels import read_volume
+    from mcshore_bids.io.atlases import jhu
+    from mcshore_bids.io.atlases.labels import read_volume
 
     files = jhu.find_jhu(atlas_dir)
     print("Looked in:")
@@ -67,8 +67,8 @@ def _status(atlas_dir: Path | None) -> None:
 
 
 def _install(atlas_dir: Path | None, source: str | None, *, accepted: bool) -> None:
-    from mcshore_bids.io.jhu import cache_folder
-    from mcshore_bids.io.jhu_install import LICENCE, install_jhu
+    from mcshore_bids.io.atlases.jhu import cache_folder
+    from mcshore_bids.io.atlases.jhu_install import LICENCE, install_jhu
 
     print(LICENCE)
     if not (accepted or _user_accepts()):

@@ -7,9 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from mcshore_bids.engine.preload import preload_module
 from mcshore_bids.errors import InputError
 from mcshore_bids.settings import Settings
-from mcshore_bids.workflows.preload import preload_module
 
 logger = logging.getLogger(__name__)
 
@@ -33,8 +33,8 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Simulate the study into ``OUT/bids``, and analyse it into ``OUT/derivatives``."""
-    preload_module("workflows.runner")
-    from mcshore_bids.workflows import runner
+    preload_module("engine.runner")
+    from mcshore_bids.engine import runner
 
     out = args.out.resolve()
     _simulate(out)
@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _simulate(out: Path) -> None:
-    from mcshore_bids.io.atomic import write_text
+    from mcshore_bids.io.formats.atomic import write_text
     from mcshore_bids.simulate.brain import Effect
     from mcshore_bids.simulate.protocol import zebra_protocol
     from mcshore_bids.simulate.study import simulate_study

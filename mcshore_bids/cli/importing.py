@@ -65,9 +65,9 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Import one scan, and print how it was read and the command that fits it."""
-    from mcshore_bids.io.importing import Import
-    from mcshore_bids.io.reading import describe
-    from mcshore_bids.io.source import MASKS
+    from mcshore_bids.io.bids.importing import Import
+    from mcshore_bids.io.bids.reading import describe_acquisition
+    from mcshore_bids.io.bids.source import MASKS
 
     scan = Import(
         image=args.image,
@@ -89,7 +89,10 @@ def run(args: argparse.Namespace) -> int:
     command = ["mcshore-bids", args.bids_dir, "OUTPUT_DIR", "participant"]
     command += ["--derivatives", args.bids_dir / MASKS] if args.mask else []
     print(f"Wrote {scan.stem}.nii.gz")
-    for line in [*describe(acquisition), f"directions: read in the {args.gradient_frame} frame"]:
+    for line in [
+        *describe_acquisition(acquisition),
+        f"directions: read in the {args.gradient_frame} frame",
+    ]:
         print(f"  {line}")
     print(f"To fit it: {shlex.join(map(str, command))}")
     return 0

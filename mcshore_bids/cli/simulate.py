@@ -96,7 +96,7 @@ def _add_brain(group: Any) -> None:
 
 
 def _acquisition(args: argparse.Namespace) -> "Acquisition":
-    from mcshore_bids.io.protocol import read_protocol
+    from mcshore_bids.io.formats.protocol import read_protocol
     from mcshore_bids.simulate.protocol import zebra_protocol
 
     if "table" in args:

@@ -31,7 +31,7 @@ _RADIUS = 60.0
 _QUIET = 0
 
 
-def obstacle(mask: Volume, fa: Array) -> str | None:
+def why_unregistrable(mask: Volume, fa: Array) -> str | None:
     """Say why a scan with this brain mask and FA cannot be registered, if it cannot."""
     inside = np.argwhere(mask.data)
     voxels = np.ptp(inside, axis=0) + 1

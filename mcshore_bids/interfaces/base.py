@@ -24,8 +24,8 @@ from threadpoolctl import threadpool_limits
 
 from mcshore_bids import __version__
 from mcshore_bids.errors import MCShoreError
-from mcshore_bids.io import store
-from mcshore_bids.io.record import Notice, file_names
+from mcshore_bids.io.derivatives.record import Notice, file_names
+from mcshore_bids.io.formats import store
 from mcshore_bids.parallel import Workers
 
 _ACCOUNT_FILE = "account.json"

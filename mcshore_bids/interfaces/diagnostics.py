@@ -12,8 +12,8 @@ from nipype.interfaces.base import File, traits
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.interfaces.base import Stage, StageInputs
-from mcshore_bids.io import store
-from mcshore_bids.io.derivatives import Destination
+from mcshore_bids.io.derivatives.naming import Destination
+from mcshore_bids.io.formats import store
 from mcshore_bids.reports import diagnostics
 
 logger = logging.getLogger(__name__)

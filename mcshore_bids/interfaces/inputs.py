@@ -9,9 +9,9 @@ from nipype.interfaces.base import File, isdefined, traits
 from mcshore_bids.errors import MCShoreError
 from mcshore_bids.imaging.mask import brain_mask
 from mcshore_bids.interfaces.base import Stage, StageInputs, StageOutputs
-from mcshore_bids.io import store
-from mcshore_bids.io.reading import Overrides, load_mask, load_series
-from mcshore_bids.io.source import Source
+from mcshore_bids.io.bids.reading import Overrides, load_mask, load_series
+from mcshore_bids.io.bids.source import Source
+from mcshore_bids.io.formats import store
 
 logger = logging.getLogger(__name__)
 

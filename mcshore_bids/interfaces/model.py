@@ -7,8 +7,8 @@ from nipype.interfaces.base import File, isdefined, traits
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.interfaces.base import Stage, StageInputs, StageOutputs
-from mcshore_bids.io import store
-from mcshore_bids.io.maps import ModelMaps
+from mcshore_bids.io.formats import store
+from mcshore_bids.model.maps import ModelMaps
 from mcshore_bids.model.mcshore import MCShoreModel
 from mcshore_bids.model.options import METHODS, FitOptions, Method
 

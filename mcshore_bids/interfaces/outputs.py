@@ -5,9 +5,9 @@ from typing import Any
 from nipype.interfaces.base import File, traits
 
 from mcshore_bids.interfaces.base import Stage, StageInputs
-from mcshore_bids.io import store
-from mcshore_bids.io.derivatives import Destination
-from mcshore_bids.io.maps import describe
+from mcshore_bids.io.derivatives.naming import Destination
+from mcshore_bids.io.formats import store
+from mcshore_bids.model.maps import describe_map
 
 
 class _WriteInputs(StageInputs):
@@ -43,7 +43,7 @@ class WriteMaps(Stage):
         model = {"Model": maps.title, **maps.metadata}
         written = []
         for param, compartment in maps.values:
-            description, units, encoding = describe(param, compartment)
+            description, units, encoding = describe_map(param, compartment)
             path = self.inputs.destination.write_image(
                 maps.image(param, compartment),
                 grid,

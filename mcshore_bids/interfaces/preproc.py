@@ -7,14 +7,15 @@ from typing import Any
 from nipype.interfaces.base import File, isdefined, traits
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.correction.motion import correct_motion
+from mcshore_bids.imaging.correction.rigid import motion_table
 from mcshore_bids.imaging.denoise import denoise
-from mcshore_bids.imaging.motion.correction import correct_motion
-from mcshore_bids.imaging.motion.rigid import motion_table
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.interfaces.base import Stage, StageInputs, StageOutputs
-from mcshore_bids.io import raw, store
-from mcshore_bids.io.derivatives import Destination, sibling
-from mcshore_bids.io.hooks import Hook, run_hook
+from mcshore_bids.interfaces.hooks import Hook, run_hook
+from mcshore_bids.io.bids import raw
+from mcshore_bids.io.derivatives.naming import Destination, sibling
+from mcshore_bids.io.formats import store
 
 _SHIFT, _TURN = "Shift of the head along {}", "Rotation about {}, through the middle of the image"
 _CONFOUNDS = {

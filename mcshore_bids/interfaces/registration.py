@@ -13,10 +13,9 @@ from mcshore_bids.imaging.mapping import LEAST_SCORE, Registration
 from mcshore_bids.imaging.series import Grid
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.interfaces.base import Stage, StageInputs, StageOutputs
-from mcshore_bids.io import jhu, store
-from mcshore_bids.io.derivatives import Destination
-from mcshore_bids.io.labels import load_custom, read_volume
-from mcshore_bids.io.templates import (
+from mcshore_bids.io.atlases import jhu
+from mcshore_bids.io.atlases.labels import load_custom, read_volume
+from mcshore_bids.io.atlases.templates import (
     JHU_FA,
     MNI_T1,
     Template,
@@ -24,6 +23,8 @@ from mcshore_bids.io.templates import (
     load_tissue,
     write_displacements,
 )
+from mcshore_bids.io.derivatives.naming import Destination
+from mcshore_bids.io.formats import store
 
 logger = logging.getLogger(__name__)
 
@@ -54,12 +55,12 @@ class Register(Stage):
 
     def _run(self) -> dict[str, Any]:
         # DIPY's registration takes a second to import, which a run without atlases is spared.
-        from mcshore_bids.imaging.registration import obstacle, register, t1_like
+        from mcshore_bids.imaging.registration import register, t1_like, why_unregistrable
 
         affine = store.load(self.inputs.series_file).grid.affine
         mask = Volume(store.load(self.inputs.mask_file), affine)
         tensor, pairs = store.load(self.inputs.tensor_file), {}
-        if reason := obstacle(mask, tensor.fa):
+        if reason := why_unregistrable(mask, tensor.fa):
             logger.info("Registration and the atlases were skipped: %s.", reason)
             return {"registrations_file": self.save({}, "registrations"), "written": []}
         if self.inputs.fa_template:

@@ -10,11 +10,11 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.imaging.statistics import region_statistics
 from mcshore_bids.interfaces.base import Stage, StageInputs
-from mcshore_bids.io import store
-from mcshore_bids.io.columns import FIT_COLUMNS, ROI_COLUMNS, describe_columns
-from mcshore_bids.io.derivatives import Destination
-from mcshore_bids.io.maps import MAPS, ModelMaps
+from mcshore_bids.io.derivatives.columns import FIT_COLUMNS, ROI_COLUMNS, describe_columns
+from mcshore_bids.io.derivatives.naming import Destination
+from mcshore_bids.io.formats import store
 from mcshore_bids.model.flags import Flag
+from mcshore_bids.model.maps import MAPS, ModelMaps
 
 
 class _MapsInputs(StageInputs):

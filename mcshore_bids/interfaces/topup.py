@@ -15,11 +15,11 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.errors import MCShoreError
 from mcshore_bids.imaging.series import Grid, Series
 from mcshore_bids.interfaces.preproc import Step, StepInputs
-from mcshore_bids.io import atomic
-from mcshore_bids.io.fieldmaps import ReversePair, load_reverse
-from mcshore_bids.io.images import read_header, read_volumes
-from mcshore_bids.io.reading import Overrides
-from mcshore_bids.io.source import Source
+from mcshore_bids.io.bids.fieldmaps import ReversePair, load_reverse
+from mcshore_bids.io.bids.reading import Overrides
+from mcshore_bids.io.bids.source import Source
+from mcshore_bids.io.formats import atomic
+from mcshore_bids.io.formats.images import read_header, read_volumes
 from mcshore_bids.model.acquisition import Acquisition
 
 logger = logging.getLogger(__name__)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from mcshore_bids.model.identifiability import DEFAULT_FW_T1
 from mcshore_bids.model.noise import Noise
-from mcshore_bids.model.support import DEFAULT_FW_T1
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+import numpy as np
+
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.fit_data import FitData
 from mcshore_bids.model.indices import Expansion
 from mcshore_bids.model.voxels import Rows
 
@@ -21,7 +24,7 @@ class Predictor(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
-    """An estimator's results, one row for each voxel of its `Scan`, in working units.
+    """An estimator's results, one row for each voxel of its `FitData`, in working units.
 
     Attributes
     ----------
@@ -46,3 +49,29 @@ class Estimate:
     flags: Array | None = None
     t1_grid: Array | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """In working units. `rmse` is by voxel; the others are means over voxels, by volume."""
+
+    rmse: Array
+    mse: Array
+    bias: Array
+    signal: Array
+
+
+def measure_residuals(scan: FitData, predictor: Predictor) -> Residuals:
+    """Compare magnitudes with magnitudes, or signed with signed. Volumes come in series order."""
+    rmse = np.empty(len(scan), np.float32)
+
+    def run(rows: slice) -> Array:
+        measured, predicted = scan.voxels.take(rows), predictor.predict(scan.acquisition, rows)
+        error = measured - (predicted if scan.calibration.signed else np.abs(predicted))
+        squared = np.square(error)
+        rmse[rows] = np.sqrt(squared.mean(axis=1))
+        return np.array([squared.sum(axis=0), error.sum(axis=0), np.abs(measured).sum(axis=0)])
+
+    sums = scan.workers.map(run, scan.workers.chunks(len(scan)))
+    means = sum(sums, np.zeros(sums[0].shape)) / len(scan)
+    return Residuals(rmse, *means[:, np.argsort(scan.voxels.volumes)])

@@ -11,12 +11,11 @@ import numpy as np
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import ModelError
 from mcshore_bids.model.acquisition import ECHO_TOLERANCE, Acquisition
-from mcshore_bids.model.estimate import LEAST_TISSUE_FRACTION, Estimate
+from mcshore_bids.model.estimate import LEAST_TISSUE_FRACTION, Estimate, Residuals
 from mcshore_bids.model.flags import Flag
 from mcshore_bids.model.harmonics import harmonics
+from mcshore_bids.model.identifiability import has_t1_contrast
 from mcshore_bids.model.indices import INDICES, Expansion, Propagator
-from mcshore_bids.model.residuals import Residuals
-from mcshore_bids.model.support import has_t1_contrast
 from mcshore_bids.model.voxels import Coverage
 from mcshore_bids.parallel import Workers
 

@@ -11,20 +11,23 @@ from numpy.typing import ArrayLike
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import ModelError
 from mcshore_bids.model.acquisition import Acquisition
-from mcshore_bids.model.comparison.mcadc import fit_dr_csi, fit_spijn
-from mcshore_bids.model.comparison.relax import fit_relax_adc, fit_relax_dti, fit_relax_shore
-from mcshore_bids.model.estimate import Estimate
+from mcshore_bids.model.estimate import Estimate, measure_residuals
 from mcshore_bids.model.fit import MCShoreFit
-from mcshore_bids.model.joint.estimator import find_compartments, fit_joint
-from mcshore_bids.model.joint.signal import Compartments
+from mcshore_bids.model.fit_data import FitData
+from mcshore_bids.model.identifiability import supported_order
+from mcshore_bids.model.initial_fit import TensorFit, initial_fit
+from mcshore_bids.model.methods.comparison.mcadc import fit_dr_csi, fit_spijn
+from mcshore_bids.model.methods.comparison.relax import (
+    fit_relax_adc,
+    fit_relax_dti,
+    fit_relax_shore,
+)
+from mcshore_bids.model.methods.joint.estimator import find_compartments, fit_joint
+from mcshore_bids.model.methods.joint.signal import Compartments
+from mcshore_bids.model.methods.paper.estimator import fit_paper
+from mcshore_bids.model.methods.paper.spectrum import Spectrum, find_spectrum
 from mcshore_bids.model.options import SHORE, FitOptions, unused_options
-from mcshore_bids.model.paper.estimator import fit_paper
-from mcshore_bids.model.paper.spectrum import Spectrum, find_spectrum
-from mcshore_bids.model.residuals import measure_residuals
-from mcshore_bids.model.scan import Scan
 from mcshore_bids.model.selection import resolve_method, select_volumes
-from mcshore_bids.model.support import supported_order
-from mcshore_bids.model.survey import TensorFit, survey
 from mcshore_bids.model.voxels import Layout, Voxels
 from mcshore_bids.parallel import Workers
 
@@ -125,7 +128,7 @@ class MCShoreModel:
         if not inside.any():
             raise ModelError("the mask is empty")
         layout = Layout(grid, np.flatnonzero(inside))
-        return survey(signals, layout, self._usable, self.options, self._workers)
+        return initial_fit(signals, layout, self._usable, self.options, self._workers)
 
     def fit_spectrum(
         self, data: ArrayLike, mask: ArrayLike | None = None, *, tensor: TensorFit | None = None
@@ -133,12 +136,12 @@ class MCShoreModel:
         """Find the T1 compartments, to be passed to `fit`. ``None`` if the method has none."""
         return self._spectrum(self._scan(data, tensor or self.fit_tensor(data, mask)))
 
-    def _spectrum(self, scan: Scan) -> Any:
+    def _spectrum(self, scan: FitData) -> Any:
         if self.method.spectrum == "joint":
             return find_compartments(scan)
         return find_spectrum(scan) if self.method.spectrum == "b0" else None
 
-    def _check_spectrum(self, spectrum: Any, scan: Scan) -> None:
+    def _check_spectrum(self, spectrum: Any, scan: FitData) -> None:
         if self.method.spectrum is None:
             return
         if not isinstance(spectrum, Compartments if self.method.spectrum == "joint" else Spectrum):
@@ -146,7 +149,7 @@ class MCShoreModel:
         if len(spectrum.amplitudes) != len(scan):
             raise ModelError("the spectrum was found for other voxels")
 
-    def _estimate(self, scan: Scan, spectrum: Any) -> Estimate:
+    def _estimate(self, scan: FitData, spectrum: Any) -> Estimate:
         if self.method is SHORE:
             return fit_joint(scan, find_compartments(scan))
         if self.method.spectrum == "joint":
@@ -155,11 +158,11 @@ class MCShoreModel:
             return fit_paper(scan, spectrum, self._name)
         return _COMPARISONS[self._name](scan)
 
-    def _scan(self, data: ArrayLike, tensor: TensorFit) -> Scan:
+    def _scan(self, data: ArrayLike, tensor: TensorFit) -> FitData:
         signals, fitted = self._checked(data), self._fitted
         if signals.shape[:-1] != tensor.coverage.fitted.shape:
             raise ModelError("the tensor was fitted on another grid")
-        return Scan(
+        return FitData(
             fitted.acquisition,
             Voxels(signals, tensor.coverage.fitted, fitted.volumes, tensor.gain),
             tensor.calibration,
@@ -180,7 +183,7 @@ class MCShoreModel:
             raise ModelError(f"the data must be real numbers, not {signals.dtype}")
         return signals
 
-    def _announce(self, scan: Scan) -> None:
+    def _announce(self, scan: FitData) -> None:
         if self.method is SHORE:
             _logger.info(
                 "The series has %s, so single-compartment 3D-SHORE is fitted%s.",
@@ -193,7 +196,7 @@ class MCShoreModel:
         if len(self.acquisition.echoes) > len(echoes := scan.acquisition.echoes):
             _logger.info("%s uses the echo at %g s alone.", self.method.title, echoes[0])
 
-    def _describe(self, scan: Scan, tensor: TensorFit, estimate: Estimate) -> dict[str, Any]:
+    def _describe(self, scan: FitData, tensor: TensorFit, estimate: Estimate) -> dict[str, Any]:
         metadata = {"Model": self.method.title, "VolumesFitted": len(scan.acquisition)}
         metadata |= tensor.metadata | {"EchoTimesFitted": scan.acquisition.echoes.tolist()}
         if estimate.total:

@@ -12,7 +12,7 @@ from mcshore_bids.arrays import Array, RowArrays
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.basis import B_UNIT
 from mcshore_bids.model.kernel import recovery, recovery_and_slope
-from mcshore_bids.model.normal import Cholesky, Jacobian, Terms
+from mcshore_bids.model.least_squares import Cholesky, Jacobian, Terms
 from mcshore_bids.model.voxels import Rows
 
 _T1_LIMITS = (0.02, 10.0)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from mcshore_bids.io.maps import MAPS
+from mcshore_bids.model.maps import MAPS
 from mcshore_bids.reports.style import (
     COMPARTMENT_NAMES,
     INK,

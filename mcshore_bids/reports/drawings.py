@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from mcshore_bids.io.derivatives import sibling
+from mcshore_bids.io.derivatives.naming import sibling
 from mcshore_bids.reports import boxes, plots
 from mcshore_bids.reports.glyphs import draw_glyphs
 from mcshore_bids.reports.mosaic import Outline, Tile, draw_mosaic, map_tiles, robust_limits
-from mcshore_bids.reports.outputs import Outputs, read_sidecar, read_tsv, read_volume
+from mcshore_bids.reports.outputs import Outputs, read_sidecar, read_stored, read_tsv
 from mcshore_bids.reports.style import map_title
 
 ATLAS_TITLES = {"JHU": "JHU labels", "tissue": "Tissues", "custom": "Your labels"}
@@ -17,9 +17,9 @@ ATLAS_TITLES = {"JHU": "JHU labels", "tissue": "Tissues", "custom": "Your labels
 _BRIGHT = ("#ff6b6b", "#ffd166", "#06d6a0", "#4cc9f0", "#e0aaff")
 
 
-def brain_mask(outputs: Outputs, reference: Path) -> Figure:
+def mask_outline(outputs: Outputs, reference: Path) -> Figure:
     """Outline the mask on the reference image."""
-    slicer, image = outputs.slicer, read_volume(reference)
+    slicer, image = outputs.slicer, read_stored(reference)
     limits = robust_limits(image[slicer.mask], from_zero=True)
     outline = Outline("Brain mask", slicer.mask, _BRIGHT[0])
     tile = Tile("Reference image", image, limits, "gray", [outline])
@@ -29,7 +29,7 @@ def brain_mask(outputs: Outputs, reference: Path) -> Figure:
 def atlases(outputs: Outputs) -> Figure:
     """Outline each atlas on FA, or failing that on the reference image."""
     fa = outputs.map("tensor", "fa")
-    ground = np.nan_to_num(read_volume(fa or outputs.reference))  # type: ignore[arg-type]
+    ground = np.nan_to_num(read_stored(fa or outputs.reference))  # type: ignore[arg-type]
     limits = (0, 0.9) if fa else robust_limits(ground[outputs.slicer.mask], from_zero=True)
     tiles = []
     for atlas, name in ATLAS_TITLES.items():
@@ -53,7 +53,7 @@ def map_tiles_of(outputs: Outputs, model: str, params: list[str]) -> list[Tile]:
         paths = outputs.compartments(model, param)
         # With one compartment there is nothing for a name to tell apart.
         volumes = {
-            map_title(param, name if len(paths) > 1 else None): read_volume(path)
+            map_title(param, name if len(paths) > 1 else None): read_stored(path)
             for name, path in paths.items()
         }
         tiles += map_tiles(param, volumes, outputs.slicer.core)
@@ -62,7 +62,7 @@ def map_tiles_of(outputs: Outputs, model: str, params: list[str]) -> list[Tile]:
 
 def by_method(outputs: Outputs, param: str, paths: dict[str, Path]) -> Figure:
     """Show one map of each named method, on one scale."""
-    volumes = {f"{map_title(param)}, {name}": read_volume(path) for name, path in paths.items()}
+    volumes = {f"{map_title(param)}, {name}": read_stored(path) for name, path in paths.items()}
     return draw_mosaic(outputs.slicer, map_tiles(param, volumes, outputs.slicer.core))
 
 
@@ -70,7 +70,7 @@ def spectrum(outputs: Outputs, path: Path) -> Figure:
     """Plot a T1 spectrum's mean over the brain and over each tissue."""
     grid = np.array(read_sidecar(path)["T1Grid"])
     # Volumes come first and are contiguous, as in the file.
-    spectra = read_volume(path).T.reshape(len(grid), -1)
+    spectra = read_stored(path).T.reshape(len(grid), -1)
     fitted = np.isfinite(spectra[0])
     masks = {name: mask.T.ravel() & fitted for name, mask in outputs.tissues.items()}
     means = {name: spectra[:, mask].mean(axis=1) for name, mask in masks.items() if mask.any()}
@@ -81,11 +81,11 @@ def odf_glyphs(outputs: Outputs, model: str) -> Figure:
     """Draw a model's ODFs in one region."""
     paths = outputs.compartments(model, "odf")
     odfs = {
-        map_title("odf", name if len(paths) > 1 else None): read_volume(path)
+        map_title("odf", name if len(paths) > 1 else None): read_stored(path)
         for name, path in paths.items()
     }
     grounds = (outputs.map("tensor", "fa"), outputs.map(model, "fwf"))
-    return draw_glyphs(outputs.slicer, odfs, *(read_volume(path) for path in grounds if path))
+    return draw_glyphs(outputs.slicer, odfs, *(read_stored(path) for path in grounds if path))
 
 
 def regions(path: Path, model: str) -> Figure:
@@ -114,7 +114,7 @@ def residuals(outputs: Outputs, model: str, path: Path) -> Figure:
 
 
 def _outlines(atlas: str, path: Path) -> list[Outline]:
-    labels = read_volume(path)
+    labels = read_stored(path)
     if atlas == "custom":
         return [Outline("Borders", labels, _BRIGHT[1], 0.6)]
     names = read_tsv(sibling(path, ".tsv")).sort_values("index")

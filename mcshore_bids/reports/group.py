@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mcshore_bids.errors import InputError
-from mcshore_bids.io.record import Record
-from mcshore_bids.io.text import MISSING
+from mcshore_bids.io.derivatives.record import Record
+from mcshore_bids.io.formats.text import MISSING
 from mcshore_bids.model.options import METHODS, SHORE
 from mcshore_bids.reports import boxes
 from mcshore_bids.reports.methods import describe_methods

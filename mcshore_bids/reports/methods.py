@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from mcshore_bids.io.atomic import write_text
-from mcshore_bids.io.record import Record
+from mcshore_bids.io.derivatives.record import Record
+from mcshore_bids.io.formats.atomic import write_text
 from mcshore_bids.reports.model_text import describe_models, listed
 from mcshore_bids.reports.outputs import Outputs, read_sidecar, read_tsv
 from mcshore_bids.reports.page import attempt, readable_records

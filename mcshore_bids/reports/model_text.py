@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from mcshore_bids.io.maps import INDICES, MAPS
 from mcshore_bids.model.kernel import FW_DIFFUSIVITY
+from mcshore_bids.model.maps import INDICES, MAPS
 from mcshore_bids.model.options import FitOptions
 from mcshore_bids.reports.outputs import Outputs, read_sidecar, read_tsv
 from mcshore_bids.reports.references import cite

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.io.derivatives import sibling
-from mcshore_bids.io.maps import COMPARTMENTS
-from mcshore_bids.io.record import Record
-from mcshore_bids.io.text import MISSING, read_json
+from mcshore_bids.io.derivatives.naming import sibling
+from mcshore_bids.io.derivatives.record import Record
+from mcshore_bids.io.formats.text import MISSING, read_json
+from mcshore_bids.model.maps import COMPARTMENTS
 from mcshore_bids.reports.slices import Slicer
 
 
@@ -25,7 +25,7 @@ def read_tsv(path: Path, *, numeric: tuple[str, ...] | None = None) -> pd.DataFr
     return table.assign(**{name: pd.to_numeric(table[name], errors="coerce") for name in present})
 
 
-def read_volume(path: Path) -> Array:
+def read_stored(path: Path) -> Array:
     """Read an image in its stored type."""
     image: Any = nib.load(path)
     return np.asarray(image.dataobj)
@@ -77,7 +77,7 @@ class Outputs:
         """Masks (x, y, z) of the brain and, where they were found, of white and grey matter."""
         masks = {"Brain": self.slicer.mask}
         if path := self.labels("tissue"):
-            labels, names = read_volume(path), read_tsv(sibling(path, ".tsv"))
+            labels, names = read_stored(path), read_tsv(sibling(path, ".tsv"))
             index = dict(zip(names["name"], names["index"], strict=True))
             masks |= {name: labels == index[name] for name in ("WM", "GM")}
         return {name: mask for name, mask in masks.items() if mask.any()}

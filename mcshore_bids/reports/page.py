@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 
 from mcshore_bids import __version__
 from mcshore_bids.errors import MCShoreError
-from mcshore_bids.io.atomic import write_text
-from mcshore_bids.io.record import Record, record_paths
-from mcshore_bids.io.text import MISSING
+from mcshore_bids.io.derivatives.record import Record, record_paths
+from mcshore_bids.io.formats.atomic import write_text
+from mcshore_bids.io.formats.text import MISSING
 from mcshore_bids.reports.style import data_uri, render
 
 logger = logging.getLogger(__name__)

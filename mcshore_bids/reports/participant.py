@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from mcshore_bids.io.record import Record
+from mcshore_bids.io.derivatives.record import Record
 from mcshore_bids.reports.methods import describe_methods
 from mcshore_bids.reports.outputs import Outputs
 from mcshore_bids.reports.page import Section, attempt, readable_records, write_page

@@ -1,6 +1,6 @@
 """Which figures a source gets, given the files that it has, and how to read each of them."""
 
-from mcshore_bids.io.maps import INDICES
+from mcshore_bids.model.maps import INDICES
 from mcshore_bids.model.options import SHORE
 from mcshore_bids.reports import boxes, drawings, plots, summary
 from mcshore_bids.reports.outputs import Outputs, read_tsv
@@ -40,7 +40,7 @@ def _scan_section(outputs: Outputs) -> Section:
             "The outline should follow the brain, and leave out the skull and the eyes. In every "
             "picture the subject's right (R) is on the left."
         )
-        section.add_figure("Brain mask", caption, drawings.brain_mask, outputs, outputs.reference)
+        section.add_figure("Brain mask", caption, drawings.mask_outline, outputs, outputs.reference)
     if confounds := outputs.confounds:
         caption = (
             "The motion that was found and corrected. Framewise displacement (FD) is that from one "

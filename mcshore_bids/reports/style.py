@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from PIL import Image
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.io.maps import MAPS, NO_UNITS, SIGNAL_UNITS
+from mcshore_bids.model.maps import MAPS, NO_UNITS, SIGNAL_UNITS
 
 #: Of every figure, in inches.
 WIDTH = 10.0

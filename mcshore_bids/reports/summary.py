@@ -7,9 +7,9 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
-from mcshore_bids.io.record import Record
+from mcshore_bids.io.derivatives.record import Record
 from mcshore_bids.model.flags import DESCRIPTIONS
-from mcshore_bids.reports.outputs import Outputs, read_sidecar, read_tsv, read_volume
+from mcshore_bids.reports.outputs import Outputs, read_sidecar, read_stored, read_tsv
 from mcshore_bids.reports.page import Cell, Table, number
 
 Facts = dict[str, str]
@@ -58,7 +58,7 @@ def findings_table(outputs: Outputs, model: str) -> Table:
 
 def flags_table(outputs: Outputs, flags_file: Path) -> Table:
     """Count the voxels that carry each flag."""
-    flags = read_volume(flags_file)[outputs.slicer.mask]
+    flags = read_stored(flags_file)[outputs.slicer.mask]
     counts = {"No flag.": np.count_nonzero(flags == 0)}
     counts |= {text: np.count_nonzero(flags & flag.value) for flag, text in DESCRIPTIONS.items()}
     rows = [[text, f"{n:,}", f"{n / flags.size:.2%}"] for text, n in counts.items() if n]
@@ -71,7 +71,7 @@ def error_table(outputs: Outputs) -> Table:
     for model, title in outputs.record.models.items():
         rmse, residuals_file = outputs.map(model, "rmse"), outputs.residuals(model)
         if rmse and residuals_file:
-            squared, residuals = read_volume(rmse) ** 2, read_tsv(residuals_file)
+            squared, residuals = read_stored(rmse) ** 2, read_tsv(residuals_file)
             shells = (residuals["rmse"] ** 2).groupby(residuals["shell"]).mean()
             errors[title] = {
                 name: pd.Series(squared[mask]).mean() for name, mask in outputs.tissues.items()

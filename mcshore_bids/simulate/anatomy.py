@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.io.templates import load_mni
+from mcshore_bids.io.atlases.templates import load_mni
 from mcshore_bids.jit import compiled
 
 #: The scalp lies between these distances from the brain, in mm. The skull gives no signal.

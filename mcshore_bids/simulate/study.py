@@ -11,9 +11,10 @@ import numpy as np
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import InputError
-from mcshore_bids.imaging.motion.rigid import motion_table
+from mcshore_bids.imaging.correction.rigid import motion_table
 from mcshore_bids.imaging.series import Grid, Series
-from mcshore_bids.io import atomic, raw
+from mcshore_bids.io.bids import raw
+from mcshore_bids.io.formats import atomic
 from mcshore_bids.machine import available_cores
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.parallel import Workers

@@ -3,12 +3,12 @@
 from nipype.interfaces.utility import IdentityInterface, Merge
 from nipype.pipeline.engine import Node, Workflow
 
+from mcshore_bids.engine.plan import SourcePlan
 from mcshore_bids.interfaces.diagnostics import Diagnostics, Overview
 from mcshore_bids.interfaces.inputs import BrainMask, LoadSeries
 from mcshore_bids.interfaces.model import ComputeIndices, FitModel, FitSpectrum, FitTensor
 from mcshore_bids.interfaces.outputs import WriteMaps, WriteMask
 from mcshore_bids.settings import FIT_KEYS, REGION_KEYS, SERIES_KEYS
-from mcshore_bids.workflows.plan import SourcePlan
 from mcshore_bids.workflows.preproc import init_preproc_wf
 from mcshore_bids.workflows.regions import init_regions_wf
 

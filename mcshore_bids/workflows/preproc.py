@@ -7,14 +7,14 @@ from pathlib import Path
 from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline.engine import Node, Workflow
 
+from mcshore_bids.errors import check_together
+from mcshore_bids.interfaces.hooks import Hook
 from mcshore_bids.interfaces.inputs import BrainMask
 from mcshore_bids.interfaces.preproc import CorrectMotion, Denoise, RunHook, WritePreprocessed
 from mcshore_bids.interfaces.topup import CorrectDistortion, check_fsl
-from mcshore_bids.io.derivatives import Destination
-from mcshore_bids.io.hooks import Hook
-from mcshore_bids.io.problems import check_together
-from mcshore_bids.io.reading import Overrides
-from mcshore_bids.io.source import Source
+from mcshore_bids.io.bids.reading import Overrides
+from mcshore_bids.io.bids.source import Source
+from mcshore_bids.io.derivatives.naming import Destination
 from mcshore_bids.settings import Settings
 
 _FIELDS = ["series_file", "mask_file"]

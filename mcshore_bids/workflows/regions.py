@@ -8,9 +8,9 @@ from nipype.pipeline import engine as pe
 from mcshore_bids.errors import MCShoreError
 from mcshore_bids.interfaces.registration import Register, WarpAtlases
 from mcshore_bids.interfaces.statistics import FitQuality, RegionStatistics
-from mcshore_bids.io import jhu
-from mcshore_bids.io.derivatives import Destination
-from mcshore_bids.io.labels import load_custom, names_beside, read_volume
+from mcshore_bids.io.atlases import jhu
+from mcshore_bids.io.atlases.labels import load_custom, names_beside, read_volume
+from mcshore_bids.io.derivatives.naming import Destination
 from mcshore_bids.settings import ATLASES, Settings
 
 

@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from mcshore_bids import machine
 from mcshore_bids.cli.app import main
 from mcshore_bids.interfaces.model import FitTensor
-from mcshore_bids.io.maps import INDICES
-from mcshore_bids.io.record import read_records
+from mcshore_bids.io.derivatives.record import read_records
+from mcshore_bids.model.maps import INDICES
 from mcshore_bids.settings import FIT_KEYS
 from tests.running import (
     assert_same_maps,
@@ -137,7 +137,7 @@ def test_the_group_level_can_be_previewed_and_redrawn(study, tmp_path, capfd):
 
 
 def test_a_path_reaches_a_hook_as_it_is(tmp_path, monkeypatch):
-    monkeypatch.setattr("mcshore_bids.workflows.study._write_report", lambda *arguments: None)
+    monkeypatch.setattr("mcshore_bids.engine.study._write_report", lambda *arguments: None)
     out = tmp_path / "a; touch planted $(touch planted)"
     hook = ("--preproc-hook", "cp {input} {output}")
     assert run_app(make_dataset(tmp_path / "bids"), out, *hook) == 0
@@ -166,7 +166,7 @@ def test_the_threads_are_bounded_blas_included(tmp_path, monkeypatch, options, q
         raise SystemExit
 
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: set(range(64)), raising=False)
-    monkeypatch.setattr("mcshore_bids.workflows.study._write_report", lambda *arguments: None)
+    monkeypatch.setattr("mcshore_bids.engine.study._write_report", lambda *arguments: None)
     monkeypatch.setattr(FitTensor, "_run", note_threads)
     monkeypatch.setattr(
         machine, "_CGROUP_ROOT", save(tmp_path / "cpu.max", f"{quota} 100000").parent
@@ -235,7 +235,7 @@ def test_a_confined_user_writes_only_where_allowed_and_stays_offline(study):
 
 @needs_validator
 def test_the_real_scans_are_fitted(test_data, tmp_path, monkeypatch):
-    monkeypatch.setattr("mcshore_bids.workflows.study._write_report", lambda *arguments: None)
+    monkeypatch.setattr("mcshore_bids.engine.study._write_report", lambda *arguments: None)
     bids = test_data / "bids-real"
     assert run_app(bids, tmp_path, "-d", bids / "derivatives" / "masks") == 0
     records = read_records(tmp_path)

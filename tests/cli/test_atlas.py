@@ -8,7 +8,7 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import pytest
 
 from mcshore_bids.cli.tools import main
-from mcshore_bids.io import jhu, jhu_install
+from mcshore_bids.io.atlases import jhu, jhu_install
 from tests.atlas_files import hide_atlases, jhu_like, save
 
 NAMES = ["JHU-ICBM-FA-2mm.nii.gz", "JHU-ICBM-labels-1mm.nii.gz"]

@@ -3,7 +3,7 @@ import pytest
 
 from mcshore_bids.cli import demo
 from mcshore_bids.cli.tools import main
-from mcshore_bids.io.record import read_records
+from mcshore_bids.io.derivatives.record import read_records
 from tests.running import needs_validator, validate
 from tests.tiny_scan import save
 

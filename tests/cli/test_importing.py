@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 from mcshore_bids.cli.tools import main
-from mcshore_bids.io.discovery import find_sources
-from mcshore_bids.io.reading import load_mask, load_series
-from mcshore_bids.io.validator import start_validator
+from mcshore_bids.io.bids.discovery import find_sources
+from mcshore_bids.io.bids.reading import load_mask, load_series
+from mcshore_bids.io.bids.validator import start_validator
 from tests.tiny_scan import as_text, save, tiny_scan
 
 SCAN = tiny_scan().tilted().stored("RAS")

@@ -10,7 +10,7 @@ import pytest
 
 from mcshore_bids import Flag
 from mcshore_bids.cli.app import main
-from mcshore_bids.io.record import read_records
+from mcshore_bids.io.derivatives.record import read_records
 from tests.running import run_app
 from tests.tiny_scan import FIBRE, LAS, TIMINGS, as_text, describe_dataset, save, tiny_scan
 
@@ -78,7 +78,7 @@ def write_orientations(root, derivatives):
 def _no_reports():
     """Drawing them would take most of the time, and they have tests of their own."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("mcshore_bids.workflows.study._write_report", lambda *_: None)
+        patch.setattr("mcshore_bids.engine.study._write_report", lambda *_: None)
         yield
 
 

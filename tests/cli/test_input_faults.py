@@ -10,7 +10,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from mcshore_bids.io import limits
+from mcshore_bids.io.formats import limits
 from tests.running import run_app, start_app
 from tests.tiny_scan import LAS, describe_dataset, tiny_scan, with_shape
 

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from mcshore_bids.cli.tools import main
-from mcshore_bids.io.discovery import find_sources
-from mcshore_bids.io.reading import Overrides, load_series
+from mcshore_bids.io.bids.discovery import find_sources
+from mcshore_bids.io.bids.reading import Overrides, load_series
 from mcshore_bids.simulate import study
 from mcshore_bids.simulate.protocol import zebra_protocol
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from mcshore_bids import MCShoreModel
+from mcshore_bids.imaging.correction.rigid import realign, to_poses
 from mcshore_bids.imaging.denoise import denoise
-from mcshore_bids.imaging.motion.rigid import realign, to_poses
 from mcshore_bids.parallel import Workers
 from mcshore_bids.simulate.brain import REFERENCE_SIGNAL, make_brain
 from mcshore_bids.simulate.protocol import zebra_protocol

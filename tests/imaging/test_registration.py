@@ -8,11 +8,11 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.regions import place_regions, simulated_brain, warped_template
 from mcshore_bids.imaging.atlas import Atlas, segment
-from mcshore_bids.imaging.registration import obstacle, register
+from mcshore_bids.imaging.registration import register, why_unregistrable
 from mcshore_bids.imaging.volume import Volume
-from mcshore_bids.io.jhu import load_jhu
-from mcshore_bids.io.labels import read_volume
-from mcshore_bids.io.templates import load_mni, write_displacements
+from mcshore_bids.io.atlases.jhu import load_jhu
+from mcshore_bids.io.atlases.labels import read_volume
+from mcshore_bids.io.atlases.templates import load_mni, write_displacements
 
 #: A small head, far from the isocentre and well turned.
 POSE = from_matvec(
@@ -117,4 +117,4 @@ def test_a_saved_field_holds_lps_displacements(tmp_path, scan):
 )
 def test_obstacles(shape, fa, reason):
     mask = Volume(np.ones(shape, bool), np.diag([3, 3, 3, 1]))
-    assert reason in obstacle(mask, np.full(shape, fa))
+    assert reason in why_unregistrable(mask, np.full(shape, fa))

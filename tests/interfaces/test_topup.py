@@ -5,10 +5,10 @@ import pytest
 
 from mcshore_bids.errors import MCShoreError
 from mcshore_bids.interfaces.topup import CorrectDistortion, matching_volumes
-from mcshore_bids.io import store
-from mcshore_bids.io.discovery import find_sources
-from mcshore_bids.io.fieldmaps import ReversePair
-from mcshore_bids.io.reading import Overrides, load_series
+from mcshore_bids.io.bids.discovery import find_sources
+from mcshore_bids.io.bids.fieldmaps import ReversePair
+from mcshore_bids.io.bids.reading import Overrides, load_series
+from mcshore_bids.io.formats import store
 from mcshore_bids.simulate.protocol import zebra_protocol
 from tests import mock_fsl
 from tests.distorted_scan import distorted_dataset

@@ -4,7 +4,7 @@ from scipy.spatial.transform import Rotation
 
 from mcshore_bids import Acquisition
 from mcshore_bids.errors import ModelError
-from mcshore_bids.model.support import supported_order
+from mcshore_bids.model.identifiability import supported_order
 from mcshore_bids.simulate.protocol import zebra_protocol
 
 PAIR = {"bvals": [0, 1000], "bvecs": [[0, 0, 0], [1, 0, 0]]}

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from mcshore_bids.io.record import read_records
+from mcshore_bids.io.derivatives.record import read_records
 from mcshore_bids.model.options import METHODS, SHORE
 from mcshore_bids.reports.methods import describe_methods
 from mcshore_bids.reports.model_text import _MODELS
@@ -34,7 +34,7 @@ def others(tmp_path_factory):
         "0.1",
     ]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("mcshore_bids.workflows.study._write_report", no_report)
+        patch.setattr("mcshore_bids.engine.study._write_report", no_report)
         hook = ["--preproc-hook", "cp {input} {output}"]
         assert run_app(bids, out, "--participant-label", *fixed, *hook) == 0
         assert run_app(bids, out, "--participant-label", "02", "--method", "s") == 0

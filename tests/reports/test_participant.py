@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from mcshore_bids.cli.app import main
-from mcshore_bids.io.record import read_records
+from mcshore_bids.io.derivatives.record import read_records
 from mcshore_bids.reports.methods import describe_methods
 from mcshore_bids.reports.outputs import Outputs
 from mcshore_bids.reports.participant import write_participant_report

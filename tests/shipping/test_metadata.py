@@ -10,8 +10,8 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 from mcshore_bids import __version__
+from mcshore_bids.engine.plugin import read_plugin
 from mcshore_bids.reports.references import REFERENCES
-from mcshore_bids.workflows.plugin import read_plugin
 
 ROOT = Path(__file__).parents[2]
 PYPROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))

@@ -4,10 +4,10 @@ from pathlib import Path
 import networkx as nx
 from nipype.pipeline.engine import generate_expanded_graph
 
+from mcshore_bids.engine.plan import plan_subjects
 from mcshore_bids.interfaces.base import Stage
 from mcshore_bids.settings import Settings
 from mcshore_bids.workflows.participant import init_source_wf
-from mcshore_bids.workflows.plan import plan_subjects
 
 
 def stage_graph(bids, **settings):

@@ -1,0 +1,159 @@
+"""The names of earlier releases that have moved. Each still imports, with a warning."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from importlib import import_module
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from types import ModuleType
+from typing import Any
+
+_ROOT = "mcshore_bids."
+
+#: Old place to new. A module or a package takes along all that has no row of its own.
+MOVED = {
+    "formats": "io.derivatives.version",
+    "imaging.motion": "imaging.correction",
+    "imaging.motion.correction": "imaging.correction.motion",
+    "imaging.motion.predictor:Predictor": "imaging.correction.predictor:VolumePredictor",
+    "imaging.registration:obstacle": "imaging.registration:why_unregistrable",
+    "io.atomic": "io.formats.atomic",
+    "io.columns": "io.derivatives.columns",
+    "io.dataset": "io.derivatives.dataset",
+    "io.derivatives:Destination": "io.derivatives.naming:Destination",
+    "io.derivatives:Metadata": "io.derivatives.naming:Metadata",
+    "io.derivatives:join_entities": "io.derivatives.naming:join_entities",
+    "io.derivatives:sibling": "io.derivatives.naming:sibling",
+    "io.discovery": "io.bids.discovery",
+    "io.fieldmaps": "io.bids.fieldmaps",
+    "io.frames": "io.formats.frames",
+    "io.gradients": "io.formats.gradients",
+    "io.group": "group.tables",
+    "io.group:Scan": "group.tables:SeriesResults",
+    "io.hooks": "interfaces.hooks",
+    "io.images": "io.formats.images",
+    "io.importing": "io.bids.importing",
+    "io.jhu": "io.atlases.jhu",
+    "io.jhu_install": "io.atlases.jhu_install",
+    "io.joining": "io.bids.joining",
+    "io.labels": "io.atlases.labels",
+    "io.layout": "io.bids.layout",
+    "io.limits": "io.formats.limits",
+    "io.maps": "model.maps",
+    "io.maps:describe": "model.maps:describe_map",
+    "io.nifti": "io.formats.nifti",
+    "io.numbers": "io.formats.numbers",
+    "io.participants": "io.bids.participants",
+    "io.phase": "io.bids.phase",
+    "io.problems": "errors",
+    "io.protocol": "io.formats.protocol",
+    "io.raw": "io.bids.raw",
+    "io.reading": "io.bids.reading",
+    "io.reading:describe": "io.bids.reading:describe_acquisition",
+    "io.record": "io.derivatives.record",
+    "io.scans": "io.bids.scans",
+    "io.sidecars": "io.bids.sidecars",
+    "io.source": "io.bids.source",
+    "io.source:Scan": "io.bids.source:ImageFiles",
+    "io.store": "io.formats.store",
+    "io.templates": "io.atlases.templates",
+    "io.text": "io.formats.text",
+    "io.timings": "io.formats.timings",
+    "io.units": "io.formats.units",
+    "io.validator": "io.bids.validator",
+    "model.comparison": "model.methods.comparison",
+    "model.joint": "model.methods.joint",
+    "model.joint.solver:Solver": "model.methods.joint.solver:GaussNewton",
+    "model.normal": "model.least_squares",
+    "model.paper": "model.methods.paper",
+    "model.paper.admm:Solver": "model.methods.paper.admm:ADMM",
+    "model.paper.blocks:Group": "model.methods.paper.blocks:BlockGroup",
+    "model.paper.estimator:Compartments": "model.methods.paper.estimator:SparseCompartments",
+    "model.residuals": "model.estimate",
+    "model.scan": "model.fit_data",
+    "model.scan:Scan": "model.fit_data:FitData",
+    "model.support": "model.identifiability",
+    "model.survey": "model.initial_fit",
+    "model.survey:survey": "model.initial_fit:initial_fit",
+    "reports.drawings:brain_mask": "reports.drawings:mask_outline",
+    "reports.outputs:read_volume": "reports.outputs:read_stored",
+    "workflows.group": "engine.group",
+    "workflows.log": "engine.log",
+    "workflows.log:speaking_of": "engine.log:log_topic",
+    "workflows.log:tame_libraries": "engine.log:quiet_libraries",
+    "workflows.plan": "engine.plan",
+    "workflows.plugin": "engine.plugin",
+    "workflows.pool": "engine.pool",
+    "workflows.preload": "engine.preload",
+    "workflows.reuse": "engine.reuse",
+    "workflows.runner": "engine.runner",
+    "workflows.source": "engine.source",
+    "workflows.study": "engine.study",
+    "workflows.unused": "engine.unused",
+}
+
+
+def _new_module(old: str) -> str | None:
+    holders = [key for key in MOVED if f"{old}.".startswith(f"{key}.")]
+    key = max(holders, key=len, default=None)
+    return key and MOVED[key] + old.removeprefix(key)
+
+
+def _moved_names(module: str) -> list[str]:
+    return [key.partition(":")[2] for key in MOVED if key.startswith(f"{module}:")]
+
+
+def _warn(old: str, new: str) -> None:
+    message = f"{_ROOT}{old} has moved to {_ROOT}{new}".replace(":", ".")
+    warnings.warn(message, DeprecationWarning, stacklevel=3)
+
+
+def _forward(module: str, name: str) -> Any:
+    """Serve as the ``__getattr__`` of an old place."""
+    home = _new_module(module)
+    if home and name == "__all__":
+        public = [key for key in vars(import_module(_ROOT + home)) if not key.startswith("_")]
+        return public + _moved_names(module)
+    if home and _new_module(f"{module}.{name}") != f"{home}.{name}":
+        return import_module(f"{_ROOT}{module}.{name}")
+    new = MOVED.get(f"{module}:{name}", home and f"{home}:{name}")
+    if not new or name.startswith("__"):
+        raise AttributeError(f"module {_ROOT + module!r} has no attribute {name!r}")
+    place, _, attribute = new.partition(":")
+    value = getattr(import_module(_ROOT + place), attribute)
+    if isinstance(value, ModuleType) and value.__name__ == f"{_ROOT}{home}.{name}":
+        return import_module(f"{_ROOT}{module}.{name}")
+    _warn(f"{module}:{name}", new)
+    return value
+
+
+class _Loader(SourceFileLoader):
+    """Loads a module that some names have left, or stands in for one that has gone."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        old = self.name.removeprefix(_ROOT)
+        if new := _new_module(old):
+            import_module(_ROOT + new)
+            _warn(old, new)
+        else:
+            super().exec_module(module)
+        vars(module)["__getattr__"] = partial(_forward, old)
+
+
+class _Finder:
+    @staticmethod
+    def find_spec(name: str, path: Sequence[str] | None, target: Any = None) -> ModuleSpec | None:
+        if not name.startswith(_ROOT):
+            return None
+        if _new_module(name.removeprefix(_ROOT)):
+            return ModuleSpec(name, _Loader(name, __file__), is_package=True)
+        if _moved_names(name.removeprefix(_ROOT)) and (spec := PathFinder.find_spec(name, path)):
+            spec.loader = _Loader(name, str(spec.origin))
+            return spec
+        return None
+
+
+def install() -> None:
+    """Make the old places importable."""
+    sys.meta_path.insert(0, _Finder)

@@ -1,0 +1,223 @@
+"""Deciding what a participant run will do, and finding every problem before it starts."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from mcshore_bids.engine.log import log_topic
+from mcshore_bids.engine.unused import warn_of_unused_options
+from mcshore_bids.errors import InputError, InputErrors, MCShoreError, ModelError
+from mcshore_bids.interfaces.base import collect_notices, explain
+from mcshore_bids.io.atlases.jhu import find_jhu
+from mcshore_bids.io.bids.discovery import NoScans, find_sources
+from mcshore_bids.io.bids.fieldmaps import inspect_reverse
+from mcshore_bids.io.bids.reading import Inspection, Overrides, inspect_source
+from mcshore_bids.io.bids.source import Source
+from mcshore_bids.io.derivatives.dataset import bids_uri, dataset_links
+from mcshore_bids.io.derivatives.naming import Destination
+from mcshore_bids.io.derivatives.record import Notice, Record
+from mcshore_bids.machine import available_memory_mb
+from mcshore_bids.model.options import Method
+from mcshore_bids.model.selection import resolve_method
+from mcshore_bids.settings import ATLASES, RESULT_KEYS, Settings
+
+logger = logging.getLogger(__name__)
+
+#: A worker's libraries, templates and chunks of voxels, whatever the size of the series.
+_BASE_MB = 600
+#: Copies of the float32 series that are in memory at once, the maps counting as half of one.
+_COPIES_TO_FIT, _COPIES_TO_PREPROCESS, _COPIES_FOR_PHASE = 1.5, 2.3, 2.0
+
+
+@dataclass
+class SourcePlan:
+    """What will be done with one source, or why nothing can be.
+
+    Attributes
+    ----------
+    settings
+        With the default of `preproc` applied.
+    methods
+        Each ``--method`` and what it means for this acquisition, without repeats.
+    """
+
+    source: Source
+    settings: Settings
+    methods: dict[str, Method] = field(default_factory=dict)
+    found: list[str] = field(default_factory=list)
+    memory_mb: int = _BASE_MB
+    notices: list[Notice] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
+
+    @property
+    def overrides(self) -> Overrides:
+        """What the user said of the acquisition."""
+        settings = self.settings
+        return Overrides(
+            b0_threshold=settings.b0_threshold,
+            big_delta=settings.big_delta,
+            small_delta=settings.small_delta,
+            exclude_ti=settings.exclude_ti,
+        )
+
+    @property
+    def steps(self) -> tuple[str, ...]:
+        """The built-in preprocessing steps."""
+        return self.settings.preproc_steps(self.source.preprocessed)
+
+    def destination(self, *keys: str) -> Destination:
+        """Return where derivatives go whose sidecars list the settings named by `keys`.
+
+        A stage is given only the settings that bear on it, so that no others make it run again.
+        """
+        source, settings = self.source, self.settings
+        links = dataset_links(settings.bids_dir, settings.derivatives)
+        inputs = [*source.images, *([source.mask] if source.mask else [])]
+        return Destination(
+            settings.output_dir,
+            dict(source.entities),
+            sources=tuple(bids_uri(path, links) for path in inputs),
+            metadata={"Settings": settings.to_dict(keys)} if keys else {},
+        )
+
+    def describe(self) -> list[str]:
+        """Say what was found, how it was read and what would run."""
+        if self.errors:
+            return [*self.found, *(f"problem: {error}" for error in self.errors)]
+        settings = self.settings
+        steps, atlases = list(self.steps), settings.atlases
+        first = steps.count("denoise")
+        steps[first:first] = [f"hook `{hook}`" for hook in settings.preproc_hooks]
+        if atlases is None:
+            atlases = ATLASES if find_jhu(settings.atlas_dir) else ("tissue",)
+        labels = [settings.atlas_labels.name] if settings.atlas_labels else []
+        return [
+            *self.found,
+            f"preprocessing: {', '.join(steps) or 'none'}",
+            f"models: tensor, {', '.join(method.title for method in self.methods.values())}",
+            f"atlases: {', '.join([*atlases, *labels]) or 'none'}",
+            f"memory: about {self.memory_mb} MB",
+            f"output: {self.destination().path('*', '')}",
+        ]
+
+    def record(self) -> Record:
+        """Return the source's record as it stands before any stage has run."""
+        return Record(
+            path=self.destination().record_path,
+            entities=dict(self.source.entities),
+            status="failed" if self.errors else "running",
+            inputs=tuple(str(path) for path in self.source.images),
+            models={method.label: method.title for method in self.methods.values()},
+            settings=self.settings.to_dict(RESULT_KEYS),
+            notices=tuple(self.notices),
+            errors=tuple(self.errors),
+        )
+
+
+@dataclass
+class SubjectPlan:
+    """A subject's sources, and the problems that belong to none of them."""
+
+    label: str
+    sources: list[SourcePlan] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
+
+    @property
+    def problems(self) -> list[str]:
+        """Everything that is wrong with the subject's inputs."""
+        errors = [*self.errors, *(error for plan in self.sources for error in plan.errors)]
+        return list(dict.fromkeys(errors))
+
+
+def plan_subjects(
+    settings: Settings, subjects: Sequence[str], filters: dict[str, Any] | None
+) -> list[SubjectPlan]:
+    """Find and check the inputs of each subject, from headers and tables alone.
+
+    A subject with no matching scan is skipped, unless it was asked for by name.
+    """
+    plans, absent = [], []
+    for label in subjects:
+        plan, notices = SubjectPlan(label), list[Notice]()
+        sources: list[Source] = []
+        with _noting(plan.errors), log_topic(f"sub-{label}"), collect_notices(notices):
+            try:
+                sources = find_sources(
+                    settings.bids_dir,
+                    label,
+                    sessions=settings.session_labels,
+                    # As in fMRIPrep, a later dataset takes precedence.
+                    derivatives=settings.derivatives[::-1],
+                    filters=filters,
+                )
+            except NoScans as error:
+                absent.append(error)
+                if not settings.participant_labels:
+                    continue
+                raise
+        plan.sources = [_plan_source(settings, source, notices) for source in sources]
+        plans.append(plan)
+    if len(absent) == len(subjects):
+        raise InputErrors(absent)
+    if not settings.participant_labels:
+        for reason in absent:
+            logger.warning("Skipped: %s", reason)
+    return plans
+
+
+def _plan_source(settings: Settings, source: Source, notices: list[Notice]) -> SourcePlan:
+    steps = settings.preproc_steps(source.preprocessed)
+    plan = SourcePlan(source, replace(settings, preproc=steps), notices=list(notices))
+    with log_topic(source.name), collect_notices(plan.notices):
+        if "topup" in steps:
+            with _noting(plan.errors):
+                inspect_reverse(source, plan.overrides)
+        with _noting(plan.errors):
+            inspection = inspect_source(source, plan.overrides)
+            plan.found = inspection.describe()
+            _choose_methods(plan, inspection)
+            _check_memory(plan, inspection)
+    plan.errors = list(dict.fromkeys(plan.errors))
+    return plan
+
+
+def _choose_methods(plan: SourcePlan, inspection: Inspection) -> None:
+    for name in plan.settings.methods:
+        try:
+            method = resolve_method(inspection.acquisition, name, plan.settings.fit)
+        except ModelError as error:
+            plan.errors.append(str(InputError(plan.source.images[0], str(error))))
+        else:
+            if method not in plan.methods.values():
+                plan.methods[name] = method
+    if not plan.errors:
+        warn_of_unused_options(plan.settings.fit, plan.methods.values())
+
+
+def _check_memory(plan: SourcePlan, inspection: Inspection) -> None:
+    preprocesses = plan.steps or plan.settings.preproc_hooks
+    copies = _COPIES_TO_PREPROCESS if preprocesses else _COPIES_TO_FIT
+    if "denoise" in plan.steps and plan.source.has_phase:
+        copies += _COPIES_FOR_PHASE
+    plan.memory_mb = _BASE_MB + round(copies * inspection.nbytes / 1e6)
+    needs, limit = f"needs about {plan.memory_mb} MB of memory", plan.settings.mem_mb
+    if limit is not None and plan.memory_mb > limit:
+        cause = f"it {needs}, and --mem allows {limit} MB"
+        raise InputError(plan.source.images[0], cause, "Raise --mem.")
+    if limit is None and plan.memory_mb > (available := available_memory_mb()):
+        logger.warning("The series %s, and this job may use %d MB.", needs, available)
+
+
+@contextmanager
+def _noting(errors: list[str]) -> Iterator[None]:
+    """Add a failure to `errors` and go on, so that one bad subject never stops the others."""
+    try:
+        yield
+    except InputErrors as problems:
+        errors.extend(map(str, problems.errors))
+    except Exception as error:
+        if not isinstance(error, MCShoreError):
+            logger.debug("A check failed.", exc_info=True)
+        errors.append(explain(error))

@@ -1,0 +1,190 @@
+"""Running the workflow of one source in a worker, and keeping its record true meanwhile."""
+
+import getpass
+import logging
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+from nipype.pipeline.engine import Node, Workflow
+
+from mcshore_bids.engine.log import log_topic
+from mcshore_bids.engine.plan import SourcePlan
+from mcshore_bids.engine.plugin import Plugin
+from mcshore_bids.engine.reuse import fingerprint, hash_inputs, reuse_or_forget, still_current
+from mcshore_bids.interfaces.base import Account, Stage, explain
+from mcshore_bids.io.derivatives.dataset import remove_stale_files
+from mcshore_bids.io.derivatives.record import Record, StageUsage, file_names
+from mcshore_bids.workflows.participant import init_source_wf
+
+logger = logging.getLogger(__name__)
+
+#: Set in full, so that a user's nipype.cfg cannot break resuming.
+_EXECUTION = {
+    "crashfile_format": "txt",
+    "create_report": False,
+    "hash_method": "timestamp",
+    "remove_node_directories": False,
+    # It would delete each stage's account, and put the wiring of later stages in the hash.
+    "remove_unnecessary_outputs": False,
+    "stop_on_first_crash": False,
+    "stop_on_first_rerun": False,
+    "write_provenance": False,
+}
+_NO_ACCOUNT = (
+    "It left no result, as when the disk is full, or a scheduler ends a job for its time or "
+    "memory. Run the same command again to resume."
+)
+
+
+@dataclass(frozen=True)
+class SourceRun:
+    """One source's part in a run.
+
+    Attributes
+    ----------
+    log_dir
+        The subject's folder for this run's settings, graphs and crash reports.
+    """
+
+    plan: SourcePlan
+    plugin: Plugin
+    log_dir: Path
+
+    @property
+    def work_dir(self) -> Path:
+        """The folder of the source's intermediate results."""
+        return self.plan.settings.work_root / self.plan.source.name
+
+    def execute(self, threads: int) -> tuple[str, ...]:
+        """Run every stage that is not up to date, and return what went wrong."""
+        if not self.plugin.is_local:
+            threads = self.plan.settings.omp_nthreads or 1
+        settings = replace(self.plan.settings, nprocs=threads, omp_nthreads=None)
+        plan = replace(self.plan, settings=settings)
+        with log_topic(plan.source.name, said=plan.notices), self._locked(wait=True):
+            workflow = init_source_wf(plan)
+            if settings.write_graph:
+                _write_graph(workflow, self.log_dir / f"{plan.source.name}_graph.dot")
+            inputs_hash = hash_inputs(workflow)
+            # Whoever names a work folder may want the intermediate results as well.
+            record = None if settings.work_dir else still_current(plan.record(), inputs_hash)
+            if record:
+                logger.info("Its outputs are up to date.")
+            else:
+                logger.info("Starting, with %d thread%s.", threads, "s" * (threads > 1))
+                record = self._compute(workflow, plan.record(), inputs_hash)
+            record.write()
+            if record.complete and settings.work_dir is None:
+                shutil.rmtree(self.work_dir, ignore_errors=True)
+        return record.errors
+
+    def record_failure(self, errors: tuple[str, ...]) -> None:
+        """Record a failure of the checks or of the worker, unless another job has taken over."""
+        with suppress(Timeout), self._locked(wait=False):
+            record = self.plan.record()
+            if not self.plan.errors and record.path.exists():
+                # The worker's record lists what it had finished.
+                left = Record.read(record.path)
+                record = left if left.status == "running" else record
+            replace(record, status="failed", errors=errors).write()
+
+    def _compute(self, workflow: Workflow, planned: Record, inputs_hash: str) -> Record:
+        progress = _Progress(planned)
+        try:
+            self._run(workflow, progress)
+        except Exception as error:
+            logger.debug("The workflow failed.", exc_info=True)
+            errors = progress.record.errors or (explain(error),)
+            return replace(progress.record, status="failed", errors=errors)
+        record = progress.record
+        remove_stale_files(record)
+        return replace(record, status="complete", fingerprint=fingerprint(record, inputs_hash))
+
+    def _run(self, workflow: Workflow, progress: "_Progress") -> None:
+        workflow.base_dir = str(self.work_dir)
+        workflow.config["execution"] = _EXECUTION | {"crashdump_dir": str(self.log_dir)}
+        self.work_dir.mkdir(parents=True, exist_ok=True)
+        # Nipype returns to the current folder after each node, and that may be closed to us.
+        os.chdir(self.work_dir)
+        name, arguments = self.plugin.name, self.plugin.arguments
+        if self.plugin.is_local:
+            name, arguments = "Linear", {}
+        elif "LOGNAME" not in os.environ:
+            # Nipype names batch jobs after it.
+            os.environ["LOGNAME"] = getpass.getuser()
+        workflow.run(plugin=name, plugin_args=arguments | {"status_callback": progress.notify})
+
+    @contextmanager
+    def _locked(self, *, wait: bool) -> Iterator[None]:
+        """Keep other jobs from this source's outputs and intermediate results."""
+        name, given = f".{self.plan.source.name}.lock", self.plan.settings.work_dir
+        with ExitStack() as held:
+            for folder in [self.log_dir.parent, *([given] if given else [])]:
+                folder.mkdir(parents=True, exist_ok=True)
+                lock = FileLock(folder / name)
+                try:
+                    held.enter_context(lock.acquire(timeout=0))
+                except Timeout:
+                    if not wait:
+                        raise
+                    logger.info("Another job is working on this series. Waiting for it.")
+                    held.enter_context(lock.acquire(poll_interval=0.2))
+            yield
+
+
+class _Progress:
+    """Takes each stage's account into the log and the record, whether it ran or was cached."""
+
+    def __init__(self, record: Record) -> None:
+        self.record = record
+        self._started: dict[str, bool] = {}
+        self.update()
+
+    def update(self, **changes: Any) -> None:
+        self.record = replace(self.record, **changes)
+        self.record.write()
+
+    def notify(self, node: Node, status: str) -> None:
+        """Receive Nipype's news of a node. It announces the end of skipped nodes too."""
+        if not isinstance(node.interface, Stage):
+            return
+        if status == "start":
+            logger.debug("%s: starting", node.name)
+            self._started[node.fullname] = reuse_or_forget(node)
+        elif node.fullname in self._started:
+            cached = self._started.pop(node.fullname)
+            account = Account.read(Path(node.output_dir())) or Account(error=_NO_ACCOUNT)
+            self._take(node.name, account, cached=cached)
+
+    def _take(self, name: str, account: Account, *, cached: bool) -> None:
+        record = self.record
+        for notice in account.notices:
+            logger.log(logging.getLevelNamesMapping()[notice.level.upper()], "%s", notice.text)
+        if account.error:
+            logger.error("%s failed: %s", name, account.error)
+            logger.debug("%s", account.trace)
+        elif cached:
+            logger.info("%s: reused", name)
+        else:
+            logger.info("%s: %.1f s, %.0f MB", name, account.seconds, account.peak_mb)
+        errors = [f"Stage {name} failed. {account.error}"] if account.error else []
+        notices = [replace(notice, stage=name) for notice in account.notices]
+        self.update(
+            files=tuple(sorted({*record.files, *file_names(account.written)})),
+            notices=tuple(dict.fromkeys([*record.notices, *notices])),
+            errors=(*record.errors, *errors),
+            stages=(*record.stages, StageUsage(name, account.seconds, account.peak_mb, cached)),
+        )
+
+
+def _write_graph(workflow: Workflow, path: Path) -> None:
+    drawn = shutil.which("dot") is not None
+    workflow.write_graph(str(path), graph2use="hierarchical", format="svg" if drawn else "dot")
+    if not drawn:
+        logger.warning("Graphviz is not installed, so %s was not drawn as SVG.", path.name)

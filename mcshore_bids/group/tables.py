@@ -1,0 +1,185 @@
+"""Collecting the participants' tables into those of the group. Only records are trusted."""
+
+import json
+import logging
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mcshore_bids.errors import InputError
+from mcshore_bids.imaging.statistics import unusually_high
+from mcshore_bids.io.bids.participants import KEY
+from mcshore_bids.io.derivatives.columns import FIT_COLUMNS, QC_COLUMNS, ROI_COLUMNS
+from mcshore_bids.io.derivatives.record import Record
+from mcshore_bids.io.formats.text import MISSING, check_file, read_json
+
+logger = logging.getLogger(__name__)
+
+_ENTITY_COLUMNS = {
+    "ses": "session",
+    "acq": "acquisition",
+    "rec": "reconstruction",
+    "dir": "direction",
+    "inv": "inversion",
+}
+_TEXT_COLUMNS = ("model", "compartment", "metric", "atlas", "roi", "units")
+#: Found from each scan and not set, but indices do not compare where they differ.
+_FITTED_SETTINGS = ("RadialOrder", "DiffusionTime")
+#: For each measure: the sign that makes worse higher, the least spread that the group is taken
+#: to have, and the value beyond which a scan is an outlier in any group.
+_OUTLIER_RULES = {
+    "mean_fd": (1, 0.1, 2.0),
+    "relative_residual": (1, 0.002, np.inf),
+    "registration_score": (-1, 0.02, np.inf),
+    "flagged_fraction": (1, 0.01, 0.25),
+}
+
+
+@dataclass(frozen=True)
+class SeriesResults:
+    """What the group level takes from one finished source.
+
+    Attributes
+    ----------
+    quality
+        One row for each model.
+    settings
+        Whatever must agree between scans for their numbers to compare.
+    """
+
+    record: Record
+    regions: pd.DataFrame | None
+    quality: pd.DataFrame
+    settings: dict[str, Any]
+
+    @classmethod
+    def read(cls, record: Record) -> "SeriesResults":
+        """Read the tables and sidecars that a complete record lists."""
+        regions, fit = (record.find("stats", ".tsv", desc=desc) for desc in ("rois", "qc"))
+        if fit is None:
+            raise InputError(record.path, "it lists no table of the fit's quality")
+        atlases = {
+            path.name.rpartition("seg-")[2].removesuffix("_dseg.json"): read_json(path)
+            for path in record.paths
+            if path.name.endswith("_dseg.json")
+        }
+        quality = _read(fit, FIT_COLUMNS).assign(
+            **_motion(record),
+            registration_score=min(
+                (sidecar["RegistrationScore"] for sidecar in atlases.values()), default=np.nan
+            ),
+            poorly_registered=any(sidecar["RegistrationPoor"] for sidecar in atlases.values()),
+        )
+        settings = {"version": record.version, **record.settings, **_fitted_settings(record)}
+        settings |= {f"template of the {name} atlas": s["Template"] for name, s in atlases.items()}
+        return cls(record, _read(regions, ROI_COLUMNS) if regions else None, quality, settings)
+
+
+def identify(entities: Mapping[str, str]) -> dict[str, str]:
+    """Return the columns that tell a source from the others."""
+    others = {_ENTITY_COLUMNS.get(k, k): v for k, v in entities.items() if k != "sub"}
+    return {KEY: f"sub-{entities['sub']}", **others}
+
+
+def region_table(scans: Sequence[SeriesResults]) -> pd.DataFrame:
+    """Stack the scans' region statistics."""
+    parts = [
+        s.regions.assign(**identify(s.record.entities)) for s in scans if s.regions is not None
+    ]
+    return _stacked(parts, ROI_COLUMNS)
+
+
+def quality_table(
+    scans: Sequence[SeriesResults], missing: Sequence[dict[str, str]]
+) -> pd.DataFrame:
+    """Return a row for each scan and model with its outliers marked, then the `missing` rows."""
+    table = pd.concat(
+        [s.quality.assign(**identify(s.record.entities), source=s.record.stem) for s in scans],
+        ignore_index=True,
+    )
+    marks = pd.concat(_outliers(rows) for _, rows in table.groupby("model")).sort_index()
+    table = table.drop(columns="poorly_registered").assign(
+        status="complete",
+        outlier=np.where(marks.any(axis=1), "true", "false"),
+        outlier_metrics=[",".join(marks.columns[row]) or MISSING for row in marks.to_numpy()],
+    )
+    absent = [pd.DataFrame(missing).assign(status="missing")] if missing else []
+    return _stacked([table, *absent], QC_COLUMNS).astype({"n_voxels": "Int64"})
+
+
+def join_participants(
+    table: pd.DataFrame, participants: pd.DataFrame
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Add the participants' columns to every row; return too the name that each one got."""
+    names: dict[str, str] = {}
+    for column in participants:
+        name = column
+        while name in table or name in names.values() or (name != column and name in participants):
+            name = f"participant_{name}"
+        names[column] = name
+        if name != column:
+            logger.info("Column %r of participants.tsv is %r in the group table.", column, name)
+    return table.join(participants.rename(columns=names), on=KEY), names
+
+
+def differing_settings(scans: Sequence[SeriesResults]) -> dict[str, dict[str, list[str]]]:
+    """For each setting that varies between scans, return the scans that have each value."""
+    differing = {}
+    for name in dict.fromkeys(name for scan in scans for name in scan.settings):
+        users = defaultdict(list)
+        for scan in scans:
+            value = scan.settings.get(name)
+            text = "not set" if value is None else json.dumps(value, ensure_ascii=False)
+            users[text].append(scan.record.stem)
+        if len(users) > 1:
+            differing[name] = dict(users)
+    return differing
+
+
+def _read(path: Path, columns: Collection[str]) -> pd.DataFrame:
+    """Read columns of one of the project's own tables. A region named 007 or NA stays text."""
+    check_file(path)
+    types = {name: str if name in _TEXT_COLUMNS else float for name in columns}
+    try:
+        return pd.read_csv(
+            path, sep="\t", usecols=[*types], dtype=types, na_values=MISSING, keep_default_na=False
+        )
+    except ValueError as error:
+        raise InputError(path, f"it is damaged ({error})") from error
+
+
+def _motion(record: Record) -> dict[str, float]:
+    path, column = record.find("timeseries", ".tsv", desc="confounds"), "framewise_displacement"
+    steps = _read(path, [column])[column] if path else pd.Series(dtype=float)
+    return {"mean_fd": steps.mean(), "max_fd": steps.max()}
+
+
+def _fitted_settings(record: Record) -> dict[str, Any]:
+    paths = (record.find("dwimap", ".json", model=model, param="rmse") for model in record.models)
+    sidecars = [read_json(path) for path in paths if path]
+    found = {key: {s[key] for s in sidecars if s.get(key)} for key in _FITTED_SETTINGS}
+    # The free-water fraction is of the signal at this echo.
+    found["shortest echo time"] = {
+        round(time, 3) for s in sidecars for time in s.get("EchoTimesFitted") or ()
+    }
+    return {key: float(f"{min(values):.4g}") for key, values in found.items() if values}
+
+
+def _outliers(rows: pd.DataFrame) -> pd.DataFrame:
+    marks = pd.DataFrame(index=rows.index)
+    for name, (sign, least_spread, limit) in _OUTLIER_RULES.items():
+        values = sign * rows[name].to_numpy(float)
+        marks[name] = unusually_high(values, least_spread=least_spread) | (values > limit)
+    marks["registration_score"] |= rows["poorly_registered"]
+    return marks
+
+
+def _stacked(parts: list[pd.DataFrame], columns: Collection[str]) -> pd.DataFrame:
+    """Stack tables, with the participant and the entities before `columns`."""
+    table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame({KEY: []}, dtype=str)
+    return table.reindex(columns=[*(name for name in table if name not in columns), *columns])

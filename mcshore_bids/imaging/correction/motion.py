@@ -1,0 +1,48 @@
+"""Correcting a series for motion, where that is possible."""
+
+import logging
+
+import numpy as np
+from nibabel.affines import voxel_sizes
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.correction.model_based import estimate_motion
+from mcshore_bids.imaging.correction.rigid import realign
+from mcshore_bids.imaging.series import Series
+from mcshore_bids.parallel import Workers
+
+logger = logging.getLogger(__name__)
+
+#: With fewer voxels than this along an axis, too much of the brain moves in and out of view.
+_FEWEST_SLICES = 8
+#: In mm. The smoothing of ``motion`` would leave nothing of a shorter brain.
+_SHORTEST_BRAIN = 60.0
+
+
+def correct_motion(
+    series: Series, mask: Array, method: str, workers: Workers
+) -> tuple[Series, Array] | None:
+    """Return the aligned series and the poses, or None with a notice if there is too little."""
+    if reason := _why_skipped(series, mask, method):
+        logger.info("Motion correction was skipped: %s.", reason)
+        return None
+    if method == "motion-mi":
+        # DIPY's registration takes a second to import.
+        from mcshore_bids.imaging.correction.mutual_information import estimate_motion_mi
+
+        poses = estimate_motion_mi(series, workers)
+    else:
+        poses = estimate_motion(series, mask, workers)
+    return realign(series, poses, mask, workers), poses
+
+
+def _why_skipped(series: Series, mask: Array, method: str) -> str:
+    extent = np.ptp(np.argwhere(mask), axis=0) + 1
+    length = (extent * voxel_sizes(series.grid.affine)).max()
+    if extent.min() < _FEWEST_SLICES:
+        return f"it needs {_FEWEST_SLICES} slices of brain, and the scan has {extent.min()}"
+    if len(series.acquisition) < 2:
+        return "the series has one volume"
+    if method == "motion" and length < _SHORTEST_BRAIN:
+        return f"motion is made for human heads, and this brain is {length:.0f} mm long"
+    return ""

@@ -1,0 +1,103 @@
+"""Predicting each volume of a series from all the others.
+
+A voxel's magnitudes are taken to be a Gaussian process over the volumes. Its covariance is that of
+many plausible voxels under the series' own acquisition, so it knows of the signal null, the noise
+floor and the echoes. It learns nothing from the scan, and so cannot learn the motion.
+
+The voxels are only as anisotropic as grey matter. With the freedom of white matter, a shift that
+depends on the gradient would pass for anisotropy. White matter is thus predicted badly, and the
+registration gives it little weight.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.identifiability import has_t1_contrast
+from mcshore_bids.model.kernel import FW_DIFFUSIVITY, recovery
+
+_EXAMPLES = 2000
+#: What the process need not explain in a smoothed image, as a share of the relaxed signal.
+_MISFIT = 0.02
+#: The most by which diffusivity across a voxel's axis falls short of its mean.
+_ANISOTROPY = 0.15
+#: Above this b-value, in s/mm², free water has lost nine tenths of its signal.
+_FLUID_GONE = 750.0
+
+
+@dataclass(frozen=True)
+class VolumePredictor:
+    """Leave-one-out ridge regression on the leading eigenvectors of the covariance.
+
+    Attributes
+    ----------
+    basis : (volumes, components)
+        Scaled so that ``basis @ basis.T`` is the hat matrix.
+    """
+
+    basis: Array
+
+    @classmethod
+    def for_acquisition(cls, acquisition: Acquisition) -> "VolumePredictor":
+        """Build the predictor, the same on every call."""
+        examples = _plausible_voxels(acquisition, np.random.default_rng(0))
+        groups = contrast_groups(acquisition)
+        covariance = examples.T @ examples / len(examples) * (groups[:, None] == groups)
+        variances, vectors = np.linalg.eigh(covariance)
+        shrinkage = variances / (variances + _MISFIT**2)
+        kept = shrinkage > 0.05
+        return cls((vectors[:, kept] * np.sqrt(shrinkage[kept])).astype(np.float32))
+
+    @cached_property
+    def precision(self) -> Array:
+        """The inverse covariance (volumes, volumes), in units of the misfit."""
+        return np.asarray(np.eye(len(self.basis)) - self.basis @ self.basis.T)
+
+    def predict(self, values: Array) -> Array:
+        """Return what the other volumes expect of each, for values (volumes, ...)."""
+        leverage = (self.basis**2).sum(axis=1).reshape(-1, *[1] * (values.ndim - 1))
+        expected = np.tensordot(self.basis, np.tensordot(self.basis.T, values, 1), 1)
+        expected -= values
+        expected /= 1 - leverage
+        expected += values
+        return expected
+
+
+def contrast_groups(acquisition: Acquisition) -> Array:
+    """Label the sets of volumes that predict each other. The most weighted set has the top label.
+
+    Without inversion times nothing but a shell itself tells how much CSF it shows.
+    """
+    if has_t1_contrast(acquisition):
+        return np.zeros(len(acquisition), int)
+    shells = acquisition.shell_index
+    first_dry = np.searchsorted(acquisition.shells, _FLUID_GONE) + 1
+    return np.asarray(np.minimum(shells, first_dry))
+
+
+def _plausible_voxels(acquisition: Acquisition, rng: np.random.Generator) -> Array:
+    """Return magnitudes (examples, volumes) of tissue and water, over a range of noise floors."""
+
+    def draw(low: float, high: float) -> Array:
+        return rng.uniform(low, high, (_EXAMPLES, 1))
+
+    axes = rng.standard_normal((_EXAMPLES, 3))
+    alignment = (axes @ acquisition.bvecs.T) ** 2 / (axes**2).sum(axis=1, keepdims=True)
+    shape = 1 + _ANISOTROPY * draw(0, 1) ** 2 * (3 * alignment - 1)
+    weighting = acquisition.bvals * draw(0.5e-3, 1.1e-3) * shape
+    kurtosis = draw(0.01, 0.5)
+    efficiency = draw(0.75, 1)[:, 0]
+    tissue = (1 + kurtosis * weighting) ** (-1 / kurtosis)
+    tissue *= recovery(acquisition, np.exp(draw(np.log(0.5), np.log(2)))[:, 0], efficiency)
+    water = np.exp(-acquisition.bvals * FW_DIFFUSIVITY)
+    water = water * recovery(acquisition, draw(2, 4.5)[:, 0], efficiency)
+    if acquisition.echo_times is not None:
+        delay = acquisition.echo_times - acquisition.echoes[0]
+        tissue *= np.exp(-delay / draw(0.03, 0.1))
+        water *= np.exp(-delay / draw(0.1, 1))
+    fraction = draw(0, 1) ** 4
+    signal = draw(0, 1.5) * ((1 - fraction) * tissue + 2 * fraction * water)
+    return np.asarray(np.hypot(signal, draw(0, 0.1)))

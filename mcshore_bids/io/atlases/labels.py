@@ -1,0 +1,133 @@
+"""Reading label images and the tables that name their labels."""
+
+import logging
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from mcshore_bids.errors import InputError
+from mcshore_bids.imaging.atlas import Atlas
+from mcshore_bids.imaging.volume import Volume
+from mcshore_bids.io.formats.images import read_image
+from mcshore_bids.io.formats.text import MISSING, fold_name, read_table, read_text
+
+logger = logging.getLogger(__name__)
+
+_TABLE_EXTENSIONS = (".tsv", ".csv", ".xml", ".nii.txt")
+_LARGEST_LABEL = 1_000_000
+_MOST_LABELS = 5_000
+
+
+def read_volume(path: Path) -> Volume:
+    """Read a 3D image. NaN becomes 0."""
+    data, grid = read_image(path)
+    if data.ndim != 3:
+        raise InputError(path, f"it has {data.shape[3]} volumes", "Give one 3D image.")
+    data = np.nan_to_num(data)
+    if not data.any():
+        raise InputError(path, "all its voxels are zero", "Check that it is the right file.")
+    return Volume(data, grid.affine)
+
+
+def read_labels(path: Path) -> tuple[Volume, list[int]]:
+    """Read a label image; return it and the labels that it holds."""
+    image = read_volume(path)
+    values = np.unique(image.data[image.data != 0])
+    whole = np.rint(values)
+    # Stored integers with a scale slope come back a little off.
+    if np.abs(values - whole).max() > 0.01 or not whole.any():
+        remedy = "Threshold a probability map, and resample labels by nearest neighbour."
+        raise InputError(path, "its values are not whole numbers", remedy)
+    labels = np.unique(whole[whole != 0])
+    if labels[0] < 0 or labels[-1] > _LARGEST_LABEL or len(labels) > _MOST_LABELS:
+        cause = f"it has {len(labels):,} labels, from {labels[0]:g} to {labels[-1]:g}"
+        remedy = f"Give at most {_MOST_LABELS:,}, numbered from 1 to {_LARGEST_LABEL:,}."
+        raise InputError(path, cause, remedy)
+    dtype = np.int16 if labels[-1] < 2**15 else np.int32
+    return Volume(np.rint(image.data).astype(dtype), image.affine), labels.astype(int).tolist()
+
+
+def read_names(path: Path) -> dict[int, str]:
+    """Read label names: a table with ``index`` and ``name``, FSL's XML, or MRIcron's list."""
+    if path.suffix == ".xml":
+        entries = _fsl_entries(path)
+    elif path.suffix == ".txt":
+        entries = _mricron_entries(path)
+    else:
+        entries = _table_entries(path)
+    return _numbered(path, entries)
+
+
+def names_beside(image: Path) -> Path | None:
+    """Return the table that has the same name as a label image, if there is one."""
+    stem = re.sub(r"\.nii(\.gz)?$", "", image.name, flags=re.IGNORECASE)
+    tables = (image.with_name(stem + extension) for extension in _TABLE_EXTENSIONS)
+    return next(filter(Path.is_file, tables), None)
+
+
+def load_custom(path: Path) -> Atlas:
+    """Load the user's own label image in MNI space."""
+    labels, present = read_labels(path)
+    table = names_beside(path)
+    given = read_names(table) if table else {}
+    if unnamed := [label for label in present if label not in given]:
+        logger.info(
+            "%d labels of %s have no name in a table beside it, and go by their numbers.",
+            len(unnamed),
+            path.name,
+        )
+    atlas = Atlas("custom", labels, {n: given.get(n, f"label_{n}") for n in present})
+    # No MNI brain reaches beyond these, so labels that do have a header from elsewhere.
+    inside = (np.abs(atlas.labelled_points()[1] - [0, -17, 5]) < [85, 105, 90]).all(axis=1)
+    if inside.mean() < 0.75:
+        cause = f"{1 - inside.mean():.0%} of its labelled voxels lie outside the MNI152 brain"
+        raise InputError(path, cause, "Give labels in MNI space, with a header that says so.")
+    if atlas.is_mirrored():
+        logger.warning(
+            "The labels of %s that are named left lie on the right. They are used as they are; "
+            "check the image's header.",
+            path.name,
+        )
+    return atlas
+
+
+def _table_entries(path: Path) -> list[tuple[str, str]]:
+    table = read_table(path, key="index").rename(columns=fold_name)
+    if list(table.columns).count("name") != 1:
+        raise InputError(path, "it needs one column called name", "Head it with index and name.")
+    return list(zip(table["index"], table["name"], strict=True))
+
+
+def _mricron_entries(path: Path) -> list[tuple[str, str]]:
+    """Read lines of an index and a name, which a code may follow."""
+    lines = re.findall(r"(?m)^[ \t]*([1-9]\d*)[ \t]+(\S.*)", read_text(path))
+    names = [" ".join(name.split()) for _, name in lines]
+    bare = [re.sub(r"( \d+)+$", "", name) for name in names]
+    # In "Area 4" and "Area 6" the number is part of the name.
+    chosen = bare if len(set(bare)) == len(set(names)) else names
+    return [(index, name) for (index, _), name in zip(lines, chosen, strict=True)]
+
+
+def _fsl_entries(path: Path) -> list[tuple[str, str]]:
+    try:
+        root = ElementTree.fromstring(read_text(path).strip())
+    except ElementTree.ParseError as error:
+        raise InputError(path, f"it is not valid XML ({error})", "Copy it again.") from error
+    entries = [(e.get("index", ""), " ".join((e.text or "").split())) for e in root.iter("label")]
+    # These list the volumes of a 4D image from 0; its label image counts from 1.
+    if root.findtext("header/type", "").strip().lower().startswith("probab"):
+        return [(str(int(n) + 1) if n.isdecimal() else n, name) for n, name in entries]
+    return entries
+
+
+def _numbered(path: Path, entries: Iterable[tuple[str, str]]) -> dict[int, str]:
+    names: dict[int, str] = {}
+    for index, name in entries:
+        if not (number := re.fullmatch(r"(\d{1,9})([.,]0{1,2})?", index)):
+            raise InputError(path, f"the index {index!r} is not a whole number", "Correct it.")
+        if name not in {"", MISSING} and names.setdefault(int(number[1]), name) != name:
+            raise InputError(path, f"it gives label {index} two names", "Keep the right one.")
+    return names

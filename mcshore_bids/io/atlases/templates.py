@@ -1,0 +1,65 @@
+"""The templates that scans are registered to, and the transforms that are saved."""
+
+from dataclasses import dataclass
+from importlib.metadata import distribution
+from pathlib import Path
+from typing import Literal
+
+import nibabel as nb
+import numpy as np
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.atlas import Atlas
+from mcshore_bids.imaging.volume import Volume
+from mcshore_bids.io.formats.atomic import atomic_path
+from mcshore_bids.io.formats.images import read_image
+
+
+@dataclass(frozen=True)
+class Template:
+    """A target of registration.
+
+    Attributes
+    ----------
+    space
+        Its name in the ``from-`` and ``to-`` entities.
+    """
+
+    title: str
+    space: str
+
+
+JHU_FA = Template("JHU FA", "MNI152NLin6Asym")
+MNI_T1 = Template("MNI152 T1", "MNI152NLin2009aSym")
+
+
+def load_mni(kind: Literal["t1", "gm", "wm"]) -> Volume:
+    """Return the brain, or a tissue map, of the ICBM 2009a symmetric template, from 0 to 1."""
+    # Nilearn ships the files. Importing it would take longer than reading them.
+    name = f"nilearn/datasets/data/mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"
+    data, grid = read_image(str(distribution("nilearn").locate_file(name)))
+    return Volume(data / data.max(), grid.affine)
+
+
+def load_tissue() -> Atlas:
+    """Return the voxels of that template that are more than half grey or white matter."""
+    grey, white = load_mni("gm"), load_mni("wm")
+    labels = np.where(white.data > 0.5, np.int16(2), grey.data > 0.5)
+    return Atlas("tissue", Volume(labels, grey.affine), {1: "GM", 2: "WM"})
+
+
+def write_displacements(path: Path, grid: Volume, targets: Array) -> Path:
+    """Write where each voxel of `grid` goes (x, y, z, 3; RAS+ mm), as ITK and ANTs read it.
+
+    That is a NIfTI vector image of shape (x, y, z, 1, 3), holding displacements in LPS+ mm.
+    """
+    displacements = (targets - grid.points()) * [-1, -1, 1]
+    # Digits below 1/256 mm are noise that does not compress.
+    rounded = (np.rint(displacements * 256) / 256).astype(np.float32)
+    image = nb.Nifti1Image(rounded[:, :, :, None], grid.affine)
+    image.set_qform(grid.affine, "aligned")
+    image.header.set_intent("vector")
+    image.header.set_xyzt_units("mm")
+    with atomic_path(path) as partial:
+        image.to_filename(partial)
+    return path

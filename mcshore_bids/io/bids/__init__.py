@@ -1,0 +1,1 @@
+"""Finding series, their metadata and their reversed scans, and writing raw datasets."""

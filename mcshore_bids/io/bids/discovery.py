@@ -1,0 +1,185 @@
+"""Finding a subject's series, and the masks and field maps that go with them."""
+
+import logging
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from mcshore_bids.errors import InputError
+from mcshore_bids.io.bids.fieldmaps import find_reverse
+from mcshore_bids.io.bids.joining import join_scans, without
+from mcshore_bids.io.bids.layout import (
+    Filters,
+    SubjectLayout,
+    list_subjects,
+    listing,
+    read_filters,
+    select_subjects,
+)
+from mcshore_bids.io.bids.scans import dwi_scans, find_scan
+from mcshore_bids.io.bids.source import MASKS, ImageFiles, Source, parse_name
+from mcshore_bids.io.formats.gradients import is_unweighted
+
+__all__ = ["NoScans", "find_sources", "list_subjects", "read_filters", "select_subjects"]
+
+logger = logging.getLogger(__name__)
+
+#: Entities that preprocessing adds to a name.
+_DERIVED = ("desc", "space", "res")
+
+
+class NoScans(InputError):
+    """A subject has nothing that was asked for, which need not be a fault in a whole study."""
+
+
+def find_sources(
+    bids_dir: Path,
+    subject: str,
+    *,
+    sessions: Sequence[str] = (),
+    derivatives: Sequence[Path] = (),
+    filters: Filters | None = None,
+) -> list[Source]:
+    """Return the diffusion series of one subject, in the order of their names.
+
+    Parameters
+    ----------
+    sessions
+        Labels, with or without ``ses-``. By default all.
+    derivatives
+        Datasets with brain masks, or with ``desc-preproc`` images that replace the raw ones. The
+        first that has a file wins.
+    filters
+        From `read_filters`.
+
+    Raises
+    ------
+    NoScans
+        If there is no series. The content of the files is left to `inspect_source`.
+    """
+    filters = filters or {}
+    (subject,) = select_subjects(bids_dir, [f"sub-{subject}"])
+    main = SubjectLayout(_absolute(bids_dir), subject)
+    layouts = [*_derivative_layouts(derivatives, subject), main]
+    present = {image for layout in layouts for image in layout.images("dwi")}
+    wanted = _select_sessions(main.folder, present, sessions)
+    selected = {
+        image
+        for layout in layouts
+        for image in layout.images("dwi", filters.get("dwi"))
+        if image in wanted and (layout is main or parse_name(image)[0].get("desc") == "preproc")
+    }
+    scans = [dwi_scans(layout, selected) for layout in layouts]
+    raw = [scan for scan in scans[-1] if "desc" not in scan.entities]
+    chosen = [[scan for scan in own if scan.image in selected] for own in scans]
+    sources = _prefer_preprocessed(chosen, raw)
+    if not sources:
+        cause = "no diffusion image passes the filters" if wanted else "it has no diffusion image"
+        raise NoScans(main.folder, cause, "Series are named dwi/sub-<label>_..._dwi.nii[.gz].")
+    masks = [mask for layout in layouts for mask in layout.images("mask", filters.get("mask"))]
+    if not (masks or derivatives) and (main.root / MASKS / main.folder.name).is_dir():
+        logger.info("To use the masks in %s, give that folder as --derivatives.", main.root / MASKS)
+    fieldmaps = [find_scan(image, main.root) for image in main.images("epi", filters.get("fmap"))]
+    sources = [
+        replace(
+            source, mask=_find_mask(source, masks), reverse=find_reverse(source, fieldmaps, raw)
+        )
+        for source in sources
+    ]
+    return sorted(_without_references(sources), key=lambda source: source.name)
+
+
+def _absolute(path: Path) -> Path:
+    # Links are not followed, since a file's meaning lies in the name that it has in its dataset.
+    return Path(os.path.abspath(path))  # noqa: PTH100
+
+
+def _derivative_layouts(derivatives: Sequence[Path], subject: str) -> list[SubjectLayout]:
+    layouts = []
+    for root in derivatives:
+        if subject in select_subjects(root):
+            layouts.append(SubjectLayout(_absolute(root), subject))
+        else:
+            logger.warning("The derivatives in %s have nothing for sub-%s.", root, subject)
+    return layouts
+
+
+def _select_sessions(folder: Path, images: set[Path], sessions: Sequence[str]) -> set[Path]:
+    labels = [label.removeprefix("ses-") for label in sessions]
+    session_of = {image: parse_name(image)[0].get("ses") for image in images}
+    known = sorted(set(filter(None, session_of.values())))
+    missing = [label for label in labels if label not in known]
+    if missing and missing == labels:
+        remedy = f"Its sessions are {listing(known)}." if known else "It has no sessions."
+        raise NoScans(folder, f"it has no diffusion image in session {listing(missing)}", remedy)
+    if missing:
+        logger.warning(
+            "%s has no session %s. Its sessions are %s.",
+            folder.name,
+            listing(missing),
+            listing(known),
+        )
+    return {image for image in images if not labels or session_of[image] in labels}
+
+
+def _prefer_preprocessed(datasets: list[list[ImageFiles]], raw: list[ImageFiles]) -> list[Source]:
+    """Return the preprocessed series, and the raw ones for which there is none."""
+    sources: dict[str, Source] = {}
+    for scans in datasets:
+        for source in join_scans([scan for scan in scans if "desc" in scan.entities]):
+            originals = [found for scan in source.scans for found in _originals(scan, raw)]
+            sources.setdefault(source.name, replace(source, originals=tuple(originals)))
+    replaced = {scan for source in sources.values() for scan in source.originals}
+    left = [scan for scan in datasets[-1] if scan in raw and scan not in replaced]
+    for source in join_scans(left):
+        sources.setdefault(source.name, source)
+    return list(sources.values())
+
+
+def _originals(preprocessed: ImageFiles, raw: list[ImageFiles]) -> list[ImageFiles]:
+    """Return the raw scan of the same name, or else those that a tool merged into this one."""
+    own = without(preprocessed.entities, (*_DERIVED, "part"))
+    session = [scan for scan in raw if scan.entities.get("ses") == own.get("ses")]
+    matching = [scan for scan in session if own.items() <= scan.entities.items()]
+    return [scan for scan in matching if without(scan.entities, ["part"]) == own] or matching
+
+
+def _find_mask(source: Source, masks: list[Path]) -> Path | None:
+    """Return the brain mask in the source's space that shares the most entities with it."""
+    names = [source.entities, *(scan.entities for scan in source.scans)]
+    fitting = {}
+    for mask in masks:
+        entities = parse_name(mask)[0]
+        own = without(entities, ["desc"])
+        if (
+            entities.get("desc", "brain") == "brain"
+            and mask.parent.name != "fmap"
+            and own.get("space") == source.entities.get("space")
+            and any(own.items() <= name.items() for name in names)
+        ):
+            fitting[mask] = len(entities)
+    if masks and not fitting:
+        logger.warning(
+            "No mask matches %s by name, among %s.", source.name, listing([m.name for m in masks])
+        )
+    return max(fitting, key=fitting.__getitem__, default=None)
+
+
+def _without_references(sources: list[Source]) -> list[Source]:
+    """Leave out the short b = 0 scans that some labs keep in ``dwi/`` for distortion correction."""
+    unweighted = [source for source in sources if _is_reference(source, sources)]
+    if len(unweighted) == len(sources):
+        return sources
+    for source in unweighted:
+        logger.warning("%s has no diffusion weighting and is not fitted.", source.name)
+    return [source for source in sources if source not in unweighted]
+
+
+def _is_reference(source: Source, sources: list[Source]) -> bool:
+    if len(sources) == 1:
+        return False
+    # dcm2niix writes no tables for a scan without weighting.
+    if not any(scan.bval or scan.bvec or scan.scanner_table for scan in source.scans):
+        return any(source.scans[0] in other.reverse for other in sources)
+    return all(map(is_unweighted, source.scans))

@@ -1,0 +1,113 @@
+"""Deciding which images are parts of one series."""
+
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from mcshore_bids.errors import Problems
+from mcshore_bids.io.bids.sidecars import peek
+from mcshore_bids.io.bids.source import ImageFiles, Source
+from mcshore_bids.io.formats.timings import Timing, read_timings
+
+logger = logging.getLogger(__name__)
+
+#: These describe an input file, and not the series that comes of it.
+_NOT_IN_OUTPUTS = ("part", "desc")
+
+
+def join_scans(scans: Sequence[ImageFiles]) -> list[Source]:
+    """Make one source of the images that are parts of one acquisition.
+
+    These are the images with one ``MultipartID`` and one phase encoding, and those that differ
+    only in their inversion or echo time.
+    """
+    parts: dict[tuple[object, ...], list[ImageFiles]] = defaultdict(list)
+    for scan in scans:
+        parts[_multipart_key(scan)].append(scan)
+    series = [group for key, group in parts.items() if key and len(group) > 1]
+    rest = [scan for scan in scans if not any(scan in group for group in series)]
+    return _name_apart([_source(group) for group in [*series, *_by_times(rest)]])
+
+
+def without(entities: dict[str, str], keys: Iterable[str]) -> dict[str, str]:
+    """Return the entities other than `keys`."""
+    return {key: value for key, value in entities.items() if key not in keys}
+
+
+def _multipart_key(scan: ImageFiles) -> tuple[object, ...]:
+    """Return what the parts of a split scan share, or nothing if it is not one."""
+    metadata = peek(scan)
+    if metadata is None or not (label := metadata.strings("MultipartID")):
+        return ()
+    # Opposite phase encodings are distorted differently, so their voxels do not match.
+    others = without(scan.entities, ("acq", "run", "inv", "echo"))
+    return (*label, *metadata.strings("PhaseEncodingDirection"), frozenset(others.items()))
+
+
+def _by_times(scans: Sequence[ImageFiles]) -> list[list[ImageFiles]]:
+    """Group the images that differ only in their inversion or echo time.
+
+    Images told apart by ``inv-`` are always joined, and those told apart by ``echo-`` if they
+    have inversion times. ``acq-`` has many uses, so it joins only images that each have one
+    inversion time, and only if these differ.
+    """
+    faults = {scan: Problems() for scan in scans}
+    times = {scan: read_timings(scan, faults[scan]).get("inversion_times") for scan in scans}
+    series: list[list[ImageFiles]] = []
+    singles: list[ImageFiles] = []
+    for group in _group(scans, ignoring=("inv", "echo")):
+        own = [times[scan] for scan in group]
+        if not any(own) and not any("inv" in scan.entities or faults[scan] for scan in group):
+            series += [[scan] for scan in group]
+        elif _count_times(own) > 1:
+            series.append(group)
+        else:
+            # An image with a faulty sidecar stays with its series, which must not go on without it.
+            singles += group
+    for group in _group(singles, ignoring=("acq", "inv", "echo")):
+        joined = _count_times(times[scan] for scan in group) > 1
+        series += [group] if joined else _group(group, ignoring=("inv", "echo"))
+    for group in _group(singles, ignoring=("run",)):
+        if _count_times(times[scan] for scan in group) > 1:
+            logger.warning(
+                "Runs with different inversion times, such as %s, are fitted apart. "
+                "To join them, give their sidecars one MultipartID.",
+                group[0].image.name,
+            )
+    return series
+
+
+def _group(scans: Sequence[ImageFiles], *, ignoring: tuple[str, ...]) -> list[list[ImageFiles]]:
+    groups = defaultdict(list)
+    for scan in scans:
+        groups[frozenset(without(scan.entities, ignoring).items())].append(scan)
+    return list(groups.values())
+
+
+def _count_times(timings: Iterable[Timing | None]) -> int:
+    return len({time for timing in timings if timing for time in timing.values.ravel().tolist()})
+
+
+def _source(scans: list[ImageFiles]) -> Source:
+    shared = {
+        key: value
+        for key, value in without(scans[0].entities, _NOT_IN_OUTPUTS).items()
+        if all(scan.entities.get(key) == value for scan in scans)
+    }
+    return Source(shared, tuple(scans), preprocessed="desc" in scans[0].entities)
+
+
+def _name_apart(sources: list[Source]) -> list[Source]:
+    """Keep a joined series from taking the name of another: ``acq-joined``, ``acq-joined2``."""
+    names, renamed = Counter(source.name for source in sources), Counter[str]()
+    named = []
+    for source in sources:
+        if len(source.scans) > 1 and names[source.name] > 1:
+            renamed[source.name] += 1
+            count, own = renamed[source.name], source.entities
+            label = f"{own.get('acq', '')}joined{count if count > 1 else ''}"
+            first = {key: own[key] for key in ("sub", "ses") if key in own}
+            source = replace(source, entities=first | {"acq": label} | without(own, ["acq"]))
+        named.append(source)
+    return named

@@ -1,0 +1,51 @@
+"""Phase images: keeping them out of the fit, and reading them in radians."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.errors import InputError
+from mcshore_bids.io.bids.sidecars import Metadata, peek
+from mcshore_bids.io.bids.source import ImageFiles
+from mcshore_bids.io.formats.images import Header, check_same_grid, read_header, read_volumes
+
+logger = logging.getLogger(__name__)
+
+
+def check_not_phase(scan: ImageFiles) -> None:
+    """Raise if the sidecar of an image that is about to be fitted calls it a phase image."""
+    metadata = peek(scan)
+    kinds = {kind.upper() for kind in metadata.strings("ImageType")} if metadata else set()
+    if kinds & {"P", "PHASE"} and not kinds & {"M", "MAGNITUDE"} and "part" not in scan.entities:
+        cause = "its ImageType says that it is a phase image"
+        raise InputError(scan.image, cause, "Put part-phase in its name.")
+
+
+def phase_header(phase: ImageFiles, magnitude: Header) -> Header:
+    """Check that a phase image matches its magnitude image."""
+    header = read_header(phase.image)
+    check_same_grid(header, magnitude)
+    if header.volumes != magnitude.volumes:
+        cause = f"it has {header.volumes} volumes, and its magnitude image has {magnitude.volumes}"
+        raise InputError(phase.image, cause, "Convert both again.")
+    return header
+
+
+def load_phase(scans: Sequence[ImageFiles], magnitudes: Sequence[Header], keep: Array) -> Array:
+    """Return the phase of the volumes in `keep`, in radians, as float32 (x, y, z, volumes).
+
+    BIDS allows arbitrary units, such as Siemens' -4096 to 4094. Wrapped phase fills its range, so
+    that range is taken as one turn.
+    """
+    phases = [scan.phase for scan in scans if scan.phase]
+    headers = [phase_header(*pair) for pair in zip(phases, magnitudes, strict=True)]
+    phase = np.nan_to_num(read_volumes(headers, keep), copy=False, posinf=0, neginf=0)
+    low, high = float(phase.min()), float(phase.max())
+    declared = Metadata(phases[0].sidecars).strings("Units")
+    if declared != ["rad"] and high - low > 2.01 * np.pi:
+        logger.info("The phase runs from %g to %g, which was taken as one turn.", low, high)
+        phase -= (low + high) / 2
+        phase *= 2 * np.pi / (high - low)
+    return phase

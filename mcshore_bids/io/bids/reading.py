@@ -1,0 +1,366 @@
+"""From the files of a source to a checked `Series`. Nothing after this reads them again."""
+
+import logging
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nibabel.affines import voxel_sizes
+from nibabel.orientations import aff2axcodes
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.errors import InputError, Problems
+from mcshore_bids.imaging.series import Grid, Series
+from mcshore_bids.io.bids.phase import check_not_phase, load_phase, phase_header
+from mcshore_bids.io.bids.sidecars import peek
+from mcshore_bids.io.bids.source import ImageFiles, Source
+from mcshore_bids.io.formats.gradients import Gradients, join_gradients, read_gradients
+from mcshore_bids.io.formats.images import (
+    Header,
+    blank_volumes,
+    check_same_grid,
+    check_size,
+    load_mask,
+    read_header,
+    read_mask,
+    read_volumes,
+)
+from mcshore_bids.io.formats.timings import (
+    Timing,
+    join_timings,
+    option_timings,
+    read_timings,
+    shared_timings,
+)
+from mcshore_bids.io.formats.units import span
+from mcshore_bids.model.acquisition import Acquisition
+
+__all__ = [
+    "Inspection",
+    "Overrides",
+    "describe_acquisition",
+    "inspect_source",
+    "load_mask",
+    "load_series",
+]
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Overrides:
+    """What the user says about the acquisition, which wins over the files. Times are in seconds.
+
+    Attributes
+    ----------
+    exclude_ti
+        Inversion times whose volumes are left out.
+    """
+
+    b0_threshold: float = 50.0
+    big_delta: float | None = None
+    small_delta: float | None = None
+    exclude_ti: tuple[float, ...] = ()
+
+
+_AS_WRITTEN = Overrides()
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """A source that has passed every check that can be made without reading its voxels.
+
+    Attributes
+    ----------
+    acquisition
+        Of the volumes that are kept, with directions in the scanner's frame.
+    keep
+        For each volume of the images in turn, whether it is kept.
+    """
+
+    source: Source
+    headers: tuple[Header, ...]
+    acquisition: Acquisition
+    keep: Array
+
+    @property
+    def grid(self) -> Grid:
+        """The grid of the images."""
+        return self.headers[0].grid
+
+    @property
+    def shape(self) -> tuple[int, int, int, int]:
+        """The shape of the loaded series."""
+        return (*self.grid.shape, len(self.acquisition))
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the loaded series takes, without its phase."""
+        return 4 * math.prod(self.shape)
+
+    def describe(self) -> list[str]:
+        """Return lines that say what was found and how it was read."""
+        source, affine = self.source, self.grid.affine
+        sizes = " × ".join(f"{size:.3g}" for size in voxel_sizes(affine))
+        files = dict.fromkeys(file.name for scan in source.scans for file in scan.files)
+        return [
+            f"files: {', '.join(files)}",
+            f"grid: {' × '.join(map(str, self.grid.shape))} voxels of {sizes} mm, "
+            f"stored {''.join(aff2axcodes(affine))}",
+            *describe_acquisition(self.acquisition),
+            f"directions: {_frame(source.scans[0])}",
+            f"mask: {source.mask or 'none given'}",
+        ]
+
+
+def describe_acquisition(acquisition: Acquisition) -> list[str]:
+    """Return lines that sum up an acquisition."""
+    counts = np.bincount(acquisition.shell_index)
+    shells = zip(counts, [0, *acquisition.shells], strict=True)
+    weighting = ", ".join(f"{count} at b = {b:.0f}" for count, b in shells if count)
+    lines = [f"volumes: {len(acquisition)} ({weighting} s/mm²)"]
+    for name, times in {
+        "inversion time": acquisition.inversion_times,
+        "echo time": acquisition.echo_times,
+        "repetition time": acquisition.repetition_times,
+        "pulse separation Δ": acquisition.big_delta,
+        "pulse length δ": acquisition.small_delta,
+    }.items():
+        values = np.unique([] if times is None else times)
+        count = f" ({len(values)} values)" if len(values) > 1 else ""
+        lines.append(f"{name}: {span(values)} s{count}" if len(values) else f"{name}: not given")
+    return lines
+
+
+def inspect_source(source: Source, overrides: Overrides = _AS_WRITTEN) -> Inspection:
+    """Check a source's headers, tables and mask, and log what had to be assumed.
+
+    Raises
+    ------
+    InputErrors
+        With every problem that was found.
+    """
+    problems = Problems()
+    headers = [problems.attempt(read_header, image) for image in source.images]
+    readable = tuple(header for header in headers if header)
+    tables = [
+        _check_scan(scan, header, problems)
+        for scan, header in zip(source.scans, headers, strict=True)
+    ]
+    _check_images(source, readable, problems)
+    gradients = None
+    if all(tables):
+        parts = [table for table in tables if table]
+        gradients = problems.attempt(join_gradients, parts, b0_threshold=overrides.b0_threshold)
+    volumes = [
+        header.volumes if header else len(table.bvals) if table else 0
+        for header, table in zip(headers, tables, strict=True)
+    ]
+    timings = _timings(source, overrides, volumes, problems)
+    keep = None
+    if timings is not None:
+        keep = problems.attempt(_kept, source, timings, overrides.exclude_ti, sum(volumes))
+    problems.raise_any()
+    assert gradients is not None and timings is not None and keep is not None  # noqa: PT018
+    acquisition = Acquisition(*gradients, **timings, b0_threshold=overrides.b0_threshold)[keep]
+    _log_assumptions(source, readable[0], acquisition)
+    return Inspection(source, readable, acquisition, keep)
+
+
+def load_series(
+    source: Source, overrides: Overrides = _AS_WRITTEN, *, phase: bool = False, n_jobs: int = 1
+) -> Series:
+    """Check and read a source. With `phase`, its phase images too, where it has them."""
+    found = inspect_source(source, overrides)
+    data = read_volumes(found.headers, found.keep, n_jobs=n_jobs)
+    if (blank := blank_volumes(data)).any():
+        # Reading again, and not indexing, keeps one copy of the series in memory.
+        del data
+        found = _without_blank(found, blank)
+        data = read_volumes(found.headers, found.keep, n_jobs=n_jobs)
+    angles = (
+        load_phase(source.scans, found.headers, found.keep) if phase and source.has_phase else None
+    )
+    return Series(data, found.grid, found.acquisition, phase=angles)
+
+
+def _without_blank(found: Inspection, blank: Array) -> Inspection:
+    """Leave out the volumes that a scanner or a tool failed to fill."""
+    if blank.all():
+        cause = "all its voxels are zero or not finite"
+        raise InputError(found.source.images[0], cause, "Copy or convert it again.")
+    keep, places = found.keep.copy(), np.flatnonzero(found.keep)[blank]
+    keep[places] = False
+    logger.warning(
+        "Volumes of %s that hold no signal were left out: %s (counting from 1).",
+        found.source.name,
+        ", ".join(map(str, places + 1)),
+    )
+    return replace(found, acquisition=found.acquisition[~blank], keep=keep)
+
+
+def _check_scan(scan: ImageFiles, header: Header | None, problems: Problems) -> Gradients | None:
+    problems.attempt(check_not_phase, scan)
+    # A phase image that was never fetched stands in the way only of a run that needs it.
+    if header and scan.phase and scan.phase.image.exists():
+        problems.attempt(phase_header, scan.phase, header)
+    volumes, affine = (header.volumes, header.grid.affine) if header else (None, np.eye(4))
+    return problems.attempt(read_gradients, scan, volumes=volumes, affine=affine)
+
+
+def _check_images(source: Source, headers: tuple[Header, ...], problems: Problems) -> None:
+    if not headers:
+        if source.mask:
+            problems.attempt(read_mask, source.mask)
+        return
+    first, volumes = headers[0], sum(header.volumes for header in headers)
+    for header in headers[1:]:
+        problems.attempt(check_same_grid, header, first)
+    problems.attempt(check_size, first.path, (*first.grid.shape, volumes))
+    if volumes == len(source.scans) == 1:
+        problems.add(InputError(first.path, "it is a 3D image", "Give the whole series, in 4D."))
+    if source.mask:
+        problems.attempt(load_mask, source.mask, first.grid)
+
+
+def _timings(
+    source: Source, overrides: Overrides, volumes: list[int], problems: Problems
+) -> dict[str, Any] | None:
+    """Return the timings as arguments of `Acquisition`, or None if they have a problem."""
+    faults = Problems()
+    parts = [read_timings(scan, faults) for scan in source.scans]
+    if source.originals:
+        parts = faults.attempt(_restore_timings, source, parts, faults) or parts
+    options = option_timings(big_delta=overrides.big_delta, small_delta=overrides.small_delta)
+    parts = [part | options for part in parts]
+    problems.attempt(faults.raise_any)
+    complete = all(volumes) and not faults
+    if not all(volumes):
+        parts = [{key: one for key, one in part.items() if not one.per_volume} for part in parts]
+    # What could not be read is not also reported as missing.
+    readable = parts if complete else shared_timings(parts)
+    counts = [max(count, 1) for count in volumes]
+    timings = problems.attempt(join_timings, readable, source.images, counts)
+    return timings if complete else None
+
+
+def _restore_timings(
+    source: Source, parts: list[dict[str, Timing]], problems: Problems
+) -> list[dict[str, Timing]]:
+    """Take from the raw scans the timings that a preprocessing tool did not pass on."""
+    originals = [read_timings(scan, problems) for scan in source.originals]
+    if len(originals) != len(parts):
+        inversions = [
+            raw["inversion_times"].values for raw in originals if "inversion_times" in raw
+        ]
+        varied = len(np.unique(np.hstack([*inversions, []]))) > 1
+        own = parts[0].get("inversion_times")
+        if varied and len(parts) == 1 and not (own and own.per_volume):
+            cause = f"it merges {len(originals)} raw images, whose inversion times it does not list"
+            raise InputError(source.images[0], cause, "Add InversionTimePerVolume to its sidecar.")
+        originals = [_agreed(originals)] * len(parts)
+    restored = []
+    for part, original, scan in zip(parts, originals, source.scans, strict=True):
+        lost = {
+            key: timing
+            for key, timing in original.items()
+            if key not in part or (timing.per_volume and not part[key].per_volume)
+        }
+        if lost:
+            names = ", ".join(timing.name for timing in lost.values())
+            logger.info("%s takes %s from the raw scan.", scan.image.name, names)
+        restored.append(part | lost)
+    return restored
+
+
+def _agreed(originals: list[dict[str, Timing]]) -> dict[str, Timing]:
+    """Return the timings that all the raw scans give as one and the same number."""
+    first, *others = shared_timings(originals)
+    return {
+        key: timing
+        for key, timing in first.items()
+        if not timing.per_volume
+        and all(np.array_equal(other[key].values, timing.values) for other in others)
+    }
+
+
+def _kept(
+    source: Source, timings: dict[str, Any], excluded: tuple[float, ...], count: int
+) -> Array:
+    keep, times = np.ones(count, bool), timings.get("inversion_times")
+    if times is None:
+        if excluded:
+            logger.warning(
+                "--exclude-ti does not apply to %s: it has no inversion times.", source.name
+            )
+        return keep
+    for wanted in excluded:
+        time = _match_inversion_time(source.images[0], times, wanted)
+        keep &= (left := np.abs(times - time) > 5e-4)
+        logger.info("The %d volumes at TI = %g s were left out.", np.sum(~left), time)
+    if not keep.any():
+        raise InputError(source.images[0], "--exclude-ti leaves no volume", "Exclude fewer times.")
+    return keep
+
+
+def _match_inversion_time(image: Path, times: Array, wanted: float) -> float:
+    """Return the time that the user means, who may have rounded it or typed milliseconds."""
+    for seconds in (wanted, wanted / 1e3):
+        nearest = float(times[np.argmin(np.abs(times - seconds))])
+        if abs(nearest - seconds) <= max(1e-3, 0.01 * nearest):
+            return nearest
+    known = ", ".join(f"{time:g}" for time in np.unique(times)[:100])
+    cause = f"it has no inversion time of {wanted:g} s to exclude"
+    raise InputError(image, cause, f"Choose from {known}.")
+
+
+def _frame(scan: ImageFiles) -> str:
+    if scan.scanner_table:
+        return "in the scanner's frame, from the .b file"
+    return "along the voxel axes, as QSIPrep writes them" if scan.voxel_frame else "in FSL's frame"
+
+
+def _log_assumptions(source: Source, header: Header, acquisition: Acquisition) -> None:
+    scan = source.scans[0]
+    if len(source.scans) > 1:
+        logger.info("%d images were joined into the series %s.", len(source.scans), source.name)
+    if scan.scanner_table or scan.voxel_frame:
+        logger.info("The directions of %s were read %s.", source.name, _frame(scan))
+    if not (header.grid.qform_code or header.grid.sform_code):
+        logger.warning("%s has no orientation. It was taken to be stored LAS.", scan.image.name)
+    elif _mirrored_forms(header):
+        logger.warning(
+            "The qform and sform of %s disagree on left and right. The sform was used.",
+            scan.image.name,
+        )
+    if acquisition.inversion_times is None:
+        _point_out_unread_times(scan)
+    elif zeros := np.count_nonzero(acquisition.inversion_times == 0):
+        logger.warning(
+            "%d volumes of %s have an inversion time of 0, and are fitted as just inverted. "
+            "If they had no inversion pulse, leave them out with --exclude-ti 0.",
+            zeros,
+            source.name,
+        )
+
+
+def _mirrored_forms(header: Header) -> bool:
+    # The first pixdim is the sign of the qform's determinant.
+    opposed = header.nifti["pixdim"][0] * np.linalg.det(header.grid.affine) < 0
+    return bool(header.grid.qform_code and opposed)
+
+
+def _point_out_unread_times(scan: ImageFiles) -> None:
+    metadata = peek(scan)
+    fields = metadata.fields if metadata else {}
+    for folded, field in fields.items():
+        if isinstance(field.value, list) and (folded in {"ti", "tis"} or "inversion" in folded):
+            logger.warning(
+                "%s in %s was not read. Name it InversionTimePerVolume.",
+                field.name,
+                field.path.name,
+            )
+    if scan.table:
+        logger.warning("%s has no inversion_time column.", scan.table.name)

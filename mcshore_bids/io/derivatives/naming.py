@@ -1,0 +1,129 @@
+"""Naming and writing the derivatives of one source, each with its sidecar."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mcshore_bids import __version__
+from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.series import Grid
+from mcshore_bids.io.derivatives.version import FORMAT_VERSION
+from mcshore_bids.io.formats import atomic
+
+Metadata = Mapping[str, Any]
+
+
+def join_entities(entities: Mapping[str, str | None]) -> str:
+    """Spell entities as in a file name, in their order. ``from_`` stands for ``from``.
+
+    Examples
+    --------
+    >>> join_entities({"sub": "01", "ses": None, "from_": "MNI"})
+    'sub-01_from-MNI'
+    """
+    return "_".join(f"{key.rstrip('_')}-{value}" for key, value in entities.items() if value)
+
+
+def sibling(path: Path, extension: str) -> Path:
+    """Return the file with the same BIDS name and another extension."""
+    return path.with_name(path.name.partition(".")[0] + extension)
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where the derivatives of one source go, and what all their sidecars say.
+
+    Attributes
+    ----------
+    entities
+        Those of the source, in the order of a file name.
+    sources
+        The input files, as BIDS URIs.
+    metadata
+        Further keys for every sidecar.
+    """
+
+    output_dir: Path
+    entities: Mapping[str, str]
+    sources: tuple[str, ...] = ()
+    metadata: Metadata = field(default_factory=dict)
+
+    @property
+    def stem(self) -> str:
+        """The start of every file name."""
+        return join_entities(self.entities)
+
+    @property
+    def folder(self) -> Path:
+        """The ``dwi`` folder of the subject or session."""
+        levels = [f"{key}-{self.entities[key]}" for key in ("sub", "ses") if key in self.entities]
+        return Path(self.output_dir, *levels, "dwi")
+
+    @property
+    def record_path(self) -> Path:
+        """The file that lists the source's current derivatives."""
+        return self.path("record", ".json")
+
+    def path(self, suffix: str, extension: str, **entities: str | None) -> Path:
+        """Name a derivative. Entities that are ``None`` are left out."""
+        return self.folder / f"{join_entities({**self.entities, **entities})}_{suffix}{extension}"
+
+    def sidecar(
+        self, description: str, units: str | None = None, metadata: Metadata | None = None
+    ) -> dict[str, Any]:
+        """Return the content of a derivative's sidecar."""
+        return {
+            "Description": description,
+            **({"Units": units} if units else {}),
+            **(metadata or {}),
+            "Sources": list(self.sources),
+            **self.metadata,
+            "PipelineVersion": __version__,
+            "FormatVersion": FORMAT_VERSION,
+            "Record": self.record_path.name,
+        }
+
+    def write_sidecar(
+        self,
+        path: Path,
+        *,
+        description: str,
+        units: str | None = None,
+        metadata: Metadata | None = None,
+    ) -> Path:
+        """Write the sidecar of the derivative at `path`. Call it first: it claims the name."""
+        return atomic.write_json(sibling(path, ".json"), self.sidecar(description, units, metadata))
+
+    def write_image(
+        self,
+        array: Array,
+        grid: Grid,
+        suffix: str,
+        *,
+        description: str,
+        units: str | None = None,
+        metadata: Metadata | None = None,
+        n_jobs: int = 1,
+        **entities: str | None,
+    ) -> Path:
+        """Write an image with its sidecar: real values as float32, Booleans as uint8."""
+        path = self.path(suffix, ".nii.gz", **entities)
+        self.write_sidecar(path, description=description, units=units, metadata=metadata)
+        return atomic.write_image(path, array, grid, n_jobs=n_jobs)
+
+    def write_table(
+        self,
+        table: pd.DataFrame,
+        suffix: str,
+        *,
+        description: str,
+        metadata: Metadata | None = None,
+        **entities: str | None,
+    ) -> Path:
+        """Write a TSV file with its sidecar."""
+        path = self.path(suffix, ".tsv", **entities)
+        self.write_sidecar(path, description=description, metadata=metadata)
+        return atomic.write_tsv(path, table)

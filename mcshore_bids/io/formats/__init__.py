@@ -1,0 +1,1 @@
+"""NIfTI, gradients, timings, text and tables."""

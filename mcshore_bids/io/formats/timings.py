@@ -1,0 +1,239 @@
+"""The inversion, echo, repetition and pulse times of a series, from its sidecars and tables."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.errors import InputError, Problems
+from mcshore_bids.io.bids.sidecars import Field, Metadata
+from mcshore_bids.io.bids.source import ImageFiles
+from mcshore_bids.io.formats import units
+from mcshore_bids.io.formats.gradients import check_length
+from mcshore_bids.io.formats.numbers import parse_numbers
+from mcshore_bids.io.formats.text import MISSING, fold_name, read_table, read_text
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Kind:
+    """One timing: its plausible values, its sidecar fields, and its column in a ``_dwi.tsv``.
+
+    The `fields` must agree with each other. The `exact` ones replace them where they are given.
+    """
+
+    range: units.TimeRange
+    fields: tuple[str, ...]
+    column: str | None = None
+    exact: tuple[str, ...] = ()
+
+
+#: By the name of the argument of `Acquisition`. The first field is the usual one.
+KINDS = {
+    "inversion_times": Kind(
+        units.INVERSION, ("InversionTime", "InversionTimePerVolume"), "inversion_time"
+    ),
+    "echo_times": Kind(units.ECHO, ("EchoTime", "EchoTimePerVolume"), "echo_time"),
+    "repetition_time": Kind(
+        units.REPETITION,
+        ("RepetitionTime", "RepetitionTimePerVolume"),
+        "repetition_time",
+        # The time between inversions, as BIDS and dcm2niix name it. A volume may take several.
+        exact=("RepetitionTimePreparation", "RepetitionTimeInversion"),
+    ),
+    "big_delta": Kind(units.BIG_DELTA, ("BigDelta", "LargeDelta")),
+    "small_delta": Kind(units.SMALL_DELTA, ("SmallDelta",)),
+}
+_PULSES = ("big_delta", "small_delta")
+
+
+@dataclass(frozen=True)
+class Timing:
+    """One number, or one for each volume, with its name and the file or option that gave it."""
+
+    values: Array
+    name: str
+    path: Path
+
+    @property
+    def per_volume(self) -> bool:
+        """Whether it was written as a list."""
+        return self.values.ndim == 1
+
+
+def read_timings(scan: ImageFiles, problems: Problems) -> dict[str, Timing]:
+    """Return a scan's timings as written, by their key in `KINDS`. Faults go to `problems`."""
+    metadata = problems.attempt(Metadata, scan.sidecars) or Metadata(())
+    columns = (problems.attempt(_read_columns, scan.table) if scan.table else None) or {}
+    timings = {}
+    for key, kind in KINDS.items():
+        given = [columns[key]] if key in columns else []
+        exact = _written(metadata, kind.exact, problems)
+        given += exact or _written(metadata, kind.fields, problems)
+        if timing := problems.attempt(_choose, given):
+            timings[key] = timing
+    return timings
+
+
+def option_timings(**options: float | None) -> dict[str, Timing]:
+    """Return the timings that the user gave on the command line, by their key in `KINDS`."""
+    return {
+        key: Timing(
+            np.array(value, float), KINDS[key].fields[0], Path("--" + key.replace("_", "-"))
+        )
+        for key, value in options.items()
+        if value is not None
+    }
+
+
+def shared_timings(parts: Sequence[Mapping[str, Timing]]) -> list[dict[str, Timing]]:
+    """Keep the timings that every image has, and the pulse timings only as a pair."""
+    keys = [key for key in KINDS if all(key in part for part in parts)]
+    keys = keys if set(_PULSES) <= set(keys) else [key for key in keys if key not in _PULSES]
+    return [{key: part[key] for key in keys} for part in parts]
+
+
+def join_timings(
+    parts: Sequence[Mapping[str, Timing]], images: Sequence[Path], volumes: Sequence[int]
+) -> dict[str, Any]:
+    """Check the timings of a series' images, and return them as arguments of `Acquisition`."""
+    problems = Problems()
+    joined: dict[str, list[Timing]] = {}
+    for key, kind in KINDS.items():
+        given = [part.get(key) for part in parts]
+        if any(given) and (seconds := problems.attempt(_in_seconds, kind, given, images, volumes)):
+            joined[key] = seconds
+    for inversion, repetition in zip(
+        joined.get("inversion_times", []), joined.get("repetition_time", []), strict=False
+    ):
+        problems.attempt(_check_order, inversion, repetition, "the repetition time")
+    for small, big in zip(joined.get("small_delta", []), joined.get("big_delta", []), strict=False):
+        problems.attempt(_check_order, small, big, "the pulse separation Δ")
+    problems.attempt(_check_pulses, parts[0], joined)
+    problems.raise_any()
+    arrays = {key: np.concatenate([part.values for part in own]) for key, own in joined.items()}
+    return {key: float(times[0]) if key in _PULSES else times for key, times in arrays.items()}
+
+
+def _written(metadata: Metadata, names: Sequence[str], problems: Problems) -> list[Timing]:
+    fields = filter(None, map(metadata.find, names))
+    return list(filter(None, (problems.attempt(_from_field, field) for field in fields)))
+
+
+def _from_field(field: Field) -> Timing | None:
+    listed = isinstance(field.value, list)
+    items = field.value if listed else [field.value]
+    check_length(field.path, f"values of {field.name}", len(items), field.path, None)
+    # MATLAB writes a column as a list of lists, and a template may leave numbers in quotes.
+    items = [item[0] if isinstance(item, list) and len(item) == 1 else item for item in items]
+    cells = [item.strip() if isinstance(item, str) else repr(item) for item in items]
+    places = [f"value {n} of {field.name}" for n in range(1, len(cells) + 1)]
+    values = parse_numbers(field.path, cells, places if listed else [field.name])
+    if len(values) != 1 or (listed and fold_name(field.name).endswith("pervolume")):
+        return Timing(values, field.name, field.path)
+    # Converters write 0 for a timing that does not apply or is not known.
+    return Timing(values.reshape(()), field.name, field.path) if values[0] != 0 else None
+
+
+def _read_columns(path: Path) -> dict[str, Timing]:
+    text = fold_name(read_text(path))
+    known = {kind.column: key for key, kind in KINDS.items() if kind.column}
+    required = next((column for column in known if fold_name(column) in text), None)
+    if required is None:
+        return {}
+    table = read_table(path, key=required)
+    keys = {fold_name(column): key for column, key in known.items()}
+    columns = {}
+    for name in table.columns:
+        unused = name != required and (table[name] == MISSING).all()
+        if fold_name(name) in keys and not unused:
+            places = [f"row {row} of {name}" for row in range(1, len(table) + 1)]
+            values = parse_numbers(path, table[name].tolist(), places)
+            columns[keys[fold_name(name)]] = Timing(values, name, path)
+    return columns
+
+
+def _choose(given: list[Timing]) -> Timing | None:
+    """Prefer a list, since a converter leaves the first volume's time beside it as a number."""
+    if not given:
+        return None
+    first, *others = [timing for timing in given if timing.per_volume] or given
+    for other in others:
+        if not _same_times(first.values, other.values):
+            cause = f"{other.name} disagrees with {first.name} in {first.path.name}"
+            raise InputError(other.path, cause, "Keep the right one.")
+    return first
+
+
+def _same_times(first: Array, second: Array) -> bool:
+    return first.shape == second.shape and any(
+        np.allclose(first, second * factor, rtol=1e-3, atol=0) for factor in (1, 1e3, 1e-3)
+    )
+
+
+def _in_seconds(
+    kind: Kind, given: Sequence[Timing | None], images: Sequence[Path], volumes: Sequence[int]
+) -> list[Timing]:
+    """Return one value for each volume of each image."""
+    problems = Problems()
+    for timing, image, count in zip(given, images, volumes, strict=True):
+        if timing is None:
+            cause = f"it has no {kind.fields[0]}, and other images of its series have"
+            problems.add(InputError(image, cause, "Add it to the sidecar."))
+        elif timing.per_volume:
+            what = f"values of {timing.name}"
+            problems.attempt(check_length, timing.path, what, len(timing.values), image, count)
+    problems.raise_any()
+    timings = [timing for timing in given if timing]
+    return [
+        Timing(np.full(count, timing.values / unit.divisor), timing.name, timing.path)
+        for timing, unit, count in zip(timings, _units(kind, timings), volumes, strict=True)
+    ]
+
+
+def _units(kind: Kind, timings: list[Timing]) -> list[units.Unit]:
+    """Find one unit for all the images, as 20 is clearly ms beside 3000; else one for each."""
+    pooled = kind.range.units(np.concatenate([timing.values.ravel() for timing in timings]))
+    found = pooled * len(timings)
+    if len(pooled) != 1:
+        found = [kind.range.unit(each.values, name=each.name, path=each.path) for each in timings]
+    converted = [each for each, unit in zip(timings, found, strict=True) if unit != units.SECONDS]
+    if converted:
+        values = np.concatenate([timing.values.ravel() for timing in converted])
+        logger.warning(
+            "%s: %s (%s) was read as milliseconds. Times should be in seconds.",
+            ", ".join(dict.fromkeys(timing.path.name for timing in converted)),
+            converted[0].name,
+            units.span(values),
+        )
+    return found
+
+
+def _check_order(shorter: Timing, longer: Timing, meaning: str) -> None:
+    worst = np.argmax(shorter.values - longer.values)
+    if shorter.values[worst] > longer.values[worst]:
+        where = "" if longer.path == shorter.path else f" in {longer.path.name}"
+        cause = (
+            f"{shorter.name} ({shorter.values[worst]:g} s) exceeds {meaning} "
+            f"({longer.name}{where}, {longer.values[worst]:g} s)"
+        )
+        raise InputError(shorter.path, cause, "Correct the one that is wrong.")
+
+
+def _check_pulses(given: Mapping[str, Timing], joined: Mapping[str, list[Timing]]) -> None:
+    for key, other in (_PULSES, _PULSES[::-1]):
+        if key in given and other not in given:
+            field, option = KINDS[other].fields[0], other.replace("_", "-")
+            cause = f"{KINDS[key].fields[0]} is given without {field}"
+            raise InputError(
+                given[key].path, cause, f"Add {field} to the sidecar, or use --{option}."
+            )
+        times = np.concatenate([timing.values for timing in joined.get(key, [])] or [np.zeros(1)])
+        if np.ptp(times) > 0.01 * times.max():
+            cause = f"{joined[key][0].name} varies within the series ({units.span(times)} s)"
+            raise InputError(joined[key][-1].path, cause, "Fit one diffusion time at a time.")

@@ -1,0 +1,223 @@
+"""The first stage of every method: screen the voxels, calibrate the scan and fit the tensor."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.errors import ModelError
+from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.calibration import Calibration
+from mcshore_bids.model.fit_data import sample_rows
+from mcshore_bids.model.flags import Flag
+from mcshore_bids.model.identifiability import has_t1_contrast
+from mcshore_bids.model.methods.joint.pooled import TYPICAL_EFFICIENCY, calibrate
+from mcshore_bids.model.options import FitOptions
+from mcshore_bids.model.polarity import Polarity, holds_negative_signal, is_signed
+from mcshore_bids.model.selection import Selection
+from mcshore_bids.model.tensor import Tensors, determines_tensor, fit_tensors
+from mcshore_bids.model.voxels import Coverage, Layout, Rows, Voxels
+from mcshore_bids.parallel import Workers
+
+_logger = logging.getLogger(__name__)
+
+#: The paper's λ grid suits signals of this size, so every scan is scaled to it.
+_WORKING_LEVEL = 100.0
+#: A voxel this many times brighter than is typical holds a fill value, not a signal.
+_ABSURD = 1e4
+#: The calibration uses an even sample, and the most fluid voxels of a larger one.
+_SAMPLE, _FLUID_SAMPLE, _FLUID_CANDIDATES = 400, 100, 3000
+
+
+@dataclass(frozen=True)
+class TensorFit:
+    """Relax-DTI on the low shells, with what it took to get there. All methods share it.
+
+    Attributes
+    ----------
+    gain
+        Takes the data to working units.
+    """
+
+    acquisition: Acquisition
+    coverage: Coverage
+    gain: float
+    calibration: Calibration
+    tensors: Tensors
+    metadata: dict[str, Any]
+
+    @property
+    def fa(self) -> Array:
+        """Fractional anisotropy; NaN if the gradients do not fix a tensor."""
+        fa = self.tensors.fa
+        return self.coverage.to_grid(fa if determines_tensor(self.acquisition) else fa * np.nan)
+
+    @property
+    def md(self) -> Array:
+        """Mean diffusivity, in mm²/s."""
+        return self.coverage.to_grid(self.tensors.md)
+
+    @property
+    def t1(self) -> Array:
+        """Apparent T1, in seconds."""
+        return self.coverage.to_grid(self.tensors.t1)
+
+    @property
+    def pd(self) -> Array:
+        """Proton density, in the units of the data."""
+        return self.coverage.to_grid(self.tensors.pd / self.gain)
+
+    def maps(self) -> Iterator[tuple[str, str | None, Array]]:
+        """Yield ``(param, None, map)`` for those of FA and MD that the gradients determine."""
+        if determines_tensor(self.acquisition):
+            yield "fa", None, self.fa
+        if len(self.acquisition.shells):
+            yield "md", None, self.md
+
+
+def initial_fit(
+    data: Array, layout: Layout, selection: Selection, options: FitOptions, workers: Workers
+) -> TensorFit:
+    """Run the stage on the voxels of `layout`."""
+    first = selection.first_echo()
+    raw = Voxels(data, layout, selection.volumes)
+    unweighted = np.isin(selection.volumes, first.volumes[first.acquisition.b0_mask])
+    peak, rms = workers.gather(lambda rows: _levels(raw.take(rows), unweighted), len(raw)).T
+    typical = _typical_level(peak)
+    valid = (peak > 0) & (peak < _ABSURD * typical)
+    voxels = replace(raw, gain=_WORKING_LEVEL / typical)
+
+    bright = np.flatnonzero(valid & (peak > 0.3 * typical))
+    candidates = bright[sample_rows(rms[bright], _FLUID_CANDIDATES, options.random_seed)]
+    calibration = workers.map(
+        lambda rows: _calibrate(voxels, selection, rows, options), [candidates]
+    )[0]
+
+    # Noise alone has a mean square of 2σ² in magnitudes, and of σ² in signed data.
+    noise_power = calibration.noise.sigma**2 * (1 if calibration.signed else 2)
+    limit = np.sqrt(noise_power * (1 + 4 / np.sqrt(unweighted.sum()))) / voxels.gain
+    flags = np.select([~valid, rms < limit], [Flag.BAD_DATA, Flag.NO_SIGNAL], 0).astype(np.uint8)
+    if flags.all():
+        raise ModelError("no voxel has a signal that can be told from noise")
+    coverage = Coverage.from_flags(layout, flags)
+
+    fitter = _TensorFitter(
+        replace(voxels, layout=coverage.fitted),
+        selection,
+        calibration.efficiency,
+        calibration.signed,
+    )
+    tensors = workers.gather(fitter.fit, len(coverage.fitted), "Tensor")
+    _report(selection.acquisition, calibration, flags, voxels.gain)
+    untimed = options.kernel == "full" and selection.acquisition.repetition_times is None
+    if untimed and has_t1_contrast(selection.acquisition):
+        _logger.info(
+            "The repetition time is unknown, so recovery between inversions is taken as complete. "
+            "That biases long T1 values and the inversion efficiency."
+        )
+    metadata = _describe(selection.acquisition, calibration, voxels.gain, options)
+    metadata["TensorMaximumBValue"] = float(fitter.low.bvals.max())
+    return TensorFit(fitter.low, coverage, voxels.gain, calibration, tensors, metadata)
+
+
+class _TensorFitter:
+    def __init__(
+        self, voxels: Voxels, selection: Selection, efficiency: float, signed: bool
+    ) -> None:
+        low = selection.first_echo().low_shells()
+        self.low, self._voxels = low.acquisition, replace(voxels, volumes=low.volumes)
+        self._efficiency, self._isotropic = efficiency, not determines_tensor(self.low)
+        self._polarity = Polarity(self.low, efficiency, signed=signed)
+
+    def fit(self, rows: Rows) -> Tensors:
+        signed, t1 = self._polarity.restore(self._voxels.take(rows))
+        return fit_tensors(
+            self.low, signed, t1, self._efficiency, isotropic=self._isotropic, steps=3
+        )
+
+
+def _levels(signals: Array, unweighted: Array) -> Array:
+    """Return the peak and the RMS at b = 0, (voxels, 2); zeros where a value is not finite."""
+    at_zero = np.abs(signals[:, unweighted], dtype=float)
+    levels = np.column_stack([at_zero.max(axis=1), np.sqrt(np.mean(at_zero**2, axis=1))])
+    with np.errstate(invalid="ignore"):
+        sane = np.abs(signals).max(axis=1) < _ABSURD * levels[:, 0]
+    return np.where(sane[:, None], levels, 0)
+
+
+def _typical_level(peak: Array) -> float:
+    """Return the median peak, weighted by itself so that background counts for little."""
+    levels = np.sort(peak[peak > 0])
+    if not len(levels):
+        raise ModelError("every voxel is zero or holds values that are not finite")
+    weight = np.cumsum(np.minimum(levels, np.quantile(levels, 0.98, method="lower")))
+    return float(levels[np.searchsorted(weight, weight[-1] / 2)])
+
+
+def _calibrate(
+    voxels: Voxels, selection: Selection, rows: Array, options: FitOptions
+) -> Calibration:
+    measured = voxels.take(rows)
+    signed = is_signed(selection.acquisition, measured)
+    if not signed and holds_negative_signal(measured):
+        raise ModelError(
+            "the data are neither magnitudes nor a signal that recovers from negative to positive; "
+            "if they are real parts, reverse their sign"
+        )
+    efficiency = 1.0 if options.kernel == "paper" else options.inversion_efficiency
+    tensors = _TensorFitter(voxels, selection, efficiency or TYPICAL_EFFICIENCY, signed).fit(rows)
+    even = sample_rows(np.abs(measured).sum(axis=1), _SAMPLE, options.random_seed)
+    chosen = np.union1d(even, np.argsort(tensors.md)[-min(_FLUID_SAMPLE, len(rows) // 10 + 1) :])
+    return calibrate(
+        selection.acquisition,
+        measured[chosen],
+        tensors[chosen],
+        signed=signed,
+        efficiency=efficiency,
+        fw_t1=options.fw_t1,
+        sigma=None if options.noise_sigma is None else max(options.noise_sigma * voxels.gain, 1e-9),
+    )
+
+
+def _report(acquisition: Acquisition, calibration: Calibration, flags: Array, gain: float) -> None:
+    if has_t1_contrast(acquisition):
+        _logger.info(
+            "The images are %s. The inversion efficiency is %.3f and the noise level %.3g.",
+            "signed" if calibration.signed else "magnitudes, so their polarity is restored",
+            calibration.efficiency,
+            calibration.noise.sigma / gain,
+        )
+    if len(acquisition.shells) and not acquisition.has_pulse_timings:
+        _logger.warning(
+            "The gradient pulse timings are unknown, so the diffusion time is taken as 1/(4π²) s. "
+            "RTOP, RTAP, RTPP and MSD are then right only up to a factor."
+        )
+    if flags.any():
+        _logger.info(
+            "%d of %d voxels are flagged and not fitted: %d zero or not finite, %d noise alone.",
+            np.count_nonzero(flags),
+            len(flags),
+            np.count_nonzero(flags == Flag.BAD_DATA),
+            np.count_nonzero(flags == Flag.NO_SIGNAL),
+        )
+
+
+def _describe(
+    acquisition: Acquisition, calibration: Calibration, gain: float, options: FitOptions
+) -> dict[str, Any]:
+    noise = calibration.noise
+    metadata: dict[str, Any] = {
+        "DiffusionTime": acquisition.tau,
+        "DiffusionTimeAssumed": not acquisition.has_pulse_timings,
+        "SignedData": calibration.signed,
+        "NoiseSigma": noise.sigma / gain,
+        "IntensityScale": gain,
+    }
+    if noise.floor is not None:
+        metadata["NoiseFloor"] = noise.floor / gain
+    if has_t1_contrast(acquisition):
+        metadata |= {"InversionEfficiency": calibration.efficiency, "Kernel": options.kernel}
+    return metadata

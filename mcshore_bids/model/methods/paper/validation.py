@@ -1,0 +1,43 @@
+"""Choosing λ₁ and λ₂ by P-fold cross-validation over the volumes."""
+
+from itertools import product
+
+import numpy as np
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.model.methods.paper.admm import ADMM
+
+LAMBDA_GRID = (1e-3, 1e-2, 1e-1, 1.0)
+FOLDS = 5
+
+
+class CrossValidation:
+    """Seeded folds, and the pairs (λ₁, λ₂) to try. A λ that is given stays fixed."""
+
+    def __init__(
+        self, volumes: int, *, lambda1: float | None, lambda2: float | None, seed: int
+    ) -> None:
+        grids = (LAMBDA_GRID if value is None else (value,) for value in (lambda1, lambda2))
+        self.candidates = np.array(list(product(*grids)), float)
+        self.folds = np.random.default_rng(seed).permutation(volumes) % FOLDS
+
+    def errors(self, dictionary: Array, signals: Array, *, fused: bool) -> Array:
+        """Return the squared error on each fold of a fit to the others.
+
+        Signals are (blocks, V, volumes), and the result is (blocks, folds, candidates).
+        """
+        blocks, count = len(signals), len(self.candidates)
+        lambdas = np.repeat(self.candidates, blocks, axis=0)
+        errors = np.empty((blocks, FOLDS, count))
+        for fold in range(FOLDS):
+            held = self.folds == fold
+            training = np.tile(signals[..., ~held], (count, 1, 1))
+            coefficients, _ = ADMM(dictionary[~held]).solve(training, lambdas, fused=fused)
+            predicted = coefficients.reshape(count, -1, dictionary.shape[1]) @ dictionary[held].T
+            misses = predicted.reshape(count, *signals.shape[:2], -1) - signals[..., held]
+            errors[:, fold] = np.square(misses).sum(axis=(2, 3)).T
+        return errors
+
+    def choose(self, errors: Array) -> Array:
+        """Return the mean of the folds' winners, (..., 2), for errors (..., folds, candidates)."""
+        return np.asarray(self.candidates[errors.argmin(axis=-1)].mean(axis=-2))

@@ -1,0 +1,199 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from mcshore_bids.cli.app import main
+from mcshore_bids.engine.group import write_group_tables
+from mcshore_bids.errors import InputError
+from mcshore_bids.io.derivatives.columns import ROI_COLUMNS
+from mcshore_bids.io.derivatives.dataset import write_dataset_files
+from mcshore_bids.io.derivatives.naming import Destination
+from mcshore_bids.io.derivatives.record import Record, file_names
+from mcshore_bids.settings import Settings
+
+
+class Study:
+    """An output folder, filled as the participant level fills it."""
+
+    def __init__(self, root):
+        self.bids, self.output = root / "bids", root / "out"
+        self.bids.mkdir()
+
+    def add(self, sub, *, entities=None, regions=True, fd=0.2, score=0.8, tau=0.03, **record):
+        fitted = {"DiffusionTime": tau, "EchoTimesFitted": record.pop("echoes", [0.08])}
+        place = Destination(self.output, {"sub": sub, **(entities or {})})
+
+        def table(rows, suffix, **more):
+            return place.write_table(pd.DataFrame(rows), suffix, description="", **more)
+
+        fit = {"model": "mcshore", "n_voxels": 9, "flagged_fraction": 0, "relative_residual": 0.03}
+        rmse = place.path("dwimap", ".nii.gz", model="mcshore", param="rmse")
+        written = [
+            table([fit], "stats", desc="qc"),
+            table({"framewise_displacement": [np.nan, fd, fd]}, "timeseries", desc="confounds"),
+            place.write_sidecar(rmse, description="", metadata=fitted),
+        ]
+        if regions:
+            row = dict.fromkeys(ROI_COLUMNS, 1) | {"model": "mcshore", "mean": -1.5e-5}
+            sidecar = {"Template": "T", "RegistrationScore": score, "RegistrationPoor": score < 0.6}
+            written += [
+                table([row | {"roi": roi} for roi in ("GCC", "NA")], "stats", desc="rois"),
+                table({"index": [1]}, "dseg", seg="JHU", metadata=sidecar),
+            ]
+        record = {"status": "complete", "models": {"mcshore": ""}, **record}
+        files = file_names(written)
+        Record(path=place.record_path, entities=place.entities, files=files, **record).write()
+        return place
+
+    def run(self, participants=None, encoding="utf-8", **settings):
+        if participants:
+            (self.bids / "participants.tsv").write_bytes(participants.encode(encoding))
+        write_group_tables(Settings(bids_dir=self.bids, output_dir=self.output, **settings))
+        paths = [self.output / f"group/group_desc-{name}_stats.tsv" for name in ("rois", "qc")]
+        self.rois, self.qc = (pd.read_csv(p, sep="\t", dtype=str, na_filter=False) for p in paths)
+        sidecar = json.loads(paths[1].with_suffix(".json").read_text())
+        self.missing, self.warnings = sidecar["MissingParticipants"], " ".join(sidecar["Warnings"])
+        return self.rois[self.rois["roi"] == "GCC"].set_index("participant_id")
+
+
+@pytest.fixture
+def study(tmp_path):
+    study = Study(tmp_path)
+    study.add("01")
+    study.add("02")
+    return study
+
+
+def test_the_tables_need_only_the_outputs(study):
+    study.bids.rmdir()
+    study.run()
+    assert list(study.rois) == ["participant_id", *ROI_COLUMNS]
+    assert study.rois["roi"].tolist() == ["GCC", "NA"] * 2
+    assert set(study.rois["mean"]) == {"-1.5e-05"}
+    assert study.qc.loc[0, ["mean_fd", "n_voxels", "outlier"]].tolist() == ["0.2", "9", "false"]
+    assert not study.warnings
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("participant_id\tage\tsite\nsub-01\t30.5\tŁódź\nsub-02\tn/a\t007\n", "utf-8"),
+        ("participant_id\tage\tsite\r\nsub-02\t\t007\r\nsub-01\t30.5\tŁódź\r\n\t\t\r\n", "utf-16"),
+        ("Participant ID;age;site\n1;30,5;Łódź\n2;#N/A;007\n", "utf-8-sig"),
+        ('age,participant_id,site\n30.5,"SUB-01 ",Łódź\nN/A,02,007\n30.5,01,\n', "utf-8"),
+    ],
+)
+def test_participants_as_spreadsheets_save_them(study, text, encoding):
+    rows = study.run(text, encoding)
+    assert rows[["age", "site"]].to_numpy().tolist() == [["30.5", "Łódź"], ["n/a", "007"]]
+    assert not study.warnings
+
+
+def test_a_spreadsheets_table_is_joined_through_the_command_line(study):
+    text = "participant_id\tsite\r\nsub-01\tŁódź\r\n"
+    (study.bids / "participants.tsv").write_bytes(text.encode("utf-16"))
+    write_dataset_files(study.output, {})
+    assert main([str(study.bids), str(study.output), "group"]) == 0
+    path = study.output / "group" / "group_desc-rois_stats.tsv"
+    table = pd.read_csv(path, sep="\t", keep_default_na=False)
+    assert dict(zip(table.participant_id, table.site, strict=True)) == {
+        "sub-01": "Łódź",
+        "sub-02": "n/a",
+    }
+
+
+def test_a_label_that_could_be_two_subjects_joins_neither(study):
+    study.add("001")
+    assert set(study.run("participant_id\tage\n1\t30\n")["age"]) == {"n/a"}
+
+
+def test_rows_that_disagree_neither_double_a_subject_nor_pick_a_value(study):
+    rows = study.run("participant_id\tage\tsex\nsub-01\t30\tF\nsub-01\t31\tF\nsub-02\t40\tM\n")
+    assert rows[["age", "sex"]].to_numpy().tolist() == [["n/a", "F"], ["40", "M"]]
+    assert "several rows for sub-01" in study.warnings
+
+
+@pytest.mark.parametrize("text", ["participant_id\nsub-01\nsub-02\n", "participant_id\tage\n"])
+def test_a_table_without_columns_or_rows(study, text):
+    assert study.run(text).index.tolist() == ["sub-01", "sub-02"]
+
+
+def test_clashing_names_and_formulas(study):
+    rows = study.run("participant_id\tmodel\tparticipant_model\t=x\nsub-01\tPrisma\t=CMD()\t-3\n")
+    expected = {"model": "mcshore", "participant_participant_model": "Prisma", "'=x": "-3"}
+    expected["participant_model"] = "'=CMD()"
+    assert expected.items() <= rows.loc["sub-01"].to_dict().items()
+    assert rows.loc["sub-02", "participant_model"] == "n/a"
+    assert "no row for sub-02" in study.warnings
+
+
+def test_missing_and_unfinished_subjects_are_reported(study):
+    (study.bids / "sub-03").mkdir()
+    study.add("05", status="failed")
+    study.add("06").record_path.write_text("{")
+    study.add("07").path("stats", ".tsv", desc="rois").unlink()
+    study.add("08").path("stats", ".tsv", desc="rois").write_text("model\n")
+    rows = study.run("participant_id\nsub-01\nsub-02\nsub-04\n")
+    assert rows.index.tolist() == ["sub-01", "sub-02"]
+    assert study.missing == [f"sub-0{n}" for n in range(3, 9)]
+    assert sorted(study.qc.query("status == 'missing'")["participant_id"]) == study.missing
+
+
+def test_sessions_and_runs_stay_apart_and_can_be_chosen(study):
+    study.add("03", entities={"ses": "a", "run": "01"})
+    study.add("03", entities={"ses": "b"})
+    rows = study.run().loc[["sub-02", "sub-03"], ["session", "run"]]
+    assert rows.to_numpy().tolist() == [["n/a", "n/a"], ["a", "01"], ["b", "n/a"]]
+    assert study.run(participant_labels=("03",), session_labels=("b",))["session"].tolist() == ["b"]
+    assert not study.missing
+
+
+def test_a_table_that_the_record_does_not_list_is_ignored(study):
+    study.add("02", regions=False)
+    assert study.run().index.tolist() == ["sub-01"]
+    assert "No atlas was applied to sub-02" in study.warnings
+
+
+def test_without_any_atlas_there_is_still_a_quality_table(study):
+    for label in ("01", "02"):
+        study.add(label, regions=False)
+    assert study.run("participant_id\tage\nsub-01\t30\n").empty
+    assert study.qc["registration_score"].tolist() == ["n/a", "n/a"]
+
+
+def test_differing_settings(study):
+    study.add("03", settings={"radial_order": 4}, tau=0.025)
+    study.run()
+    assert "radial_order is not set for sub-01, sub-02; 4 for sub-03" in study.warnings
+    assert "DiffusionTime is 0.03 for sub-01, sub-02; 0.025 for sub-03" in study.warnings
+
+
+def test_differing_echo_times(study):
+    study.add("03", echoes=[0.0801, 0.13])
+    study.add("04", echoes=[0.105])
+    study.run()
+    assert "echo time is 0.08 for sub-01, sub-02, sub-03; 0.105 for sub-04" in study.warnings
+
+
+def test_outliers(study):
+    study.add("03", fd=0.25, score=0.95)
+    study.add("04", fd=1.5, score=0.7)
+    study.add("05", fd=0.01)
+    study.run()
+    assert study.qc["outlier"].tolist() == ["false"] * 3 + ["true", "false"]
+    assert study.qc.loc[3, "outlier_metrics"] == "mean_fd,registration_score"
+
+
+def test_a_poor_registration_is_marked_in_a_group_of_any_size(study):
+    study.add("02", score=0.4)
+    study.run()
+    assert study.qc["outlier_metrics"].tolist() == ["n/a", "registration_score"]
+
+
+def test_wrong_calls(study):
+    with pytest.raises(InputError, match="Choose from: age"):
+        study.run("participant_id\tage\nsub-01\t30\n", group_by="group")
+    with pytest.raises(InputError, match="no finished participant"):
+        study.run(participant_labels=("09",))

@@ -1,0 +1,137 @@
+"""What a second run reuses, recomputes and removes."""
+
+import shutil
+
+import pytest
+
+from mcshore_bids.interfaces.base import Stage
+from mcshore_bids.io.derivatives.record import read_records
+from tests.running import assert_same_maps, make_dataset, only_record, recomputed, run_app
+from tests.tiny_scan import save, tiny_scan
+
+pytestmark = pytest.mark.usefixtures("without_reports")
+
+
+@pytest.fixture
+def rerun(bids, out, tmp_path):
+    """Run once with a work folder, and return a function that runs again."""
+
+    def run(*options):
+        assert run_app(bids, out, "-w", tmp_path / "work", "--nprocs", 1, *options) == 0
+        return only_record(out)
+
+    run()
+    return run
+
+
+def test_other_resources_recompute_nothing_and_lose_no_notice(rerun, out):
+    first = only_record(out)
+    second = rerun("--nprocs", 2, "--omp-nthreads", 2, "--mem", "4G", "-v")
+    assert first.stages
+    assert not recomputed(second)
+    assert second.files == first.files
+    assert second.notices == first.notices != ()
+
+
+def test_a_new_setting_recomputes_from_the_stage_that_it_changes(rerun):
+    stages = recomputed(rerun("--radial-order", 4))
+    assert {"fit_mcshore", "write_mcshore"} <= stages
+    assert not stages & {"load", "mask", "write_mask"}
+    assert {"load", "fit_mcshore"} <= recomputed(rerun("--radial-order", 4, "--b0-threshold", 20))
+
+
+def test_a_new_version_recomputes_everything(rerun, monkeypatch):
+    construct = Stage.__init__
+    monkeypatch.setattr(Stage, "__init__", lambda self, **kw: construct(self, version="9", **kw))
+    assert not any(stage.cached for stage in rerun().stages)
+
+
+def test_a_changed_sidecar_recomputes_everything(rerun, bids):
+    save(bids / "sub-01/dwi/sub-01_dwi.json", tiny_scan().sidecar | {"BigDelta": 0.05})
+    assert not any(stage.cached for stage in rerun().stages)
+
+
+def test_deleted_files_are_made_again(rerun, out, tmp_path, undisturbed):
+    only_record(out).find("dwimap", ".json", model="mcshore", param="fwf").unlink()
+    assert recomputed(rerun()) == {"write_mcshore"}
+    next((tmp_path / "work").rglob("fit.joblib")).unlink()
+    record = rerun()
+    assert "tensor" not in recomputed(record)
+    assert_same_maps(record, undisturbed)
+
+
+def test_maps_overwritten_from_another_work_folder_are_not_taken_for_current(
+    rerun, bids, out, undisturbed
+):
+    assert run_app(bids, out, "--radial-order", 2) == 0
+    assert_same_maps(rerun(), undisturbed)
+
+
+def test_other_settings_leave_no_stale_map_and_spare_the_users_files(rerun, out):
+    folder = out / "sub-01" / "dwi"
+    own = [save(folder / f"sub-01_desc-mine_mask.{end}", "{}") for end in ("json", "nii.gz")]
+    record = rerun("--method", "relax-adc")
+    assert "tensor" not in recomputed(record)
+    assert not list(folder.glob("*model-mcshore*"))
+    assert set(folder.iterdir()) == {*record.paths, record.path, *own}
+
+
+def test_a_run_on_other_scans_loses_nothing(tmp_path, out, undisturbed):
+    bids = make_dataset(tmp_path / "bids", "sub-01_ses-a", "sub-01_ses-a_acq-b", "sub-01_ses-b")
+    filters = save(tmp_path / "filters.json", {"dwi": {"acquisition": "b"}})
+    assert run_app(bids, out, "--bids-filter-file", filters) == 0
+    assert run_app(bids, out, "--session-label", "b") == 0
+    shutil.rmtree(bids / "sub-01" / "ses-b")
+    assert (
+        run_app(bids, out, "--bids-filter-file", save(filters, {"dwi": {"acquisition": None}})) == 0
+    )
+    records = read_records(out)
+    assert len(records) == 3
+    for record in records:
+        assert_same_maps(record, undisturbed)
+
+
+def test_the_maps_of_a_renamed_scan_are_no_longer_current(bids, out):
+    assert run_app(bids, out) == 0
+    for path in list((bids / "sub-01" / "dwi").iterdir()):
+        path.rename(path.with_name(path.name.replace("sub-01", "sub-01_run-1")))
+    assert run_app(bids, out) == 0
+    statuses = {record.stem: record.status for record in read_records(out)}
+    assert statuses == {"sub-01": "outdated", "sub-01_run-1": "complete"}
+
+
+def test_maps_are_no_longer_current_once_their_input_is_bad(rerun, bids, out):
+    save(bids / "sub-01/dwi/sub-01_dwi.bval", "0 1000")
+    assert run_app(bids, out) == 2
+    assert (only_record(out).status, only_record(out).files) == ("failed", ())
+
+
+def test_a_damaged_record_is_replaced(bids, out, undisturbed):
+    shutil.copytree(undisturbed.path.parents[2], out)
+    save(only_record(out).path, "{")
+    assert run_app(bids, out) == 0
+    assert only_record(out).complete
+
+
+def test_a_finished_series_frees_its_work_folder_and_is_not_fitted_again(tmp_path, out):
+    bids = make_dataset(tmp_path / "bids", "sub-01", "sub-02")
+    save(bids / "sub-02/dwi/sub-02_dwi.bval", "0 1000")
+    assert run_app(bids, out, "--nprocs", 1) == 1
+    assert not list((out / ".work").iterdir())
+    first = read_records(out)[0]
+    assert run_app(bids, out, "--nprocs", 2) == 1
+    second = read_records(out)[0]
+    assert second.complete
+    assert not recomputed(second)
+    assert (second.files, second.notices) == (first.files, first.notices)
+
+
+@pytest.mark.parametrize("change", ["setting", "input", "output"])
+def test_a_finished_series_is_fitted_again_after_any_change(bids, out, change):
+    assert run_app(bids, out) == 0
+    if change == "input":
+        save(bids / "sub-01/dwi/sub-01_dwi.json", tiny_scan().sidecar | {"BigDelta": 0.05})
+    if change == "output":
+        only_record(out).find("dwimap", ".nii.gz", model="mcshore", param="fwf").unlink()
+    assert run_app(bids, out, *["--fw-t1", 3] * (change == "setting")) == 0
+    assert "fit_mcshore" in recomputed(only_record(out))

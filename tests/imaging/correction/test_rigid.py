@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from nibabel.affines import apply_affine, from_matvec
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from mcshore_bids import Acquisition
+from mcshore_bids.imaging.correction.rigid import displacement, motion_table, realign
+from mcshore_bids.imaging.series import Grid, Series
+from mcshore_bids.parallel import Workers
+
+TILT = Rotation.from_euler("xz", [20, 35], degrees=True).as_matrix()
+GRID = Grid((12, 11, 10), from_matvec(TILT * [-2, 2.5, 3], [10, -20, 5]))
+MASK = np.ones(GRID.shape, bool)
+CENTRE = apply_affine(GRID.affine, [5.5, 5, 4.5])
+
+
+def pose(shift=(0, 0, 0), degrees=0):
+    """Turn about z through the middle of the grid, then shift."""
+    turn = Rotation.from_euler("z", degrees, degrees=True).as_matrix()
+    return from_matvec(turn, CENTRE - turn @ CENTRE + shift)
+
+
+def noise_series():
+    data = np.random.default_rng(0).normal(size=(*GRID.shape, 2)).astype(np.float32)
+    return Series(data, GRID, Acquisition([1000, 1000], [[1, 0, 0], [1, 0, 0]]))
+
+
+def test_resampling_is_one_cubic_spline_and_spares_a_still_volume():
+    series, moved = noise_series(), pose((1, -0.7, 0.4), 3)
+    aligned = realign(series, np.array([pose((0.01, 0, 0)), moved]), MASK, Workers()).data
+    matrix = np.linalg.inv(GRID.affine) @ moved @ GRID.affine
+    expected = ndimage.affine_transform(series.data[..., 1], matrix, order=3, mode="mirror")
+    inside = np.s_[2:-2, 2:-2, 2:-2]
+    np.testing.assert_allclose(aligned[..., 1][inside], expected[inside], atol=1e-4)
+    np.testing.assert_array_equal(aligned[..., 0], series.data[..., 0])
+
+
+def test_a_gradient_turns_against_the_head():
+    aligned = realign(noise_series(), np.array([pose(), pose(degrees=30)]), MASK, Workers())
+    np.testing.assert_allclose(aligned.acquisition.bvecs, [[1, 0, 0], [0.75**0.5, -0.5, 0]])
+
+
+def test_magnitudes_stay_positive_and_a_gap_does_not_spread():
+    series = noise_series()
+    series.data[...] = np.maximum(series.data, 0)
+    series.data[6, 5, 5, 1] = np.nan
+    aligned = realign(series, np.array([pose((1, 1, 1))] * 2), MASK, Workers()).data
+    assert np.isnan(aligned).sum() == 1
+    assert np.nanmin(aligned) == 0
+
+
+def test_the_table_gives_millimetres_radians_and_powers_displacement():
+    table = motion_table(np.array([pose(), pose((1, -2, 0), 2)]), GRID)
+    angle = np.radians(2)
+    np.testing.assert_allclose(table.iloc[1], [1, -2, 0, 0, 0, angle, 3 + 50 * angle], atol=1e-9)
+    assert np.isnan(table["framewise_displacement"][0])
+
+
+def test_displacement_is_the_root_mean_square_over_the_points():
+    points, moved = np.random.default_rng(0).normal(0, 40, (50, 3)), pose((1, 2, 3), 5)
+    distances = np.linalg.norm(apply_affine(moved, points) - points, axis=1)
+    assert displacement(moved, points) == pytest.approx(np.sqrt(np.mean(distances**2)))
