@@ -22,7 +22,13 @@ _EFFECT_RADIUS = 20.0
 
 
 def add_parser(subparsers: Any) -> None:
-    """Add the ``demo`` tool."""
+    """Add the ``demo`` tool.
+
+    Parameters
+    ----------
+    subparsers
+        Those of the ``mcshore`` command.
+    """
     summary = "simulate a small study of two groups, run both levels, and name the reports"
     parser = subparsers.add_parser("demo", help=summary, description=summary)
     parser.add_argument(
@@ -32,7 +38,18 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Simulate the study into ``OUT/bids``, and analyse it into ``OUT/derivatives``."""
+    """Simulate the study into ``OUT/bids``, and analyse it into ``OUT/derivatives``.
+
+    Parameters
+    ----------
+    args
+        ``out`` and ``verbose``.
+
+    Returns
+    -------
+    int
+        The exit status.
+    """
     preload_module("engine.runner")
     from mcshore_bids.engine import runner
 

@@ -25,14 +25,26 @@ _NAMES_SHOWN = 10
 
 
 def run_group(settings: Settings) -> None:
-    """Write the group's tables and its report."""
+    """Write the group's tables and its report.
+
+    Parameters
+    ----------
+    settings
+        `output_dir` holds the participant level; `bids_dir` may hold ``participants.tsv``.
+    """
     write_group_tables(settings)
     report = write_group_report(settings.output_dir, group_by=settings.group_by)
     logger.info("The group report is %s", report)
 
 
 def write_group_tables(settings: Settings) -> None:
-    """Write the table of regions and the table of quality. The raw images need not exist."""
+    """Write the table of regions and the table of quality. The raw images need not exist.
+
+    Parameters
+    ----------
+    settings
+        `output_dir` holds the participant level; `bids_dir` may hold ``participants.tsv``.
+    """
     notices: list[Notice] = []
     with collect_notices(notices):
         scans, unfinished = _read_scans(settings)
@@ -62,7 +74,22 @@ def write_group_tables(settings: Settings) -> None:
 
 
 def chosen_records(settings: Settings) -> Iterator[tuple[Path, str, dict[str, str]]]:
-    """Yield the record, name and entities of each scan of the subjects and sessions asked for."""
+    """Yield the record, name and entities of each scan of the subjects and sessions asked for.
+
+    Parameters
+    ----------
+    settings
+        Gives the output folder and the labels.
+
+    Yields
+    ------
+    path : Path
+        The record's file, which is not read.
+    stem : str
+        The start of the scan's file names.
+    entities : dict
+        Those of the stem.
+    """
     subjects: Sequence[str | None] = sorted(set(settings.participant_labels)) or [None]
     for path in (p for subject in subjects for p in record_paths(settings.output_dir, subject)):
         stem = path.name.removesuffix("_record.json")

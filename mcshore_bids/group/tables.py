@@ -46,6 +46,10 @@ class SeriesResults:
 
     Attributes
     ----------
+    record
+        Lists the files of the source.
+    regions
+        Its region table, or None if no atlas was applied.
     quality
         One row for each model.
     settings
@@ -59,7 +63,18 @@ class SeriesResults:
 
     @classmethod
     def read(cls, record: Record) -> "SeriesResults":
-        """Read the tables and sidecars that a complete record lists."""
+        """Read the tables and sidecars that a complete record lists.
+
+        Parameters
+        ----------
+        record
+            Of a finished source.
+
+        Returns
+        -------
+        SeriesResults
+            No image is read.
+        """
         regions, fit = (record.find("stats", ".tsv", desc=desc) for desc in ("rois", "qc"))
         if fit is None:
             raise InputError(record.path, "it lists no table of the fit's quality")
@@ -81,13 +96,35 @@ class SeriesResults:
 
 
 def identify(entities: Mapping[str, str]) -> dict[str, str]:
-    """Return the columns that tell a source from the others."""
+    """Return the columns that tell a source from the others.
+
+    Parameters
+    ----------
+    entities
+        Of the source, as in ``{"sub": "01", "ses": "a"}``.
+
+    Returns
+    -------
+    dict
+        As in ``{"participant_id": "sub-01", "session": "a"}``.
+    """
     others = {_ENTITY_COLUMNS.get(k, k): v for k, v in entities.items() if k != "sub"}
     return {KEY: f"sub-{entities['sub']}", **others}
 
 
 def region_table(scans: Sequence[SeriesResults]) -> pd.DataFrame:
-    """Stack the scans' region statistics."""
+    """Stack the scans' region statistics.
+
+    Parameters
+    ----------
+    scans
+        The finished scans.
+
+    Returns
+    -------
+    DataFrame
+        The participant and the entities, then `ROI_COLUMNS`.
+    """
     parts = [
         s.regions.assign(**identify(s.record.entities)) for s in scans if s.regions is not None
     ]
@@ -97,7 +134,20 @@ def region_table(scans: Sequence[SeriesResults]) -> pd.DataFrame:
 def quality_table(
     scans: Sequence[SeriesResults], missing: Sequence[dict[str, str]]
 ) -> pd.DataFrame:
-    """Return a row for each scan and model with its outliers marked, then the `missing` rows."""
+    """Return a row for each scan and model with its outliers marked, then the `missing` rows.
+
+    Parameters
+    ----------
+    scans
+        The finished scans.
+    missing
+        The columns of `identify`, and ``source``, of each scan or subject without outputs.
+
+    Returns
+    -------
+    DataFrame
+        The participant and the entities, then `QC_COLUMNS`.
+    """
     table = pd.concat(
         [s.quality.assign(**identify(s.record.entities), source=s.record.stem) for s in scans],
         ignore_index=True,
@@ -115,7 +165,22 @@ def quality_table(
 def join_participants(
     table: pd.DataFrame, participants: pd.DataFrame
 ) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Add the participants' columns to every row; return too the name that each one got."""
+    """Add the participants' columns to every row; return too the name that each one got.
+
+    Parameters
+    ----------
+    table
+        Has a column ``participant_id``.
+    participants
+        From `read_participants`.
+
+    Returns
+    -------
+    table : DataFrame
+        With the added columns.
+    names : dict
+        A column whose name is taken gains the prefix ``participant_``.
+    """
     names: dict[str, str] = {}
     for column in participants:
         name = column
@@ -128,7 +193,18 @@ def join_participants(
 
 
 def differing_settings(scans: Sequence[SeriesResults]) -> dict[str, dict[str, list[str]]]:
-    """For each setting that varies between scans, return the scans that have each value."""
+    """For each setting that varies between scans, return the scans that have each value.
+
+    Parameters
+    ----------
+    scans
+        The finished scans.
+
+    Returns
+    -------
+    dict
+        Setting, to its value as text, to the names of the scans.
+    """
     differing = {}
     for name in dict.fromkeys(name for scan in scans for name in scan.settings):
         users = defaultdict(list)

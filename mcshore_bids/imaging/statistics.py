@@ -27,7 +27,16 @@ def region_statistics(
     Parameters
     ----------
     maps
-        ``(param, compartment)`` to the values in the voxels of `mask`.
+        ``(param, compartment)`` to the values (voxels,) in the voxels of `mask`.
+    mask : (x, y, z)
+        True in the brain.
+    segmentation
+        An atlas on the same grid.
+
+    Yields
+    ------
+    dict
+        `ROI_COLUMNS` but for ``model`` and ``units``. Statistics are in the map's units.
     """
     labels = segmentation.labels[mask]
     flags = maps.get(("flags", None), np.zeros(len(labels), np.uint8))
@@ -57,8 +66,15 @@ def unusually_high(values: Array, *, least_spread: float) -> Array:
 
     Parameters
     ----------
+    values : (scans,)
+        One measure of each scan.
     least_spread
         A floor for the robust standard deviation, which in a small group may be nearly zero.
+
+    Returns
+    -------
+    (scans,) bool
+        True beyond 3.5 robust standard deviations.
     """
     known = values[np.isfinite(values)]
     if len(known) < 3:

@@ -36,6 +36,16 @@ def headline_rows(table: pd.DataFrame) -> pd.DataFrame:
     """Keep the paper's regions, the tissues and the user's largest labels, for the main maps.
 
     The result has an ordered categorical column ``region``.
+
+    Parameters
+    ----------
+    table
+        The region table of a series or of the group.
+
+    Returns
+    -------
+    DataFrame
+        Some of its rows.
     """
     table = table[table["metric"].isin(_METRICS)]
     sizes = table[table["atlas"] == "custom"].groupby("roi")["n_voxels"].mean()
@@ -49,7 +59,22 @@ def headline_rows(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def by_map(rows: pd.DataFrame) -> Iterator[tuple[str, str | None, pd.DataFrame]]:
-    """Yield each map's metric, compartment and rows, in the order of the reports."""
+    """Yield each map's metric, compartment and rows, in the order of the reports.
+
+    Parameters
+    ----------
+    rows
+        From `headline_rows`.
+
+    Yields
+    ------
+    metric : str
+        The ``param-`` entity.
+    compartment : str or None
+        The ``desc-`` entity.
+    rows : DataFrame
+        Those of this map.
+    """
     maps = dict(list(rows.groupby(["metric", "compartment"])))
     for metric in _METRICS:
         for compartment in _COLOURS:
@@ -58,7 +83,18 @@ def by_map(rows: pd.DataFrame) -> Iterator[tuple[str, str | None, pd.DataFrame]]
 
 
 def draw_boxes(rows: pd.DataFrame) -> Figure:
-    """Draw the quartiles of each map in each region, from the `headline_rows` of one model."""
+    """Draw the quartiles of each map in each region, from the `headline_rows` of one model.
+
+    Parameters
+    ----------
+    rows
+        With the columns of `STATISTICS` as numbers.
+
+    Returns
+    -------
+    Figure
+        A panel for each metric.
+    """
     metrics = [metric for metric in _METRICS if metric in set(rows["metric"])]
     figure, panels = _grid(len(metrics), rows["region"], columns=4, row_height=0.26)
     for axes, metric in zip(panels, metrics, strict=True):
@@ -88,6 +124,18 @@ def draw_group(rows: pd.DataFrame, colours: dict[str, str]) -> Figure:
     """Draw one dot for each series and region, from the `headline_rows` of one model.
 
     The column ``level`` holds keys of `colours`, and ``place`` a series' rank in it, from 0 to 1.
+
+    Parameters
+    ----------
+    rows
+        With ``level`` and ``place``.
+    colours
+        Of each level, in the order of drawing.
+
+    Returns
+    -------
+    Figure
+        A panel for each map.
     """
     maps = list(by_map(rows))
     height = 0.14 + 0.08 * len(colours)

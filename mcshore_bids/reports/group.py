@@ -36,8 +36,15 @@ def write_group_report(output_dir: Path, *, group_by: str | None = None) -> Path
 
     Parameters
     ----------
+    output_dir
+        The derivatives dataset.
     group_by
         A column of ``participants.tsv`` that splits the subjects.
+
+    Returns
+    -------
+    Path
+        The page.
     """
     qc_file, regions_file = (output_dir / f"group/group_desc-{n}_stats.tsv" for n in ("qc", "rois"))
     qc = read_tsv(qc_file, numeric=tuple(_QC_COLUMNS))

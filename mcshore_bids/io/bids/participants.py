@@ -22,9 +22,16 @@ def read_participants(path: Path, known: Collection[str]) -> pd.DataFrame:
 
     Parameters
     ----------
+    path
+        The file, with any encoding and separator that `read_table` takes.
     known
         The labels of the dataset's subjects. A row finds its subject without the ``sub-`` prefix,
         in another case, or after a spreadsheet dropped its leading zeros.
+
+    Returns
+    -------
+    DataFrame
+        Every column but ``participant_id``. A missing cell is ``n/a``.
     """
     table = read_table(path, key=KEY)
     table = table.mask(table.apply(lambda c: c.str.lower().isin([MISSING, "#n/a"])), MISSING)
