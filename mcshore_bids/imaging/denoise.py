@@ -33,7 +33,22 @@ _STRONG = 4.0
 
 
 def denoise(series: Series, mask: Array, workers: Workers) -> Series | None:
-    """Return the series denoised in and around `mask`, or None with a notice if it is too small."""
+    """Return the series denoised in and around `mask`, or None with a notice if it is too small.
+
+    Parameters
+    ----------
+    series
+        With a phase, its complex values are denoised.
+    mask : (x, y, z)
+        True in the brain.
+    workers
+        The threads to use.
+
+    Returns
+    -------
+    Series or None
+        Magnitudes without a phase. Its `noise_sigma` is that of the input.
+    """
     # A voxel without noise, as outside a stripped brain, would break the law of the eigenvalues.
     usable = np.array([np.isfinite(s).all(axis=-1) & s.any(axis=-1) for s in series.data])
     usable &= ndimage.binary_dilation(mask, iterations=_MARGIN)
@@ -62,6 +77,20 @@ def remove_phase(magnitude: Array, phase: Array, mask: Array, workers: Workers) 
     Each slice of each volume has a phase of its own, which is found by smoothing in the slice.
     A strong voxel keeps its magnitude, since after an inversion its neighbours may have the
     opposite sign.
+
+    Parameters
+    ----------
+    magnitude, phase : (x, y, z, volumes)
+        The phase is in radians.
+    mask : (x, y, z)
+        Where the noise level is measured.
+    workers
+        The threads to use.
+
+    Returns
+    -------
+    (x, y, z, volumes)
+        float32, negative where noise makes it so.
     """
     result = np.array(magnitude, np.float32)
 

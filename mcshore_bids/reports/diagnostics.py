@@ -31,7 +31,20 @@ class OddTime:
 
 
 def acquisition_table(acquisition: Acquisition, volumes: Array | None = None) -> pd.DataFrame:
-    """Return one row for each volume. `shell` is the mean b-value of the volume's shell."""
+    """Return one row for each volume. `shell` is the mean b-value of the volume's shell.
+
+    Parameters
+    ----------
+    acquisition
+        Of the volumes to list.
+    volumes : (volumes,), optional
+        Their numbers. By default they count from 0.
+
+    Returns
+    -------
+    DataFrame
+        With b in s/mm² and times in seconds, NaN where unknown.
+    """
     shells = np.r_[0, acquisition.shells.round()]
     times = {"inversion_time": acquisition.inversion_times, "echo_time": acquisition.echo_times}
     return pd.DataFrame(
@@ -45,7 +58,15 @@ def acquisition_table(acquisition: Acquisition, volumes: Array | None = None) ->
 
 
 def reference_image(data: Array, acquisition: Acquisition) -> Array:
-    """Return the mean magnitude (x, y, z) of the least weighted, most recovered volumes."""
+    """Return the mean magnitude (x, y, z) of the least weighted, most recovered volumes.
+
+    Parameters
+    ----------
+    data : (x, y, z, volumes)
+        The series.
+    acquisition
+        Of its volumes.
+    """
     chosen = acquisition.echo_mask()
     chosen = chosen & (acquisition.shell_index == acquisition.shell_index[chosen].min())
     if (times := acquisition.inversion_times) is not None:
@@ -55,7 +76,15 @@ def reference_image(data: Array, acquisition: Acquisition) -> Array:
 
 
 def voxels_at_percentiles(image: Array, percentiles: tuple[float, ...]) -> Array:
-    """Return the indices (n, 3) of the voxels that hold those percentiles of a positive map."""
+    """Return the indices (n, 3) of the voxels that hold those percentiles of a positive map.
+
+    Parameters
+    ----------
+    image : (x, y, z)
+        Only its finite, positive voxels are ranked.
+    percentiles
+        From 0 to 100.
+    """
     candidates = np.argwhere(np.isfinite(image) & (image > 0))
     if not len(candidates):
         return candidates
@@ -64,7 +93,13 @@ def voxels_at_percentiles(image: Array, percentiles: tuple[float, ...]) -> Array
 
 
 def as_measured(measured: Array, predicted: Array) -> Array:
-    """Return a signed prediction, or its magnitude if that is what the images hold."""
+    """Return a signed prediction, or its magnitude if that is what the images hold.
+
+    Parameters
+    ----------
+    measured, predicted : (voxels, volumes)
+        The prediction is signed.
+    """
     magnitude = np.abs(predicted)
     return magnitude if np.nansum(measured * (magnitude - predicted)) > 0 else predicted
 

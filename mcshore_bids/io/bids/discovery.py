@@ -45,6 +45,10 @@ def find_sources(
 
     Parameters
     ----------
+    bids_dir
+        The top folder of the dataset.
+    subject
+        Its label, without ``sub-``.
     sessions
         Labels, with or without ``ses-``. By default all.
     derivatives
@@ -52,6 +56,11 @@ def find_sources(
         first that has a file wins.
     filters
         From `read_filters`.
+
+    Returns
+    -------
+    list of Source
+        Each with its mask and its reversed scans.
 
     Raises
     ------

@@ -21,6 +21,16 @@ def join_scans(scans: Sequence[ImageFiles]) -> list[Source]:
 
     These are the images with one ``MultipartID`` and one phase encoding, and those that differ
     only in their inversion or echo time.
+
+    Parameters
+    ----------
+    scans
+        The images of one subject in one dataset.
+
+    Returns
+    -------
+    list of Source
+        Every image is in exactly one.
     """
     parts: dict[tuple[object, ...], list[ImageFiles]] = defaultdict(list)
     for scan in scans:

@@ -30,6 +30,13 @@ class SubjectLayout:
 
     PyBIDS is rooted at the subject's folder, so the size of the study costs nothing. It does not
     validate, which would drop ``inv-``, ``echo-`` and ``desc-``.
+
+    Parameters
+    ----------
+    root
+        The top folder of the dataset.
+    subject
+        A label, without ``sub-``.
     """
 
     def __init__(self, root: Path, subject: str) -> None:
@@ -39,7 +46,15 @@ class SubjectLayout:
         self._layout = BIDSLayout(self.folder, validate=False, config=[_config()], indexer=indexer)
 
     def images(self, suffix: str, query: Mapping[str, Any] | None = None) -> list[Path]:
-        """Return the images with a suffix that meet a query from a filter file, in name order."""
+        """Return the images with a suffix that meet a query from a filter file, in name order.
+
+        Parameters
+        ----------
+        suffix
+            Such as ``dwi`` or ``epi``.
+        query
+            PyBIDS's entities and their labels, as `read_filters` gives them for one kind of image.
+        """
         terms = {name: _term(value) for name, value in (query or {}).items()}
         found = map(Path, self._layout.get(return_type="filename", **terms))
         return [
@@ -60,7 +75,20 @@ def list_subjects(bids_dir: Path) -> list[str]:
 
 
 def select_subjects(bids_dir: Path, labels: Sequence[str] = ()) -> list[str]:
-    """Return the subjects asked for, with or without ``sub-``; by default all."""
+    """Return the subjects asked for, with or without ``sub-``; by default all.
+
+    Parameters
+    ----------
+    bids_dir
+        The top folder of the dataset.
+    labels
+        An unknown one raises an `InputError` that lists the subjects.
+
+    Returns
+    -------
+    list of str
+        Labels without ``sub-``, each once.
+    """
     subjects = list_subjects(bids_dir)
     if not subjects:
         raise InputError(
@@ -83,6 +111,16 @@ def read_filters(path: Path) -> dict[str, dict[str, Any]]:
     """Read a ``--bids-filter-file``: PyBIDS entities under ``dwi``, ``fmap`` and ``mask``.
 
     As in fMRIPrep, null asks for an entity to be absent and ``"*"`` for it to be present.
+
+    Parameters
+    ----------
+    path
+        A JSON file.
+
+    Returns
+    -------
+    dict
+        The query for each kind of image.
     """
     content = read_json(path)
     example = 'Write it as {"dwi": {"acquisition": "zebra"}}.'

@@ -24,7 +24,20 @@ def check_not_phase(scan: ImageFiles) -> None:
 
 
 def phase_header(phase: ImageFiles, magnitude: Header) -> Header:
-    """Check that a phase image matches its magnitude image."""
+    """Check that a phase image matches its magnitude image.
+
+    Parameters
+    ----------
+    phase
+        The ``part-phase`` image.
+    magnitude
+        Its grid and number of volumes must be matched.
+
+    Returns
+    -------
+    Header
+        Of the phase image.
+    """
     header = read_header(phase.image)
     check_same_grid(header, magnitude)
     if header.volumes != magnitude.volumes:
@@ -38,6 +51,15 @@ def load_phase(scans: Sequence[ImageFiles], magnitudes: Sequence[Header], keep: 
 
     BIDS allows arbitrary units, such as Siemens' -4096 to 4094. Wrapped phase fills its range, so
     that range is taken as one turn.
+
+    Parameters
+    ----------
+    scans
+        The images of a series, each with a phase image.
+    magnitudes
+        Their headers.
+    keep : (volumes,)
+        True for each volume to read, counting through the images in turn.
     """
     phases = [scan.phase for scan in scans if scan.phase]
     headers = [phase_header(*pair) for pair in zip(phases, magnitudes, strict=True)]

@@ -137,6 +137,18 @@ def describe_acquisition(acquisition: Acquisition) -> list[str]:
 def inspect_source(source: Source, overrides: Overrides = _AS_WRITTEN) -> Inspection:
     """Check a source's headers, tables and mask, and log what had to be assumed.
 
+    Parameters
+    ----------
+    source
+        From `find_sources`.
+    overrides
+        What wins over the files.
+
+    Returns
+    -------
+    Inspection
+        No voxel of the series has been read.
+
     Raises
     ------
     InputErrors
@@ -172,7 +184,24 @@ def inspect_source(source: Source, overrides: Overrides = _AS_WRITTEN) -> Inspec
 def load_series(
     source: Source, overrides: Overrides = _AS_WRITTEN, *, phase: bool = False, n_jobs: int = 1
 ) -> Series:
-    """Check and read a source. With `phase`, its phase images too, where it has them."""
+    """Check and read a source. With `phase`, its phase images too, where it has them.
+
+    Parameters
+    ----------
+    source
+        From `find_sources`.
+    overrides
+        What wins over the files.
+    phase
+        Read the phase too, in radians.
+    n_jobs
+        Threads.
+
+    Returns
+    -------
+    Series
+        float32 (x, y, z, volumes), with directions in the scanner's frame.
+    """
     found = inspect_source(source, overrides)
     data = read_volumes(found.headers, found.keep, n_jobs=n_jobs)
     if (blank := blank_volumes(data)).any():

@@ -20,6 +20,18 @@ def dwi_scans(layout: SubjectLayout, selected: set[Path]) -> list[ImageFiles]:
     """Return the raw and the ``desc-preproc`` scans of a subject, with their phase images.
 
     Only a `selected` image can raise an error, so that a filter gets a user past a faulty one.
+
+    Parameters
+    ----------
+    layout
+        The subject's images in one dataset.
+    selected
+        The images that pass the user's filters.
+
+    Returns
+    -------
+    list of ImageFiles
+        One for each magnitude image, selected or not.
     """
     groups: dict[frozenset[tuple[str, str]], list[Path]] = defaultdict(list)
     for image in layout.images("dwi"):
@@ -38,7 +50,15 @@ def dwi_scans(layout: SubjectLayout, selected: set[Path]) -> list[ImageFiles]:
 
 
 def find_scan(image: Path, root: Path) -> ImageFiles:
-    """Return an image of the dataset at `root` with the files that describe it."""
+    """Return an image of the dataset at `root` with the files that describe it.
+
+    Parameters
+    ----------
+    image
+        A NIfTI file below `root`.
+    root
+        The highest folder from which files are inherited.
+    """
     companions = Companions(image, root)
     scan = ImageFiles(
         image,

@@ -25,7 +25,13 @@ class Field(NamedTuple):
 
 
 class Metadata:
-    """The fields of several sidecars, a later one winning. Names match in any case."""
+    """The fields of several sidecars, a later one winning. Names match in any case.
+
+    Parameters
+    ----------
+    sidecars
+        JSON files, from the most general to the most specific.
+    """
 
     def __init__(self, sidecars: Iterable[Path]) -> None:
         problems = Problems()
@@ -54,7 +60,15 @@ def peek(scan: ImageFiles) -> Metadata | None:
 
 
 class Companions:
-    """The metadata files that apply to one image of the dataset at `root`."""
+    """The metadata files that apply to one image of the dataset at `root`.
+
+    Parameters
+    ----------
+    image
+        A NIfTI file below `root`.
+    root
+        The highest folder from which files are inherited.
+    """
 
     def __init__(self, image: Path, root: Path) -> None:
         self._image = image

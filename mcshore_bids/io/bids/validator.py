@@ -22,7 +22,15 @@ _EXAMPLES = 3
 
 @contextmanager
 def start_validator(bids_dir: Path, subjects: Sequence[str]) -> Iterator[Callable[[], None]]:
-    """Validate in the background. Yield a function that waits, and logs the errors as warnings."""
+    """Validate in the background. Yield a function that waits, and logs the errors as warnings.
+
+    Parameters
+    ----------
+    bids_dir
+        The top folder of the dataset.
+    subjects
+        Labels without ``sub-``. The other subjects are hidden from the validator.
+    """
     command = _command()
     if command is None:
         yield lambda: logger.info("The BIDS validator is not installed, so it was not run.")

@@ -59,7 +59,19 @@ def write_tsv(path: Path, table: pd.DataFrame) -> Path:
 
 
 def write_image(path: Path, array: Array, grid: Grid, *, n_jobs: int = 1) -> Path:
-    """Write a 3D or 4D array as ``.nii`` or ``.nii.gz``: floats as float32, masks as uint8."""
+    """Write a 3D or 4D array as ``.nii`` or ``.nii.gz``: floats as float32, masks as uint8.
+
+    Parameters
+    ----------
+    path
+        Its extension decides on compression.
+    array : (x, y, z) or (x, y, z, volumes)
+        On `grid`.
+    grid
+        Gives the affine and its codes.
+    n_jobs
+        Threads that compress it.
+    """
     with atomic_path(path) as partial:
         write_nifti(partial, array, grid, n_jobs=n_jobs)
     return path

@@ -10,12 +10,37 @@ from mcshore_bids.arrays import Array
 
 
 def voxel_to_scanner(bvecs: Array, affine: Array) -> Array:
-    """Convert vectors that follow the voxel axes whatever their handedness."""
+    """Convert vectors that follow the voxel axes whatever their handedness.
+
+    Parameters
+    ----------
+    bvecs : (volumes, 3)
+        Along the voxel axes.
+    affine : (4, 4)
+        From voxels to the scanner's mm.
+
+    Returns
+    -------
+    (volumes, 3)
+        In RAS+.
+    """
     return bvecs @ _rotation(affine).T
 
 
 def fsl_to_scanner(bvecs: Array, affine: Array) -> Array:
     """Convert the vectors of a ``.bvec`` file.
+
+    Parameters
+    ----------
+    bvecs : (volumes, 3)
+        In FSL's frame.
+    affine : (4, 4)
+        From voxels to the scanner's mm.
+
+    Returns
+    -------
+    (volumes, 3)
+        In RAS+.
 
     Examples
     --------
@@ -26,7 +51,20 @@ def fsl_to_scanner(bvecs: Array, affine: Array) -> Array:
 
 
 def scanner_to_fsl(bvecs: Array, affine: Array) -> Array:
-    """Convert vectors for a ``.bvec`` file."""
+    """Convert vectors for a ``.bvec`` file.
+
+    Parameters
+    ----------
+    bvecs : (volumes, 3)
+        In RAS+.
+    affine : (4, 4)
+        From voxels to the scanner's mm.
+
+    Returns
+    -------
+    (volumes, 3)
+        In FSL's frame.
+    """
     return bvecs @ _fsl_axes(affine)
 
 

@@ -34,7 +34,19 @@ class Gradients:
 def read_gradients(scan: ImageFiles, *, volumes: int | None, affine: Array) -> Gradients:
     """Return a scan's b-values as written and its directions in the scanner's frame.
 
-    `volumes` is None where the image could not be read. The tables are still checked.
+    Parameters
+    ----------
+    scan
+        The image and its tables.
+    volumes
+        Of the image, or None if it could not be read. The tables are still checked.
+    affine : (4, 4)
+        Of the image.
+
+    Returns
+    -------
+    Gradients
+        In the unit of the file, which `join_gradients` settles.
     """
     if scan.scanner_table:
         rows = _read_columns(scan.scanner_table, 4, volumes)
@@ -75,7 +87,21 @@ def check_bvals(path: Path, bvals: Array) -> Array:
 
 
 def check_length(path: Path, what: str, count: int, image: Path, volumes: int | None) -> None:
-    """Raise unless a table has one entry for each of the image's `volumes`, where known."""
+    """Raise unless a table has one entry for each of the image's `volumes`, where known.
+
+    Parameters
+    ----------
+    path
+        The table.
+    what
+        Its entries, in the plural, for the message.
+    count
+        How many it has.
+    image
+        The image that it describes.
+    volumes
+        Of that image, or None.
+    """
     if count > MAX_VOLUMES:
         cause = f"it has {count:,} {what}, and the limit is {MAX_VOLUMES:,}"
         raise InputError(path, cause, "Check that it is the right file.")
@@ -88,7 +114,22 @@ def check_length(path: Path, what: str, count: int, image: Path, volumes: int | 
 
 
 def join_gradients(parts: Sequence[Gradients], *, b0_threshold: float) -> tuple[Array, Array]:
-    """Return the b-values in s/mm² and the directions of several scans, one after another."""
+    """Return the b-values in s/mm² and the directions of several scans, one after another.
+
+    Parameters
+    ----------
+    parts
+        One for each image.
+    b0_threshold
+        In s/mm². A volume up to it needs no direction.
+
+    Returns
+    -------
+    bvals : (volumes,)
+        In s/mm².
+    bvecs : (volumes, 3)
+        With the lengths that they were written with.
+    """
     bvals = np.concatenate([part.bvals for part in parts])
     bvecs = np.concatenate([part.bvecs for part in parts])
     highest = max(parts, key=lambda part: part.bvals.max())

@@ -43,7 +43,18 @@ class Header:
 
 
 def read_header(path: str | os.PathLike[str]) -> Header:
-    """Check an image's header against the limits, and the file's length against the header."""
+    """Check an image's header against the limits, and the file's length against the header.
+
+    Parameters
+    ----------
+    path
+        A NIfTI-1 or NIfTI-2 file, compressed or not.
+
+    Returns
+    -------
+    Header
+        Its affine is in mm.
+    """
     path = Path(path)
     check_file(path)
     with _reading(path):
@@ -81,7 +92,20 @@ def check_size(path: Path, shape: Sequence[int]) -> None:
 
 
 def read_image(path: str | os.PathLike[str]) -> tuple[Array, Grid]:
-    """Return an image as float32 in C order: (x, y, z) for one volume, else (x, y, z, volumes)."""
+    """Return an image as float32 in C order: (x, y, z) for one volume, else (x, y, z, volumes).
+
+    Parameters
+    ----------
+    path
+        A NIfTI file.
+
+    Returns
+    -------
+    data : (x, y, z) or (x, y, z, volumes)
+        Scaled by the header's slope.
+    grid : Grid
+        With its affine in mm.
+    """
     header = read_header(path)
     data = read_volumes([header])
     return data[..., 0] if header.volumes == 1 else data, header.grid
@@ -90,8 +114,16 @@ def read_image(path: str | os.PathLike[str]) -> tuple[Array, Grid]:
 def read_volumes(headers: Sequence[Header], keep: Array | None = None, *, n_jobs: int = 1) -> Array:
     """Return the volumes of images on one grid, in turn, as float32 (x, y, z, volumes).
 
-    `keep` is True for the volumes to return. Little memory is needed beyond the result. With
-    more than one job, a block is transposed while the next is decompressed.
+    Little memory is needed beyond the result.
+
+    Parameters
+    ----------
+    headers
+        From `read_header`.
+    keep : (volumes,), optional
+        True for the volumes to return, counting through the images in turn.
+    n_jobs
+        With more than one, a block is transposed while the next is decompressed.
     """
     keep = np.ones(sum(header.volumes for header in headers), bool) if keep is None else keep
     with _reading(headers[0].path):
@@ -149,7 +181,20 @@ def check_same_grid(header: Header, reference: Header) -> None:
 
 
 def read_mask(path: Path) -> tuple[Array, Grid]:
-    """Return a mask on its own grid. One that holds probabilities is cut at a half."""
+    """Return a mask on its own grid. One that holds probabilities is cut at a half.
+
+    Parameters
+    ----------
+    path
+        A 3D NIfTI file.
+
+    Returns
+    -------
+    mask : (x, y, z)
+        Boolean, and not empty.
+    grid : Grid
+        Its own.
+    """
     header = read_header(path)
     if header.volumes > 1:
         raise InputError(path, f"the mask has {header.volumes} volumes", "Give a 3D image.")
@@ -163,7 +208,20 @@ def read_mask(path: Path) -> tuple[Array, Grid]:
 
 
 def load_mask(path: Path, grid: Grid) -> Array:
-    """Return a mask as Booleans on `grid`, resampled by nearest neighbour if it is on another."""
+    """Return a mask as Booleans on `grid`, resampled by nearest neighbour if it is on another.
+
+    Parameters
+    ----------
+    path
+        A 3D NIfTI file in the space of `grid`.
+    grid
+        Of the series.
+
+    Returns
+    -------
+    (x, y, z)
+        Boolean, and not empty.
+    """
     mask, own = read_mask(path)
     unplaced = not (own.qform_code or own.sform_code) and own.shape == tuple(grid.shape)
     if unplaced or same_grid(own, grid):

@@ -56,7 +56,18 @@ class Numbers:
 
 
 def read_numbers(path: Path) -> Numbers:
-    """Read lines of numbers, passing over blank lines, comments, and text above or after them."""
+    """Read lines of numbers, passing over blank lines, comments, and text above or after them.
+
+    Parameters
+    ----------
+    path
+        A text file in any encoding that `read_text` knows.
+
+    Returns
+    -------
+    Numbers
+        The values, and how they lay on the lines.
+    """
     text = read_text(path)
     if len(_CELL_END.split(text, maxsplit=MAX_NUMBERS)) > MAX_NUMBERS:
         cause = f"it holds more than {MAX_NUMBERS:,} numbers, the limit for a table"
@@ -73,7 +84,22 @@ def read_numbers(path: Path) -> Numbers:
 
 
 def parse_numbers(path: Path, cells: Sequence[str], places: Sequence[str]) -> Array:
-    """Convert cells that share one way of writing numbers. `places` name them in errors."""
+    """Convert cells that share one way of writing numbers. `places` name them in errors.
+
+    Parameters
+    ----------
+    path
+        The file, for errors.
+    cells
+        The text of each number.
+    places
+        Where each stands, such as ``line 3``.
+
+    Returns
+    -------
+    (cells,)
+        NaN where a cell says so.
+    """
     cells = [re.sub(r"(?<=\d)[\s'’](?=\d{3})", "", cell.translate(_PLAIN)) for cell in cells]
     grouping = _grouping_mark(path, cells)
     values = np.empty(len(cells))

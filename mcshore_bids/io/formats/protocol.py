@@ -55,11 +55,20 @@ def read_protocol(
 
     Parameters
     ----------
+    path
+        A table of numbers, with or without a header.
     columns
         A name for each: ``gx gy gz b ti te tr big-delta small-delta`` or ``skip``. By default they
         come from the header, or else from the values.
     repetition_time, big_delta, small_delta
         In seconds. They win over the table.
+    b0_threshold
+        In s/mm².
+
+    Returns
+    -------
+    Acquisition
+        In seconds and s/mm².
     """
     numbers = read_numbers(path)
     table = numbers.matrix()

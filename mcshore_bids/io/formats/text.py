@@ -97,8 +97,15 @@ def read_table(path: str | os.PathLike[str], *, key: str | None = None) -> pd.Da
 
     Parameters
     ----------
+    path
+        A text file.
     key
         A column that the table must have. It gets this name whatever its case and spacing.
+
+    Returns
+    -------
+    DataFrame
+        Of strings.
     """
     rows = _rows(path)
     start = _header_row(rows, key)

@@ -67,7 +67,20 @@ class Timing:
 
 
 def read_timings(scan: ImageFiles, problems: Problems) -> dict[str, Timing]:
-    """Return a scan's timings as written, by their key in `KINDS`. Faults go to `problems`."""
+    """Return a scan's timings as written, by their key in `KINDS`. Faults go to `problems`.
+
+    Parameters
+    ----------
+    scan
+        The image, its sidecars and its table.
+    problems
+        Collects every fault.
+
+    Returns
+    -------
+    dict
+        Only the timings that are given, in the unit of the file.
+    """
     metadata = problems.attempt(Metadata, scan.sidecars) or Metadata(())
     columns = (problems.attempt(_read_columns, scan.table) if scan.table else None) or {}
     timings = {}
@@ -101,7 +114,22 @@ def shared_timings(parts: Sequence[Mapping[str, Timing]]) -> list[dict[str, Timi
 def join_timings(
     parts: Sequence[Mapping[str, Timing]], images: Sequence[Path], volumes: Sequence[int]
 ) -> dict[str, Any]:
-    """Check the timings of a series' images, and return them as arguments of `Acquisition`."""
+    """Check the timings of a series' images, and return them as arguments of `Acquisition`.
+
+    Parameters
+    ----------
+    parts
+        For each image, from `read_timings`.
+    images
+        Their paths, for errors.
+    volumes
+        How many each has.
+
+    Returns
+    -------
+    dict
+        In seconds: one value for each volume, and one number for each pulse timing.
+    """
     problems = Problems()
     joined: dict[str, list[Timing]] = {}
     for key, kind in KINDS.items():

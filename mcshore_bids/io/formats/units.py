@@ -76,7 +76,17 @@ SMALL_DELTA = TimeRange(0.0005, 0.2, 0.2)
 
 
 def b_unit(bvals: Array, bvecs: Array, *, path: str | PathLike[str]) -> Unit:
-    """Return the unit of b-values (volumes,), given their directions (volumes, 3)."""
+    """Return the unit of b-values (volumes,), given their directions (volumes, 3).
+
+    Parameters
+    ----------
+    bvals : (volumes,)
+        As written.
+    bvecs : (volumes, 3)
+        In any frame.
+    path
+        The file, for the error where no unit is plausible.
+    """
     highest = bvals.max()
     # A scan of unweighted volumes may say b = 5, but does not vary its direction.
     if highest <= 30 and len(np.unique(np.nan_to_num(bvecs[bvals > 0]), axis=0)) >= 3:
