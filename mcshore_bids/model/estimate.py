@@ -19,7 +19,15 @@ class Predictor(Protocol):
     """Fitted parameters that can give a signal. Must pickle."""
 
     def predict(self, acquisition: Acquisition, rows: Rows) -> Array:
-        """Return the signed signal (rows, volumes), in the scan's working units."""
+        """Return the signed signal (rows, volumes), in the scan's working units.
+
+        Parameters
+        ----------
+        acquisition
+            Any volumes, fitted or not.
+        rows
+            Of the `FitData` that was fitted.
+        """
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +70,18 @@ class Residuals:
 
 
 def measure_residuals(scan: FitData, predictor: Predictor) -> Residuals:
-    """Compare magnitudes with magnitudes, or signed with signed. Volumes come in series order."""
+    """Compare magnitudes with magnitudes, or signed with signed. Volumes come in series order.
+
+    Parameters
+    ----------
+    scan
+    predictor
+        The fit of that scan.
+
+    Returns
+    -------
+    Residuals
+    """
     rmse = np.empty(len(scan), np.float32)
 
     def run(rows: slice) -> Array:

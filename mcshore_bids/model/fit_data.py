@@ -55,7 +55,20 @@ class FitData:
 
 
 def sample_rows(level: Array, count: int, seed: int) -> Array:
-    """Pick rows at even steps through the ranks of `level`, whatever order they are stored in."""
+    """Pick rows at even steps through the ranks of `level`, whatever order they are stored in.
+
+    Parameters
+    ----------
+    level : (rows,)
+    count
+        The most rows to pick.
+    seed
+
+    Returns
+    -------
+    (count,) or (rows,)
+        Rising row numbers.
+    """
     ranked = np.argsort(level, kind="stable")
     if len(ranked) <= count:
         return np.sort(ranked)

@@ -28,6 +28,17 @@ def supported_order(acquisition: Acquisition, wanted: int) -> int:
 
     Order L needs L/2 shells besides b = 0, and enough directions. Jitter does not add a shell,
     and the small turns of motion correction do not add a direction.
+
+    Parameters
+    ----------
+    acquisition
+    wanted
+        An even radial order.
+
+    Returns
+    -------
+    int
+        0 if the gradients cannot show anisotropy.
     """
     shells = acquisition.shells
     if not len(shells):

@@ -81,7 +81,22 @@ class TensorFit:
 def initial_fit(
     data: Array, layout: Layout, selection: Selection, options: FitOptions, workers: Workers
 ) -> TensorFit:
-    """Run the stage on the voxels of `layout`."""
+    """Run the stage on the voxels of `layout`.
+
+    Parameters
+    ----------
+    data : (..., all volumes)
+        Signed or magnitudes, in any units.
+    layout
+        The voxels of the mask.
+    selection
+        The volumes that some method can use.
+    options, workers
+
+    Returns
+    -------
+    TensorFit
+    """
     first = selection.first_echo()
     raw = Voxels(data, layout, selection.volumes)
     unweighted = np.isin(selection.volumes, first.volumes[first.acquisition.b0_mask])

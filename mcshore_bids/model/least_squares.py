@@ -13,7 +13,12 @@ from mcshore_bids.jit import compiled
 
 
 class Terms:
-    """A design matrix (volumes, size) that all voxels share, with its columns' products."""
+    """A design matrix (volumes, size) that all voxels share, with its columns' products.
+
+    Parameters
+    ----------
+    matrix : (volumes, size)
+    """
 
     def __init__(self, matrix: Array) -> None:
         self.rows = np.ascontiguousarray(matrix.T, np.float32)
@@ -39,14 +44,25 @@ class Jacobian:
     columns: list[Array]
 
     def project(self, residual: Array) -> Array:
-        """Return Jᵀr, (parameters, voxels)."""
+        """Return Jᵀr, (parameters, voxels).
+
+        Parameters
+        ----------
+        residual : (voxels, volumes)
+        """
         return np.vstack(
             [self.terms.rows @ (block * residual).T for block in self.blocks]
             + [np.vecdot(column, residual) for column in self.columns]
         )
 
     def normal(self, weights: Array | None = None) -> Array:
-        """Return JᵀWJ, (parameters, parameters, voxels). Only the lower triangle is set."""
+        """Return JᵀWJ, (parameters, parameters, voxels). Only the lower triangle is set.
+
+        Parameters
+        ----------
+        weights : (voxels, volumes), optional
+            The diagonal of W, by default 1.
+        """
         size, (below, left) = self.terms.size, self.terms.lower
         first_column = size * len(self.blocks)
         count = first_column + len(self.columns)
@@ -80,13 +96,32 @@ class Cholesky:
         self.lower = matrix
 
     def whiten(self, vectors: Array) -> Array:
-        """Return L⁻¹v, whose squared length is vᵀ(LLᵀ)⁻¹v."""
+        """Return L⁻¹v, whose squared length is vᵀ(LLᵀ)⁻¹v.
+
+        Parameters
+        ----------
+        vectors : (size, voxels)
+
+        Returns
+        -------
+        (size, voxels)
+        """
         result = np.array(vectors, np.float32, order="C")
         _substitute(self.lower, result, False)
         return result
 
     def solve(self, vectors: Array, *, lowest: Array | None = None) -> Array:
-        """Return the x that minimises ½xᵀLLᵀx − vᵀx, with its last entry at least `lowest`."""
+        """Return the x that minimises ½xᵀLLᵀx − vᵀx, with its last entry at least `lowest`.
+
+        Parameters
+        ----------
+        vectors : (size, voxels)
+        lowest : (voxels,), optional
+
+        Returns
+        -------
+        (size, voxels)
+        """
         result = self.whiten(vectors)
         if lowest is not None:
             # Back-substitution finds the last entry first, and the others follow from it.

@@ -61,7 +61,16 @@ class Noise:
         return residual, weights, misfit
 
     def without_floor(self, signed: Array) -> Array:
-        """Take a rough share of the noise floor out of magnitudes whose sign was restored."""
+        """Take a rough share of the noise floor out of magnitudes whose sign was restored.
+
+        Parameters
+        ----------
+        signed : (voxels, volumes)
+
+        Returns
+        -------
+        (voxels, volumes)
+        """
         if self.floor is None:
             return signed
         power = np.square(signed) - np.float32(_FLOOR_POWER * self.floor**2)
@@ -78,6 +87,19 @@ def refine_floor(measured: Array, predicted: Array, floor: float, scatter: float
     """Return the floor at which the weak samples have their expected mean.
 
     With few weak samples the result stays near `scatter`, the residuals' standard deviation.
+
+    Parameters
+    ----------
+    measured, predicted : (voxels, volumes)
+        Magnitudes, and their signed fit.
+    floor
+        The value to start from.
+    scatter
+
+    Returns
+    -------
+    float
+        In the units of `measured`.
     """
     weak = np.abs(predicted) < 2 * max(floor, scatter)
     stride = max(1, int(weak.sum()) // 20_000)

@@ -16,7 +16,13 @@ _COUPLING = 0.02
 
 
 def is_signed(acquisition: Acquisition, signals: Array) -> bool:
-    """Tell signed data from magnitudes, in which interpolation leaves small negative values."""
+    """Tell signed data from magnitudes, in which interpolation leaves small negative values.
+
+    Parameters
+    ----------
+    acquisition
+    signals : (voxels, volumes)
+    """
     times = acquisition.inversion_times
     if times is None:
         return False
@@ -33,6 +39,14 @@ class Polarity:
 
     Free water nulls later than tissue and fades with b, so the unweighted, the lightly weighted
     and the strongly weighted volumes each choose their own curve.
+
+    Parameters
+    ----------
+    acquisition
+    efficiency
+        Of the inversion.
+    signed
+        Whether the data have their sign already.
     """
 
     def __init__(self, acquisition: Acquisition, efficiency: float, *, signed: bool) -> None:
@@ -50,7 +64,18 @@ class Polarity:
         ]
 
     def restore(self, signals: Array) -> tuple[Array, Array]:
-        """Return the signed signals (voxels, volumes) and a rough T1 of the tissue (voxels,)."""
+        """Return the signed signals (voxels, volumes) and a rough T1 of the tissue (voxels,).
+
+        Parameters
+        ----------
+        signals : (voxels, volumes)
+
+        Returns
+        -------
+        signed : (voxels, volumes)
+        t1 : (voxels,)
+            In seconds.
+        """
         scores = np.zeros((len(self._members), len(signals), len(self._signs)), np.float32)
         for volumes, curves in self._cells:
             scores[self._group[volumes[0]]] += np.square(signals.take(volumes, axis=1) @ curves)

@@ -74,7 +74,19 @@ def resolve_method(
 
 
 def select_volumes(acquisition: Acquisition, options: FitOptions) -> Selection:
-    """Return every volume that some method can use, in an order that the table alone decides."""
+    """Return every volume that some method can use, in an order that the table alone decides.
+
+    Parameters
+    ----------
+    acquisition
+        Of the whole series.
+    options
+        Its `echo_time` and `kernel` count.
+
+    Returns
+    -------
+    Selection
+    """
     keys = [*acquisition.bvecs.round(3).T, acquisition.inversion_times, acquisition.bvals.round(1)]
     order = np.lexsort([key for key in [*keys, acquisition.echo_times] if key is not None])
     selection = Selection(order, acquisition[order])

@@ -68,6 +68,22 @@ def fit_tensors(
     """Fit signed signals (voxels, volumes) by least squares. `isotropic` gives Relax-ADC.
 
     A weighted fit of the logarithms starts `steps` Gauss–Newton steps.
+
+    Parameters
+    ----------
+    acquisition
+    signed : (voxels, volumes)
+        In working units.
+    t1_start : (voxels,)
+        In seconds.
+    efficiency
+        Of the inversion.
+    isotropic, steps
+
+    Returns
+    -------
+    Tensors
+        One row a voxel.
     """
     free = np.array([[1.0, 1, 1, 0, 0, 0]]) if isotropic else np.eye(6)
     weighting = _b_matrix(acquisition) @ free.T / B_UNIT

@@ -36,7 +36,14 @@ class Layout:
 
 @dataclass(frozen=True)
 class Coverage:
-    """The voxels of a mask that were fitted, and the flags of those that were not."""
+    """The voxels of a mask that were fitted, and the flags of those that were not.
+
+    Attributes
+    ----------
+    fitted
+    skipped, skipped_flags : (skipped voxels,)
+        Their flat indices into the grid, and their `Flag` bits.
+    """
 
     fitted: Layout
     skipped: Array

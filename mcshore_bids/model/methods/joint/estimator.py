@@ -57,7 +57,17 @@ class _Predictor:
 
 
 def find_compartments(scan: FitData) -> Compartments:
-    """Return low-order compartments with two tissues a voxel, the second often empty."""
+    """Return low-order compartments with two tissues a voxel, the second often empty.
+
+    Parameters
+    ----------
+    scan
+
+    Returns
+    -------
+    Compartments
+        One row for each voxel of `scan`, in working units.
+    """
     search = Search(scan.acquisition, scan.calibration, scan.radial_order)
     workers, has_t1 = scan.workers.at_most(_CHUNK_SIZE), has_t1_contrast(scan.acquisition)
     doubtful = np.zeros(len(scan), bool)
@@ -79,7 +89,18 @@ def find_compartments(scan: FitData) -> Compartments:
 
 
 def fit_joint(scan: FitData, found: Compartments) -> Estimate:
-    """Fit the full basis to the compartments that `find_compartments` chose."""
+    """Fit the full basis to the compartments that `find_compartments` chose.
+
+    Parameters
+    ----------
+    scan
+    found
+        One row for each voxel of `scan`.
+
+    Returns
+    -------
+    Estimate
+    """
     solver = GaussNewton(scan.acquisition, scan.calibration, scan.radial_order)
     workers, found_order = scan.workers.at_most(_CHUNK_SIZE), min(scan.radial_order, SEARCH_ORDER)
     voxels = solver.rescaled(found[:1], found_order).zeros(len(scan))

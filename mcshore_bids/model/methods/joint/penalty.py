@@ -28,7 +28,16 @@ _Entries = tuple[Array, Array, Array]
 
 @dataclass(frozen=True)
 class Penalty:
-    """The quadratic (θ − θ₀)ᵀQ(θ − θ₀), with Q as a sum of entries (entries, voxels)."""
+    """The quadratic (θ − θ₀)ᵀQ(θ − θ₀), with Q as a sum of entries (entries, voxels).
+
+    Attributes
+    ----------
+    rows, columns : (entries,)
+        Where each entry lies in Q. Those that coincide add up.
+    values : (entries, voxels)
+    centre : (parameters, 1)
+        θ₀.
+    """
 
     rows: Array
     columns: Array
@@ -54,7 +63,24 @@ def build_penalty(
     has_fluid: bool,
     first: bool,
 ) -> Penalty:
-    """Weigh the priors against noise `sigma`, for these voxels' amplitudes and anisotropy."""
+    """Weigh the priors against noise `sigma`, for these voxels' amplitudes and anisotropy.
+
+    Parameters
+    ----------
+    voxels
+    prior
+        On the shape of each tissue.
+    sigma
+        In working units.
+    has_echoes, has_fluid
+        Whether the model has a transverse rate, and free water.
+    first
+        Whether `voxels` are only a guess.
+
+    Returns
+    -------
+    Penalty
+    """
     tissues, size = voxels.polynomial.shape[1:]
     amplitudes = np.maximum(voxels.amplitudes, 0)
     tissue = amplitudes.sum(axis=1)

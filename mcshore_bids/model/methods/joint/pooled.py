@@ -47,7 +47,23 @@ def calibrate(
     fw_t1: float | None,
     sigma: float | None,
 ) -> Calibration:
-    """Estimate from signals (voxels, volumes), in working units, whatever is ``None``."""
+    """Estimate from signals (voxels, volumes), in working units, whatever is ``None``.
+
+    Parameters
+    ----------
+    acquisition
+    measured : (voxels, volumes)
+    tensors
+        Of the same voxels, to start from.
+    signed
+        Whether the data keep their sign.
+    efficiency, fw_t1, sigma
+        As the user set them. `fw_t1` is in seconds.
+
+    Returns
+    -------
+    Calibration
+    """
     if not has_t1_contrast(acquisition):
         efficiency = 1.0
     fluid_like = tensors.t1[tensors.md > 2.5e-3]

@@ -63,7 +63,20 @@ class ShapePrior:
 def shell_at_reference(
     basis: ShoreBasis, polynomial: Array, diffusivity: Array
 ) -> tuple[Array, Array]:
-    """Return the signal's spherical mean and the RMS of its l = 2 part at `REFERENCE_X`."""
+    """Return the signal's spherical mean and the RMS of its l = 2 part at `REFERENCE_X`.
+
+    Parameters
+    ----------
+    basis
+    polynomial : (voxels, basis size)
+    diffusivity : (voxels,)
+        The D of the basis, in µm²/ms.
+
+    Returns
+    -------
+    mean, rms : (voxels,)
+        In the units of `polynomial`.
+    """
     powers = (REFERENCE_X / diffusivity[:, None]) ** np.arange(basis.order // 2 + 1)
     gather = np.equal.outer(basis.harmonic, np.arange(6))
     shell = (polynomial * powers[:, basis.degree]) @ gather * np.exp(-REFERENCE_X)
@@ -72,7 +85,18 @@ def shell_at_reference(
 
 @cache
 def shape_prior(order: int, family: Family) -> ShapePrior:
-    """Return the prior for one radial order."""
+    """Return the prior for one radial order.
+
+    Parameters
+    ----------
+    order
+        An even radial order.
+    family
+
+    Returns
+    -------
+    ShapePrior
+    """
     basis = shore_basis(order)
     polynomials, slack = _project(basis, _draw_members(family))
     mean, rms = shell_at_reference(basis, polynomials, np.ones(_MEMBERS))

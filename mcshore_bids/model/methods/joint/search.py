@@ -23,7 +23,14 @@ _SMALLEST_SHARE, _SMALLEST_T1_RATIO = 0.1, 1.15
 
 
 class Search:
-    """Finds T1 values, free water and the tissue's scale for chunks of voxels."""
+    """Finds T1 values, free water and the tissue's scale for chunks of voxels.
+
+    Parameters
+    ----------
+    acquisition, calibration
+    order
+        That of the later fit. The search uses at most `SEARCH_ORDER`.
+    """
 
     def __init__(self, acquisition: Acquisition, calibration: Calibration, order: int) -> None:
         self.order = min(order, SEARCH_ORDER)
@@ -33,7 +40,20 @@ class Search:
     def one_tissue(
         self, measured: Array, tensors: Tensors, *, bounded: bool = True
     ) -> Compartments:
-        """Fit one tissue and free water to measured signals (voxels, volumes)."""
+        """Fit one tissue and free water to measured signals (voxels, volumes).
+
+        Parameters
+        ----------
+        measured : (voxels, volumes)
+        tensors
+            Of the same voxels, to start from.
+        bounded
+            Keep free water from going negative.
+
+        Returns
+        -------
+        Compartments
+        """
         solver = self.solver
         signed, t1 = self._polarity.restore(measured)
         voxels = solver.start(tensors.pd, tensors.md * B_UNIT, t1)

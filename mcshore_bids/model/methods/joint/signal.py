@@ -2,7 +2,9 @@
 
 s = Σ_c R(TI | T1_c)·exp(−bD)·P_c(b, u)·exp(−ΔTE·R2*) + p·R(TI | T1_fw)·exp(−b·D_fw − ΔTE·R2*_fw)
 
-P_c is a 3D-SHORE expansion in its polynomial form, and ΔTE counts from the shortest echo.
+P_c is a 3D-SHORE expansion (Bogusz and Pieciak, equation 7) in its polynomial form, so each tissue
+is a sum of the atoms of their equation 8, and free water is one atom of their equation 4. ΔTE
+counts from the shortest echo.
 """
 
 from dataclasses import dataclass

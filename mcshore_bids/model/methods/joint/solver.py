@@ -56,7 +56,14 @@ class Round:
 
 
 class GaussNewton(SignalModel):
-    """Fits `Compartments` of one radial order to one acquisition."""
+    """Fits `Compartments` of one radial order to one acquisition.
+
+    Parameters
+    ----------
+    acquisition, calibration
+    order
+        Of the 3D-SHORE basis (Bogusz and Pieciak, equation 7).
+    """
 
     def __init__(self, acquisition: Acquisition, calibration: Calibration, order: int) -> None:
         echoes = acquisition.echoes
@@ -70,7 +77,20 @@ class GaussNewton(SignalModel):
         shape_prior(order, self._family)  # once, before threads ask for it
 
     def start(self, pd: Array, md: Array, t1: Array) -> Compartments:
-        """Return one isotropic tissue from rough values, with `md` in µm²/ms."""
+        """Return one isotropic tissue from rough values, with `md` in µm²/ms.
+
+        Parameters
+        ----------
+        pd : (voxels,)
+            In working units.
+        md : (voxels,)
+        t1 : (voxels,)
+            In seconds.
+
+        Returns
+        -------
+        Compartments
+        """
         if self.has_fluid:
             # Free water inflates both, and the first steps need the tissue's.
             md, t1 = np.minimum(md, 0.9), np.clip(t1, 0.4, 2.0)
