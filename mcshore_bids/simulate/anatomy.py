@@ -33,7 +33,19 @@ class TissueMaps:
 
 @lru_cache(maxsize=2)
 def tissue_maps(voxel_size: float, scalp: bool) -> TissueMaps:
-    """Return the MNI152 tissues as voxels of this size, in mm, would see them."""
+    """Return the MNI152 tissues as voxels of this size, in mm, would see them.
+
+    Parameters
+    ----------
+    voxel_size
+        In mm.
+    scalp
+        Whether the head has one.
+
+    Returns
+    -------
+    TissueMaps
+    """
     step = max(1, round(voxel_size / 2))
     image = load_mni("t1")
     brain = image.data > 0
@@ -60,6 +72,17 @@ def fibre_systems(points: Array) -> tuple[Array, Array]:
 
     They are the commissural, the projection and the association fibres, and they cross where
     they meet. The shares sum to less than 1; the rest of the white matter has no direction.
+
+    Parameters
+    ----------
+    points : (3, n)
+        In MNI mm.
+
+    Returns
+    -------
+    directions : (systems, 3, n)
+        Unit vectors.
+    shares : (systems, n)
     """
     x, y, z = points
     one, side = np.ones_like(x), np.abs(x)

@@ -48,6 +48,13 @@ class Effect:
     """A ball, in MNI mm, in which free water takes the place of a share of the tissue.
 
     By default it covers the genu of the corpus callosum.
+
+    Attributes
+    ----------
+    centre, radius
+        In MNI mm.
+    free_water
+        The share of the tissue that is replaced.
     """
 
     centre: tuple[float, float, float] = (0.0, 25.0, 7.0)
@@ -116,6 +123,21 @@ class Brain:
 
         `motion` (volumes, 4, 4) takes the head at rest to its pose in each volume. The anatomy
         is sampled anew at each pose, so no image is ever interpolated.
+
+        Parameters
+        ----------
+        acquisition
+            The weighting of each volume.
+        motion : (volumes, 4, 4), optional
+            The head's poses, in scanner coordinates.
+        efficiency
+            Of the inversion, from 0 to 1.
+        workers
+            The threads to use.
+
+        Returns
+        -------
+        (x, y, z, volumes)
         """
         weights, at_rest = self._weights(acquisition, efficiency), self._at_rest
         reach = slice(None) if motion is None else self._within_reach(motion)
@@ -151,6 +173,23 @@ class Brain:
         """Return magnitudes of `signal` with noise of ``REFERENCE_SIGNAL / snr`` in each channel.
 
         With `phase` the series has phase images too, smooth and different in every volume.
+
+        Parameters
+        ----------
+        acquisition
+            The weighting of each volume.
+        snr
+            Of relaxed grey matter at b = 0 and the shortest echo.
+        motion, efficiency, workers
+            As for `signal`.
+        phase
+            Whether to keep the phase.
+        seed
+            Of the noise.
+
+        Returns
+        -------
+        Series
         """
         rng = np.random.default_rng(seed)
         data = self.signal(acquisition, motion=motion, efficiency=efficiency, workers=workers)
@@ -171,6 +210,16 @@ class Brain:
         the signal ``pd`` of the shortest echo. ``t1``, ``t2star``, ``fa``, ``md``, ``msd``,
         ``rtop`` and ``direction`` (x, y, z, 3) describe the tissue alone. ``effect`` marks the
         planted region, if there is one.
+
+        Parameters
+        ----------
+        acquisition
+            For its diffusion time.
+
+        Returns
+        -------
+        dict of (x, y, z)
+            Times in s, diffusivities in mm²/s, ``msd`` in mm² and ``rtop`` in mm⁻³.
         """
         inside = self._points[:, self.mask.ravel()]
         contents = self._contents(inside)
@@ -261,6 +310,10 @@ def make_brain(
         Another size of grid about the same centre.
     subject_seed
         Gives the head its own size, pose, shape and tissue T1s. Without it, it is the template.
+
+    Returns
+    -------
+    Brain
     """
     x, y, z = shape or (int(size) for size in np.rint(_FIELD_OF_VIEW / voxel_size))
     affine = np.diag([voxel_size, voxel_size, voxel_size, 1.0])

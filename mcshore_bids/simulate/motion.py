@@ -13,6 +13,21 @@ def random_motion(
 
     Each matrix takes a point of the head at rest to where it lies in that volume, in scanner
     coordinates. The largest shift is `translation` mm and the largest turn `rotation` degrees.
+
+    Parameters
+    ----------
+    volumes
+        Their number.
+    translation
+        In mm.
+    rotation
+        In degrees.
+    seed
+        Of the path.
+
+    Returns
+    -------
+    (volumes, 4, 4)
     """
     rng = np.random.default_rng(seed)
     steps = rng.standard_normal((volumes, 6))

@@ -53,6 +53,19 @@ def paper_signal(
     One fibre lies along x, the other `angle` degrees from it towards y. Each is half sticks and
     half zeppelins. As in the paper, inversion is perfect, recovery is complete and the echo time
     plays no part.
+
+    Parameters
+    ----------
+    acquisition
+        The weighting of each volume.
+    fw_fraction, angle
+        From 0 to 1, and in degrees.
+    kappa
+        The Watson concentration of the fibres.
+
+    Returns
+    -------
+    (..., volumes)
     """
     radians = np.radians(angle)
     second = np.stack([np.cos(radians), np.sin(radians), np.zeros_like(radians)], axis=-1)
@@ -68,7 +81,22 @@ def paper_signal(
 
 
 def paper_sigma(acquisition: Acquisition, signal: Array, snr: float) -> Array:
-    """Return the noise level (..., 1) that gives `snr` at b = 0 and the longest inversion time."""
+    """Return the noise level (..., 1) that gives `snr` at b = 0 and the longest inversion time.
+
+    Parameters
+    ----------
+    acquisition
+        The weighting of each volume.
+    signal : (..., volumes)
+        Without noise.
+    snr
+        The ratio wanted.
+
+    Returns
+    -------
+    (..., 1)
+        In the signal's units.
+    """
     unweighted = np.flatnonzero(acquisition.b0_mask)
     if not unweighted.size:
         raise ModelError("the phantom's SNR is defined at b = 0, and no volume has b = 0")
@@ -85,7 +113,23 @@ def paper_phantom(
     instances: int = 100,
     seed: int = 0,
 ) -> PaperPhantom:
-    """Simulate free-water fractions from 0 to 1 and crossings from 10° to 90°."""
+    """Simulate free-water fractions from 0 to 1 and crossings from 10° to 90°.
+
+    Parameters
+    ----------
+    acquisition
+        The weighting of each volume.
+    snr
+        At b = 0 and the longest inversion time.
+    kappa
+        The Watson concentration of the fibres.
+    instances, seed
+        The number of draws of the noise, and their seed.
+
+    Returns
+    -------
+    PaperPhantom
+    """
     fraction, angle = np.linspace(0, 1, 11)[:, None, None], np.arange(10.0, 91, 10)[:, None]
     shape = (fraction.size, angle.size, instances)
     signal = paper_signal(acquisition, fraction, angle, kappa=kappa)

@@ -36,6 +36,10 @@ def zebra_protocol(
     echo_times
         All volumes are repeated at each.
 
+    Returns
+    -------
+    Acquisition
+
     Examples
     --------
     >>> zebra_protocol(inversions=8)

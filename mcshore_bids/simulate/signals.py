@@ -12,7 +12,20 @@ _DEGREE = 48
 
 
 def tensor_attenuation(acquisition: Acquisition, tensors: ArrayLike) -> Array:
-    """Return exp(−b·gᵀDg), of shape (..., volumes), for tensors of shape (..., 3, 3)."""
+    """Return exp(−b·gᵀDg), of shape (..., volumes), for tensors of shape (..., 3, 3).
+
+    Parameters
+    ----------
+    acquisition
+        The weighting of each volume.
+    tensors : (..., 3, 3)
+        In mm²/s.
+
+    Returns
+    -------
+    (..., volumes)
+        1 at b = 0.
+    """
     bvecs = acquisition.bvecs
     b_matrices = np.einsum("v,vi,vj->ijv", acquisition.bvals, bvecs, bvecs)
     return np.exp(-np.tensordot(np.asarray(tensors), b_matrices))
@@ -21,7 +34,22 @@ def tensor_attenuation(acquisition: Acquisition, tensors: ArrayLike) -> Array:
 def zeppelin_attenuation(
     acquisition: Acquisition, axes: ArrayLike, parallel: ArrayLike, perpendicular: ArrayLike
 ) -> Array:
-    """Return the attenuation (..., volumes) of tensors that are symmetric about `axes` (..., 3)."""
+    """Return the attenuation (..., volumes) of tensors that are symmetric about `axes` (..., 3).
+
+    Parameters
+    ----------
+    acquisition
+        The weighting of each volume.
+    axes : (..., 3)
+        Of any length.
+    parallel, perpendicular : number or (...)
+        In mm²/s.
+
+    Returns
+    -------
+    (..., volumes)
+        1 at b = 0.
+    """
     along, across = np.asarray(parallel)[..., None], np.asarray(perpendicular)[..., None]
     diffusivity = across + (along - across) * _cosines(acquisition, axes) ** 2
     return np.exp(-acquisition.bvals * diffusivity)
@@ -38,6 +66,22 @@ def watson_attenuation(
 
     Their density is proportional to exp(κ·cos²θ). They are sticks unless `perpendicular` is set.
     The convolution on the sphere is a product of Legendre coefficients (Funk–Hecke).
+
+    Parameters
+    ----------
+    acquisition
+        The weighting of each volume.
+    axes : (..., 3)
+        Of any length.
+    kappa
+        The concentration. At 0 there is no direction.
+    parallel, perpendicular
+        In mm²/s.
+
+    Returns
+    -------
+    (..., volumes)
+        1 at b = 0.
     """
     nodes, weights = legendre.leggauss(4 * _DEGREE)
     polynomials = legendre.legvander(nodes, _DEGREE)
@@ -50,12 +94,42 @@ def watson_attenuation(
 
 
 def add_rician_noise(signal: ArrayLike, sigma: ArrayLike, rng: np.random.Generator | int) -> Array:
-    """Return float32 magnitudes of a signed signal with noise `sigma` in each of two channels."""
+    """Return float32 magnitudes of a signed signal with noise `sigma` in each of two channels.
+
+    Parameters
+    ----------
+    signal
+        Signed, of any shape.
+    sigma
+        In the signal's units. It broadcasts.
+    rng
+        A generator, or a seed.
+
+    Returns
+    -------
+    array of float32
+        In the shape of `signal`.
+    """
     return np.abs(add_complex_noise(signal, sigma, rng))
 
 
 def add_complex_noise(signal: ArrayLike, sigma: ArrayLike, rng: np.random.Generator | int) -> Array:
-    """Return the signal as complex64, with Gaussian noise `sigma` in each channel."""
+    """Return the signal as complex64, with Gaussian noise `sigma` in each channel.
+
+    Parameters
+    ----------
+    signal
+        Signed, of any shape.
+    sigma
+        In the signal's units. It broadcasts.
+    rng
+        A generator, or a seed.
+
+    Returns
+    -------
+    array of complex64
+        In the shape of `signal`.
+    """
     draws = np.random.default_rng(rng).standard_normal((*np.shape(signal), 2), np.float32)
     noisy = draws.view(np.complex64)[..., 0]
     noisy *= np.asarray(sigma, np.float32)

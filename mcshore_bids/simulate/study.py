@@ -62,6 +62,25 @@ def simulate_study(
     """Write a dataset of simulated brains, each with its own shape, noise and motion.
 
     With two `groups`, every second subject is a ``patient`` and has the `effect`.
+
+    Parameters
+    ----------
+    root
+        A new or empty folder.
+    acquisition
+        The weighting of each volume.
+    subjects, groups
+        The number of subjects in all, and of groups (1 or 2).
+    effect
+        What sets the patients apart.
+    voxel_size
+        In mm.
+    snr
+        Of the relaxed signal at b = 0.
+    motion, scalp
+        Whether the heads move, and have a scalp.
+    seed
+        Of everything random.
     """
     with _new_dataset(root, "Simulated brains"):
         for index in range(subjects):
@@ -87,7 +106,23 @@ def simulate_paper_study(
     snr: float = 30.0,
     seed: int = 0,
 ) -> None:
-    """Write the paper's phantom: free water along x, the crossing angle along y, noise along z."""
+    """Write the paper's phantom: free water along x, the crossing angle along y, noise along z.
+
+    Parameters
+    ----------
+    root
+        A new or empty folder.
+    acquisition
+        The weighting of each volume.
+    subjects
+        Their number. They differ in their noise.
+    kappa
+        The Watson concentration of the fibres.
+    snr
+        Of the relaxed signal at b = 0.
+    seed
+        Of the noise.
+    """
     facts = {"SNR": snr, "Kappa": kappa, "TissueT1": paper.TISSUE_T1, "FreeWaterT1": paper.FW_T1}
     with _new_dataset(root, "The MC-SHORE phantom"):
         for index in range(subjects):

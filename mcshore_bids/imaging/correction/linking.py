@@ -22,6 +22,18 @@ def link(sampler: Sampler, poses: Array, group: Array, reference: Array) -> Arra
 
     Both are Boolean (volumes,). An offset within doubt is not reported: the volumes' order in
     time has then placed them better.
+
+    Parameters
+    ----------
+    sampler
+        With its points deep in the brain.
+    poses : (volumes, 4, 4)
+    group, reference : (volumes,) of bool
+
+    Returns
+    -------
+    (4, 4)
+        In scanner coordinates.
     """
     target, in_view = _mean(sampler, poses, reference)
     offset = np.eye(4)

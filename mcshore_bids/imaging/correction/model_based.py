@@ -29,7 +29,22 @@ _DEPTH = 8.0
 
 
 def estimate_motion(series: Series, mask: Array, workers: Workers) -> Array:
-    """Return the pose (volumes, 4, 4) of the brain in `mask`, relative to its median pose."""
+    """Return the pose (volumes, 4, 4) of the brain in `mask`, relative to its median pose.
+
+    Parameters
+    ----------
+    series
+        Magnitude or signed.
+    mask : (x, y, z) of bool
+        The brain.
+    workers
+        The threads to use.
+
+    Returns
+    -------
+    (volumes, 4, 4)
+        From the head at rest to each volume, in scanner coordinates.
+    """
     coarse, fine = make_samplers(series, mask, workers)
     predictor = VolumePredictor.for_acquisition(series.acquisition)
     poses = np.tile(np.eye(4), (len(series.acquisition), 1, 1))

@@ -22,7 +22,24 @@ _SHORTEST_BRAIN = 60.0
 def correct_motion(
     series: Series, mask: Array, method: str, workers: Workers
 ) -> tuple[Series, Array] | None:
-    """Return the aligned series and the poses, or None with a notice if there is too little."""
+    """Return the aligned series and the poses, or None with a notice if there is too little.
+
+    Parameters
+    ----------
+    series
+        Magnitude or signed.
+    mask : (x, y, z) of bool
+        The brain.
+    method : {'motion', 'motion-mi'}
+    workers
+        The threads to use.
+
+    Returns
+    -------
+    series
+        On the same grid, with rotated b-vectors.
+    poses : (volumes, 4, 4)
+    """
     if reason := _why_skipped(series, mask, method):
         logger.info("Motion correction was skipped: %s.", reason)
         return None

@@ -29,6 +29,18 @@ def estimate_motion_mi(series: Series, workers: Workers) -> Array:
 
     Volumes that share a gradient are registered to the one among them with the shortest echo and
     the longest inversion time. Those are registered to the same choice among the b = 0 volumes.
+
+    Parameters
+    ----------
+    series
+        Magnitude or signed.
+    workers
+        The threads to use.
+
+    Returns
+    -------
+    (volumes, 4, 4)
+        From the head at rest to each volume, in scanner coordinates.
     """
     targets = registration_targets(series.acquisition)
     centre = grid_centre(series.grid)
@@ -58,7 +70,17 @@ def estimate_motion_mi(series: Series, workers: Workers) -> Array:
 
 
 def registration_targets(acquisition: Acquisition) -> Array:
-    """Return the volume that each is registered to. The reference is its own target."""
+    """Return the volume that each is registered to. The reference is its own target.
+
+    Parameters
+    ----------
+    acquisition
+        The weighting of each volume.
+
+    Returns
+    -------
+    (volumes,) of int
+    """
     zeros = np.zeros(len(acquisition))
     inversions = zeros if acquisition.inversion_times is None else acquisition.inversion_times
     echoes = zeros if acquisition.echo_times is None else acquisition.echo_times

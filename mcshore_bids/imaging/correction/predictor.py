@@ -42,7 +42,17 @@ class VolumePredictor:
 
     @classmethod
     def for_acquisition(cls, acquisition: Acquisition) -> "VolumePredictor":
-        """Build the predictor, the same on every call."""
+        """Build the predictor, the same on every call.
+
+        Parameters
+        ----------
+        acquisition
+            The weighting of each volume.
+
+        Returns
+        -------
+        VolumePredictor
+        """
         examples = _plausible_voxels(acquisition, np.random.default_rng(0))
         groups = contrast_groups(acquisition)
         covariance = examples.T @ examples / len(examples) * (groups[:, None] == groups)
@@ -57,7 +67,18 @@ class VolumePredictor:
         return np.asarray(np.eye(len(self.basis)) - self.basis @ self.basis.T)
 
     def predict(self, values: Array) -> Array:
-        """Return what the other volumes expect of each, for values (volumes, ...)."""
+        """Return what the other volumes expect of each, for values (volumes, ...).
+
+        Parameters
+        ----------
+        values : (volumes, ...)
+            Finite magnitudes of aligned volumes, or any linear filter of them.
+
+        Returns
+        -------
+        (volumes, ...)
+            No volume takes part in its own prediction.
+        """
         leverage = (self.basis**2).sum(axis=1).reshape(-1, *[1] * (values.ndim - 1))
         expected = np.tensordot(self.basis, np.tensordot(self.basis.T, values, 1), 1)
         expected -= values
@@ -70,6 +91,15 @@ def contrast_groups(acquisition: Acquisition) -> Array:
     """Label the sets of volumes that predict each other. The most weighted set has the top label.
 
     Without inversion times nothing but a shell itself tells how much CSF it shows.
+
+    Parameters
+    ----------
+    acquisition
+        The weighting of each volume.
+
+    Returns
+    -------
+    (volumes,) of int
     """
     if has_t1_contrast(acquisition):
         return np.zeros(len(acquisition), int)

@@ -28,7 +28,18 @@ _BATCH = 16
 
 
 def grid_centre(grid: Grid) -> Array:
-    """Return the middle of the field of view in scanner coordinates."""
+    """Return the middle of the field of view in scanner coordinates.
+
+    Parameters
+    ----------
+    grid
+        A voxel grid.
+
+    Returns
+    -------
+    (3,)
+        In mm.
+    """
     return np.asarray(apply_affine(grid.affine, (np.array(grid.shape) - 1) / 2))
 
 
@@ -36,6 +47,16 @@ def to_poses(parameters: Array, centre: Array) -> Array:
     """Return poses (..., 4, 4) for parameters (..., 6), all in mm.
 
     They are a shift, then angles about x, y and z through `centre`, times `HEAD_RADIUS`.
+
+    Parameters
+    ----------
+    parameters : (..., 6)
+    centre : (3,)
+        The point that rotations turn about, in mm.
+
+    Returns
+    -------
+    (..., 4, 4)
     """
     poses = np.tile(np.eye(4), (*parameters.shape[:-1], 1, 1))
     poses[..., :3, :3] = Rotation.from_euler("xyz", parameters[..., 3:] / HEAD_RADIUS).as_matrix()
@@ -44,20 +65,55 @@ def to_poses(parameters: Array, centre: Array) -> Array:
 
 
 def to_parameters(poses: Array, centre: Array) -> Array:
-    """Invert `to_poses`."""
+    """Invert `to_poses`.
+
+    Parameters
+    ----------
+    poses : (..., 4, 4)
+    centre : (3,)
+        The point that rotations turn about, in mm.
+
+    Returns
+    -------
+    (..., 6)
+        In mm.
+    """
     angles = Rotation.from_matrix(poses[..., :3, :3]).as_euler("xyz")
     shifts = poses[..., :3, 3] + poses[..., :3, :3] @ centre - centre
     return np.concatenate([shifts, angles * HEAD_RADIUS], axis=-1)
 
 
 def about_median(poses: Array, centre: Array) -> Array:
-    """Take the head's median pose to be its rest, so that most volumes move least."""
+    """Take the head's median pose to be its rest, so that most volumes move least.
+
+    Parameters
+    ----------
+    poses : (volumes, 4, 4)
+    centre : (3,)
+        The point that rotations turn about, in mm.
+
+    Returns
+    -------
+    (volumes, 4, 4)
+    """
     median = to_poses(np.median(to_parameters(poses, centre), axis=0), centre)
     return np.asarray(poses @ np.linalg.inv(median))
 
 
 def displacement(poses: Array, points: Array) -> Array:
-    """Return the root-mean-square distance by which each pose moves the points (n, 3), in mm."""
+    """Return the root-mean-square distance by which each pose moves the points (n, 3), in mm.
+
+    Parameters
+    ----------
+    poses : (..., 4, 4)
+    points : (n, 3)
+        In scanner coordinates.
+
+    Returns
+    -------
+    (...)
+        In mm.
+    """
     homogeneous = np.column_stack([points, np.ones(len(points))])
     moments = homogeneous.T @ homogeneous / len(points)
     change = poses - np.eye(4)
@@ -65,7 +121,19 @@ def displacement(poses: Array, points: Array) -> Array:
 
 
 def motion_table(poses: Array, grid: Grid) -> pd.DataFrame:
-    """Tabulate shifts (mm), rotations about the grid's centre (rad) and framewise displacement."""
+    """Tabulate shifts (mm), rotations about the grid's centre (rad) and framewise displacement.
+
+    Parameters
+    ----------
+    poses : (volumes, 4, 4)
+    grid
+        That of the series.
+
+    Returns
+    -------
+    DataFrame
+        One row a volume. The first has no framewise displacement.
+    """
     parameters = to_parameters(poses, grid_centre(grid))
     names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
     table = pd.DataFrame(parameters / np.repeat([1, HEAD_RADIUS], 3), columns=names)
@@ -74,7 +142,18 @@ def motion_table(poses: Array, grid: Grid) -> pd.DataFrame:
 
 
 def in_head_frame(acquisition: Acquisition, poses: Array) -> Acquisition:
-    """Turn each gradient into the direction that it had relative to the head."""
+    """Turn each gradient into the direction that it had relative to the head.
+
+    Parameters
+    ----------
+    acquisition
+        With b-vectors in scanner coordinates.
+    poses : (volumes, 4, 4)
+
+    Returns
+    -------
+    Acquisition
+    """
     return acquisition.replace(bvecs=np.einsum("vji,vj->vi", poses[:, :3, :3], acquisition.bvecs))
 
 
@@ -83,6 +162,21 @@ def realign(series: Series, poses: Array, mask: Array, workers: Workers) -> Seri
 
     A volume in which the voxels of `mask` have hardly moved is copied. What has left the field of
     view takes the value at its edge.
+
+    Parameters
+    ----------
+    series
+        Magnitude or signed.
+    poses : (volumes, 4, 4)
+    mask : (x, y, z) of bool
+        The brain.
+    workers
+        The threads to use.
+
+    Returns
+    -------
+    Series
+        On the same grid, without phase.
     """
     affine = series.grid.affine
     travel = displacement(poses, apply_affine(affine, np.argwhere(mask)))
@@ -104,7 +198,18 @@ def realign(series: Series, poses: Array, mask: Array, workers: Workers) -> Seri
 def for_each_batch(
     data: Array, function: Callable[[slice, Array], None], workers: Workers, label: str
 ) -> None:
-    """Call ``function(volumes, images)`` with copies (n, z, y, x) of a few volumes at a time."""
+    """Call ``function(volumes, images)`` with copies (n, z, y, x) of a few volumes at a time.
+
+    Parameters
+    ----------
+    data : (x, y, z, volumes)
+    function
+        Takes a slice of volumes and their images. It runs on several threads.
+    workers
+        The threads to use.
+    label
+        Of the progress bar.
+    """
 
     def visit(volumes: slice) -> None:
         images = np.empty(data[..., volumes].shape[::-1], np.float32)
@@ -115,7 +220,17 @@ def for_each_batch(
 
 
 def fill_gaps(image: Array) -> Array:
-    """Give NaN and infinite voxels their nearest finite value, so that no filter spreads them."""
+    """Give NaN and infinite voxels their nearest finite value, so that no filter spreads them.
+
+    Parameters
+    ----------
+    image : (x, y, z)
+
+    Returns
+    -------
+    (x, y, z)
+        `image` itself if it has no gap.
+    """
     gaps = ~np.isfinite(image)
     if not gaps.any():
         return image

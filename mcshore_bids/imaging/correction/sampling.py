@@ -72,6 +72,17 @@ class Sampler:
         """Return the value and gradient (4, n) at each point, and which points are in view.
 
         The gradient is per mm, in the frame of the head.
+
+        Parameters
+        ----------
+        volume
+            Its index.
+        pose : (4, 4)
+
+        Returns
+        -------
+        samples : (4, n)
+        in_view : (n,) of bool
         """
         to_voxels = (np.linalg.inv(self.affine) @ pose)[2::-1].astype(np.float32)
         voxels = to_voxels[:, :3] @ self.points + to_voxels[:, 3:]
@@ -87,7 +98,21 @@ class Sampler:
 
 
 def make_samplers(series: Series, mask: Array, workers: Workers) -> tuple[Sampler, Sampler]:
-    """Return coarse images, which catch large motion, and fine ones, which are exact."""
+    """Return coarse images, which catch large motion, and fine ones, which are exact.
+
+    Parameters
+    ----------
+    series
+        Magnitude or signed.
+    mask : (x, y, z) of bool
+        The brain.
+    workers
+        The threads to use.
+
+    Returns
+    -------
+    coarse, fine : Sampler
+    """
     grid, count = series.grid, len(series.acquisition)
     sizes = np.minimum(voxel_sizes(grid.affine), _LARGEST_VOXEL)
     near = np.argwhere(ndimage.distance_transform_edt(~mask, sampling=sizes) <= _MARGIN)

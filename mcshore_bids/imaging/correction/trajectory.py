@@ -29,6 +29,11 @@ def most_likely_path(current: Array, measured: Array, variances: Array, coupling
         Taken to obey ``measured − current = coupling @ (truth − current) + error``.
     variances : (volumes,)
         Of that error, in mm².
+
+    Returns
+    -------
+    (volumes, 6)
+        In mm.
     """
     count = len(current)
     typical = _step_variance(measured, variances)

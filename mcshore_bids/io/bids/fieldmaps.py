@@ -62,6 +62,18 @@ def find_reverse(
 
     In order of preference: those whose ``B0FieldIdentifier`` is its ``B0FieldSource``, field maps
     ``IntendedFor`` it, and diffusion scans whose name differs in ``dir-``.
+
+    Parameters
+    ----------
+    source
+        The series to correct.
+    fieldmaps, diffusion
+        The subject's ``fmap/*_epi`` and ``dwi`` images.
+
+    Returns
+    -------
+    tuple of ImageFiles
+        Empty if there is none, or if the source is preprocessed.
     """
     if source.preprocessed:
         return ()
@@ -95,7 +107,19 @@ def find_reverse(
 
 
 def inspect_reverse(source: Source, overrides: Overrides) -> ReversePair:
-    """Check, from headers and sidecars, that a source has what distortion correction needs."""
+    """Check, from headers and sidecars, that a source has what distortion correction needs.
+
+    Parameters
+    ----------
+    source
+        The series to correct.
+    overrides
+        For the threshold of b = 0.
+
+    Returns
+    -------
+    ReversePair
+    """
     problems = Problems()
     forward = problems.attempt(_phase_encoding, source.scans)
     if not source.reverse:
@@ -120,7 +144,20 @@ def inspect_reverse(source: Source, overrides: Overrides) -> ReversePair:
 
 
 def load_reverse(source: Source, overrides: Overrides) -> tuple[ReversePair, Array]:
-    """Return the pair and the reversed b = 0 volumes, as float32 (x, y, z, volumes)."""
+    """Return the pair and the reversed b = 0 volumes, as float32 (x, y, z, volumes).
+
+    Parameters
+    ----------
+    source
+        The series to correct.
+    overrides
+        For the threshold of b = 0.
+
+    Returns
+    -------
+    pair : ReversePair
+    images : (x, y, z, volumes)
+    """
     pair = inspect_reverse(source, overrides)
     return pair, read_volumes(pair.headers, pair.keep)
 
