@@ -32,7 +32,14 @@ class RowArrays:
 
 
 def copy_reversed(source: Array, target: Array) -> None:
-    """Set `target` to `source` with its four axes reversed, in pieces that fit in the cache."""
+    """Copy an array with its four axes reversed, in pieces that fit in the cache.
+
+    Parameters
+    ----------
+    source : (a, b, c, d) ndarray
+    target : (d, c, b, a) ndarray
+        Overwritten with ``source.T``.
+    """
     for y in range(source.shape[1]):
         for z in range(0, source.shape[2], 16):
             target[:, z : z + 16, y] = source[:, y, z : z + 16].T

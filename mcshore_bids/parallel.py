@@ -19,15 +19,15 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Workers:
-    """How to spread work. No field changes a result.
+    """How to spread work. No field changes a result beyond rounding.
 
     Attributes
     ----------
-    n_jobs
+    n_jobs : int
         Number of threads.
-    progress
+    progress : bool
         Show a progress bar when standard error is a terminal.
-    chunk_size
+    chunk_size : int
         Most voxels that a thread holds at a time.
     """
 
@@ -38,7 +38,21 @@ class Workers:
     def map(
         self, function: Callable[[Task], Result], tasks: Sequence[Task], label: str | None = None
     ) -> list[Result]:
-        """Apply `function` to each task, in order. Work with a `label` gets a progress bar."""
+        """Apply a function to each task.
+
+        Parameters
+        ----------
+        function : callable
+            Takes one task, and may run in any thread.
+        tasks : sequence
+        label : str, optional
+            Names the progress bar. Work without one gets no bar.
+
+        Returns
+        -------
+        list
+            The results, in the order of `tasks`.
+        """
         hidden = None if self.progress and label else True
         with _blas().limit(limits=1):
             pool = ThreadPoolExecutor(self.n_jobs)
@@ -52,9 +66,22 @@ class Workers:
     def gather(
         self, function: Callable[[slice], Result], count: int, label: str | None = None
     ) -> Result:
-        """Run `function` on each chunk of `count` rows and join the arrays or `RowArrays`.
+        """Run a function on each chunk of rows, and join the results.
 
         Each chunk is written straight into its place, so the result is never held twice.
+
+        Parameters
+        ----------
+        function : callable
+            Takes a slice of rows, and returns an array or `RowArrays` with one row for each.
+        count : int
+            The number of rows, at least 1.
+        label : str, optional
+            Names the progress bar.
+
+        Returns
+        -------
+        (count, ...) ndarray or RowArrays
         """
         joined: list[Any] = []
         allocating = Lock()

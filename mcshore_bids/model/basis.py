@@ -22,20 +22,44 @@ B_UNIT = 1000.0
 
 
 def zeta_of(diffusivity: ArrayLike, tau: float) -> Array:
-    """Return the scale ζ, in 1/mm², at which φ_000 decays with `diffusivity`, in mm²/s."""
+    """Return the scale ζ = 1/(8π²τD), at which φ_000 decays as exp(−bD).
+
+    The formula is its own inverse: given ζ, it returns D.
+
+    Parameters
+    ----------
+    diffusivity : array_like
+        D, in mm²/s.
+    tau : float
+        The diffusion time, in seconds.
+
+    Returns
+    -------
+    ndarray
+        ζ in 1/mm², shaped like `diffusivity`.
+    """
     return 1 / (8 * np.pi**2 * tau * np.asarray(diffusivity, float))
 
 
 class ShoreBasis:
-    """The functions up to one radial order. Get one from `shore_basis`.
+    """The functions up to one radial order, in the sequence of equation 7.
+
+    Get one from `shore_basis`.
+
+    Parameters
+    ----------
+    order : int
+        The radial order L, which is even.
 
     Attributes
     ----------
-    n, ell, m : (size,)
+    size : int
+        The number of functions.
+    n, ell, m : (size,) ndarray
         The indices of each function.
-    harmonic : (size,)
+    harmonic : (size,) ndarray
         The place of its harmonic in MRtrix3's order.
-    degree : (size,)
+    degree : (size,) ndarray
         The highest power of b in its polynomial.
     """
 
@@ -55,37 +79,107 @@ class ShoreBasis:
         self._laguerre = self._laguerre_coefficients()
 
     def matrix(self, acquisition: Acquisition, zeta: float) -> Array:
-        """Evaluate every function at every volume, giving (volumes, size)."""
+        """Evaluate every function φ_nlm at every volume (equation 5).
+
+        Parameters
+        ----------
+        acquisition : Acquisition
+        zeta : float
+            The scale, in 1/mm².
+
+        Returns
+        -------
+        (volumes, size) ndarray
+            In mm^(3/2).
+        """
         polynomials = self.to_polynomial(np.eye(self.size), np.array([zeta]), acquisition.tau)
         decay = np.exp(-(acquisition.qvals**2) / (2 * zeta))
         return np.asarray(decay[:, None] * (self.terms(acquisition) @ polynomials.T))
 
     def signal(self, coefficients: Array, zeta: Array, tau: float, at: Acquisition) -> Array:
-        """Evaluate coefficients (n, size) with scales (n,), giving (n, volumes).
+        """Sum each voxel's series Σ a_nlm·φ_nlm (equation 7).
 
-        `tau` is the diffusion time of the fit. Volumes are placed by b, so `at` may have another.
+        Parameters
+        ----------
+        coefficients : (n, size) ndarray
+        zeta : (n,) ndarray
+            The scales, in 1/mm².
+        tau : float
+            The diffusion time of the fit, in seconds.
+        at : Acquisition
+            Its volumes are placed by b, so it may have another diffusion time.
+
+        Returns
+        -------
+        (n, volumes) ndarray
+            The signal without relaxation.
         """
         decay = np.exp(-np.outer(zeta_of(zeta, tau), at.bvals))
         return np.asarray(decay * (self.to_polynomial(coefficients, zeta, tau) @ self.terms(at).T))
 
     def terms(self, acquisition: Acquisition) -> Array:
-        """Evaluate the polynomial's terms b^d·Y_lm, giving (volumes, size)."""
+        """Evaluate the polynomial's terms (b / `B_UNIT`)^degree·Y_lm(u).
+
+        Parameters
+        ----------
+        acquisition : Acquisition
+
+        Returns
+        -------
+        (volumes, size) ndarray
+        """
         directions = np.where(acquisition.b0_mask[:, None], [0.0, 0.0, 1.0], acquisition.bvecs)
         angular = harmonics(self.order, directions)[:, self.harmonic]
         return np.asarray(angular * (acquisition.bvals[:, None] / B_UNIT) ** self.degree)
 
     def to_polynomial(self, coefficients: Array, zeta: Array, tau: float) -> Array:
-        """Turn SHORE coefficients (n, size) with scales (n,) into coefficients of `terms`."""
+        """Turn SHORE coefficients into coefficients of `terms`.
+
+        Parameters
+        ----------
+        coefficients : (n, size) ndarray
+        zeta : (n,) or (1,) ndarray
+            The scales, in 1/mm².
+        tau : float
+            The diffusion time, in seconds.
+
+        Returns
+        -------
+        (n, size) ndarray
+            In the units of the signal.
+        """
         return np.asarray(coefficients @ self._laguerre * self._term_scale(zeta, tau))
 
     def from_polynomial(self, polynomial: Array, zeta: Array, tau: float) -> Array:
-        """Undo `to_polynomial`."""
+        """Undo `to_polynomial`.
+
+        Parameters
+        ----------
+        polynomial : (n, size) ndarray
+            Coefficients of `terms`.
+        zeta : (n,) or (1,) ndarray
+            The scales, in 1/mm².
+        tau : float
+            The diffusion time, in seconds.
+
+        Returns
+        -------
+        (n, size) ndarray
+            SHORE coefficients.
+        """
         return np.asarray(polynomial / self._term_scale(zeta, tau) @ np.linalg.inv(self._laguerre))
 
     def moments(self, power: int) -> Array:
         """Return ∫ G_nl(q | 1)·q^power dq for each function.
 
-        At another scale the integral is ζ^((2·power − 1)/4) times as large.
+        Parameters
+        ----------
+        power : int
+
+        Returns
+        -------
+        (size,) ndarray
+            At another scale the integral is ζ^((2·power − 1)/4) times as large.
         """
         exponent = self.degree + (power + 1) / 2
         return np.asarray(self._laguerre @ (2 ** (exponent - 1) * gamma(exponent)))
@@ -97,7 +191,7 @@ class ShoreBasis:
         return np.asarray(powers[:, self.degree])
 
     def _laguerre_coefficients(self) -> Array:
-        """Row i holds G_i(q | 1)·exp(x/2) as coefficients of x^degree, where x = q²."""
+        """Expand equation 6: row i holds G_i(q | 1)·exp(x/2) in powers of x = q²."""
         k = self.n - self.ell
         norm = np.sqrt(2 * factorial(k) / gamma(self.n + 1.5))
         series = (-1.0) ** k * binom(self.n[:, None] + 0.5, k[:, None] - k) / factorial(k)
@@ -107,5 +201,15 @@ class ShoreBasis:
 
 @cache
 def shore_basis(order: int) -> ShoreBasis:
-    """Return the basis of an even radial order: 1, 7, 22, 50 or 95 functions for 0 to 8."""
+    """Return the basis of a radial order, which is built once.
+
+    Parameters
+    ----------
+    order : int
+        0, 2, 4, 6 or 8, for 1, 7, 22, 50 or 95 functions.
+
+    Returns
+    -------
+    ShoreBasis
+    """
     return ShoreBasis(order)

@@ -10,10 +10,22 @@ from mcshore_bids.arrays import Array
 
 
 def harmonics(order: int, directions: Array) -> Array:
-    """Evaluate all harmonics up to `order` at unit vectors (n, 3), giving (n, harmonics).
+    """Evaluate the harmonics Y_lm of equation 5.
 
     On the sphere they span the same space as the monomials of degree `order`, which are much
     cheaper to evaluate for a whole brain of directions.
+
+    Parameters
+    ----------
+    order : int
+        The highest degree l, which is even.
+    directions : (n, 3) ndarray
+        Unit vectors.
+
+    Returns
+    -------
+    (n, harmonics) ndarray
+        Ordered by l, then m.
     """
     return _monomials(order, directions) @ _from_monomials(order)
 
@@ -24,7 +36,17 @@ def harmonic_count(order: int) -> int:
 
 
 def spiral(count: int) -> Array:
-    """Return (count, 3) unit vectors spread evenly over one hemisphere."""
+    """Spread directions evenly over the hemisphere z > 0.
+
+    Parameters
+    ----------
+    count : int
+
+    Returns
+    -------
+    (count, 3) ndarray
+        Unit vectors.
+    """
     z = (np.arange(count) + 0.5) / count
     azimuth = np.arange(count) * np.pi * (3 - np.sqrt(5))
     radius = np.sqrt(1 - z**2)
@@ -32,7 +54,17 @@ def spiral(count: int) -> Array:
 
 
 def principal_direction(coefficients: Array) -> Array:
-    """Return the unit vectors (n, 3) at which the l = 2 part of each function is largest."""
+    """Find where the l = 2 part of each function on the sphere is largest.
+
+    Parameters
+    ----------
+    coefficients : (n, harmonics) ndarray
+
+    Returns
+    -------
+    (n, 3) ndarray
+        Unit vectors, of either sign. Functions of order 0 get the z axis.
+    """
     if coefficients.shape[1] == 1:
         return np.tile([0.0, 0.0, 1.0], (len(coefficients), 1))
     zz, yz, yy, xz, xy, xx = _from_monomials(2)[:, 1:] @ np.nan_to_num(coefficients[:, 1:6]).T

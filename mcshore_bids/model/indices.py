@@ -21,13 +21,15 @@ _SPHERE_INTEGRAL = np.sqrt(4 * np.pi)  # of Y_00
 
 @dataclass(frozen=True)
 class Expansion:
-    """A diffusion signal in the 3D-SHORE basis, for each of n voxels.
+    """A diffusion signal in the 3D-SHORE basis (equation 7), for each of n voxels.
 
     Attributes
     ----------
-    coefficients : (n, basis size)
+    order : int
+        The radial order.
+    coefficients : (n, basis size) ndarray
         Not normalised: their signal at q = 0 is the compartment's amplitude.
-    zeta : (n,)
+    zeta : (n,) ndarray
         The scale, in 1/mm².
     """
 
@@ -39,13 +41,25 @@ class Expansion:
         return Expansion(self.order, self.coefficients[rows], self.zeta[rows])
 
     def amplitude(self) -> Array:
-        """Return the signal at q = 0, which is the integral of the propagator."""
+        """Return the signal at q = 0, (n,), which is the integral of the propagator."""
         return _SPHERE_INTEGRAL * self.moment(2, 0, displacement=True)[:, 0]
 
     def moment(self, power: int, order: int, *, displacement: bool = False) -> Array:
         """Integrate signal·q^power, or propagator·r^power, along rays from the origin.
 
-        Returns a function on the sphere as harmonics up to `order`, (n, harmonics).
+        Parameters
+        ----------
+        power : int
+            Of q in 1/mm, or of r in mm.
+        order : int
+            The highest degree of the harmonics to return.
+        displacement : bool
+            Integrate the propagator in place of the signal.
+
+        Returns
+        -------
+        (n, harmonics) ndarray
+            The integral as a function on the sphere.
         """
         basis = shore_basis(self.order)
         weights, scale = basis.moments(power), self.zeta.astype(float)
@@ -59,6 +73,18 @@ class Propagator:
     """The sum of some expansions, scaled so that its own E(0) is 1.
 
     Every result is NaN where the amplitude is not positive.
+
+    Parameters
+    ----------
+    parts : sequence of Expansion
+        Of the same n voxels. Their orders and scales may differ.
+
+    Attributes
+    ----------
+    order : int
+        The highest radial order of a part.
+    amplitude : (n,) ndarray
+        The summed signal at q = 0, before scaling.
     """
 
     def __init__(self, parts: Sequence[Expansion]) -> None:
@@ -68,22 +94,38 @@ class Propagator:
         self.amplitude = np.where(amplitude > 0, amplitude, np.nan)
 
     def coefficients(self) -> Array:
-        """Return coefficients in the basis of the first part, (n, basis size).
+        """Return the a_nlm of the normalised signal, in the basis of the first part.
 
         Further parts must be isotropic Gaussians. They are approximated, keeping their amplitude.
+
+        Returns
+        -------
+        (n, basis size) ndarray
+            In mm^(−3/2).
         """
         first, *others = self._parts
         total = first.coefficients + sum(_gaussian_in_basis(part, first) for part in others)
         return np.asarray(total / self.amplitude[:, None])
 
     def odf_sh(self) -> Array:
-        """Return the solid-angle ODF ∫ P(r·u)·r² dr as harmonics, (n, harmonics)."""
+        """Return the solid-angle ODF, ∫ P(r·u)·r² dr.
+
+        Returns
+        -------
+        (n, harmonics) ndarray
+            In MRtrix3's basis, up to `order`. Each ODF integrates to 1.
+        """
         return self._moment(2, self.order, displacement=True)
 
     def indices(self) -> dict[str, Array]:
-        """Return ``rtop``, ``rtap``, ``rtpp``, ``msd`` and ``gfa``, each (n,), in powers of mm.
+        """Return the scalar indices.
 
         RTAP and RTPP follow the principal axis of the ODF's l = 2 part.
+
+        Returns
+        -------
+        dict of (n,) ndarray
+            ``rtop`` in 1/mm³, ``rtap`` in 1/mm², ``rtpp`` in 1/mm, ``msd`` in mm² and ``gfa``.
         """
         odf = self.odf_sh()
         along = harmonics(self.order, principal_direction(odf))

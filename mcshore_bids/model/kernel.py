@@ -11,10 +11,23 @@ FW_DIFFUSIVITY = 3.0e-3
 
 
 def recovery(acquisition: Acquisition, t1: ArrayLike, efficiency: ArrayLike = 1.0) -> Array:
-    """Return the signed longitudinal magnetisation, of shape ``t1.shape + (volumes,)``.
+    """Return the signed longitudinal magnetisation, as a share of its relaxed value.
 
     R = 1 − (1 + η)·exp(−TI/T1) + η·exp(−TR/T1). With η = 1 and no repetition time this is the
-    kernel of Bogusz and Pieciak. Without inversion times it is 1.
+    first factor in equations 4 and 8 of Bogusz and Pieciak.
+
+    Parameters
+    ----------
+    acquisition : Acquisition
+    t1 : array_like
+        In seconds.
+    efficiency : array_like
+        The inversion efficiency η: one number, or one for each T1.
+
+    Returns
+    -------
+    (..., volumes) ndarray
+        The leading axes are those of `t1`. Without inversion times it is 1.
     """
     rate = 1 / np.asarray(t1, float)[..., None]
     eta = np.asarray(efficiency, float)[..., None]
@@ -29,7 +42,20 @@ def recovery(acquisition: Acquisition, t1: ArrayLike, efficiency: ArrayLike = 1.
 def recovery_and_slope(
     acquisition: Acquisition, t1: Array, efficiency: float
 ) -> tuple[Array, Array]:
-    """Return `recovery` for T1s (n,) and its derivative in log T1, as float32 (n, volumes)."""
+    """Return `recovery` and its derivative in log T1, in single precision.
+
+    Parameters
+    ----------
+    acquisition : Acquisition
+    t1 : (n,) ndarray
+        In seconds.
+    efficiency : float
+        The inversion efficiency η.
+
+    Returns
+    -------
+    signal, slope : (n, volumes) ndarray of float32
+    """
     if acquisition.inversion_times is None:
         shape = (len(t1), len(acquisition))
         return np.ones(shape, np.float32), np.zeros(shape, np.float32)
@@ -49,5 +75,15 @@ def recovery_and_slope(
 
 
 def t1_grid(points: int = 50) -> Array:
-    """Return the paper's geometric grid of T1 values, from 10 ms to 5 s."""
+    """Return the paper's geometric grid of T1 values, which equation 10 runs over.
+
+    Parameters
+    ----------
+    points : int
+
+    Returns
+    -------
+    (points,) ndarray
+        In seconds, from 0.01 to 5.
+    """
     return np.geomspace(0.01, 5.0, points)

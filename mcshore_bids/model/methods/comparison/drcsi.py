@@ -32,9 +32,23 @@ _NEWTON_TOLERANCE = 1e-9
 def solve_dr_csi(
     dictionary: Array, signals: Array, layout: Layout, weight: float, workers: Workers
 ) -> tuple[sparse.csr_array, bool]:
-    """Return the spectra (voxels, atoms) and whether they settled.
+    """Solve equation 3 with a penalty on the differences between neighbours.
 
-    `dictionary` is (atoms, samples), `signals` is (voxels, samples) and `weight` is λ.
+    Parameters
+    ----------
+    dictionary : (atoms, samples) ndarray
+    signals : (voxels, samples) ndarray
+    layout : Layout
+        Where the voxels lie, on a grid with three axes.
+    weight : float
+        λ.
+    workers : Workers
+
+    Returns
+    -------
+    spectra : (voxels, atoms) csr_array
+    settled : bool
+        False if `MOST_SWEEPS` were not enough.
     """
     colour = np.sum(layout.positions(), axis=0) % 2
     order = np.argsort(colour, kind="stable")

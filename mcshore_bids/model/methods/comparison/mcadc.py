@@ -1,7 +1,6 @@
 """MC-ADC: a non-negative spectrum over T1 and an isotropic diffusivity, by DR-CSI or SPIJN."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -26,32 +25,74 @@ _RANK_TOLERANCE = 1e-4
 
 @dataclass(frozen=True)
 class CorrelationSpectra:
-    """Sparse amplitudes (rows, T1 values × diffusivities), the diffusivity changing fastest."""
+    """Each voxel's spectrum over T1 and diffusivity.
+
+    Attributes
+    ----------
+    t1 : (T1 values,) ndarray
+        In seconds.
+    efficiency : float
+        Of the inversion.
+    amplitudes : (rows, T1 values · diffusivities) csr_array
+        In the scan's working units. The diffusivity changes fastest.
+    """
 
     t1: Array
     efficiency: float
     amplitudes: sparse.csr_array
 
     def predict(self, acquisition: Acquisition, rows: Rows) -> Array:
-        """Return the signed signal (rows, volumes)."""
-        amplitudes = self.amplitudes[rows]
-        return np.asarray(amplitudes @ _dictionary(acquisition, self.t1, self.efficiency))
+        """Sum the spectrum over its kernels: equation 2, the discrete form of equation 1.
+
+        Parameters
+        ----------
+        acquisition : Acquisition
+        rows : slice or ndarray
+
+        Returns
+        -------
+        (rows, volumes) ndarray
+            Signed, in the scan's working units.
+        """
+        return self.amplitudes[rows] @ _dictionary(acquisition, self.t1, self.efficiency)
 
 
 def fit_dr_csi(scan: FitData) -> Estimate:
-    """Fit with a penalty on the differences between neighbouring voxels."""
+    """Fit with a penalty on the differences between neighbouring voxels.
+
+    Parameters
+    ----------
+    scan : FitData
+        On a grid with three axes.
+
+    Returns
+    -------
+    Estimate
+        With the `spectrum_maps`. If the solver did not settle, every voxel is flagged.
+    """
     amplitudes, settled = solve_dr_csi(*_compress(scan), scan.voxels.layout, _LAMBDA, scan.workers)
     flags = np.full(len(scan), 0 if settled else Flag.NOT_CONVERGED, np.uint8)
     return _estimate(scan, amplitudes, flags)
 
 
 def fit_spijn(scan: FitData) -> Estimate:
-    """Fit with a penalty on the number of atoms that the whole scan uses."""
+    """Fit with a penalty on the number of atoms that the whole scan uses.
+
+    Parameters
+    ----------
+    scan : FitData
+
+    Returns
+    -------
+    Estimate
+        With the `spectrum_maps`.
+    """
     problem = JointProblem(*_compress(scan), scan.workers)
     return _estimate(scan, problem.amplitudes(problem.solve(_LAMBDA)))
 
 
 def _dictionary(acquisition: Acquisition, t1: Array, efficiency: float) -> Array:
+    """Return the kernels of equation 4, (T1 values · diffusivities, volumes)."""
     decay = np.exp(-np.outer(_DIFFUSIVITIES, acquisition.bvals))
     atoms = recovery(acquisition, t1, efficiency)[:, None] * decay
     return np.asarray(atoms).reshape(-1, len(acquisition))
@@ -78,11 +119,10 @@ def _compress(scan: FitData) -> tuple[Array, Array]:
 def _estimate(scan: FitData, amplitudes: sparse.csr_array, flags: Array | None = None) -> Estimate:
     t1 = t1_grid(scan.options.t1_points)
     over_t1 = amplitudes @ np.repeat(np.eye(len(t1), dtype=np.float32), len(_DIFFUSIVITIES), axis=0)
-    metadata: dict[str, Any] = {"Lambda": _LAMBDA, "DiffusivityGrid": _DIFFUSIVITIES.tolist()}
     return Estimate(
         predictor=CorrelationSpectra(t1, scan.calibration.efficiency, amplitudes),
         parameters=spectrum_maps(over_t1, t1, scan.options.fw_threshold),
         flags=flags,
         t1_grid=t1,
-        metadata=metadata,
+        metadata={"Lambda": _LAMBDA, "DiffusivityGrid": _DIFFUSIVITIES.tolist()},
     )

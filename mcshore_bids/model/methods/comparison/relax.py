@@ -24,7 +24,18 @@ _SHORE_CHUNK = 32
 
 @dataclass(frozen=True)
 class RelaxedShore:
-    """One expansion and one T1 (rows,) for each voxel."""
+    """One expansion and one T1 for each voxel.
+
+    Attributes
+    ----------
+    expansion : Expansion
+    t1 : (rows,) ndarray
+        In seconds.
+    tau : float
+        The diffusion time, in seconds.
+    efficiency : float
+        Of the inversion.
+    """
 
     expansion: Expansion
     t1: Array
@@ -32,26 +43,66 @@ class RelaxedShore:
     efficiency: float
 
     def predict(self, acquisition: Acquisition, rows: Rows) -> Array:
-        """Return the signed signal (rows, volumes)."""
+        """Return the expansion's signal times the recovery.
+
+        Parameters
+        ----------
+        acquisition : Acquisition
+        rows : slice or ndarray
+
+        Returns
+        -------
+        (rows, volumes) ndarray
+            Signed, in the scan's working units.
+        """
         part = self.expansion[rows]
-        relaxed = shore_basis(part.order).signal(
-            part.coefficients, part.zeta, self.tau, acquisition
-        )
+        basis = shore_basis(part.order)
+        relaxed = basis.signal(part.coefficients, part.zeta, self.tau, acquisition)
         return np.asarray(relaxed * recovery(acquisition, self.t1[rows], self.efficiency))
 
 
 def fit_relax_adc(scan: FitData) -> Estimate:
-    """Fit PD, T1 and one diffusivity to all volumes."""
+    """Fit PD, T1 and one diffusivity to all volumes.
+
+    Parameters
+    ----------
+    scan : FitData
+
+    Returns
+    -------
+    Estimate
+        With ``pd``, ``t1`` in seconds and ``md`` in mm²/s.
+    """
     return _fit_gaussian(scan, isotropic=True)
 
 
 def fit_relax_dti(scan: FitData) -> Estimate:
-    """Fit PD, T1 and a tensor to all volumes. With too few directions this is Relax-ADC."""
+    """Fit PD, T1 and a tensor to all volumes. With too few directions this is Relax-ADC.
+
+    Parameters
+    ----------
+    scan : FitData
+
+    Returns
+    -------
+    Estimate
+        With ``pd``, ``t1`` in seconds, ``md`` in mm²/s and, given a tensor, ``fa``.
+    """
     return _fit_gaussian(scan, isotropic=not determines_tensor(scan.acquisition))
 
 
 def fit_relax_shore(scan: FitData) -> Estimate:
-    """Fit 3D-SHORE coefficients, with T1 and ζ held at what Relax-DTI gives on the low shells."""
+    """Fit 3D-SHORE coefficients, with T1 and ζ held at what Relax-DTI gives on the low shells.
+
+    Parameters
+    ----------
+    scan : FitData
+
+    Returns
+    -------
+    Estimate
+        With ``pd``, ``t1`` in seconds, ``zeta`` in 1/mm² and the ``total`` expansion.
+    """
     acquisition, efficiency = scan.acquisition, scan.calibration.efficiency
     basis, t1 = shore_basis(scan.radial_order), scan.tensors.t1
     diffusivity = np.clip(scan.tensors.md, *DIFFUSIVITY_RANGE)
@@ -68,9 +119,8 @@ def fit_relax_shore(scan: FitData) -> Estimate:
         design = (polynomials @ terms.T).reshape(len(envelope), basis.size, -1)
         design *= envelope[:, None]
         correlations = design @ scan.signed(rows)[..., None]
-        return np.linalg.solve(design @ design.mT + penalty, correlations)[..., 0].astype(
-            np.float32
-        )
+        solution = np.linalg.solve(design @ design.mT + penalty, correlations)
+        return solution[..., 0].astype(np.float32)
 
     coefficients = scan.workers.at_most(_SHORE_CHUNK).gather(solve, len(scan), "Relax-SHORE")
     expansion = Expansion(basis.order, coefficients, zeta)

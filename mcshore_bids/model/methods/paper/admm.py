@@ -4,7 +4,7 @@ For each block of V voxels, with signals S (V, volumes) and coefficients F (V, a
 
     ½‖S − FDᵀ‖² + λ₁‖F‖₁ + λ₂‖WF‖₁.
 
-The iterates are those of the paper's algorithm with over-relaxation, in a cheaper form:
+The iterates are those of the paper's equation 20 with over-relaxation, in a cheaper form:
 
 - The F-update is a Sylvester equation, F·DᵀD + αF + βWᵀW·F = R. In the eigenvectors Q of DᵀD and
   U of WᵀW it is a division, so no Kronecker product is formed and Q serves every λ and block.
@@ -30,10 +30,19 @@ _LEAST_LAMBDA = 1e-4
 
 
 def fusion_matrices(signals: Array) -> Array:
-    """Return W (blocks, V, V) for signals (blocks, V, volumes).
+    """Return the weighting matrix W of each block (equation 17).
 
     Row i compares voxel i with the mean of the others, weighted by the cosine between their
     signals. Opposed signals get no weight, and a voxel with no similar neighbour has a zero row.
+
+    Parameters
+    ----------
+    signals : (blocks, V, volumes) ndarray
+
+    Returns
+    -------
+    (blocks, V, V) ndarray
+        Each row sums to zero.
     """
     norms = np.linalg.norm(signals, axis=2, keepdims=True)
     unit = signals / np.where(norms > 0, norms, 1).astype(float)
@@ -44,7 +53,12 @@ def fusion_matrices(signals: Array) -> Array:
 
 
 class ADMM:
-    """A dictionary (volumes, atoms), factorised once."""
+    """The solver for one dictionary, which it factorises once.
+
+    Parameters
+    ----------
+    dictionary : (volumes, atoms) ndarray
+    """
 
     def __init__(self, dictionary: Array) -> None:
         eigenvalues, vectors = np.linalg.eigh(dictionary.T @ dictionary)
@@ -53,11 +67,23 @@ class ADMM:
         self._vectors = vectors.astype(np.float32)
 
     def solve(self, signals: Array, lambdas: Array, *, fused: bool) -> tuple[Array, Array]:
-        """Fit signals (blocks, V, volumes), in which all-zero rows pad the blocks.
+        """Minimise the objective of ``s``, ``l`` or ``wl`` (equations 13, 15 and 16).
 
-        `lambdas` (blocks, 2) holds λ₁ and λ₂, which counts only if `fused`. Returns coefficients
-        (blocks, V, atoms) and whether each voxel converged. A block's result does not depend on
-        the other blocks.
+        A block's result does not depend on the other blocks.
+
+        Parameters
+        ----------
+        signals : (blocks, V, volumes) ndarray
+            Signed, and scaled so that PD is near 100. Rows of zeros pad the blocks.
+        lambdas : (blocks, 2) ndarray
+            λ₁ and λ₂.
+        fused : bool
+            Whether the term with λ₂ counts.
+
+        Returns
+        -------
+        coefficients : (blocks, V, atoms) ndarray of float32
+        converged : (blocks, V) ndarray of bool
         """
         shape = signals.shape[:2]
         if not fused:
@@ -73,6 +99,7 @@ class ADMM:
         return coefficients.reshape(*shape, -1), converged.reshape(shape)
 
     def _batch(self, signals: Array, lambdas: Array, fused: bool) -> "_Batch":
+        """Split the variables (equation 18) and diagonalise the Lagrangian (equation 19)."""
         blocks, size, volumes = signals.shape
         penalties = _penalty_parameters(lambdas, self._eigenvalues)
         projected = (signals.reshape(-1, volumes) @ self._rotated).reshape(blocks, size, -1)
@@ -99,9 +126,10 @@ class ADMM:
         return _Batch(np.arange(blocks), state, *single)
 
     def _iterate(self, batch: "_Batch", coefficients: Array, converged: Array) -> None:
-        """Run until every block is done, writing each one's result as it finishes."""
+        """Run equation 20 until every block is done, writing each one's result as it finishes."""
         size = coefficients.shape[1]
         for iteration in range(1, MOST_ITERATIONS + 1):
+            # Equations 20d and 20e, then the soft threshold of equations 20b and 20c.
             multiplier = np.maximum(np.minimum(batch.state, batch.threshold), -batch.threshold)
             split = batch.state - multiplier
             residual = self._update(batch, split - multiplier)
@@ -121,7 +149,7 @@ class ADMM:
                 batch = batch[~done]
 
     def _update(self, batch: "_Batch", target: Array) -> Array:
-        """Return F, with WF below it, given g − y with h − z below it."""
+        """Return F (equation 20a), with WF below it, given g − y with h − z below it."""
         if batch.fused:
             target = batch.lower @ target
         rotated = _product(target, self._vectors)
@@ -157,7 +185,10 @@ class _Batch:
         return bool(self.state.shape[1] > self.offset.shape[1])
 
     def settled(self, split: Array, residual: Array) -> Array:
-        """Weigh the primal residual by λ and the dual one by the coefficients, as a gap does."""
+        """Weigh the primal residual by λ and the dual one by the coefficients, as a gap does.
+
+        This takes the place of the residuals and tolerances of equations 21 and 22.
+        """
         size = np.abs(split)
         gap = np.vecdot(np.abs(residual), self.threshold + size)
         penalty = self.threshold[..., 0] * size.sum(axis=2)

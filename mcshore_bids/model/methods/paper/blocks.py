@@ -20,12 +20,12 @@ class BlockGroup:
 
     Attributes
     ----------
-    rows : (blocks, V)
+    rows : (blocks, V) ndarray
         The voxels of each block, padded with −1.
-    compartments
+    compartments : (k,) ndarray
         The columns of the spectrum that any voxel of a block uses.
-    diffusivity
-        Sets ζ: the geometric mean of a block's MD, rounded.
+    diffusivity : float
+        Sets ζ: the geometric mean of a block's MD, rounded, in mm²/s.
     """
 
     rows: Array
@@ -39,7 +39,19 @@ class BlockGroup:
 
 
 def tile(layout: Layout, edge: int) -> Array:
-    """Cut the grid into cubes, and return the rows of each occupied one, (blocks, edge³)."""
+    """Cut the grid into cubes that share no voxel.
+
+    Parameters
+    ----------
+    layout : Layout
+    edge : int
+        Of a cube, in voxels. Above 1 the grid must have three axes.
+
+    Returns
+    -------
+    (blocks, edge³) ndarray
+        The rows of each occupied cube, padded with −1.
+    """
     if edge == 1:
         return np.arange(len(layout))[:, None]
     if len(layout.shape) != 3:
@@ -52,7 +64,25 @@ def tile(layout: Layout, edge: int) -> Array:
 
 
 def group_blocks(blocks: Array, support: Array, md: Array, most_voxels: int) -> list[BlockGroup]:
-    """BlockGroup `blocks` (from `tile`), given each row's compartments (rows, k) and MD (rows,)."""
+    """Gather the blocks that have the same compartments and the same rounded MD.
+
+    A block's compartments are the union of its voxels', the set C_v of equation 15.
+
+    Parameters
+    ----------
+    blocks : (blocks, V) ndarray
+        From `tile`.
+    support : (rows, k) ndarray of bool
+        The compartments of each voxel.
+    md : (rows,) ndarray
+        Mean diffusivity, in mm²/s.
+    most_voxels : int
+        A larger group is cut up, but never a block.
+
+    Returns
+    -------
+    list of BlockGroup
+    """
     present = blocks >= 0
     unions = np.asarray(support[blocks].any(axis=1, where=present[..., None]))
     octaves = np.log2(np.clip(md[blocks], *DIFFUSIVITY_RANGE), dtype=float)

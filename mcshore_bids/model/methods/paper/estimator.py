@@ -36,11 +36,19 @@ class SparseCompartments:
 
     Attributes
     ----------
-    t1 : (k,)
-    slots : (rows, k)
+    order : int
+        The radial order.
+    tau : float
+        The diffusion time, in seconds.
+    efficiency : float
+        Of the inversion.
+    t1 : (k,) ndarray
+        In seconds.
+    slots : (rows, k) ndarray
         The row of `coefficients` for each voxel and compartment, or −1 where it has none.
-    coefficients : (slots, basis size)
-    zeta : (rows,)
+    coefficients : (slots, basis size) ndarray
+    zeta : (rows,) ndarray
+        The scale, in 1/mm².
     """
 
     order: int
@@ -52,7 +60,18 @@ class SparseCompartments:
     zeta: Array
 
     def predict(self, acquisition: Acquisition, rows: Rows) -> Array:
-        """Return the signed signal (rows, volumes)."""
+        """Return the signal Df.
+
+        Parameters
+        ----------
+        acquisition : Acquisition
+        rows : slice or ndarray
+
+        Returns
+        -------
+        (rows, volumes) ndarray
+            Signed, in the scan's working units.
+        """
         basis, slots, zeta = shore_basis(self.order), self.slots[rows], self.zeta[rows]
         terms = basis.terms(acquisition).T
         signal = np.zeros((len(slots), len(acquisition)))
@@ -64,7 +83,17 @@ class SparseCompartments:
         return np.asarray(signal * np.exp(-np.outer(zeta_of(zeta, self.tau), acquisition.bvals)))
 
     def expansion(self, longest_t1: float = np.inf) -> Expansion:
-        """Add up the compartments whose T1 is at most `longest_t1`."""
+        """Add up compartments: all for IEW+FW, or those of short T1 for IEW.
+
+        Parameters
+        ----------
+        longest_t1 : float
+            The longest T1 that counts, in seconds.
+
+        Returns
+        -------
+        Expansion
+        """
         total = np.zeros((len(self.slots), self.coefficients.shape[1]), np.float32)
         for slot in self.slots.T[self.t1 <= longest_t1]:
             total[slot >= 0] += self.coefficients[slot[slot >= 0]]
@@ -72,7 +101,19 @@ class SparseCompartments:
 
 
 def fit_paper(scan: FitData, spectrum: Spectrum, method: str) -> Estimate:
-    """Fit ``s``, ``l`` or ``wl``. Without diffusion weighting the spectrum is the whole model."""
+    """Fit ``s``, ``l`` or ``wl``. Without diffusion weighting the spectrum is the whole model.
+
+    Parameters
+    ----------
+    scan : FitData
+    spectrum : Spectrum
+        Of the same rows, from `find_spectrum`.
+    method : {"s", "l", "wl"}
+
+    Returns
+    -------
+    Estimate
+    """
     parameters = spectrum.maps(scan.options.fw_threshold)
     metadata: dict[str, Any] = {"SpectrumLambda": spectrum.weight}
     if not len(scan.acquisition.shells):
@@ -95,7 +136,27 @@ def fit_paper(scan: FitData, spectrum: Spectrum, method: str) -> Estimate:
 def reduced_dictionary(
     acquisition: Acquisition, order: int, zeta: float, t1: Array, efficiency: float
 ) -> Array:
-    """Return [Ψ_1, …, Ψ_k] for the T1 values (k,), of shape (volumes, k · basis size)."""
+    """Return [Ψ_1, …, Ψ_k], the dictionary of some compartments (equations 12 and 14).
+
+    Each Ψ (equation 9) holds the atoms R(TI | T1)·φ_nlm (equation 8) of one T1. The whole grid of
+    T1 values would give the full dictionary (equation 10), which no method needs.
+
+    Parameters
+    ----------
+    acquisition : Acquisition
+    order : int
+        The radial order.
+    zeta : float
+        The scale, in 1/mm².
+    t1 : (k,) ndarray
+        In seconds.
+    efficiency : float
+        Of the inversion.
+
+    Returns
+    -------
+    (volumes, k · basis size) ndarray
+    """
     relaxation = recovery(acquisition, t1, efficiency).T
     diffusion = shore_basis(order).matrix(acquisition, zeta)
     return np.asarray(relaxation[:, :, None] * diffusion[:, None]).reshape(len(acquisition), -1)

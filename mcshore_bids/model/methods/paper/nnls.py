@@ -21,14 +21,20 @@ _MOST_STEPS = 1000
 def nnls(gram: Array, correlations: Array, start: Array | None = None) -> Array:
     """Minimise ½xᵀGx − cᵀx over x ≥ 0, for each row c.
 
+    This is equation 3, with any quadratic penalty taken into G.
+
     Parameters
     ----------
-    gram : (atoms, atoms)
+    gram : (atoms, atoms) ndarray
         G = DᵀD.
-    correlations : (n, atoms)
+    correlations : (n, atoms) ndarray
         Dᵀy for each signal y. An entry of −∞ bars that atom from that signal.
-    start : (n, atoms), optional
+    start : (n, atoms) ndarray, optional
         An earlier solution.
+
+    Returns
+    -------
+    (n, atoms) ndarray
     """
     solutions = np.zeros(correlations.shape) if start is None else np.array(start, float, order="C")
     _solve(np.ascontiguousarray(gram, float), np.ascontiguousarray(correlations, float), solutions)
@@ -104,9 +110,22 @@ def _descend(
 
 @compiled
 def solve_subsystem(gram: Array, c: Array, active: Array, factor: Array, trial: Array) -> int:
-    """Solve Gx = c on the active atoms by Cholesky, into `trial`.
+    """Solve Gx = c on the active atoms by Cholesky, allocating nothing.
 
-    Returns the place of an atom that depends on the others, or −1.
+    Parameters
+    ----------
+    gram : (atoms, atoms) ndarray
+    c : (atoms,) ndarray
+    active : (k,) ndarray of int
+    factor : ndarray
+        Room for the factor, at least (k, k).
+    trial : ndarray
+        Its first k entries receive x.
+
+    Returns
+    -------
+    int
+        The place in `active` of an atom that depends on the others, or −1 if x was found.
     """
     for i in range(len(active)):
         for j in range(i + 1):

@@ -26,15 +26,19 @@ _PAPER_LAMBDA = 1.0
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Each voxel's amplitudes on a grid of T1 values.
+    """Each voxel's amplitudes on a grid of T1 values: the f_b0 of equation 11.
 
     Attributes
     ----------
-    atoms : (k,)
+    grid : (T1 values,) ndarray
+        In seconds.
+    atoms : (k,) ndarray
         The places in `grid` that some voxel uses.
-    amplitudes : (rows, k)
+    amplitudes : (rows, k) ndarray
         In the scan's working units. They sum to the proton density.
-    weight
+    efficiency : float
+        Of the inversion.
+    weight : float
         The λ of the joint sparsity penalty.
     """
 
@@ -46,24 +50,47 @@ class Spectrum:
 
     @property
     def t1(self) -> Array:
-        """The T1 of each atom in use, (k,)."""
+        """The T1 of each atom in use, (k,), in seconds."""
         return np.asarray(self.grid[self.atoms])
 
     def predict(self, acquisition: Acquisition, rows: Rows) -> Array:
-        """Return the signed signal without diffusion weighting, (rows, volumes)."""
+        """Return the signal without diffusion weighting.
+
+        Parameters
+        ----------
+        acquisition : Acquisition
+        rows : slice or ndarray
+
+        Returns
+        -------
+        (rows, volumes) ndarray
+            Signed, in the scan's working units.
+        """
         return np.asarray(self.amplitudes[rows] @ recovery(acquisition, self.t1, self.efficiency))
 
     def maps(self, fw_threshold: float) -> dict[str, Array]:
-        """Return the `spectrum_maps`."""
+        """Return the `spectrum_maps`, with free water above a T1 of `fw_threshold` seconds."""
         amplitudes = np.zeros((len(self.amplitudes), len(self.grid)), np.float32)
         amplitudes[:, self.atoms] = self.amplitudes
         return spectrum_maps(amplitudes, self.grid, fw_threshold)
 
 
 def spectrum_maps(amplitudes: Array, grid: Array, fw_threshold: float) -> dict[str, Array]:
-    """Return ``pd``, ``fwf``, ``t1spectrum`` and ``t1`` of amplitudes (rows, T1 values).
+    """Summarise T1 spectra. The proton density is their sum (equation 11).
 
-    ``t1`` is the mean over the tissue's part of the spectrum, and NaN where that is empty.
+    Parameters
+    ----------
+    amplitudes : (rows, T1 values) ndarray
+    grid : (T1 values,) ndarray
+        In seconds.
+    fw_threshold : float
+        A longer T1 is free water, in seconds.
+
+    Returns
+    -------
+    dict of ndarray
+        ``pd``, ``fwf`` and ``t1``, each (rows,), and ``t1spectrum``, whose rows sum to 1. ``t1``
+        is the mean over the tissue's part of the spectrum, and NaN where that is empty.
     """
     tissue, pd = grid <= fw_threshold, amplitudes.sum(axis=1)
     with np.errstate(invalid="ignore"):
@@ -76,7 +103,21 @@ def spectrum_maps(amplitudes: Array, grid: Array, fw_threshold: float) -> dict[s
 
 
 def find_spectrum(scan: FitData) -> Spectrum:
-    """Solve for all voxels together by SPIJN."""
+    """Solve for the b = 0 volumes of all voxels together, by SPIJN.
+
+    Parameters
+    ----------
+    scan : FitData
+
+    Returns
+    -------
+    Spectrum
+
+    Raises
+    ------
+    ModelError
+        If those volumes hold no signal.
+    """
     unweighted = scan.acquisition.b0_mask
     grid, efficiency = t1_grid(scan.options.t1_points), scan.calibration.efficiency
     signals = scan.workers.gather(lambda rows: scan.signed(rows)[:, unweighted], len(scan))

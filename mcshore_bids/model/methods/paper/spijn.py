@@ -18,9 +18,20 @@ _WEIGHT_FLOOR = 1e-4
 
 
 class JointProblem:
-    """A dictionary (atoms, samples) and signals (voxels, samples), solved by NNLS to begin with.
+    """Signals that share a dictionary, solved by NNLS to begin with.
 
-    Solutions are sparse arrays (voxels, atoms) that hold for atoms and signals of unit norm.
+    A solution is a sparse array (voxels, atoms) that holds for atoms and signals of unit norm.
+
+    Parameters
+    ----------
+    dictionary : (atoms, samples) ndarray
+    signals : (voxels, samples) ndarray
+    workers : Workers
+
+    Attributes
+    ----------
+    start : (voxels, atoms) csr_array
+        The solution without a penalty.
     """
 
     def __init__(self, dictionary: Array, signals: Array, workers: Workers) -> None:
@@ -31,7 +42,17 @@ class JointProblem:
         self.start = self._gather(lambda rows: nnls(gram, self._signals[rows] @ self._atoms.T))
 
     def solve(self, weight: float) -> sparse.csr_array:
-        """Reweight until the solution settles. `weight` is λ."""
+        """Reweight until the solution settles: equation 3 with a penalty on the atoms in use.
+
+        Parameters
+        ----------
+        weight : float
+            λ. Each pass uses λ̄ = λ·log₁₀(voxels).
+
+        Returns
+        -------
+        (voxels, atoms) csr_array
+        """
         solution = self.start
         scaled = weight * np.log10(len(self._signals))
         for _ in range(_MOST_PASSES):
@@ -42,10 +63,21 @@ class JointProblem:
         return solution
 
     def reweight(self, solution: sparse.csr_array, weight: float) -> sparse.csr_array:
-        """Make one pass, with λ̄ = `weight`.
+        """Make one pass.
 
         With c = √w ⊙ x, ‖D·diag(√w)·x − y‖² + λ̄²(Σx)² is plain NNLS in c, whose Gram matrix
         has gained the outer product of λ̄/√w.
+
+        Parameters
+        ----------
+        solution : (voxels, atoms) csr_array
+            Of the pass before. The norms of its columns are the weights w.
+        weight : float
+            λ̄.
+
+        Returns
+        -------
+        (voxels, atoms) csr_array
         """
         usage = np.sqrt(solution.power(2).sum(axis=0))
         used = np.flatnonzero(usage)
@@ -58,7 +90,17 @@ class JointProblem:
         return _widen(reduced, used, len(self._atoms))
 
     def amplitudes(self, solution: sparse.csr_array) -> sparse.csr_array:
-        """Refit each voxel on its own atoms, which undoes the shrinkage, in the signals' units."""
+        """Refit each voxel on its own atoms, which undoes the shrinkage.
+
+        Parameters
+        ----------
+        solution : (voxels, atoms) csr_array
+
+        Returns
+        -------
+        (voxels, atoms) csr_array
+            For the dictionary and the signals as they were given.
+        """
         used = np.unique(solution.indices)
         atoms, start = self._atoms[used], solution[:, used]
         gram = atoms @ atoms.T
@@ -82,7 +124,16 @@ def _normalised(rows: Array) -> tuple[Array, Array]:
 
 
 def to_sparse(dense: Array) -> sparse.csr_array:
-    """Keep the positive entries of a matrix, several times faster than SciPy converts one."""
+    """Keep the positive entries of a matrix, several times faster than SciPy converts one.
+
+    Parameters
+    ----------
+    dense : (rows, columns) ndarray
+
+    Returns
+    -------
+    (rows, columns) csr_array
+    """
     places = np.flatnonzero(dense > 0)
     starts = np.searchsorted(places, np.arange(len(dense) + 1) * dense.shape[1]).astype(np.int32)
     columns = (places % dense.shape[1]).astype(np.int32)

@@ -12,7 +12,22 @@ FOLDS = 5
 
 
 class CrossValidation:
-    """Seeded folds, and the pairs (λ₁, λ₂) to try. A λ that is given stays fixed."""
+    """Seeded folds, and the pairs (λ₁, λ₂) to try.
+
+    Parameters
+    ----------
+    volumes : int
+        How many there are to share out.
+    lambda1, lambda2 : float or None
+        A value stays fixed, and None tries all of `LAMBDA_GRID`.
+    seed : int
+
+    Attributes
+    ----------
+    candidates : (candidates, 2) ndarray
+    folds : (volumes,) ndarray
+        The fold of each volume.
+    """
 
     def __init__(
         self, volumes: int, *, lambda1: float | None, lambda2: float | None, seed: int
@@ -24,7 +39,16 @@ class CrossValidation:
     def errors(self, dictionary: Array, signals: Array, *, fused: bool) -> Array:
         """Return the squared error on each fold of a fit to the others.
 
-        Signals are (blocks, V, volumes), and the result is (blocks, folds, candidates).
+        Parameters
+        ----------
+        dictionary : (volumes, atoms) ndarray
+        signals : (blocks, V, volumes) ndarray
+        fused : bool
+            Whether the term with λ₂ counts.
+
+        Returns
+        -------
+        (blocks, folds, candidates) ndarray
         """
         blocks, count = len(signals), len(self.candidates)
         lambdas = np.repeat(self.candidates, blocks, axis=0)
@@ -39,5 +63,15 @@ class CrossValidation:
         return errors
 
     def choose(self, errors: Array) -> Array:
-        """Return the mean of the folds' winners, (..., 2), for errors (..., folds, candidates)."""
+        """Return the mean of the folds' winners.
+
+        Parameters
+        ----------
+        errors : (..., folds, candidates) ndarray
+
+        Returns
+        -------
+        (..., 2) ndarray
+            λ₁ and λ₂.
+        """
         return np.asarray(self.candidates[errors.argmin(axis=-1)].mean(axis=-2))
