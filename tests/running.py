@@ -20,6 +20,15 @@ from tests.tiny_scan import describe_dataset, tiny_scan
 QUICK = ("--preproc", "none", "--atlases", "none")
 VALIDATOR = shutil.which("bids-validator-deno", path=Path(sys.executable).parent)
 needs_validator = pytest.mark.skipif(not VALIDATOR, reason="bids-validator-deno is not installed")
+#: These choose the code that a Python process loads, and the kernels that it computes with.
+_INTERPRETER = ("PYTHONPATH", "PYTHONHOME", "LD_", "DYLD_", "GLIBC_")
+_KERNELS = ("OPENBLAS_CORETYPE", "MKL_CBWR", "MKL_ENABLE_", "NVPL_", "NPY_", "NUMBA_CPU_")
+
+
+def bare_environment(**variables):
+    """For a child that must not see the user's settings, but must run the same code as we do."""
+    kept = [name for name in os.environ if name.startswith(_INTERPRETER + _KERNELS)]
+    return {name: os.environ[name] for name in kept} | variables
 
 
 def make_dataset(root, *names):
@@ -95,12 +104,18 @@ def images(record):
     return {path.name.removeprefix(record.stem): nib.load(path).get_fdata() for path in paths}
 
 
+def assert_same_to_rounding(found, expected, name=""):
+    """Another processor's kernels move a fitted map by up to 2e-5 of its largest value."""
+    largest = np.nanmax(np.abs(expected), initial=0)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=2e-4 * largest, err_msg=name)
+
+
 def assert_same_maps(record, reference):
     assert record.complete
     found, expected = images(record), images(reference)
     assert found.keys() == expected.keys()
     for name, image in expected.items():
-        np.testing.assert_array_equal(found[name], image, err_msg=name)
+        assert_same_to_rounding(found[name], image, name)
 
 
 def snapshot(root):

@@ -20,6 +20,7 @@ from mcshore_bids.model.maps import INDICES
 from mcshore_bids.settings import FIT_KEYS
 from tests.running import (
     assert_same_maps,
+    bare_environment,
     make_dataset,
     needs_validator,
     only_record,
@@ -222,7 +223,9 @@ def test_a_confined_user_writes_only_where_allowed_and_stays_offline(study):
             prefix=as_a_stranger(),
             setup=AUDIT.format(log=str(log)),
             cwd=home,
-            env={"HOME": str(home), "TMPDIR": str(temporary), "PYTHONDONTWRITEBYTECODE": "1"},
+            env=bare_environment(
+                HOME=str(home), TMPDIR=str(temporary), PYTHONDONTWRITEBYTECODE="1"
+            ),
         )
         messages = job.communicate(timeout=600)[1]
         assert job.returncode == 0, messages

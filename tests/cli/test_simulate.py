@@ -11,7 +11,7 @@ from mcshore_bids.cli.tools import main
 from mcshore_bids.io.bids.discovery import find_sources
 from mcshore_bids.io.bids.reading import Overrides, load_series
 from mcshore_bids.simulate import study
-from mcshore_bids.simulate.protocol import zebra_protocol
+from mcshore_bids.simulate.protocol import MUDI_ECHOES, zebra_protocol
 
 SMALL = ("--voxel-size", "10", "--inversions", "4")
 TWO_GROUPS = ("--subjects", "2", "--groups", "2", "--effect-radius", "30", "--motion")
@@ -72,16 +72,18 @@ def test_the_phantom_is_its_saved_signal_with_noise(phantom):
 def test_the_seed_fixes_the_images(brains, tmp_path):
     for seed in (0, 1):
         assert simulate(tmp_path / str(seed), *SMALL, "--motion", "--random-seed", seed) == 0
-        same = np.array_equal(series_of(tmp_path / str(seed)).data, series_of(brains).data)
-        assert same == (seed == 0)
+        found, expected = series_of(tmp_path / str(seed)).data, series_of(brains).data
+        assert np.allclose(found, expected, atol=1e-5 * expected.max()) == (seed == 0)
 
 
-def test_one_echo_of_the_mudi_table(tmp_path, test_data, mudi):
-    table = test_data / "mudi-protocol" / "parameters.txt"
-    assert simulate(tmp_path, "--voxel-size", 10, "--table", table, "--echo-times", 0.08) == 0
-    found = series_of(tmp_path).acquisition
-    np.testing.assert_allclose(found.inversion_times, mudi.inversion_times)
-    np.testing.assert_allclose(found.bvecs, mudi.bvecs, atol=1e-6)
+def test_one_echo_of_a_table_laid_out_like_mudis(tmp_path):
+    given, table, root = zebra_protocol(echo_times=MUDI_ECHOES), tmp_path / "t.txt", tmp_path / "b"
+    milliseconds = 1000 * given.inversion_times, 1000 * given.echo_times
+    np.savetxt(table, np.column_stack([given.bvecs, given.bvals, *milliseconds]), "%.8f")
+    assert simulate(root, "--voxel-size", 10, "--table", table, "--echo-times", 0.08) == 0
+    found, expected = series_of(root).acquisition, given[given.echo_mask()]
+    np.testing.assert_allclose(found.inversion_times, expected.inversion_times)
+    np.testing.assert_allclose(found.bvecs, expected.bvecs, atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -5,13 +5,15 @@ import sys
 
 from containers.descriptor import DESCRIPTOR, describe
 from mcshore_bids.cli.parser import build_parser
+from tests.running import bare_environment
 
 
 def bosh(home, *words):
     """Boutiques keeps a cache in the home folder, so it gets its own."""
     code = "import sys; from boutiques.bosh import bosh; print(bosh(sys.argv[1:]))"
     command = [sys.executable, "-c", code, *map(str, words)]
-    result = subprocess.run(command, env={"HOME": str(home)}, capture_output=True, text=True)
+    env = bare_environment(HOME=str(home))
+    result = subprocess.run(command, env=env, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     return result.stdout
 

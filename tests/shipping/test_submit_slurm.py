@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from mcshore_bids.cli.parser import build_parser
+from tests.running import bare_environment
 
 LAUNCHER = Path(__file__).parents[2] / "workflows" / "submit-slurm.sh"
 RECORDER = f"""#!{sys.executable} -S
@@ -38,7 +39,7 @@ class Cluster:
 
     def launch(self, *options, before=(), **variables):
         command = [LAUNCHER, *before, self.bids.name, self.out.name, *options]
-        env = {"PATH": f"{self.bin}:{os.environ['PATH']}", **variables}
+        env = bare_environment(PATH=f"{self.bin}:{os.environ['PATH']}") | variables
         return subprocess.run(command, cwd=self.root, env=env, capture_output=True, text=True)
 
     def calls(self, name):
@@ -47,7 +48,8 @@ class Cluster:
 
     def run_job(self, number, task=0, program="mcshore-bids"):
         script = self.calls("sbatch")[number][1]
-        subprocess.run(["bash", "-c", script], env={"SLURM_ARRAY_TASK_ID": str(task)}, check=True)
+        env = bare_environment(SLURM_ARRAY_TASK_ID=str(task))
+        subprocess.run(["bash", "-c", script], env=env, check=True)
         return self.calls(program)[-1][0]
 
 

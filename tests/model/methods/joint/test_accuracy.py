@@ -15,10 +15,11 @@ ZEBRA = zebra_protocol()
 
 
 @pytest.mark.parametrize(("t1", "efficiency"), [(T1_AT_3T, 0.85), (T1_OF_THE_PAPER, 1.0)])
-def test_joint_meets_its_targets_on_the_mudi_table(mudi, t1, efficiency):
+def test_joint_meets_its_targets_on_the_mudi_protocol(mudi_like, t1, efficiency):
     phantom = make_phantom(7, t1, seed=11)
-    fit, voxels = trial(phantom, mudi, efficiency=efficiency)
-    joint, paper = summarise(voxels), summarise(trial(phantom, mudi, "s", efficiency=efficiency)[1])
+    fit, voxels = trial(phantom, mudi_like, efficiency=efficiency)
+    joint = summarise(voxels)
+    paper = summarise(trial(phantom, mudi_like, "s", efficiency=efficiency)[1])
     assert joint["FW error"] <= min(0.03, paper["FW error"] / 2)
     assert joint["FW in CSF"] >= 0.95
     assert joint["MSD %"] <= 7

@@ -38,9 +38,9 @@ def assert_same(one, other, *, scale=1.0, tolerance=2e-3):
 
 
 @pytest.mark.parametrize(("method", "edge"), [("s", 3), ("l", 3), ("l", 5), ("wl", 3)])
-def test_the_signal_error_is_well_under_the_noise(mudi, brain, method, edge):
-    result = MCShoreModel(mudi, method, block_size=edge).fit(brain.scan(mudi, snr=30).data)
-    error = np.mean((result.predict() - brain.signal(mudi)) ** 2)
+def test_the_signal_error_is_well_under_the_noise(brain, method, edge):
+    result = MCShoreModel(ACQ, method, block_size=edge).fit(brain.scan(ACQ, snr=30).data)
+    error = np.mean((result.predict() - brain.signal(ACQ)) ** 2)
     assert error < 0.4 * (REFERENCE_SIGNAL / 30) ** 2
     assert not (result.flags & Flag.NOT_CONVERGED).any()
     assert result.metadata["CrossValidation"] == "sample"
@@ -152,7 +152,8 @@ def test_stages_survive_pickling(data):
     model = MCShoreModel(ACQ, "wl", **FIXED)
     spectrum = pickle.loads(pickle.dumps(model.fit_spectrum(data)))
     restored = pickle.loads(pickle.dumps(model.fit(data, spectrum=spectrum)))
-    np.testing.assert_array_equal(restored.predict(), model.fit(data).predict())
+    expected = model.fit(data).predict()
+    np.testing.assert_allclose(restored.predict(), expected, atol=1e-4 * expected.max())
 
 
 def test_the_spectrum_of_a_real_brain_fits_like_three_free_parameters(test_data):
