@@ -103,9 +103,5 @@ def segment(atlas: Atlas, registration: Registration, mask: Volume) -> Segmentat
     length = max(atlas.names) + 1
     sizes = np.bincount(labels.ravel(), minlength=length)
     sizes = sizes + np.bincount(unseen, minlength=length) / scale
-    return Segmentation(
-        atlas.name,
-        labels * mask.data,
-        atlas.regions,
-        {name: float(sizes[members].sum()) for name, members in atlas.regions.items()},
-    )
+    by_region = {name: float(sizes[members].sum()) for name, members in atlas.regions.items()}
+    return Segmentation(atlas.name, labels * mask.data, atlas.regions, by_region)

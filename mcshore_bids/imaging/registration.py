@@ -73,18 +73,13 @@ def register(scan: Volume, mask: Array, template: Volume) -> Registration:
     points = apply_affine(np.linalg.inv(linear), template.points())
     aligned, seen = scan.sample(points, fill=0), scan.contains(points)
     # SyN takes no mask. Without this it would stretch a cut-off brain over the whole template.
-    forward, backward = _fit_syn(aligned, template.data * seen, spacing)
-    forward_field = Volume(forward, template.affine)
+    fields = _fit_syn(aligned, template.data * seen, spacing)
+    forward, backward = (Volume(field, template.affine) for field in fields)
 
     deep_points = apply_affine(linear, deep_points)
-    warped = template.sample(deep_points + forward_field.sample(deep_points), fill=0)
-    return Registration(
-        linear,
-        forward_field,
-        Volume(backward, template.affine),
-        score=_correlation(values[deep], warped),
-        overlap=float(np.average(seen, weights=template.data)),
-    )
+    warped = template.sample(deep_points + forward.sample(deep_points), fill=0)
+    overlap = float(np.average(seen, weights=template.data))
+    return Registration(linear, forward, backward, _correlation(values[deep], warped), overlap)
 
 
 def _fit_affine(scan: Volume, template: Volume) -> Array:

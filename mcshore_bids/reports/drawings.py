@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from mcshore_bids.arrays import Array
 from mcshore_bids.io.derivatives.naming import sibling
 from mcshore_bids.reports import boxes, plots
 from mcshore_bids.reports.glyphs import draw_glyphs
@@ -50,13 +51,7 @@ def map_tiles_of(outputs: Outputs, model: str, params: list[str]) -> list[Tile]:
     """Return a tile for each of a model's maps and compartments."""
     tiles = []
     for param in params:
-        paths = outputs.compartments(model, param)
-        # With one compartment there is nothing for a name to tell apart.
-        volumes = {
-            map_title(param, name if len(paths) > 1 else None): read_stored(path)
-            for name, path in paths.items()
-        }
-        tiles += map_tiles(param, volumes, outputs.slicer.core)
+        tiles += map_tiles(param, _titled(outputs, model, param), outputs.slicer.core)
     return tiles
 
 
@@ -79,11 +74,7 @@ def spectrum(outputs: Outputs, path: Path) -> Figure:
 
 def odf_glyphs(outputs: Outputs, model: str) -> Figure:
     """Draw a model's ODFs in one region."""
-    paths = outputs.compartments(model, "odf")
-    odfs = {
-        map_title("odf", name if len(paths) > 1 else None): read_stored(path)
-        for name, path in paths.items()
-    }
+    odfs = _titled(outputs, model, "odf")
     grounds = (outputs.map("tensor", "fa"), outputs.map(model, "fwf"))
     return draw_glyphs(outputs.slicer, odfs, *(read_stored(path) for path in grounds if path))
 
@@ -97,12 +88,11 @@ def regions(path: Path, model: str) -> Figure:
 def curves(path: Path) -> Figure:
     """Plot a table of measured and fitted signals."""
     table, sidecar = read_tsv(path), read_sidecar(path)
+    voxels = zip(table["percentile"].unique(), sidecar["Positions"], strict=True)
     titles = [
         f"{percentile:g}th percentile of {sidecar['RankedBy']}\n"
         f"at ({', '.join(str(round(mm)) for mm in position)}) mm".replace("-", "−")
-        for percentile, position in zip(
-            table["percentile"].unique(), sidecar["Positions"], strict=True
-        )
+        for percentile, position in voxels
     ]
     return plots.draw_curves(table, titles)
 
@@ -111,6 +101,14 @@ def residuals(outputs: Outputs, model: str, path: Path) -> Figure:
     """Plot a model's table of residuals."""
     odd, sigma = read_sidecar(path)["OddInversionTimes"], outputs.findings(model).get("NoiseSigma")
     return plots.draw_residuals(read_tsv(path), odd, sigma or np.nan)
+
+
+def _titled(outputs: Outputs, model: str, param: str) -> dict[str, Array]:
+    """Read one map of each compartment. A lone compartment needs no name in its title."""
+    paths = outputs.compartments(model, param)
+    if len(paths) == 1:
+        return {map_title(param): read_stored(*paths.values())}
+    return {map_title(param, name): read_stored(path) for name, path in paths.items()}
 
 
 def _outlines(atlas: str, path: Path) -> list[Outline]:

@@ -125,6 +125,5 @@ def write_page(path: Path, template: str, **content: Any) -> Path:
         lstrip_blocks=True,
     )
     environment.filters["split_typed"] = _TYPED.split
-    return write_text(
-        path, environment.get_template(template).render(version=__version__, **content)
-    )
+    page = environment.get_template(template).render(version=__version__, **content)
+    return write_text(path, page)

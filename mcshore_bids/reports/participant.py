@@ -1,15 +1,14 @@
 """The report of one subject, drawn from the output folder alone."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from pathlib import Path
 
 from mcshore_bids.io.derivatives.record import Record
 from mcshore_bids.reports.methods import describe_methods
 from mcshore_bids.reports.outputs import Outputs
-from mcshore_bids.reports.page import Section, attempt, readable_records, write_page
+from mcshore_bids.reports.page import attempt, readable_records, write_page
 from mcshore_bids.reports.sections import source_sections
-from mcshore_bids.reports.summary import Facts, series_facts
+from mcshore_bids.reports.summary import series_facts
 
 #: For each status of a record, its name in the page and what to say if no error explains it.
 _STATUSES = {
@@ -18,19 +17,6 @@ _STATUSES = {
     "running": ("Unfinished", "The run was stopped, or is still going. Run it again to resume."),
     "outdated": ("Outdated", "The input of these results is gone, so they are not current."),
 }
-
-
-@dataclass(frozen=True)
-class _Source:
-    """What the page shows of one series."""
-
-    name: str
-    status: str
-    errors: list[str]
-    warnings: list[str]
-    notices: list[str]
-    facts: Facts
-    sections: list[Section]
 
 
 def write_participant_report(output_dir: Path, subject: str, *, errors: Iterable[str] = ()) -> Path:
@@ -57,7 +43,8 @@ def write_participant_report(output_dir: Path, subject: str, *, errors: Iterable
     )
 
 
-def _source(record: Record) -> _Source:
+def _source(record: Record) -> dict[str, object]:
+    """Gather what the page shows of one series."""
     outputs = Outputs(record)
     status, explanation = _STATUSES[record.status]
     facts, problem = attempt(f"The summary of {record.stem}", lambda: series_facts(outputs))
@@ -71,12 +58,12 @@ def _source(record: Record) -> _Source:
         for panel in section.panels
         if panel.problem
     ]
-    return _Source(
-        name=record.stem,
-        status=status,
-        errors=list(record.errors or filter(None, [explanation])),
-        warnings=warnings,
-        notices=[notice.text for notice in record.notices if notice.level == "info"],
-        facts=facts or {},
-        sections=sections,
-    )
+    return {
+        "name": record.stem,
+        "status": status,
+        "errors": list(record.errors or filter(None, [explanation])),
+        "warnings": warnings,
+        "notices": [notice.text for notice in record.notices if notice.level == "info"],
+        "facts": facts or {},
+        "sections": sections,
+    }

@@ -5,9 +5,10 @@ import io
 import re
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
-from matplotlib import colormaps, style
+from matplotlib import colormaps, rc_params_from_file, style
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
@@ -16,45 +17,22 @@ from PIL import Image
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.maps import MAPS, NO_UNITS, SIGNAL_UNITS
 
+_STYLE_FILE = Path(__file__).with_name("templates") / "report.mplstyle"
+_SETTINGS = rc_params_from_file(_STYLE_FILE, use_default_template=False)
+
 #: Of every figure, in inches.
 WIDTH = 10.0
-INK, MUTED, ALERT = "#22303c", "#7b8794", "#c0392b"
+INK, MUTED, ALERT = _SETTINGS["text.color"], _SETTINGS["axes.edgecolor"], "#c0392b"
 #: Told apart with any kind of colour vision.
 PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#6a51a3", "#555555")
 COMPARTMENT_NAMES = {"total": "IEW+FW", "iew": "IEW"}
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_SETTINGS = {
-    "figure.dpi": 150,
-    "font.size": 8.5,
-    # A label such as "cost in $" is text, not a formula.
-    "text.parse_math": False,
-    "text.color": INK,
-    "axes.labelcolor": INK,
-    "axes.edgecolor": MUTED,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.titlesize": 9,
-    "axes.titlelocation": "left",
-    "axes.grid": True,
-    "axes.axisbelow": True,
-    "axes.formatter.useoffset": False,
-    "grid.color": "#e9edf1",
-    "xtick.color": MUTED,
-    "ytick.color": MUTED,
-    "xtick.labelcolor": INK,
-    "ytick.labelcolor": INK,
-    "legend.frameon": False,
-    "lines.linewidth": 1.2,
-    "lines.markersize": 3.5,
-    "image.interpolation": "nearest",
-    "image.origin": "lower",
-}
 
 
 def render(draw: Callable[[], Figure]) -> Image.Image:
     """Draw a figure in the reports' style, whatever the user's Matplotlib settings."""
-    with style.context(["default", _SETTINGS]), warnings.catch_warnings():
+    with style.context(["default", _STYLE_FILE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         canvas = FigureCanvasAgg(draw())
         canvas.draw()

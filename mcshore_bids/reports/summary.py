@@ -32,7 +32,7 @@ def series_facts(outputs: Outputs) -> Facts:
     """Say what was found in a series and what was done with it, as far as the run got."""
     record = outputs.record
     names = [Path(path).name for path in record.inputs]
-    facts = {"Input": names[0] if len(names) == 1 else f"{len(names)} images, joined"}
+    facts = {"Input": f"{len(names)} images, joined" if len(names) > 1 else "".join(names)}
     if outputs.reference and outputs.acquisition:
         sidecar = read_sidecar(outputs.acquisition)
         facts |= _grid_facts(outputs.reference, sidecar["BrainVoxels"])
@@ -42,7 +42,7 @@ def series_facts(outputs: Outputs) -> Facts:
         motion = read_tsv(outputs.confounds)["framewise_displacement"]
         facts["Motion"] = f"mean FD {motion.mean():.2f} mm, largest {motion.max():.2f} mm"
     facts["Methods"] = ", ".join(record.models.values())
-    return {name: text for name, text in facts.items() if text and (names or name != "Input")}
+    return {name: text for name, text in facts.items() if text}
 
 
 def findings_table(outputs: Outputs, model: str) -> Table:
@@ -78,15 +78,10 @@ def error_table(outputs: Outputs) -> Table:
             } | {f"b = {shell:g}": mse for shell, mse in shells.items() if len(shells) <= 8}
             volumes[title] = len(residuals)
     table = pd.DataFrame.from_dict(errors, orient="index")
-    least = table.min()
-    rows = [
-        [
-            title,
-            f"{volumes[title]:,}",
-            *(Cell(number(mse), "best" if mse == least[name] else "") for name, mse in row.items()),
-        ]
-        for title, row in table.iterrows()
-    ]
+    least, rows = table.min(), []
+    for title, row in table.iterrows():
+        cells = [Cell(number(mse), "best" if mse == least[key] else "") for key, mse in row.items()]
+        rows.append([title, f"{volumes[title]:,}", *cells])
     return Table(["Method", "Volumes", *table.columns], rows)
 
 

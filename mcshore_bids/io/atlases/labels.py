@@ -2,7 +2,6 @@
 
 import logging
 import re
-from collections.abc import Iterable
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -52,13 +51,14 @@ def read_labels(path: Path) -> tuple[Volume, list[int]]:
 
 def read_names(path: Path) -> dict[int, str]:
     """Read label names: a table with ``index`` and ``name``, FSL's XML, or MRIcron's list."""
-    if path.suffix == ".xml":
-        entries = _fsl_entries(path)
-    elif path.suffix == ".txt":
-        entries = _mricron_entries(path)
-    else:
-        entries = _table_entries(path)
-    return _numbered(path, entries)
+    read = {".xml": _fsl_entries, ".txt": _mricron_entries}.get(path.suffix, _table_entries)
+    names: dict[int, str] = {}
+    for index, name in read(path):
+        if not (number := re.fullmatch(r"(\d{1,9})([.,]0{1,2})?", index)):
+            raise InputError(path, f"the index {index!r} is not a whole number", "Correct it.")
+        if name not in {"", MISSING} and names.setdefault(int(number[1]), name) != name:
+            raise InputError(path, f"it gives label {index} two names", "Keep the right one.")
+    return names
 
 
 def names_beside(image: Path) -> Path | None:
@@ -74,11 +74,8 @@ def load_custom(path: Path) -> Atlas:
     table = names_beside(path)
     given = read_names(table) if table else {}
     if unnamed := [label for label in present if label not in given]:
-        logger.info(
-            "%d labels of %s have no name in a table beside it, and go by their numbers.",
-            len(unnamed),
-            path.name,
-        )
+        message = "%d labels of %s have no name in a table beside it, and go by their numbers."
+        logger.info(message, len(unnamed), path.name)
     atlas = Atlas("custom", labels, {n: given.get(n, f"label_{n}") for n in present})
     # No MNI brain reaches beyond these, so labels that do have a header from elsewhere.
     inside = (np.abs(atlas.labelled_points()[1] - [0, -17, 5]) < [85, 105, 90]).all(axis=1)
@@ -121,13 +118,3 @@ def _fsl_entries(path: Path) -> list[tuple[str, str]]:
     if root.findtext("header/type", "").strip().lower().startswith("probab"):
         return [(str(int(n) + 1) if n.isdecimal() else n, name) for n, name in entries]
     return entries
-
-
-def _numbered(path: Path, entries: Iterable[tuple[str, str]]) -> dict[int, str]:
-    names: dict[int, str] = {}
-    for index, name in entries:
-        if not (number := re.fullmatch(r"(\d{1,9})([.,]0{1,2})?", index)):
-            raise InputError(path, f"the index {index!r} is not a whole number", "Correct it.")
-        if name not in {"", MISSING} and names.setdefault(int(number[1]), name) != name:
-            raise InputError(path, f"it gives label {index} two names", "Keep the right one.")
-    return names
