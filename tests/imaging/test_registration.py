@@ -2,7 +2,6 @@ import nibabel as nb
 import numpy as np
 import pytest
 from nibabel.affines import apply_affine, from_matvec
-from nilearn import datasets
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
@@ -43,10 +42,19 @@ def jhu(test_data):
     return atlas, read_volume(folder / "JHU-ICBM-FA-2mm.nii.gz")
 
 
-def test_the_template_is_the_one_that_nilearn_loads():
-    ours, theirs = load_mni("t1"), datasets.load_mni152_template(resolution=1)
-    np.testing.assert_array_equal(ours.affine, theirs.affine)
-    assert np.abs(ours.data - theirs.dataobj).max() < 1e-6
+def test_the_templates_hold_the_tissues_where_mni_has_them():
+    t1, grey, white = (load_mni(kind) for kind in ("t1", "gm", "wm"))
+    for volume in (t1, grey, white):
+        assert (volume.data.shape, volume.data.min(), volume.data.max()) == ((197, 233, 189), 0, 1)
+    centrum_semiovale, caudate, ventricle = np.array([[26, -10, 36], [13, 14, 8], [8, 6, 18]])
+    assert white.sample(centrum_semiovale[None]) > 0.9
+    assert grey.sample(caudate[None]) > 0.8
+    assert (np.diff(t1.sample(np.array([ventricle, caudate, centrum_semiovale]))) > 0.1).all()
+
+
+def test_changing_a_template_does_not_change_the_next_one_loaded():
+    load_mni("t1").data[:] = 0
+    assert load_mni("t1").data.max() == 1
 
 
 def test_a_known_warp_through_the_fa_template(jhu):

@@ -1,7 +1,6 @@
 """The templates that scans are registered to, and the transforms that are saved."""
 
 from dataclasses import dataclass
-from importlib.metadata import distribution
 from pathlib import Path
 from typing import Literal
 
@@ -12,7 +11,6 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.atlas import Atlas
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.io.formats.atomic import atomic_path
-from mcshore_bids.io.formats.images import read_image
 
 
 @dataclass(frozen=True)
@@ -35,10 +33,14 @@ MNI_T1 = Template("MNI152 T1", "MNI152NLin2009aSym")
 
 def load_mni(kind: Literal["t1", "gm", "wm"]) -> Volume:
     """Return the brain, or a tissue map, of the ICBM 2009a symmetric template, from 0 to 1."""
-    # Nilearn ships the files. Importing it would take longer than reading them.
-    name = f"nilearn/datasets/data/mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"
-    data, grid = read_image(str(distribution("nilearn").locate_file(name)))
-    return Volume(data / data.max(), grid.affine)
+    # Nilearn takes over a second to import, which a run without its templates is spared.
+    from nilearn import datasets
+
+    tissues = {"gm": datasets.load_mni152_gm_template, "wm": datasets.load_mni152_wm_template}
+    load = datasets.load_mni152_template if kind == "t1" else tissues[kind]
+    image = load(resolution=1)
+    # A copy, since Nilearn hands every caller the same T1 image.
+    return Volume(np.array(image.dataobj, np.float32, order="C"), image.affine.copy())
 
 
 def load_tissue() -> Atlas:
