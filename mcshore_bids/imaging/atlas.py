@@ -25,13 +25,13 @@ class Atlas:
 
     Attributes
     ----------
-    name
+    name : str
         The ``seg-`` entity.
-    labels
+    labels : Volume
         Whole numbers, with 0 for no label.
-    names
+    names : dict
         Of every label. Labels that share a name are one region.
-    abbreviations
+    abbreviations : dict
         Of some labels. Those that share one are a further region, such as both sides of a tract.
     """
 
@@ -49,7 +49,17 @@ class Atlas:
         return regions
 
     def moved(self, matrix: Array) -> "Atlas":
-        """Return the atlas after a (4, 4) transform of world coordinates."""
+        """Move the atlas by changing its affine, without resampling.
+
+        Parameters
+        ----------
+        matrix : (4, 4) ndarray
+            From its world coordinates to the new ones, in mm.
+
+        Returns
+        -------
+        Atlas
+        """
         return replace(self, labels=Volume(self.labels.data, matrix @ self.labels.affine))
 
     def is_mirrored(self) -> bool:
@@ -71,7 +81,14 @@ class Atlas:
         return self.moved(from_matvec(np.diag([-1.0, 1.0, 1.0]), [shift, 0, 0]))
 
     def labelled_points(self) -> tuple[Array, Array]:
-        """Return the label (n,) and the world coordinates (n, 3) of each labelled voxel."""
+        """List the voxels that have a label.
+
+        Returns
+        -------
+        labels : (n,) ndarray
+        points : (n, 3) ndarray
+            In RAS+ mm.
+        """
         voxels = np.nonzero(self.labels.data)
         return self.labels.data[voxels], apply_affine(self.labels.affine, np.transpose(voxels))
 
@@ -82,9 +99,13 @@ class Segmentation:
 
     Attributes
     ----------
-    labels : (x, y, z)
+    atlas : str
+        Its name.
+    labels : (x, y, z) ndarray
         0 outside the brain mask.
-    sizes
+    regions : dict
+        The labels that make up each region.
+    sizes : dict
         Of each region, in the scan's voxels, with what the mask or the field of view cut off.
     """
 
@@ -95,7 +116,21 @@ class Segmentation:
 
 
 def segment(atlas: Atlas, registration: Registration, mask: Volume) -> Segmentation:
-    """Give each voxel of a brain mask the label that is nearest in the template."""
+    """Give each voxel of a brain mask the label that is nearest in the template.
+
+    Parameters
+    ----------
+    atlas : Atlas
+        In the template's space.
+    registration : Registration
+        Of the scan to that template.
+    mask : Volume
+        Boolean, on the scan's grid.
+
+    Returns
+    -------
+    Segmentation
+    """
     labels = atlas.labels.sample(registration.to_template(mask.points()), order=0, fill=0)
     values, points = atlas.labelled_points()
     unseen = values[~mask.contains(registration.to_scan(points))]

@@ -18,13 +18,13 @@ class Registration:
 
     Attributes
     ----------
-    linear : (4, 4)
+    linear : (4, 4) ndarray
         Takes points of the scan close to their place in the template.
-    forward, backward
+    forward, backward : Volume
         Displacements in mm, on a grid in the template: the rest of the way, and its inverse.
-    score
+    score : float
         Correlation of the scan with the warped template, inside the rim of the scan's brain.
-    overlap
+    overlap : float
         The share of the template's brain that lies in the scan's field of view.
     """
 
@@ -40,11 +40,31 @@ class Registration:
         return self.score < LEAST_SCORE
 
     def to_template(self, points: Array) -> Array:
-        """Map points (..., 3) of the scan to the template."""
+        """Map points of the scan to the template.
+
+        Parameters
+        ----------
+        points : (..., 3) ndarray
+            In RAS+ mm.
+
+        Returns
+        -------
+        (..., 3) ndarray
+        """
         aligned = apply_affine(self.linear, points)
         return np.asarray(aligned + self.forward.sample(aligned))
 
     def to_scan(self, points: Array) -> Array:
-        """Map points (..., 3) of the template to the scan."""
+        """Map points of the template to the scan.
+
+        Parameters
+        ----------
+        points : (..., 3) ndarray
+            In RAS+ mm.
+
+        Returns
+        -------
+        (..., 3) ndarray
+        """
         aligned = points + self.backward.sample(points)
         return np.asarray(apply_affine(np.linalg.inv(self.linear), aligned))

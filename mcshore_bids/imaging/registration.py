@@ -32,7 +32,19 @@ _QUIET = 0
 
 
 def why_unregistrable(mask: Volume, fa: Array) -> str | None:
-    """Say why a scan with this brain mask and FA cannot be registered, if it cannot."""
+    """Say why a scan cannot be registered, if it cannot.
+
+    Parameters
+    ----------
+    mask : Volume
+        The brain, as Booleans.
+    fa : (x, y, z) ndarray
+
+    Returns
+    -------
+    str or None
+        The reason, as a clause.
+    """
     inside = np.argwhere(mask.data)
     voxels = np.ptp(inside, axis=0) + 1
     extent = voxels * voxel_sizes(mask.affine)
@@ -49,7 +61,18 @@ def why_unregistrable(mask: Volume, fa: Array) -> str | None:
 def t1_like(fa: Array, md: Array) -> Array:
     """Imitate a T1-weighted image: bright white matter, darker grey matter, dark fluid.
 
-    FA and MD (mm²/s) come from any diffusion scan and carry no coil shading.
+    FA and MD come from any diffusion scan and carry no coil shading.
+
+    Parameters
+    ----------
+    fa : (x, y, z) ndarray
+    md : (x, y, z) ndarray
+        In mm²/s.
+
+    Returns
+    -------
+    (x, y, z) ndarray
+        From 0.2 in fluid to 0.95 in white matter.
     """
     # The noise floor keeps the measured MD of fluid below its true 3e-3.
     tissue = np.clip((2.4e-3 - md) / (2.4e-3 - 0.8e-3), 0, 1)
@@ -58,9 +81,20 @@ def t1_like(fa: Array, md: Array) -> Array:
 
 
 def register(scan: Volume, mask: Array, template: Volume) -> Registration:
-    """Register a scan to a template of the same contrast that is zero outside its brain.
+    """Register a scan to a template.
 
-    The scan may be in any pose that a head coil allows, and may lack part of the brain.
+    Parameters
+    ----------
+    scan : Volume
+        It may be in any pose that a head coil allows, and may lack part of the brain.
+    mask : (x, y, z) ndarray of bool
+        The scan's brain.
+    template : Volume
+        Of the same contrast, and zero outside its brain.
+
+    Returns
+    -------
+    Registration
     """
     values = np.where(mask, np.nan_to_num(scan.data, posinf=0, neginf=0), 0)
     deep = ndimage.distance_transform_edt(mask, sampling=voxel_sizes(scan.affine)) > _RIM

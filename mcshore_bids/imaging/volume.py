@@ -15,7 +15,15 @@ _MARGIN = 8.0
 
 @dataclass(frozen=True)
 class Volume:
-    """Values (x, y, z) or vectors (x, y, z, 3), and the affine from voxels to RAS+ mm."""
+    """An image in world coordinates, which are RAS+ and in mm.
+
+    Attributes
+    ----------
+    data : (x, y, z) or (x, y, z, 3) ndarray
+        Values or vectors.
+    affine : (4, 4) ndarray
+        From voxels to the world.
+    """
 
     data: Array
     affine: Array
@@ -35,14 +43,36 @@ class Volume:
         return np.asarray(apply_affine(self.affine, ndimage.center_of_mass(self.data)))
 
     def contains(self, points: Array) -> Array:
-        """Return True for the world points (..., 3) that lie in the field of view."""
+        """Tell which points lie in the field of view.
+
+        Parameters
+        ----------
+        points : (..., 3) ndarray
+            In world coordinates.
+
+        Returns
+        -------
+        (...) ndarray of bool
+        """
         voxels = apply_affine(np.linalg.inv(self.affine), points) + 0.5
         return np.asarray(((voxels >= 0) & (voxels < self.data.shape[:3])).all(axis=-1))
 
     def sample(self, points: Array, *, order: int = 1, fill: float | None = None) -> Array:
-        """Interpolate at world points (..., 3); `order` 0 takes the nearest neighbour.
+        """Interpolate at some points.
 
-        Points outside the field of view get `fill`, or without it the value at the edge.
+        Parameters
+        ----------
+        points : (..., 3) ndarray
+            In world coordinates.
+        order : int
+            Of the spline: 0 takes the nearest neighbour, and 1 is trilinear.
+        fill : float, optional
+            For points outside the field of view. By default, the value at the edge.
+
+        Returns
+        -------
+        (...) or (..., 3) ndarray
+            In the type of `data`.
         """
         voxels = np.moveaxis(apply_affine(np.linalg.inv(self.affine), points), -1, 0)
         channels = np.moveaxis(self.data.reshape(*self.data.shape[:3], -1), -1, 0)
@@ -60,13 +90,35 @@ class Volume:
         return Volume(np.ascontiguousarray(orientations.apply_orientation(self.data, turn)), affine)
 
     def coarsened(self, spacing: float) -> "Volume":
-        """Smooth, and keep every nth voxel, for a voxel size of about `spacing` mm."""
+        """Smooth, and keep every nth voxel.
+
+        Parameters
+        ----------
+        spacing : float
+            The voxel size to come near, in mm.
+
+        Returns
+        -------
+        Volume
+            Of float32, with the same axes.
+        """
         steps = np.maximum(np.rint(spacing / voxel_sizes(self.affine)), 1).astype(int)
         data = self._smoothed(spacing)[:: steps[0], :: steps[1], :: steps[2]]
         return Volume(np.ascontiguousarray(data), self.affine @ np.diag([*steps, 1]))
 
     def resampled(self, spacing: float) -> "Volume":
-        """Smooth and resample to an RAS grid of `spacing` mm around the non-zero voxels."""
+        """Smooth, and resample to an RAS grid around the non-zero voxels.
+
+        Parameters
+        ----------
+        spacing : float
+            The voxel size, in mm.
+
+        Returns
+        -------
+        Volume
+            Of float32.
+        """
         content = apply_affine(self.affine, np.argwhere(self.data))
         low, high = content.min(axis=0) - _MARGIN, content.max(axis=0) + _MARGIN
         shape = np.ceil((high - low) / spacing).astype(int) + 1

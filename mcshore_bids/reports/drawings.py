@@ -1,4 +1,8 @@
-"""Each figure of a participant report, from the files that hold its data."""
+"""Each figure of a participant report, from the files that hold its data.
+
+Throughout, ``outputs`` holds the files of one source, ``model`` is a ``model-`` entity and
+``param`` a ``param-`` entity.
+"""
 
 from pathlib import Path
 
@@ -19,7 +23,18 @@ _BRIGHT = ("#ff6b6b", "#ffd166", "#06d6a0", "#4cc9f0", "#e0aaff")
 
 
 def mask_outline(outputs: Outputs, reference: Path) -> Figure:
-    """Outline the mask on the reference image."""
+    """Outline the mask on the reference image.
+
+    Parameters
+    ----------
+    outputs : Outputs
+    reference : Path
+        A 3D image on the mask's grid.
+
+    Returns
+    -------
+    Figure
+    """
     slicer, image = outputs.slicer, read_stored(reference)
     limits = robust_limits(image[slicer.mask], from_zero=True)
     outline = Outline("Brain mask", slicer.mask, _BRIGHT[0])
@@ -28,7 +43,16 @@ def mask_outline(outputs: Outputs, reference: Path) -> Figure:
 
 
 def atlases(outputs: Outputs) -> Figure:
-    """Outline each atlas on FA, or failing that on the reference image."""
+    """Outline each atlas on FA, or failing that on the reference image.
+
+    Parameters
+    ----------
+    outputs : Outputs
+
+    Returns
+    -------
+    Figure
+    """
     fa = outputs.map("tensor", "fa")
     ground = np.nan_to_num(read_stored(fa or outputs.reference))  # type: ignore[arg-type]
     limits = (0, 0.9) if fa else robust_limits(ground[outputs.slicer.mask], from_zero=True)
@@ -43,12 +67,37 @@ def atlases(outputs: Outputs) -> Figure:
 
 
 def maps(outputs: Outputs, model: str, params: list[str]) -> Figure:
-    """Show three slices of each of a model's maps."""
+    """Show three slices of each of a model's maps.
+
+    Parameters
+    ----------
+    outputs : Outputs
+    model : str
+    params : list of str
+        Of 3D maps.
+
+    Returns
+    -------
+    Figure
+    """
     return draw_mosaic(outputs.slicer, map_tiles_of(outputs, model, params))
 
 
 def map_tiles_of(outputs: Outputs, model: str, params: list[str]) -> list[Tile]:
-    """Return a tile for each of a model's maps and compartments."""
+    """Return a tile for each of a model's maps and compartments.
+
+    Parameters
+    ----------
+    outputs : Outputs
+    model : str
+    params : list of str
+        Of 3D maps.
+
+    Returns
+    -------
+    list of Tile
+        The compartments of one map share their colour limits.
+    """
     tiles = []
     for param in params:
         tiles += map_tiles(param, _titled(outputs, model, param), outputs.slicer.core)
@@ -56,13 +105,36 @@ def map_tiles_of(outputs: Outputs, model: str, params: list[str]) -> list[Tile]:
 
 
 def by_method(outputs: Outputs, param: str, paths: dict[str, Path]) -> Figure:
-    """Show one map of each named method, on one scale."""
+    """Show one map of each named method, on one scale.
+
+    Parameters
+    ----------
+    outputs : Outputs
+    param : str
+    paths : dict of Path
+        The map of each method, by the method's title.
+
+    Returns
+    -------
+    Figure
+    """
     volumes = {f"{map_title(param)}, {name}": read_stored(path) for name, path in paths.items()}
     return draw_mosaic(outputs.slicer, map_tiles(param, volumes, outputs.slicer.core))
 
 
 def spectrum(outputs: Outputs, path: Path) -> Figure:
-    """Plot a T1 spectrum's mean over the brain and over each tissue."""
+    """Plot a T1 spectrum's mean over the brain and over each tissue.
+
+    Parameters
+    ----------
+    outputs : Outputs
+    path : Path
+        A ``t1spectrum`` map, (x, y, z, T1 values).
+
+    Returns
+    -------
+    Figure
+    """
     grid = np.array(read_sidecar(path)["T1Grid"])
     # Volumes come first and are contiguous, as in the file.
     spectra = read_stored(path).T.reshape(len(grid), -1)
@@ -73,20 +145,52 @@ def spectrum(outputs: Outputs, path: Path) -> Figure:
 
 
 def odf_glyphs(outputs: Outputs, model: str) -> Figure:
-    """Draw a model's ODFs in one region."""
+    """Draw a model's ODFs in one region.
+
+    Parameters
+    ----------
+    outputs : Outputs
+        It must hold the tensor's FA.
+    model : str
+
+    Returns
+    -------
+    Figure
+    """
     odfs = _titled(outputs, model, "odf")
     grounds = (outputs.map("tensor", "fa"), outputs.map(model, "fwf"))
     return draw_glyphs(outputs.slicer, odfs, *(read_stored(path) for path in grounds if path))
 
 
 def regions(path: Path, model: str) -> Figure:
-    """Draw one model's boxes from a table of regions."""
+    """Draw one model's boxes from a table of regions.
+
+    Parameters
+    ----------
+    path : Path
+        A ``desc-rois`` table.
+    model : str
+
+    Returns
+    -------
+    Figure
+    """
     rows = boxes.headline_rows(read_tsv(path, numeric=boxes.STATISTICS))
     return boxes.draw_boxes(rows[rows["model"] == model])
 
 
 def curves(path: Path) -> Figure:
-    """Plot a table of measured and fitted signals."""
+    """Plot a table of measured and fitted signals.
+
+    Parameters
+    ----------
+    path : Path
+        A ``desc-curves`` table.
+
+    Returns
+    -------
+    Figure
+    """
     table, sidecar = read_tsv(path), read_sidecar(path)
     voxels = zip(table["percentile"].unique(), sidecar["Positions"], strict=True)
     titles = [
@@ -98,7 +202,19 @@ def curves(path: Path) -> Figure:
 
 
 def residuals(outputs: Outputs, model: str, path: Path) -> Figure:
-    """Plot a model's table of residuals."""
+    """Plot a model's table of residuals.
+
+    Parameters
+    ----------
+    outputs : Outputs
+    model : str
+    path : Path
+        Its ``desc-residuals`` table.
+
+    Returns
+    -------
+    Figure
+    """
     odd, sigma = read_sidecar(path)["OddInversionTimes"], outputs.findings(model).get("NoiseSigma")
     return plots.draw_residuals(read_tsv(path), odd, sigma or np.nan)
 

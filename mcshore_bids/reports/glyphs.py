@@ -27,10 +27,23 @@ _FRAME_COLOUR = "#ffd166"
 def draw_glyphs(
     slicer: Slicer, odfs: dict[str, Array], fa: Array, free_water: Array | None = None
 ) -> Figure:
-    """Draw each titled ODF image (x, y, z, harmonics) in one region, beside a map of its place.
+    """Draw ODFs in one region, beside a map of its place.
 
     The region is where anisotropic tissue meets free water. All panels share one scale,
     except that the few largest glyphs shrink to fit their voxels.
+
+    Parameters
+    ----------
+    slicer : Slicer
+    odfs : dict of (x, y, z, harmonics) ndarray
+        One or two, by title: MRtrix3's basis, in scanner coordinates.
+    fa : (x, y, z) ndarray
+    free_water : (x, y, z) ndarray, optional
+        Its fraction of the signal.
+
+    Returns
+    -------
+    Figure
     """
     (cut,) = slicer.cuts(1)
     ground = np.nan_to_num(slicer.take(fa, cut)).clip(0, 1)
@@ -59,12 +72,19 @@ def draw_glyphs(
 
 
 def cast_glyphs(coefficients: Array, frame: Array) -> Array:
-    """Return an RGBA picture of ODFs (rows, columns, harmonics). An amplitude of 1 fills a cell.
+    """Make a picture of a slice of ODFs.
 
     Parameters
     ----------
-    frame : (3, 3)
+    coefficients : (rows, columns, harmonics) ndarray
+        An amplitude of 1 fills a cell.
+    frame : (3, 3) ndarray
         The directions to the picture's right, top and viewer, in the frame of the harmonics.
+
+    Returns
+    -------
+    (height, width, 4) ndarray of uint8
+        RGBA, with row 0 at the bottom.
     """
     steps = np.linspace(-1, 1, _PIXELS)
     up, right, near = np.meshgrid(steps, steps, steps[::-1], indexing="ij")

@@ -40,7 +40,18 @@ _FROM_ZERO = {"pd", "md", "rmse", "fwfse", "gfa", "rtop", "rtap", "msd"}
 
 @dataclass(frozen=True)
 class Outline:
-    """The borders between the values of a mask or a label image (x, y, z)."""
+    """The borders between the values of an image.
+
+    Attributes
+    ----------
+    name : str
+        For the legend.
+    labels : (x, y, z) ndarray
+        A mask or a label image.
+    colour : str
+    width : float
+        Of the line, in points.
+    """
 
     name: str
     labels: Array
@@ -50,7 +61,19 @@ class Outline:
 
 @dataclass(frozen=True)
 class Tile:
-    """One volume (x, y, z) to show. With outlines it is unmasked and has no colour bar."""
+    """One volume to show.
+
+    Attributes
+    ----------
+    title : str
+    volume : (x, y, z) ndarray
+    limits : (float, float)
+        The values at the ends of the colour map.
+    colour_map : str
+        Matplotlib's name for it.
+    outlines : sequence of Outline
+        With any, the volume is unmasked and has a legend in place of a colour bar.
+    """
 
     title: str
     volume: Array
@@ -60,7 +83,18 @@ class Tile:
 
 
 def robust_limits(values: Array, *, from_zero: bool = False) -> tuple[float, float]:
-    """Return round colour limits that hold the 1st to the 99th percentile of the finite values."""
+    """Return round colour limits that hold the 1st to the 99th percentile of the finite values.
+
+    Parameters
+    ----------
+    values : ndarray
+    from_zero : bool
+        Start at 0, unless the values are negative.
+
+    Returns
+    -------
+    low, high : float
+    """
     finite = values[np.isfinite(values)]
     low, high = np.percentile(finite, _PERCENTILES) if finite.size else (0, 1)
     low = 0 if from_zero and high > 0 else low
@@ -69,7 +103,21 @@ def robust_limits(values: Array, *, from_zero: bool = False) -> tuple[float, flo
 
 
 def map_tiles(param: str, volumes: dict[str, Array], mask: Array) -> list[Tile]:
-    """Return a tile for each titled version of one map. `mask` sets their limits."""
+    """Return a tile for each version of one map, all on one scale.
+
+    Parameters
+    ----------
+    param : str
+        The map's ``param-`` entity.
+    volumes : dict of (x, y, z) ndarray
+        By title, in the map's units.
+    mask : (x, y, z) ndarray of bool
+        The voxels that set the limits.
+
+    Returns
+    -------
+    list of Tile
+    """
     values = np.concatenate([volume[mask] for volume in volumes.values()])
     low, high = _map_limits(param, values)
     scale, units = scaled_units(param, high)
@@ -78,7 +126,19 @@ def map_tiles(param: str, volumes: dict[str, Array], mask: Array) -> list[Tile]:
 
 
 def draw_mosaic(slicer: Slicer, tiles: Sequence[Tile], *, columns: int = 2) -> Figure:
-    """Draw tiles of six slices in one column, of three in two, or of one slice in four."""
+    """Draw tiles in rows.
+
+    Parameters
+    ----------
+    slicer : Slicer
+    tiles : sequence of Tile
+    columns : {1, 2, 4}
+        A tile then has six slices, three or one.
+
+    Returns
+    -------
+    Figure
+    """
     cuts = slicer.cuts(6 // columns)
     sizes = np.array([slicer.size(cut) for cut in cuts])
     room = WIDTH / columns - 2 * _PAD - (0 if all(tile.outlines for tile in tiles) else _BAR)
@@ -94,7 +154,19 @@ def draw_mosaic(slicer: Slicer, tiles: Sequence[Tile], *, columns: int = 2) -> F
 
 
 def dark_canvas(height: float) -> tuple[Figure, Axes]:
-    """Return a black figure, and bare axes over it that count in inches."""
+    """Start a black figure.
+
+    Parameters
+    ----------
+    height : float
+        In inches.
+
+    Returns
+    -------
+    figure : Figure
+    canvas : Axes
+        Bare axes over all of it, which count in inches from the lower left.
+    """
     figure = Figure((WIDTH, height), facecolor="black")
     canvas = figure.add_axes((0, 0, 1, 1), xlim=(0, WIDTH), ylim=(0, height), autoscale_on=False)
     canvas.set_axis_off()
@@ -102,12 +174,21 @@ def dark_canvas(height: float) -> tuple[Figure, Axes]:
 
 
 def draw_title(canvas: Axes, x: float, y: float, text: str) -> None:
-    """Write a title above the point (x, y)."""
+    """Write a title above the point (x, y) of a `dark_canvas`."""
     canvas.text(x + 0.04, y + 0.06, text, color=LIGHT, size=9.5)
 
 
 def mark_sides(canvas: Axes, cut: Cut, extent: Extent) -> None:
-    """Write the anatomical sides in the lower corners of a slice."""
+    """Write the anatomical sides in the lower corners of a slice.
+
+    Parameters
+    ----------
+    canvas : Axes
+        From `dark_canvas`.
+    cut : Cut
+    extent : tuple of float
+        The slice's left, right, bottom and top, in inches.
+    """
     left, right, bottom, _ = extent
     for letter, x in zip(cut.sides, (left + 0.13, right - 0.13), strict=True):
         canvas.text(x, bottom + 0.05, letter, color=LIGHT, size=7.5, ha="center")

@@ -17,7 +17,18 @@ from mcshore_bids.reports.slices import Slicer
 
 
 def read_tsv(path: Path, *, numeric: tuple[str, ...] | None = None) -> pd.DataFrame:
-    """Read one of the project's tables. If `numeric` names columns, the others stay text."""
+    """Read one of the project's tables.
+
+    Parameters
+    ----------
+    path : Path
+    numeric : tuple of str, optional
+        The columns to read as numbers; the others then stay text. By default types are guessed.
+
+    Returns
+    -------
+    DataFrame
+    """
     if numeric is None:
         return pd.read_csv(path, sep="\t", na_values=MISSING, keep_default_na=False)
     table = pd.read_csv(path, sep="\t", dtype=str, keep_default_na=False)
@@ -37,7 +48,19 @@ def read_sidecar(path: Path | None) -> dict[str, Any]:
 
 
 class Outputs:
-    """The files of one source, by what they hold. A path is None if the run did not write it."""
+    """The files of one source, by what they hold. A path is None if the run did not write it.
+
+    Parameters
+    ----------
+    record : Record
+
+    Attributes
+    ----------
+    mask, reference : Path or None
+        The brain mask and the reference image.
+    acquisition, confounds, regions : Path or None
+        The tables of volumes, of motion and of regional statistics.
+    """
 
     def __init__(self, record: Record) -> None:
         self.record = record
@@ -48,11 +71,33 @@ class Outputs:
         self.regions = record.find("stats", ".tsv", desc="rois")
 
     def map(self, model: str, param: str, compartment: str | None = None) -> Path | None:
-        """Return one map of one model."""
+        """Find one map of one model.
+
+        Parameters
+        ----------
+        model, param : str
+            Its ``model-`` and ``param-`` entities.
+        compartment : {"total", "iew"}, optional
+
+        Returns
+        -------
+        Path or None
+        """
         return self.record.find("dwimap", ".nii.gz", model=model, param=param, desc=compartment)
 
     def compartments(self, model: str, param: str) -> dict[str | None, Path]:
-        """Return one map of each compartment that has it; under None if it has no compartment."""
+        """Find one map for each compartment that has it.
+
+        Parameters
+        ----------
+        model, param : str
+            Its ``model-`` and ``param-`` entities.
+
+        Returns
+        -------
+        dict of Path
+            By compartment, or under None for a map that has none.
+        """
         paths = {name: self.map(model, param, name) for name in (None, *COMPARTMENTS)}
         return {name: path for name, path in paths.items() if path}
 

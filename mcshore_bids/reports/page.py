@@ -26,7 +26,15 @@ _TYPED = re.compile(r"(`[^`\n]+`|(?<![\w-])--[a-z][a-z0-9-]*(?: \d+(?:\.\d+)?\b)
 
 @dataclass(frozen=True)
 class Cell:
-    """A table cell. `mark` is ``best`` or ``alert``, and `link` a file beside the page."""
+    """A table cell.
+
+    Attributes
+    ----------
+    text : str
+    mark : {"", "best", "alert"}
+    link : str
+        The name of a file beside the page, if any.
+    """
 
     text: str
     mark: str = ""
@@ -35,7 +43,15 @@ class Cell:
 
 @dataclass(frozen=True)
 class Table:
-    """A table whose first column names its rows. A `folded` one opens on a click."""
+    """A table whose first column names its rows.
+
+    Attributes
+    ----------
+    header : sequence of str
+    rows : sequence of sequence of Cell or str
+    folded : bool
+        Whether it opens on a click.
+    """
 
     header: Sequence[str]
     rows: Sequence[Sequence[Cell | str]]
@@ -44,7 +60,16 @@ class Table:
 
 @dataclass(frozen=True)
 class Panel:
-    """A figure, as a data URI, or a table; or, with neither, the reason why it is missing."""
+    """A figure or a table; or, with neither, the reason why it is missing.
+
+    Attributes
+    ----------
+    title, caption : str
+    image : str
+        The figure, as a data URI.
+    table : Table or None
+    problem : str
+    """
 
     title: str
     caption: str = ""
@@ -55,18 +80,44 @@ class Panel:
 
 @dataclass
 class Section:
-    """Panels under one heading. `owner` names the page, for the log."""
+    """Panels under one heading.
+
+    Attributes
+    ----------
+    title : str
+    owner : str
+        Names the page, for the log.
+    panels : list of Panel
+    """
 
     title: str
     owner: str
     panels: list[Panel] = field(default_factory=list)
 
     def add_figure(self, title: str, caption: str, draw: Callable[..., Figure], *args: Any) -> None:
-        """Add the figure that ``draw(*args)`` returns."""
+        """Add a figure, or the reason why it could not be drawn.
+
+        Parameters
+        ----------
+        title, caption : str
+        draw : callable
+            Returns the Figure. It runs in the reports' style.
+        *args
+            For `draw`.
+        """
         self._add(title, lambda: Panel(title, caption, data_uri(render(lambda: draw(*args)))))
 
     def add_table(self, title: str, caption: str, make: Callable[..., Table], *args: Any) -> None:
-        """Add the table that ``make(*args)`` returns."""
+        """Add a table, or the reason why it could not be made.
+
+        Parameters
+        ----------
+        title, caption : str
+        make : callable
+            Returns the `Table`.
+        *args
+            For `make`.
+        """
         self._add(title, lambda: Panel(title, caption, table=make(*args)))
 
     def _add(self, title: str, make: Callable[[], Panel]) -> None:
@@ -75,9 +126,22 @@ class Section:
 
 
 def attempt(what: str, make: Callable[[], Any]) -> tuple[Any, str]:
-    """Return what `make` returns and no text, or None and why it failed.
+    """Make one part of a page, and log it if that fails.
 
     The maps are safe by now, so nothing that goes wrong in one part may cost the whole page.
+
+    Parameters
+    ----------
+    what : str
+        Names the part, for the log.
+    make : callable
+
+    Returns
+    -------
+    result : object
+        What `make` returned, or None.
+    problem : str
+        Why it failed, or empty.
     """
     try:
         return make(), ""
@@ -91,7 +155,20 @@ def attempt(what: str, make: Callable[[], Any]) -> tuple[Any, str]:
 def readable_records(
     output_dir: Path, subject: str | None = None
 ) -> tuple[list[Record], list[str]]:
-    """Return the records of one subject or of all, and what is wrong with any damaged one."""
+    """Read the records in an output folder, and pass over damaged ones.
+
+    Parameters
+    ----------
+    output_dir : Path
+    subject : str, optional
+        A label without ``sub-``. By default, all subjects.
+
+    Returns
+    -------
+    records : list of Record
+    problems : list of str
+        What is wrong with each of the others.
+    """
     records, problems = [], []
     for path in record_paths(output_dir, subject):
         try:
@@ -102,7 +179,17 @@ def readable_records(
 
 
 def number(value: float, digits: int = 3) -> str:
-    """Spell a number for a table, with `digits` significant digits or all before the point.
+    """Spell a number for a table.
+
+    Parameters
+    ----------
+    value : float
+    digits : int
+        Significant digits. All that stand before the point are kept.
+
+    Returns
+    -------
+    str
 
     Examples
     --------
@@ -116,7 +203,21 @@ def number(value: float, digits: int = 3) -> str:
 
 
 def write_page(path: Path, template: str, **content: Any) -> Path:
-    """Fill a template. Every value is escaped, so users' text stays text."""
+    """Fill a template. Every value is escaped, so users' text stays text.
+
+    Parameters
+    ----------
+    path : Path
+        The page to write.
+    template : str
+        A file in ``templates``.
+    **content
+        The template's variables.
+
+    Returns
+    -------
+    Path
+    """
     environment = Environment(
         loader=PackageLoader(__package__),
         autoescape=True,

@@ -26,8 +26,15 @@ def write_participant_report(output_dir: Path, subject: str, *, errors: Iterable
 
     Parameters
     ----------
-    errors
+    output_dir : Path
+    subject : str
+        A label without ``sub-``.
+    errors : iterable of str
         Problems that belong to none of the subject's records.
+
+    Returns
+    -------
+    Path
     """
     records, damaged = readable_records(output_dir, subject)
     problems = [*map(str, errors), *damaged]

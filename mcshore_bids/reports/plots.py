@@ -1,4 +1,7 @@
-"""Plots of one series: its acquisition, its motion, and how well it was fitted."""
+"""Plots of one series: its acquisition, its motion, and how well it was fitted.
+
+In every table ``shell`` is in s/mm², times are in seconds and signals are in the scan's units.
+"""
 
 from collections.abc import Sequence
 
@@ -22,7 +25,17 @@ def has_recovery(volumes: pd.DataFrame) -> bool:
 
 
 def draw_acquisition(volumes: pd.DataFrame) -> Figure:
-    """Plot b against the inversion time, or against the volume where that does not vary."""
+    """Plot b against the inversion time, or against the volume where that does not vary.
+
+    Parameters
+    ----------
+    volumes : DataFrame
+        One row a volume, with ``volume``, ``shell`` and ``inversion_time``.
+
+    Returns
+    -------
+    Figure
+    """
     figure = chart(2.3)
     axes = figure.subplots()
     across = "inversion_time" if has_recovery(volumes) else "volume"
@@ -40,7 +53,18 @@ def draw_acquisition(volumes: pd.DataFrame) -> Figure:
 
 
 def draw_motion(confounds: pd.DataFrame) -> Figure:
-    """Plot translation, rotation and framewise displacement against the volume."""
+    """Plot translation, rotation and framewise displacement against the volume.
+
+    Parameters
+    ----------
+    confounds : DataFrame
+        One row a volume: ``trans_x`` to ``trans_z`` and ``framewise_displacement`` in mm, and
+        ``rot_x`` to ``rot_z`` in radians.
+
+    Returns
+    -------
+    Figure
+    """
     figure = chart(3.6)
     shift, turn, framewise = figure.subplots(3, sharex=True)
     for name, colour in zip("xyz", (PALETTE[5], PALETTE[2], PALETTE[0]), strict=True):
@@ -61,7 +85,19 @@ def draw_motion(confounds: pd.DataFrame) -> Figure:
 
 
 def draw_spectrum(t1_grid: Array, spectra: dict[str, Array]) -> Figure:
-    """Plot named mean spectra, each (T1 values,), on a logarithmic axis."""
+    """Plot mean T1 spectra on a logarithmic axis.
+
+    Parameters
+    ----------
+    t1_grid : (T1 values,) ndarray
+        In seconds.
+    spectra : dict of (T1 values,) ndarray
+        Shares of the signal, by name.
+
+    Returns
+    -------
+    Figure
+    """
     figure = chart(2.3)
     axes = figure.subplots()
     for (name, spectrum), colour in zip(spectra.items(), (INK, *PALETTE), strict=False):
@@ -78,7 +114,20 @@ def draw_spectrum(t1_grid: Array, spectra: dict[str, Array]) -> Figure:
 
 
 def draw_curves(curves: pd.DataFrame, titles: Sequence[str]) -> Figure:
-    """Plot measured (dots) and fitted (lines) signal in each example voxel, at the first echo."""
+    """Plot measured (dots) and fitted (lines) signal in each example voxel, at the first echo.
+
+    Parameters
+    ----------
+    curves : DataFrame
+        One row a voxel and volume, with ``percentile`` (which tells the voxels apart), ``shell``,
+        ``inversion_time``, ``echo_time``, ``measured`` and ``fitted``.
+    titles : sequence of str
+        One a voxel, by rising percentile.
+
+    Returns
+    -------
+    Figure
+    """
     curves = curves[~(curves["echo_time"] > curves["echo_time"].min() + 1e-3)]
     figure = chart(2.9)
     panels = figure.subplots(1, len(titles), squeeze=False)[0]
@@ -92,7 +141,21 @@ def draw_curves(curves: pd.DataFrame, titles: Sequence[str]) -> Figure:
 
 
 def draw_residuals(residuals: pd.DataFrame, odd_times: Sequence[float], sigma: float) -> Figure:
-    """Plot the residuals by volume and, where it varies, by inversion time, with the noise."""
+    """Plot the residuals by volume and, where it varies, by inversion time, with the noise.
+
+    Parameters
+    ----------
+    residuals : DataFrame
+        One row a volume, with ``volume``, ``shell``, ``inversion_time``, ``rmse`` and ``bias``.
+    odd_times : sequence of float
+        The inversion times to mark, in seconds.
+    sigma : float
+        The noise level in the scan's units, or NaN.
+
+    Returns
+    -------
+    Figure
+    """
     by_time = has_recovery(residuals)
     figure = chart(4.3 if by_time else 2.4)
     panels = figure.subplot_mosaic([["volume"] * 2, ["rmse", "bias"]] if by_time else [["volume"]])

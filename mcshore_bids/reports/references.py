@@ -12,8 +12,11 @@ class Reference:
 
     Attributes
     ----------
-    authors
+    authors : str
         As in ``Basser PJ, De Santis S, et al.``
+    year : int
+    title, venue, volume, pages : str
+        A preprint has no volume and no pages.
     """
 
     authors: str

@@ -23,7 +23,15 @@ _CUTS = {
 
 @dataclass(frozen=True)
 class Cut:
-    """One slice across the left-right (0), back-front (1) or foot-head (2) axis."""
+    """One slice.
+
+    Attributes
+    ----------
+    axis : int
+        The axis that it crosses: left-right (0), back-front (1) or foot-head (2).
+    index : int
+        Its place along that axis, in voxels from the left, the back or the foot.
+    """
 
     axis: int
     index: int
@@ -46,8 +54,8 @@ class Slicer:
 
     Parameters
     ----------
-    mask : (x, y, z)
-    affine
+    mask : (x, y, z) ndarray of bool
+    affine : (4, 4) ndarray
         From voxels to scanner (RAS+) mm.
     """
 
@@ -70,7 +78,17 @@ class Slicer:
         return self.mask if self.mask.all() or 4 * core.sum() < self.mask.sum() else core
 
     def cuts(self, count: int) -> list[Cut]:
-        """Choose 1, 3 or 6 cuts. A slab is cut in its own plane alone, and may give fewer."""
+        """Choose where to cut.
+
+        Parameters
+        ----------
+        count : {1, 3, 6}
+
+        Returns
+        -------
+        list of Cut
+            A slab is cut in its own plane alone, and may give fewer.
+        """
         voxels = np.ptp(self._inside, axis=0) + 1
         extent, places = voxels * self._sizes, _CUTS[count]
         if voxels.min() <= 2 or extent.min() < _SLAB * extent.max():
@@ -83,7 +101,19 @@ class Slicer:
         return list(dict.fromkeys(cuts))
 
     def take(self, volume: Array, cut: Cut) -> Array:
-        """Return (rows, columns, ...) of a volume (x, y, z, ...). Row 0 is at the bottom."""
+        """Cut a picture out of a volume.
+
+        Parameters
+        ----------
+        volume : (x, y, z, ...) ndarray
+            On the mask's grid.
+        cut : Cut
+
+        Returns
+        -------
+        (rows, columns, ...) ndarray
+            Row 0 is at the bottom.
+        """
         where = tuple(cut.index if axis == cut.axis else box for axis, box in enumerate(self._box))
         return np.asarray(apply_orientation(volume, self._orientation)[where][::-1].swapaxes(0, 1))
 
@@ -96,6 +126,16 @@ class Slicer:
         return np.asarray(self.pixel_size(cut) * self.take(self.mask, cut).shape[::-1])
 
     def frame(self, cut: Cut) -> Array:
-        """Return, as rows, the scanner directions to the picture's right, top and viewer."""
+        """Tell how a picture lies in the scanner.
+
+        Parameters
+        ----------
+        cut : Cut
+
+        Returns
+        -------
+        (3, 3) ndarray
+            As rows, the unit vectors (RAS+) to the picture's right, top and viewer.
+        """
         right, up = -self._axes[:, cut.plane[0]], self._axes[:, cut.plane[1]]
         return np.array([right, up, np.cross(right, up)])

@@ -31,7 +31,18 @@ _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def render(draw: Callable[[], Figure]) -> Image.Image:
-    """Draw a figure in the reports' style, whatever the user's Matplotlib settings."""
+    """Draw a figure in the reports' style, whatever the user's Matplotlib settings.
+
+    Parameters
+    ----------
+    draw : callable
+        Returns the Figure.
+
+    Returns
+    -------
+    PIL.Image.Image
+        In RGB.
+    """
     with style.context(["default", _STYLE_FILE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         canvas = FigureCanvasAgg(draw())
@@ -53,19 +64,55 @@ def chart(height: float) -> Figure:
 
 
 def shell_colours(shells: ArrayLike) -> dict[float, Array]:
-    """Give each distinct b-value a colour, from dark at the lowest."""
+    """Give each distinct b-value a colour, from dark at the lowest.
+
+    Parameters
+    ----------
+    shells : array_like
+        b-values, in s/mm².
+
+    Returns
+    -------
+    dict of (4,) ndarray
+        RGBA from 0 to 1, by rising b.
+    """
     values = np.unique(shells)
     return dict(zip(values, colormaps["viridis"](np.linspace(0, 0.85, len(values))), strict=True))
 
 
 def map_title(param: str, compartment: str | None = None) -> str:
-    """Name a map, as in ``RTOP, IEW``."""
+    """Name a map, as in ``RTOP, IEW``.
+
+    Parameters
+    ----------
+    param : str
+        Its ``param-`` entity.
+    compartment : {"total", "iew"}, optional
+
+    Returns
+    -------
+    str
+    """
     title = MAPS[param].title
     return f"{title}, {COMPARTMENT_NAMES[compartment]}" if compartment else title
 
 
 def scaled_units(param: str, largest: float = 1.0) -> tuple[float, str]:
-    """Return a power of ten that keeps a map's numbers short, and its units in those terms.
+    """Choose a power of ten that keeps a map's numbers short.
+
+    Parameters
+    ----------
+    param : str
+        The map's ``param-`` entity.
+    largest : float
+        The largest value to be shown, in the map's units.
+
+    Returns
+    -------
+    scale : float
+        To divide the values by.
+    units : str
+        To follow a title.
 
     Examples
     --------

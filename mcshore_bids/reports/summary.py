@@ -29,7 +29,17 @@ _FINDINGS = {
 
 
 def series_facts(outputs: Outputs) -> Facts:
-    """Say what was found in a series and what was done with it, as far as the run got."""
+    """Say what was found in a series and what was done with it, as far as the run got.
+
+    Parameters
+    ----------
+    outputs : Outputs
+
+    Returns
+    -------
+    dict of str
+        Each fact under its heading, in the order of the page.
+    """
     record = outputs.record
     names = [Path(path).name for path in record.inputs]
     facts = {"Input": f"{len(names)} images, joined" if len(names) > 1 else "".join(names)}
@@ -46,7 +56,18 @@ def series_facts(outputs: Outputs) -> Facts:
 
 
 def findings_table(outputs: Outputs, model: str) -> Table:
-    """Tabulate what a fit estimated for the whole scan, or was told."""
+    """Tabulate what a fit estimated for the whole scan, or was told.
+
+    Parameters
+    ----------
+    outputs : Outputs
+    model : str
+        The fit's ``model-`` entity.
+
+    Returns
+    -------
+    Table
+    """
     findings = outputs.findings(model)
     cells = {
         name: f"{findings[key]:.3g}{units}"
@@ -57,7 +78,18 @@ def findings_table(outputs: Outputs, model: str) -> Table:
 
 
 def flags_table(outputs: Outputs, flags_file: Path) -> Table:
-    """Count the voxels that carry each flag."""
+    """Count the voxels that carry each flag.
+
+    Parameters
+    ----------
+    outputs : Outputs
+    flags_file : Path
+        A fit's ``flags`` map.
+
+    Returns
+    -------
+    Table
+    """
     flags = read_stored(flags_file)[outputs.slicer.mask]
     counts = {"No flag.": np.count_nonzero(flags == 0)}
     counts |= {text: np.count_nonzero(flags & flag.value) for flag, text in DESCRIPTIONS.items()}
@@ -66,7 +98,17 @@ def flags_table(outputs: Outputs, flags_file: Path) -> Table:
 
 
 def error_table(outputs: Outputs) -> Table:
-    """Tabulate each method's mean squared residual by tissue and by shell, and mark the least."""
+    """Tabulate each method's mean squared residual by tissue and by shell, and mark the least.
+
+    Parameters
+    ----------
+    outputs : Outputs
+
+    Returns
+    -------
+    Table
+        One row a method, in the scan's units squared.
+    """
     errors, volumes = {}, {}
     for model, title in outputs.record.models.items():
         rmse, residuals_file = outputs.map(model, "rmse"), outputs.residuals(model)

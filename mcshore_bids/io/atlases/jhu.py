@@ -73,7 +73,15 @@ _PAIRED = (
 
 @dataclass(frozen=True)
 class JHUFiles:
-    """The label image, with its table of names and the FA template where they were found."""
+    """The files of the atlas that were found.
+
+    Attributes
+    ----------
+    labels : Path
+        The label image.
+    names, fa : Path or None
+        The table of the labels' names, and the FA template.
+    """
 
     labels: Path
     names: Path | None
@@ -86,7 +94,18 @@ def cache_folder() -> Path:
 
 
 def search_path(atlas_dir: Path | None) -> dict[str, Path]:
-    """Return the places to look in, first to last, by the names that a user knows them by."""
+    """List the places to look in, first to last.
+
+    Parameters
+    ----------
+    atlas_dir : Path or None
+        The folder that the user gave.
+
+    Returns
+    -------
+    dict of Path
+        By the names that a user knows them by. They may not exist.
+    """
     places = {
         "--atlas-dir": atlas_dir,
         "MCSHORE_ATLAS_DIR": os.environ.get("MCSHORE_ATLAS_DIR"),
@@ -98,7 +117,19 @@ def search_path(atlas_dir: Path | None) -> dict[str, Path]:
 
 
 def find_image(places: Iterable[Path], stems: Iterable[str]) -> Path | None:
-    """Return the first of these images in the first place that has one, FSL's layout or flat."""
+    """Find the first of some images in the first place that has one.
+
+    Parameters
+    ----------
+    places : iterable of Path
+        Folders, flat or in FSL's layout.
+    stems : iterable of str
+        File names without an extension, best first.
+
+    Returns
+    -------
+    Path or None
+    """
     return _first(
         place / folder / f"{stem}{extension}"
         for place in places
@@ -109,7 +140,23 @@ def find_image(places: Iterable[Path], stems: Iterable[str]) -> Path | None:
 
 
 def find_jhu(atlas_dir: Path | None) -> JHUFiles | None:
-    """Look for the atlas on this computer."""
+    """Look for the atlas on this computer.
+
+    Parameters
+    ----------
+    atlas_dir : Path or None
+        A folder to try before the rest of `search_path`.
+
+    Returns
+    -------
+    JHUFiles or None
+        None if no place has the labels.
+
+    Raises
+    ------
+    InputError
+        If `atlas_dir` is not a folder.
+    """
     if atlas_dir is not None and not atlas_dir.is_dir():
         raise InputError(atlas_dir, "--atlas-dir is not a folder", "Check the path.")
     places = search_path(atlas_dir).values()
@@ -122,7 +169,18 @@ def find_jhu(atlas_dir: Path | None) -> JHUFiles | None:
 
 
 def load_jhu(labels: Path, names: Path | None) -> Atlas:
-    """Load the atlas for use, with left on the left whatever its header says."""
+    """Load the atlas for use, with left on the left whatever its header says.
+
+    Parameters
+    ----------
+    labels : Path
+    names : Path or None
+        As for `read_jhu`.
+
+    Returns
+    -------
+    Atlas
+    """
     atlas = read_jhu(labels, names)
     if not atlas.is_mirrored():
         return atlas
@@ -131,7 +189,25 @@ def load_jhu(labels: Path, names: Path | None) -> Atlas:
 
 
 def read_jhu(labels: Path, names: Path | None) -> Atlas:
-    """Read and check the 48- or 50-label version, as it is stored."""
+    """Read and check the 48- or 50-label version, as it is stored.
+
+    Parameters
+    ----------
+    labels : Path
+        The label image.
+    names : Path or None
+        A table for `read_names`. Without one the standard names are used.
+
+    Returns
+    -------
+    Atlas
+        With the abbreviations of the paper's regions.
+
+    Raises
+    ------
+    InputError
+        If the image is not this atlas, or the table belongs to another release.
+    """
     volume, present = read_labels(labels)
     if present[-1] not in {48, 50}:
         cause = f"its labels go up to {present[-1]}, and the JHU atlas has 48 or 50"

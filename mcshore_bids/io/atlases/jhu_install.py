@@ -62,12 +62,24 @@ _PINNED = (
 
 
 def install_jhu(folder: Path, *, source: str | None = None) -> list[Path]:
-    """Put the labels and the FA template in `folder`/JHU, once both have the right checksum.
+    """Install the labels and the FA template, once both have the right checksum.
 
     Parameters
     ----------
-    source
+    folder : Path
+        They go into its subfolder ``JHU``. A file that is intact there is not fetched again.
+    source : str, optional
         A folder, or the URL of one, that holds the two files. By default, the pinned addresses.
+
+    Returns
+    -------
+    list of Path
+        The two images.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be fetched, is not the pinned one, or cannot be written.
     """
     target = folder / "JHU"
     wanted = [file for file in _PINNED if not _is_intact(target / file.name, file)]

@@ -21,7 +21,22 @@ _MOST_LABELS = 5_000
 
 
 def read_volume(path: Path) -> Volume:
-    """Read a 3D image. NaN becomes 0."""
+    """Read a 3D image.
+
+    Parameters
+    ----------
+    path : Path
+
+    Returns
+    -------
+    Volume
+        With 0 in place of NaN.
+
+    Raises
+    ------
+    InputError
+        If it has several volumes, or only zeros.
+    """
     data, grid = read_image(path)
     if data.ndim != 3:
         raise InputError(path, f"it has {data.shape[3]} volumes", "Give one 3D image.")
@@ -32,7 +47,24 @@ def read_volume(path: Path) -> Volume:
 
 
 def read_labels(path: Path) -> tuple[Volume, list[int]]:
-    """Read a label image; return it and the labels that it holds."""
+    """Read a label image.
+
+    Parameters
+    ----------
+    path : Path
+
+    Returns
+    -------
+    image : Volume
+        Of integers, with 0 for no label.
+    labels : list of int
+        Those that it holds, rising.
+
+    Raises
+    ------
+    InputError
+        If its values are not whole numbers, or are negative, too large or too many.
+    """
     image = read_volume(path)
     values = np.unique(image.data[image.data != 0])
     whole = np.rint(values)
@@ -50,7 +82,23 @@ def read_labels(path: Path) -> tuple[Volume, list[int]]:
 
 
 def read_names(path: Path) -> dict[int, str]:
-    """Read label names: a table with ``index`` and ``name``, FSL's XML, or MRIcron's list."""
+    """Read the names of labels.
+
+    Parameters
+    ----------
+    path : Path
+        FSL's ``.xml``, MRIcron's ``.txt``, or a table with the columns ``index`` and ``name``.
+
+    Returns
+    -------
+    dict
+        The name of each label that has one.
+
+    Raises
+    ------
+    InputError
+        If an index is not a whole number, or has two names.
+    """
     read = {".xml": _fsl_entries, ".txt": _mricron_entries}.get(path.suffix, _table_entries)
     names: dict[int, str] = {}
     for index, name in read(path):
@@ -69,7 +117,23 @@ def names_beside(image: Path) -> Path | None:
 
 
 def load_custom(path: Path) -> Atlas:
-    """Load the user's own label image in MNI space."""
+    """Load the user's own label image in MNI space.
+
+    Parameters
+    ----------
+    path : Path
+        A table of the same name beside it names the labels.
+
+    Returns
+    -------
+    Atlas
+        Called ``custom``.
+
+    Raises
+    ------
+    InputError
+        If over a quarter of its labelled voxels lie outside the MNI152 brain.
+    """
     labels, present = read_labels(path)
     table = names_beside(path)
     given = read_names(table) if table else {}

@@ -19,7 +19,9 @@ class Template:
 
     Attributes
     ----------
-    space
+    title : str
+        Its name in messages.
+    space : str
         Its name in the ``from-`` and ``to-`` entities.
     """
 
@@ -32,7 +34,18 @@ MNI_T1 = Template("MNI152 T1", "MNI152NLin2009aSym")
 
 
 def load_mni(kind: Literal["t1", "gm", "wm"]) -> Volume:
-    """Return the brain, or a tissue map, of the ICBM 2009a symmetric template, from 0 to 1."""
+    """Load one of the ICBM 2009a symmetric templates that Nilearn ships.
+
+    Parameters
+    ----------
+    kind : {"t1", "gm", "wm"}
+        The T1-weighted brain, or the probability of grey or of white matter.
+
+    Returns
+    -------
+    Volume
+        (197, 233, 189) voxels of 1 mm, as float32 from 0 to 1.
+    """
     # Nilearn takes over a second to import, which a run without its templates is spared.
     from nilearn import datasets
 
@@ -44,16 +57,33 @@ def load_mni(kind: Literal["t1", "gm", "wm"]) -> Volume:
 
 
 def load_tissue() -> Atlas:
-    """Return the voxels of that template that are more than half grey or white matter."""
+    """Label the voxels of that template that are more than half grey or white matter.
+
+    Returns
+    -------
+    Atlas
+        Called ``tissue``, with 1 for GM and 2 for WM.
+    """
     grey, white = load_mni("gm"), load_mni("wm")
     labels = np.where(white.data > 0.5, np.int16(2), grey.data > 0.5)
     return Atlas("tissue", Volume(labels, grey.affine), {1: "GM", 2: "WM"})
 
 
 def write_displacements(path: Path, grid: Volume, targets: Array) -> Path:
-    """Write where each voxel of `grid` goes (x, y, z, 3; RAS+ mm), as ITK and ANTs read it.
+    """Write where each voxel of a grid goes, as ITK and ANTs read it.
 
-    That is a NIfTI vector image of shape (x, y, z, 1, 3), holding displacements in LPS+ mm.
+    Parameters
+    ----------
+    path : Path
+    grid : Volume
+        Only its shape and affine count.
+    targets : (x, y, z, 3) ndarray
+        In RAS+ mm.
+
+    Returns
+    -------
+    Path
+        A NIfTI vector image of shape (x, y, z, 1, 3), holding displacements in LPS+ mm.
     """
     displacements = (targets - grid.points()) * [-1, -1, 1]
     # Digits below 1/256 mm are noise that does not compress.

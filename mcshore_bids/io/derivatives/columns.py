@@ -40,5 +40,16 @@ QC_COLUMNS = {
 
 
 def describe_columns(columns: Mapping[str, str]) -> dict[str, dict[str, str]]:
-    """Return the entries of a BIDS data dictionary."""
+    """Return the entries of a BIDS data dictionary.
+
+    Parameters
+    ----------
+    columns : mapping
+        The description of each column, by its name.
+
+    Returns
+    -------
+    dict
+        For a table's sidecar.
+    """
     return {name: {"Description": text} for name, text in columns.items()}

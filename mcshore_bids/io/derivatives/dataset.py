@@ -41,7 +41,18 @@ _IGNORED = (
 
 
 def dataset_links(bids_dir: Path, derivatives: Sequence[Path]) -> dict[str, Path]:
-    """Name each input dataset, for BIDS URIs."""
+    """Name each input dataset, for BIDS URIs.
+
+    Parameters
+    ----------
+    bids_dir : Path
+    derivatives : sequence of Path
+
+    Returns
+    -------
+    dict of Path
+        The first is ``raw``. The others go by their folders' names, numbered if those clash.
+    """
     links = {"raw": bids_dir}
     for place, path in enumerate(derivatives, 1):
         name = re.sub(r"[^A-Za-z0-9_-]", "", path.name)
@@ -50,7 +61,19 @@ def dataset_links(bids_dir: Path, derivatives: Sequence[Path]) -> dict[str, Path
 
 
 def bids_uri(path: Path, links: Mapping[str, Path]) -> str:
-    """Return the URI of a file within the innermost dataset that holds it."""
+    """Return the URI of a file within the innermost dataset that holds it.
+
+    Parameters
+    ----------
+    path : Path
+    links : mapping
+        From `dataset_links`.
+
+    Returns
+    -------
+    str
+        Such as ``bids:raw:sub-01/dwi/sub-01_dwi.nii.gz``, or a ``file:`` URI if none holds it.
+    """
     holders = [name for name, root in links.items() if path.is_relative_to(root)]
     if not holders:
         return path.absolute().as_uri()
@@ -65,7 +88,20 @@ def check_exists(dataset: Path) -> None:
 
 
 def check_output(output_dir: Path, inputs: Sequence[Path]) -> None:
-    """Refuse an output folder within an input, read-only, or holding another's dataset."""
+    """Refuse an output folder within an input, read-only, or holding another's dataset.
+
+    Parameters
+    ----------
+    output_dir : Path
+        Absolute. It need not exist.
+    inputs : sequence of Path
+        The input datasets, absolute too.
+
+    Raises
+    ------
+    InputError
+        In those cases, and if a later release wrote the dataset.
+    """
     _check_place(output_dir, inputs, "output")
     # Subjects first: a job that starts beside this one writes the description before them.
     has_subjects = any(output_dir.glob("sub-*"))
@@ -81,14 +117,33 @@ def check_output(output_dir: Path, inputs: Sequence[Path]) -> None:
 
 
 def check_work(work_dir: Path, output_dir: Path, inputs: Sequence[Path]) -> None:
-    """Refuse a work folder within an input, read-only, or the output folder itself."""
+    """Refuse a work folder within an input, read-only, or the output folder itself.
+
+    Parameters
+    ----------
+    work_dir, output_dir : Path
+        Absolute. They need not exist.
+    inputs : sequence of Path
+        The input datasets, absolute too.
+
+    Raises
+    ------
+    InputError
+    """
     _check_place(work_dir, inputs, "work")
     if work_dir == output_dir:
         raise InputError(work_dir, "it is both the work and the output folder", "Choose two.")
 
 
 def write_dataset_files(output_dir: Path, links: Mapping[str, Path]) -> None:
-    """Write the dataset's description and ``.bidsignore``, keeping what a user added to them."""
+    """Write the dataset's description and ``.bidsignore``, keeping what a user added to them.
+
+    Parameters
+    ----------
+    output_dir : Path
+    links : mapping
+        From `dataset_links`, with absolute paths.
+    """
     path = output_dir / _DESCRIPTION
     known = read_json(path) if path.exists() else {}
     uris = {name: root.as_uri() for name, root in links.items()}
@@ -111,6 +166,11 @@ def remove_stale_files(record: Record) -> None:
     """Delete what earlier runs wrote for this source, and the record does not list.
 
     A file is the source's only if its sidecar names the record, so a user's own files stay.
+
+    Parameters
+    ----------
+    record : Record
+        Of the run that has just ended.
     """
     folder, removed = record.path.parent, 0
     for sidecar in folder.glob(f"{record.stem}_*.json"):
@@ -130,6 +190,12 @@ def retire_if_outdated(record: Record, current_inputs: set[str]) -> None:
     """Mark a record that this run does not renew, if its input was renamed or regrouped.
 
     A session that is absent as a whole was merely not staged, and stays current.
+
+    Parameters
+    ----------
+    record : Record
+    current_inputs : set of str
+        The absolute paths of the images that this run reads.
     """
     inputs = [Path(name) for name in record.inputs]
     gone = all(path.parent.is_dir() and not os.path.lexists(path) for path in inputs)

@@ -17,7 +17,16 @@ Metadata = Mapping[str, Any]
 
 
 def join_entities(entities: Mapping[str, str | None]) -> str:
-    """Spell entities as in a file name, in their order. ``from_`` stands for ``from``.
+    """Spell entities as in a file name.
+
+    Parameters
+    ----------
+    entities : mapping
+        In their order. One without a value is left out, and ``from_`` stands for ``from``.
+
+    Returns
+    -------
+    str
 
     Examples
     --------
@@ -74,7 +83,19 @@ class Destination:
     def sidecar(
         self, description: str, units: str | None = None, metadata: Metadata | None = None
     ) -> dict[str, Any]:
-        """Return the content of a derivative's sidecar."""
+        """Return the content of a derivative's sidecar.
+
+        Parameters
+        ----------
+        description : str
+        units : str, optional
+        metadata : mapping, optional
+            Further keys for this derivative alone.
+
+        Returns
+        -------
+        dict
+        """
         return {
             "Description": description,
             **({"Units": units} if units else {}),
@@ -94,7 +115,20 @@ class Destination:
         units: str | None = None,
         metadata: Metadata | None = None,
     ) -> Path:
-        """Write the sidecar of the derivative at `path`. Call it first: it claims the name."""
+        """Write the sidecar of a derivative. Call it first: it claims the name.
+
+        Parameters
+        ----------
+        path : Path
+            Of the derivative.
+        description, units, metadata
+            As for `sidecar`.
+
+        Returns
+        -------
+        Path
+            Of the sidecar.
+        """
         return atomic.write_json(sibling(path, ".json"), self.sidecar(description, units, metadata))
 
     def write_image(
@@ -109,7 +143,25 @@ class Destination:
         n_jobs: int = 1,
         **entities: str | None,
     ) -> Path:
-        """Write an image with its sidecar: real values as float32, Booleans as uint8."""
+        """Write an image with its sidecar.
+
+        Parameters
+        ----------
+        array : (x, y, z) or (x, y, z, volumes) ndarray
+            Real values are stored as float32, and Booleans as uint8.
+        grid : Grid
+        suffix, **entities
+            As for `path`.
+        description, units, metadata
+            As for `sidecar`.
+        n_jobs : int
+            Threads that compress it.
+
+        Returns
+        -------
+        Path
+            Of the ``.nii.gz`` file.
+        """
         path = self.path(suffix, ".nii.gz", **entities)
         self.write_sidecar(path, description=description, units=units, metadata=metadata)
         return atomic.write_image(path, array, grid, n_jobs=n_jobs)
@@ -123,7 +175,21 @@ class Destination:
         metadata: Metadata | None = None,
         **entities: str | None,
     ) -> Path:
-        """Write a TSV file with its sidecar."""
+        """Write a TSV file with its sidecar.
+
+        Parameters
+        ----------
+        table : DataFrame
+        suffix, **entities
+            As for `path`.
+        description, metadata
+            As for `sidecar`.
+
+        Returns
+        -------
+        Path
+            Of the table.
+        """
         path = self.path(suffix, ".tsv", **entities)
         self.write_sidecar(path, description=description, metadata=metadata)
         return atomic.write_tsv(path, table)

@@ -23,7 +23,16 @@ _STAGE_KEYS = ("Name", "Seconds", "PeakMemoryMB", "Cached")
 
 @dataclass(frozen=True)
 class Notice:
-    """Something found or assumed, in plain words, by a stage or else by the checks."""
+    """Something found or assumed.
+
+    Attributes
+    ----------
+    level : {"info", "warning"}
+    text : str
+        In plain words.
+    stage : str
+        The stage that gave it, or empty for the checks. Comparisons ignore it.
+    """
 
     level: Literal["info", "warning"]
     text: str
@@ -32,7 +41,18 @@ class Notice:
 
 @dataclass(frozen=True)
 class StageUsage:
-    """The wall time and peak resident memory of a stage, from when it last really ran."""
+    """What a stage took when it last really ran.
+
+    Attributes
+    ----------
+    name : str
+    seconds : float
+        Wall time.
+    peak_mb : float
+        Peak resident memory, in MB.
+    cached : bool
+        Whether this run reused its result.
+    """
 
     name: str
     seconds: float
@@ -46,19 +66,27 @@ class Record:
 
     Attributes
     ----------
-    path
+    path : Path
         The record's own file.
-    status
+    entities : dict
+        Those of the source, in the order of a file name.
+    status : {"running", "complete", "failed", "outdated"}
         ``running`` also marks a run that was killed; ``outdated``, an input that has gone.
-    inputs
+    version : str
+        Of the release that wrote the derivatives.
+    inputs : tuple of str
         Absolute paths of the input images.
-    files
+    files : tuple of str
         Names of the current derivatives, which lie beside the record.
-    models
+    models : dict
         The ``model-`` entity and the title of each method asked for.
-    settings
+    settings : dict
         Those that change results, as in the TOML file.
-    fingerprint
+    notices : tuple of Notice
+    errors : tuple of str
+        Why the run failed.
+    stages : tuple of StageUsage
+    fingerprint : str
         Of a complete source's inputs and derivatives, by which a later run sees that it is done.
     """
 
@@ -91,7 +119,20 @@ class Record:
         return [self.path.with_name(name) for name in self.files]
 
     def find(self, suffix: str, extension: str, **entities: str | None) -> Path | None:
-        """Return the current derivative of exactly this name, if there is one."""
+        """Find the current derivative of exactly this name.
+
+        Parameters
+        ----------
+        suffix : str
+        extension : str
+            With its dot.
+        **entities : str or None
+            Those that follow the source's, in order. Any that is None is left out.
+
+        Returns
+        -------
+        Path or None
+        """
         name = f"{join_entities({**self.entities, **entities})}_{suffix}{extension}"
         return self.path.with_name(name) if name in self.files else None
 
@@ -115,7 +156,21 @@ class Record:
 
     @classmethod
     def read(cls, path: Path) -> "Record":
-        """Read a record's file."""
+        """Read a record's file.
+
+        Parameters
+        ----------
+        path : Path
+
+        Returns
+        -------
+        Record
+
+        Raises
+        ------
+        InputError
+            If it is damaged, or of a later format.
+        """
         content = read_json(path)
         check_format(path, content.get("FormatVersion"))
         try:
@@ -139,19 +194,53 @@ class Record:
 
 
 def record_paths(output_dir: Path, subject: str | None = None) -> list[Path]:
-    """Find the records of one subject, or of all, in order."""
+    """Find the records in an output folder.
+
+    Parameters
+    ----------
+    output_dir : Path
+    subject : str, optional
+        A label without ``sub-``. By default, all subjects.
+
+    Returns
+    -------
+    list of Path
+        Sorted.
+    """
     folders = [output_dir / f"sub-{subject}"] if subject else output_dir.glob("sub-*")
     patterns = ("dwi/sub-*_record.json", "ses-*/dwi/sub-*_record.json")
     return sorted(path for folder in folders for each in patterns for path in folder.glob(each))
 
 
 def read_records(output_dir: Path, subject: str | None = None) -> list[Record]:
-    """Read the records of one subject, or of all, whatever their status."""
+    """Read the records in an output folder, whatever their status.
+
+    Parameters
+    ----------
+    output_dir : Path
+    subject : str, optional
+        A label without ``sub-``. By default, all subjects.
+
+    Returns
+    -------
+    list of Record
+        Sorted by path.
+    """
     return [Record.read(path) for path in record_paths(output_dir, subject)]
 
 
 def file_names(written: Iterable[str | PathLike[str]]) -> tuple[str, ...]:
-    """Return the names of derivatives and of the sidecars and gradient tables beside them."""
+    """Return the names of derivatives and of the sidecars and gradient tables beside them.
+
+    Parameters
+    ----------
+    written : iterable of path-like
+
+    Returns
+    -------
+    tuple of str
+        Sorted, for `Record.files`.
+    """
     paths = {Path(path) for path in written}
     companions = {sibling(path, extension) for path in paths for extension in _COMPANIONS}
     return tuple(sorted(path.name for path in paths | set(filter(Path.exists, companions))))
