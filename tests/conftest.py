@@ -5,7 +5,6 @@ import pytest
 from hypothesis import settings
 
 from benchmarks.common import mudi_acquisition
-from mcshore_bids.simulate.protocol import zebra_protocol
 
 os.environ["NIPYPE_NO_ET"] = "1"
 
@@ -32,9 +31,3 @@ def mudi_echoes(test_data):
 def mudi(mudi_echoes):
     """The 448 volumes of its shortest echo."""
     return mudi_echoes[mudi_echoes.echo_mask()]
-
-
-@pytest.fixture(scope="session", params=["built-in", "real"])
-def mudi_like(request):
-    """The built-in protocol, which has MUDI's counts and timings, and then MUDI's own table."""
-    return zebra_protocol() if request.param == "built-in" else request.getfixturevalue("mudi")

@@ -14,6 +14,12 @@ PHANTOM = make_phantom(5, seed=7)
 ZEBRA = zebra_protocol()
 
 
+@pytest.fixture(params=["built-in", "real"])
+def mudi_like(request):
+    """The built-in protocol, which has MUDI's counts and timings, and then MUDI's own table."""
+    return ZEBRA if request.param == "built-in" else request.getfixturevalue("mudi")
+
+
 @pytest.mark.parametrize(("t1", "efficiency"), [(T1_AT_3T, 0.85), (T1_OF_THE_PAPER, 1.0)])
 def test_joint_meets_its_targets_on_the_mudi_protocol(mudi_like, t1, efficiency):
     phantom = make_phantom(7, t1, seed=11)
