@@ -18,13 +18,10 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
     status.add_argument("--atlas-dir", type=Path, metavar="DIR", help="look here first")
 
     install = actions.add_parser("install", help="show the licence and fetch the pinned files")
-    install.add_argument(
-        "--atlas-dir", type=Path, metavar="DIR", help="install here (default: the user's cache)"
-    )
-    install.add_argument(
-        "--source", metavar="FOLDER_OR_URL", help="take the files from this folder or mirror"
-    )
-    install.add_argument(
+    add = install.add_argument
+    add("--atlas-dir", type=Path, metavar="DIR", help="install here (default: the user's cache)")
+    add("--source", metavar="FOLDER_OR_URL", help="take the files from this folder or mirror")
+    add(
         "-y",
         "--yes",
         "--accept-licence",

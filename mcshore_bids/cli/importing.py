@@ -3,7 +3,6 @@
 import argparse
 import re
 import shlex
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -19,21 +18,8 @@ def add_parser(subparsers: Any) -> None:
     add("image", type=Path, metavar="IMAGE", help="a 4D NIfTI image")
     add("table", type=Path, metavar="TABLE", help="direction, b and timings: a row for each volume")
     add("bids_dir", type=Path, metavar="BIDS_DIR", help="the dataset to add it to")
-    add(
-        "--participant-label",
-        "--participant_label",
-        required=True,
-        type=_label("sub"),
-        metavar="LABEL",
-        help="letters and digits; sub- is optional",
-    )
-    add(
-        "--session-label",
-        "--session_label",
-        type=_label("ses"),
-        metavar="LABEL",
-        help="letters and digits; ses- is optional",
-    )
+    add("--participant-label", "--participant_label", required=True, **_label("sub"))
+    add("--session-label", "--session_label", **_label("ses"))
     add("--mask", type=Path, help="a brain mask, which is put in BIDS_DIR/derivatives/masks")
     add("--big-delta", type=float, metavar="SECONDS", help="separation of the gradient pulses, Δ")
     add("--small-delta", type=float, metavar="SECONDS", help="length of the gradient pulses, δ")
@@ -89,20 +75,20 @@ def run(args: argparse.Namespace) -> int:
     command = ["mcshore-bids", args.bids_dir, "OUTPUT_DIR", "participant"]
     command += ["--derivatives", args.bids_dir / MASKS] if args.mask else []
     print(f"Wrote {scan.stem}.nii.gz")
-    for line in [
-        *describe_acquisition(acquisition),
-        f"directions: read in the {args.gradient_frame} frame",
-    ]:
+    for line in describe_acquisition(acquisition):
         print(f"  {line}")
+    print(f"  directions: read in the {args.gradient_frame} frame")
     print(f"To fit it: {shlex.join(map(str, command))}")
     return 0
 
 
-def _label(key: str) -> Callable[[str], str]:
+def _label(key: str) -> dict[str, Any]:
+    """Describe to argparse an option that takes the label of an entity."""
+
     def label(text: str) -> str:
         bare = text.removeprefix(f"{key}-")
         if not re.fullmatch("[a-zA-Z0-9]+", bare):
             raise argparse.ArgumentTypeError(f"a BIDS label has only letters and digits: {text!r}")
         return bare
 
-    return label
+    return {"type": label, "metavar": "LABEL", "help": f"letters and digits; {key}- is optional"}

@@ -107,15 +107,12 @@ def _acquisition(args: argparse.Namespace) -> "Acquisition":
 
 
 def _refuse_unused(args: argparse.Namespace) -> None:
+    groups = getattr(args, "groups", 1)
     rules = [
         (args.phantom == "paper", (*_BRAIN, *_EFFECT), "is for the brain phantom"),
         (args.phantom == "brain", ("kappa",), "needs --phantom paper"),
-        (getattr(args, "groups", 1) == 1, _EFFECT, "needs --groups 2"),
-        (
-            getattr(args, "subjects", 1) < getattr(args, "groups", 1),
-            ("groups",),
-            "needs --subjects",
-        ),
+        (groups == 1, _EFFECT, "needs --groups 2"),
+        (getattr(args, "subjects", 1) < groups, ("groups",), "needs --subjects"),
         ("table" in args, ("inversions",), "cannot be combined with --table"),
         ("table" not in args, ("columns",), "needs --table"),
     ]

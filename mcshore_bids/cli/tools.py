@@ -32,13 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _add_verbose(parser: argparse.ArgumentParser) -> None:
     """Accept ``-v`` before and after each subcommand."""
-    parser.add_argument(
-        "-v",
-        "--verbose",
-        action="count",
-        default=argparse.SUPPRESS,
-        help="log more, and show tracebacks",
-    )
+    text = "log more, and show tracebacks"
+    parser.add_argument("-v", "--verbose", action="count", default=argparse.SUPPRESS, help=text)
     for action in parser._actions:
         if isinstance(action, argparse._SubParsersAction):
             for subparser in action.choices.values():
