@@ -20,7 +20,7 @@ from benchmarks.common import mudi_acquisition, print_table
 from mcshore_bids import Acquisition, MCShoreModel
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.fit import MCShoreFit
-from mcshore_bids.model.options import METHODS
+from mcshore_bids.model.methods import METHODS
 from mcshore_bids.simulate.brain import make_brain
 from mcshore_bids.simulate.paper import (
     KAPPA_AS_PRINTED,

@@ -18,9 +18,9 @@ from benchmarks.common import cpu_seconds, dipy_seconds, mudi_acquisition, print
 from benchmarks.literal import iterate, objective
 from mcshore_bids import Acquisition, MCShoreModel
 from mcshore_bids.arrays import Array
+from mcshore_bids.model.methods import METHODS
 from mcshore_bids.model.methods.paper.admm import ADMM
 from mcshore_bids.model.methods.paper.estimator import reduced_dictionary
-from mcshore_bids.model.options import METHODS
 from mcshore_bids.simulate.brain import make_brain
 
 LAMBDA = 1e-2

@@ -1,12 +1,12 @@
 """The settings of a run, and their TOML form. Imports no NumPy."""
 
 import difflib
-import math
 import tomllib
 import types
 import typing
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,36 +16,30 @@ from mcshore_bids import __version__
 from mcshore_bids.errors import InputError, InputErrors, MCShoreError
 from mcshore_bids.io.derivatives.version import FORMAT_VERSION, check_format
 from mcshore_bids.machine import available_cores
-from mcshore_bids.model.options import METHODS, FitOptions
+from mcshore_bids.model.methods import METHODS
+from mcshore_bids.model.options import FitOptions
+from mcshore_bids.steps import HOOK, STEPS
+from mcshore_bids.tables import NOT_NEGATIVE, POSITIVE, invalid_options, option, options_of
 
-#: In the order in which they run.
-PREPROC_STEPS = ("denoise", "topup", "motion", "motion-mi")
+#: What ``--preproc`` can name, in the order in which they run.
+PREPROC_STEPS = tuple(name for name in STEPS if name != HOOK)
 ATLASES = ("JHU", "tissue")
 
-#: The settings that change results, by the first stage that they change.
-SERIES_KEYS = (
-    "b0_threshold",
-    "big_delta",
-    "small_delta",
-    "exclude_ti",
-    "preproc",
-    "preproc_hooks",
-)
-FIT_KEYS = tuple(option.name for option in fields(FitOptions))
-REGION_KEYS = ("atlases", "atlas_labels")
-RESULT_KEYS = (*SERIES_KEYS, "methods", *FIT_KEYS, *REGION_KEYS)
-
-#: What one call asks for, as opposed to how data are analysed. These are not saved.
-_ACTIONS = ("analysis_level", "dry_run", "reports_only", "write_graph", "verbose")
-_CHOICES = {"methods": tuple(METHODS), "preproc": PREPROC_STEPS, "atlases": ATLASES}
 _PREFIXES = {"participant_labels": "sub-", "session_labels": "ses-"}
 _KIND_NAMES = {bool: "true or false", int: "a whole number", float: "a number"}
+
+_input = partial(option, group="input")
+_series = partial(option, group="acquisition and preprocessing", stage="series")
+_regions = partial(option, group="regions")
+_resource = partial(option, None, group="resources")
+_call = partial(option, False, stage="call")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Everything that a run was asked to do. ``mcshore-bids --help`` describes each field.
+    """Everything that a run was asked to do. Times are in seconds.
 
+    Each field is a row of the table of options, as is each field of `fit`.
     For `preproc` and `atlases`, ``None`` means "not given" and ``()`` means "none".
     """
 
@@ -53,40 +47,130 @@ class Settings:
     output_dir: Path = Path()
     analysis_level: Literal["participant", "group"] = "participant"
 
-    participant_labels: tuple[str, ...] = ()
-    session_labels: tuple[str, ...] = ()
-    bids_filter_file: Path | None = None
-    skip_bids_validation: bool = False
-    derivatives: tuple[Path, ...] = ()
+    participant_labels: tuple[str, ...] = _input(
+        (),
+        "subjects to process, with or without sub- (default: all)",
+        "LABEL",
+        flags=("--participant-label", "--participant_label"),
+    )
+    session_labels: tuple[str, ...] = _input(
+        (),
+        "sessions to process, with or without ses- (default: all)",
+        "LABEL",
+        flags=("--session-label", "--session_label"),
+    )
+    bids_filter_file: Path | None = _input(
+        None, 'JSON file of entities that the scans must have, as in {"dwi": {"run": 1}}', "FILE"
+    )
+    skip_bids_validation: bool = _input(
+        False,
+        "do not run the BIDS validator, whose findings are warnings",
+        flags=("--skip-bids-validation", "--skip_bids_validation"),
+    )
+    derivatives: tuple[Path, ...] = _input(
+        (), "datasets with brain masks or preprocessed DWI", "PATH", flags=("-d", "--derivatives")
+    )
 
-    b0_threshold: float = 50.0
-    big_delta: float | None = None
-    small_delta: float | None = None
-    exclude_ti: tuple[float, ...] = ()
-    preproc: tuple[str, ...] | None = None
-    preproc_hooks: tuple[str, ...] = ()
+    b0_threshold: float = _series(
+        50.0, "b-values up to this count as 0, in s/mm²", "B", limits=NOT_NEGATIVE
+    )
+    big_delta: float | None = _series(
+        None, "separation of the gradient pulses (default: sidecar)", "S", limits=POSITIVE
+    )
+    small_delta: float | None = _series(
+        None, "length of the gradient pulses (default: sidecar)", "S", limits=POSITIVE
+    )
+    exclude_ti: tuple[float, ...] = _series(
+        (), "inversion times whose volumes are left out", "S", limits=NOT_NEGATIVE
+    )
+    preproc: tuple[str, ...] | None = _series(
+        None,
+        f"any of %(choices)s (default: {', '.join(s for s in STEPS if STEPS[s].default)} for raw "
+        "input, none for desc-preproc input)",
+        "STEP",
+        stage="preproc",
+        choices=PREPROC_STEPS,
+    )
+    preproc_hooks: tuple[str, ...] = _series(
+        (),
+        "your own step, as 'CMD {input} {output}', run without a shell; may be repeated",
+        "COMMAND",
+        stage="preproc",
+        flags=("--preproc-hook",),
+        argument={"action": "append", "nargs": None},
+    )
 
-    methods: tuple[str, ...] = ("joint",)
+    methods: tuple[str, ...] = option(
+        ("joint",), "any of %(choices)s", "NAME", "model", flags=("--method",), choices=METHODS
+    )
     fit: FitOptions = field(default_factory=FitOptions)
 
-    atlases: tuple[str, ...] | None = None
-    atlas_dir: Path | None = None
-    atlas_labels: Path | None = None
-    group_by: str | None = None
+    atlases: tuple[str, ...] | None = _regions(
+        None,
+        "any of %(choices)s (default: tissue, and JHU where its files are found)",
+        "NAME",
+        stage="regions",
+        choices=ATLASES,
+    )
+    atlas_dir: Path | None = _regions(
+        None, "folder of the JHU files (default: MCSHORE_ATLAS_DIR, FSLDIR, the cache)", "DIR"
+    )
+    atlas_labels: Path | None = _regions(
+        None, "your own label image in MNI space", "FILE", stage="regions"
+    )
+    group_by: str | None = _regions(
+        None, "column of participants.tsv by which the group report is split", "COLUMN"
+    )
 
-    nprocs: int | None = None
-    omp_nthreads: int | None = None
-    mem_mb: int | None = None
-    work_dir: Path | None = None
-    use_plugin: Path | None = None
+    nprocs: int | None = _resource(
+        "most threads over all processes (default: the cores that this job may use)",
+        "N",
+        flags=("--nprocs", "--nthreads", "--n_cpus", "--n-cpus"),
+        limits=POSITIVE,
+    )
+    omp_nthreads: int | None = _resource(
+        "most threads for one series (default: all)", "N", limits=POSITIVE
+    )
+    mem_mb: int | None = _resource(
+        "most memory over all processes, in MB or as 8G (default: what this job may use)",
+        "SIZE",
+        flags=("--mem", "--mem_mb", "--mem-mb"),
+        limits=POSITIVE,
+    )
+    work_dir: Path | None = _resource(
+        "keep intermediate results here (default: OUTPUT_DIR/.work, until a series succeeds)",
+        "DIR",
+        flags=("-w", "--work-dir"),
+    )
+    use_plugin: Path | None = _resource(
+        "YAML file that names a Nipype plugin",
+        "FILE",
+        flags=("--use-plugin", "--nipype-plugin-file"),
+    )
 
-    dry_run: bool = False
-    reports_only: bool = False
-    write_graph: bool = False
-    verbose: int = 0
+    dry_run: bool = _call("print what was found, how it was read and what would run; write nothing")
+    reports_only: bool = _call("draw the reports again from the output folder")
+    write_graph: bool = _call("write each workflow's graph beside the saved settings")
+    verbose: int = option(
+        0,
+        "log more and show tracebacks; -vv adds Nipype's log",
+        stage="call",
+        flags=("-v", "--verbose"),
+        argument={"action": "count"},
+    )
 
     def __post_init__(self) -> None:
-        if problems := [*self._choice_problems(), *self._range_problems()]:
+        problems, steps = list(invalid_options(self)), self.preproc or ()
+        if not self.methods:
+            problems.append("methods must name at least one method")
+        problems += [
+            f"preproc takes {step.instead_of} or {name}, not both"
+            for name, step in STEPS.items()
+            if name in steps and step.instead_of in steps
+        ]
+        if self.dry_run + self.reports_only + self.write_graph > 1:
+            problems.append("--dry-run, --reports-only and --write-graph cannot be combined")
+        if problems:
             raise InputErrors(MCShoreError(problem) for problem in problems)
 
     @classmethod
@@ -99,7 +183,7 @@ class Settings:
     def to_dict(self, keys: tuple[str, ...] | None = None) -> dict[str, Any]:
         """Return the settings that are set, or some of them, as flat JSON-ready values."""
         values = asdict(self) | asdict(self.fit)
-        keys = keys or tuple(key for key in _field_types() if key not in _ACTIONS)
+        keys = keys or tuple(key for key in FIELD_TYPES if key not in _UNSAVED)
         return {key: _plain(values[key]) for key in keys if values[key] is not None}
 
     def to_toml(self) -> str:
@@ -126,34 +210,40 @@ class Settings:
         """Return the steps, in order, for a series that was, or was not, preprocessed elsewhere."""
         if self.preproc is not None:
             return tuple(step for step in PREPROC_STEPS if step in self.preproc)
-        return () if preprocessed else ("motion",)
+        return () if preprocessed else tuple(name for name in STEPS if STEPS[name].default)
 
-    def _choice_problems(self) -> list[str]:
-        problems = [
-            f"{key} cannot hold {value!r}; choose from {', '.join(choices)}"
-            for key, choices in _CHOICES.items()
-            for value in getattr(self, key) or ()
-            if value not in choices
-        ]
-        if not self.methods:
-            problems.append("methods must name at least one method")
-        if {"motion", "motion-mi"} <= set(self.preproc or ()):
-            problems.append("preproc takes motion or motion-mi, not both")
-        if self.dry_run + self.reports_only + self.write_graph > 1:
-            problems.append("--dry-run, --reports-only and --write-graph cannot be combined")
-        return problems
+    def all_steps(self, preprocessed: bool) -> tuple[str, ...]:
+        """Return `preproc_steps`, with `HOOK` in its place if there is a hook."""
+        steps = (*self.preproc_steps(preprocessed), *[HOOK] * bool(self.preproc_hooks))
+        return tuple(name for name in STEPS if name in steps)
 
-    def _range_problems(self) -> list[str]:
-        problems = [
-            f"{key} must be above 0, not {value}"
-            for key in ("nprocs", "omp_nthreads", "mem_mb", "big_delta", "small_delta")
-            if (value := getattr(self, key)) is not None and not 0 < value < math.inf
-        ]
-        if not 0 <= self.b0_threshold < math.inf:
-            problems.append(f"b0_threshold must be 0 or more, not {self.b0_threshold}")
-        if not all(0 <= time < math.inf for time in self.exclude_ti):
-            problems.append("exclude_ti must hold inversion times in seconds")
-        return problems
+    @property
+    def wanted_atlases(self) -> tuple[str, ...]:
+        """The built-in atlases to use where their files are found."""
+        return ATLASES if self.atlases is None else self.atlases
+
+
+#: The table of options, and the type of each setting.
+OPTIONS = options_of(Settings, FitOptions)
+FIELD_TYPES = typing.get_type_hints(Settings) | typing.get_type_hints(FitOptions)
+del FIELD_TYPES["fit"]
+
+
+def keys_of(*stages: str) -> tuple[str, ...]:
+    """Name the settings for which the first stage that they change is one of `stages`."""
+    return tuple(name for name, row in OPTIONS.items() if row.stage in stages)
+
+
+def flags_of(key: str) -> tuple[str, ...]:
+    """Return the spellings of a setting on the command line."""
+    return OPTIONS[key].flags or (f"--{key.replace('_', '-')}",)
+
+
+#: The settings that change results.
+SERIES_KEYS, FIT_KEYS = keys_of("series", "preproc"), keys_of("tensor", "fit")
+REGION_KEYS = keys_of("regions")
+RESULT_KEYS = (*SERIES_KEYS, "methods", *FIT_KEYS, *REGION_KEYS)
+_UNSAVED = ("analysis_level", *keys_of("call"))
 
 
 def read_config(path: Path) -> dict[str, Any]:
@@ -171,15 +261,9 @@ def read_config(path: Path) -> dict[str, Any]:
         raise InputErrors(InputError(path, str(error)) for error in problems.errors) from None
 
 
-def _field_types() -> dict[str, Any]:
-    hints = typing.get_type_hints(Settings)
-    del hints["fit"]
-    return hints | typing.get_type_hints(FitOptions)
-
-
 def _typed(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """Check each value against its field's type, and bring it to one spelling."""
-    hints, typed, problems = _field_types(), {}, []
+    hints, typed, problems = FIELD_TYPES, {}, []
     for key, value in values.items():
         if key not in hints:
             guess = difflib.get_close_matches(key, hints, n=1)

@@ -5,6 +5,9 @@ import pytest
 from hypothesis import settings
 
 from benchmarks.common import mudi_acquisition
+from mcshore_bids.cli.tools import main as tools
+from tests.running import make_dataset
+from tests.tiny_scan import tiny_scan
 
 os.environ["NIPYPE_NO_ET"] = "1"
 
@@ -31,3 +34,32 @@ def mudi_echoes(test_data):
 def mudi(mudi_echoes):
     """The 448 volumes of its shortest echo."""
     return mudi_echoes[mudi_echoes.echo_mask()]
+
+
+@pytest.fixture
+def bids(tmp_path):
+    return make_dataset(tmp_path / "bids")
+
+
+@pytest.fixture
+def out(tmp_path):
+    return tmp_path / "out"
+
+
+@pytest.fixture
+def loose(tmp_path, monkeypatch):
+    """Enter a folder with the tiny scan as ``scan.nii.gz``, its tables, and ``mask.nii.gz``."""
+    stem = tiny_scan((5, 5, 5)).write(tmp_path / "source")
+    for extension in (".nii.gz", ".bval", ".bvec", ".json"):
+        stem.with_suffix(extension).rename(tmp_path / f"scan{extension}")
+    tiny_scan((5, 5, 5)).write_mask(tmp_path / "source").rename(tmp_path / "mask.nii.gz")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture(scope="session")
+def small_head(tmp_path_factory):
+    """The stem of a simulated head of 7 mm voxels, which is enough to align and to register."""
+    root = tmp_path_factory.mktemp("head") / "bids"
+    assert tools(["simulate", str(root), "--voxel-size", "7", "--inversions", "4"]) == 0
+    return root / "sub-01" / "dwi" / "sub-01_dwi"

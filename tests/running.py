@@ -40,9 +40,9 @@ def make_dataset(root, *names):
     return root
 
 
-def arguments(bids, out, *options, validate=False):
+def arguments(bids, out, *options, validate=False, quick=QUICK):
     skip = [] if validate else ["--skip-bids-validation"]
-    return [str(word) for word in (bids, out, "participant", *QUICK, *skip, *options)]
+    return [str(word) for word in (bids, out, "participant", *quick, *skip, *options)]
 
 
 def run_app(bids, out, *options):
@@ -59,7 +59,7 @@ def warm_up():
     list(MCShoreModel(acquisition).fit(scan.data).maps())
 
 
-def start_app(bids, out, *options, validate=False, prefix=(), setup="", **popen):
+def start_app(bids, out, *options, validate=False, prefix=(), setup="", quick=QUICK, **popen):
     """Start the participant level in a process of its own, after the statements in `setup`."""
     code = f"{setup}\nimport sys\nfrom mcshore_bids.cli.app import main\nsys.exit(main())"
     command = [
@@ -67,7 +67,7 @@ def start_app(bids, out, *options, validate=False, prefix=(), setup="", **popen)
         sys.executable,
         "-c",
         code,
-        *arguments(bids, out, *options, validate=validate),
+        *arguments(bids, out, *options, validate=validate, quick=quick),
     ]
     return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **popen)
 

@@ -93,7 +93,8 @@ def test_links_lead_somewhere(page):
     [
         ".".join(path.relative_to(ROOT).with_suffix("").parts)
         for path in sorted(ROOT.glob("mcshore_bids/**/*.py"))
-        if ">>> " in path.read_text()
+        # Those of the interfaces need files, and run in tests/interfaces.
+        if ">>> " in path.read_text() and path.parent.name != "interfaces"
     ],
 )
 def test_the_examples_in_docstrings_run(module):

@@ -10,7 +10,7 @@ import pandas as pd
 from mcshore_bids import __version__
 from mcshore_bids.errors import InputError
 from mcshore_bids.group import tables as group
-from mcshore_bids.interfaces.base import collect_notices
+from mcshore_bids.interfaces.account import collect_notices
 from mcshore_bids.io.bids.participants import KEY, read_participants
 from mcshore_bids.io.derivatives.columns import QC_COLUMNS, ROI_COLUMNS, describe_columns
 from mcshore_bids.io.derivatives.record import Notice, Record, record_paths

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mcshore_bids.engine.log import log_topic
-from mcshore_bids.engine.unused import warn_of_unused_options
+from mcshore_bids.engine.preflight import warn_of_unused_options
 from mcshore_bids.errors import InputError, InputErrors, MCShoreError, ModelError
-from mcshore_bids.interfaces.base import collect_notices, explain
+from mcshore_bids.interfaces import FitModel
+from mcshore_bids.interfaces.account import collect_notices, explain
 from mcshore_bids.io.atlases.jhu import find_jhu
 from mcshore_bids.io.bids.discovery import NoScans, find_sources
 from mcshore_bids.io.bids.fieldmaps import inspect_reverse
@@ -19,16 +20,17 @@ from mcshore_bids.io.derivatives.dataset import bids_uri, dataset_links
 from mcshore_bids.io.derivatives.naming import Destination
 from mcshore_bids.io.derivatives.record import Notice, Record
 from mcshore_bids.machine import available_memory_mb
-from mcshore_bids.model.options import Method
+from mcshore_bids.model.methods import Method
 from mcshore_bids.model.selection import resolve_method
 from mcshore_bids.settings import ATLASES, RESULT_KEYS, Settings
+from mcshore_bids.steps import HOOK, STEPS
+from mcshore_bids.tables import resolve
+from mcshore_bids.workflows.wiring import BASE_GB, USUAL_SERIES_GB
 
 logger = logging.getLogger(__name__)
 
-#: A worker's libraries, templates and chunks of voxels, whatever the size of the series.
-_BASE_MB = 600
-#: Copies of the float32 series that are in memory at once, the maps counting as half of one.
-_COPIES_TO_FIT, _COPIES_TO_PREPROCESS, _COPIES_FOR_PHASE = 1.5, 2.3, 2.0
+#: Further copies of the float32 series that are in memory while its phase is used.
+_COPIES_FOR_PHASE = 2.0
 
 
 @dataclass
@@ -47,20 +49,15 @@ class SourcePlan:
     settings: Settings
     methods: dict[str, Method] = field(default_factory=dict)
     found: list[str] = field(default_factory=list)
-    memory_mb: int = _BASE_MB
+    memory_mb: int = round(1000 * BASE_GB)
     notices: list[Notice] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
+    series_gb: float = USUAL_SERIES_GB
 
     @property
     def overrides(self) -> Overrides:
         """What the user said of the acquisition."""
-        settings = self.settings
-        return Overrides(
-            b0_threshold=settings.b0_threshold,
-            big_delta=settings.big_delta,
-            small_delta=settings.small_delta,
-            exclude_ti=settings.exclude_ti,
-        )
+        return Overrides.of(self.settings)
 
     @property
     def steps(self) -> tuple[str, ...]:
@@ -68,10 +65,7 @@ class SourcePlan:
         return self.settings.preproc_steps(self.source.preprocessed)
 
     def destination(self, *keys: str) -> Destination:
-        """Return where derivatives go whose sidecars list the settings named by `keys`.
-
-        A stage is given only the settings that bear on it, so that no others make it run again.
-        """
+        """Return where derivatives go whose sidecars list the settings named by `keys`."""
         source, settings = self.source, self.settings
         links = dataset_links(settings.bids_dir, settings.derivatives)
         inputs = [*source.images, *([source.mask] if source.mask else [])]
@@ -87,9 +81,11 @@ class SourcePlan:
         if self.errors:
             return [*self.found, *(f"problem: {error}" for error in self.errors)]
         settings = self.settings
-        steps, atlases = list(self.steps), settings.atlases
-        first = steps.count("denoise")
-        steps[first:first] = [f"hook `{hook}`" for hook in settings.preproc_hooks]
+        hooks, atlases = [f"hook `{hook}`" for hook in settings.preproc_hooks], settings.atlases
+        steps = [
+            ", ".join(hooks) if s == HOOK else s
+            for s in settings.all_steps(self.source.preprocessed)
+        ]
         if atlases is None:
             atlases = ATLASES if find_jhu(settings.atlas_dir) else ("tissue",)
         labels = [settings.atlas_labels.name] if settings.atlas_labels else []
@@ -171,7 +167,7 @@ def _plan_source(settings: Settings, source: Source, notices: list[Notice]) -> S
     steps = settings.preproc_steps(source.preprocessed)
     plan = SourcePlan(source, replace(settings, preproc=steps), notices=list(notices))
     with log_topic(source.name), collect_notices(plan.notices):
-        if "topup" in steps:
+        if any(STEPS[step].uses_reverse for step in steps):
             with _noting(plan.errors):
                 inspect_reverse(source, plan.overrides)
         with _noting(plan.errors):
@@ -197,11 +193,12 @@ def _choose_methods(plan: SourcePlan, inspection: Inspection) -> None:
 
 
 def _check_memory(plan: SourcePlan, inspection: Inspection) -> None:
-    preprocesses = plan.steps or plan.settings.preproc_hooks
-    copies = _COPIES_TO_PREPROCESS if preprocesses else _COPIES_TO_FIT
-    if "denoise" in plan.steps and plan.source.has_phase:
+    steps = [STEPS[name] for name in plan.settings.all_steps(plan.source.preprocessed)]
+    copies = max(stage.copies for stage in [FitModel, *(resolve(s.interface) for s in steps)])
+    if plan.source.has_phase and any(step.uses_phase for step in steps):
         copies += _COPIES_FOR_PHASE
-    plan.memory_mb = _BASE_MB + round(copies * inspection.nbytes / 1e6)
+    plan.series_gb = inspection.nbytes / 1e9
+    plan.memory_mb = round(1000 * (BASE_GB + copies * plan.series_gb))
     needs, limit = f"needs about {plan.memory_mb} MB of memory", plan.settings.mem_mb
     if limit is not None and plan.memory_mb > limit:
         cause = f"it {needs}, and --mem allows {limit} MB"

@@ -20,7 +20,7 @@ from typing import Any
 
 import psutil
 
-from mcshore_bids.interfaces.base import explain
+from mcshore_bids.interfaces.account import explain
 
 logger = logging.getLogger(__name__)
 

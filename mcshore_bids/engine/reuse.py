@@ -1,30 +1,14 @@
-"""Deciding what an earlier run has already done: single stages, or a whole source."""
+"""Deciding whether an earlier run has already done a whole source."""
 
 import hashlib
-import shutil
 from dataclasses import replace
-from pathlib import Path
 
-from nipype.pipeline.engine import Node, Workflow
+from nipype.pipeline.engine import Workflow
 
 from mcshore_bids.errors import InputError
-from mcshore_bids.interfaces.base import Account, Stage, stamp
+from mcshore_bids.interfaces.base import Stage
+from mcshore_bids.io.derivatives.indexes import stamp
 from mcshore_bids.io.derivatives.record import Record
-
-
-def reuse_or_forget(node: Node) -> bool:
-    """Return whether a stage that is about to start is up to date. If not, delete its folder.
-
-    Nipype compares a node's inputs, but never looks whether its outputs are still there. Its batch
-    plugins also take an old result for the new one, if the job is cancelled before it starts.
-    """
-    folder = Path(node.output_dir())
-    account = Account.read(folder)
-    if account and account.is_intact() and all(node.is_cached()):
-        return True
-    if folder.exists():
-        shutil.rmtree(folder)
-    return False
 
 
 def hash_inputs(workflow: Workflow) -> str:

@@ -10,17 +10,15 @@ from mcshore_bids import __version__
 from mcshore_bids.engine.log import quiet_libraries
 from mcshore_bids.engine.plan import SubjectPlan, plan_subjects
 from mcshore_bids.engine.plugin import Plugin, read_plugin
+from mcshore_bids.engine.preflight import check_atlases, check_preproc, note_other_level
 from mcshore_bids.engine.study import StudyRun
-from mcshore_bids.engine.unused import note_other_level
 from mcshore_bids.errors import InputError, MCShoreError, check_together
-from mcshore_bids.interfaces.base import collect_notices
+from mcshore_bids.interfaces.account import collect_notices
 from mcshore_bids.io.bids.discovery import read_filters, select_subjects
 from mcshore_bids.io.bids.validator import start_validator
 from mcshore_bids.io.derivatives import dataset
 from mcshore_bids.io.derivatives.record import Notice, Record, record_paths
 from mcshore_bids.settings import Settings
-from mcshore_bids.workflows.preproc import check_preproc
-from mcshore_bids.workflows.regions import check_atlases
 
 logger = logging.getLogger(__name__)
 

@@ -16,11 +16,12 @@ from nipype.pipeline.engine import Node, Workflow
 from mcshore_bids.engine.log import log_topic
 from mcshore_bids.engine.plan import SourcePlan
 from mcshore_bids.engine.plugin import Plugin
-from mcshore_bids.engine.reuse import fingerprint, hash_inputs, reuse_or_forget, still_current
-from mcshore_bids.interfaces.base import Account, Stage, explain
+from mcshore_bids.engine.reuse import fingerprint, hash_inputs, still_current
+from mcshore_bids.interfaces.account import Account, explain
 from mcshore_bids.io.derivatives.dataset import remove_stale_files
 from mcshore_bids.io.derivatives.record import Record, StageUsage, file_names
 from mcshore_bids.workflows.participant import init_source_wf
+from mcshore_bids.workflows.wiring import StageNode
 
 logger = logging.getLogger(__name__)
 
@@ -29,8 +30,9 @@ _EXECUTION = {
     "crashfile_format": "txt",
     "create_report": False,
     "hash_method": "timestamp",
+    "local_hash_check": True,
     "remove_node_directories": False,
-    # It would delete each stage's account, and put the wiring of later stages in the hash.
+    # It would put the wiring of later stages in a stage's hash.
     "remove_unnecessary_outputs": False,
     "stop_on_first_crash": False,
     "stop_on_first_rerun": False,
@@ -143,7 +145,6 @@ class _Progress:
 
     def __init__(self, record: Record) -> None:
         self.record = record
-        self._started: dict[str, bool] = {}
         self.update()
 
     def update(self, **changes: Any) -> None:
@@ -151,16 +152,14 @@ class _Progress:
         self.record.write()
 
     def notify(self, node: Node, status: str) -> None:
-        """Receive Nipype's news of a node. It announces the end of skipped nodes too."""
-        if not isinstance(node.interface, Stage):
+        """Receive Nipype's news of a node, in any order. It announces skipped nodes too."""
+        if not isinstance(node, StageNode) or node.name in {s.name for s in self.record.stages}:
             return
         if status == "start":
             logger.debug("%s: starting", node.name)
-            self._started[node.fullname] = reuse_or_forget(node)
-        elif node.fullname in self._started:
-            cached = self._started.pop(node.fullname)
-            account = Account.read(Path(node.output_dir())) or Account(error=_NO_ACCOUNT)
-            self._take(node.name, account, cached=cached)
+        elif node.reused is not None or status == "exception":
+            account = Account.read(Path(node.output_dir())) if node.reused is not None else None
+            self._take(node.name, account or Account(error=_NO_ACCOUNT), cached=bool(node.reused))
 
     def _take(self, name: str, account: Account, *, cached: bool) -> None:
         record = self.record

@@ -1,6 +1,8 @@
 """A series once it has been read and checked, and the grid that it lies on."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition
@@ -32,6 +34,8 @@ class Series:
         The noise level of the raw scan, where a step measured it before removing it.
     steps
         The preprocessing steps that changed `data`, in order.
+    metadata
+        Fields of the input's sidecar that a later step needs, such as the phase encoding.
     """
 
     data: Array
@@ -40,3 +44,4 @@ class Series:
     phase: Array | None = None
     noise_sigma: float | None = None
     steps: tuple[str, ...] = ()
+    metadata: Mapping[str, Any] = field(default_factory=dict)

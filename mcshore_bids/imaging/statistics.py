@@ -7,10 +7,8 @@ import numpy as np
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.atlas import Segmentation
-from mcshore_bids.model.flags import disqualifying
+from mcshore_bids.model.maps import MAPS, disqualifying
 
-#: Maps that describe the fit's machinery and not the tissue.
-_NOT_MEASURES = {"flags", "zeta"}
 #: The modified z-score beyond which a value is an outlier (Iglewicz and Hoaglin's rule).
 _OUTLIER_SCORE = 3.5
 #: The standard deviation of a normal distribution over its median absolute deviation.
@@ -44,7 +42,7 @@ def region_statistics(
         roi: np.flatnonzero(np.isin(labels, own)) for roi, own in segmentation.regions.items()
     }
     for (param, compartment), values in maps.items():
-        if values.ndim > 1 or param in _NOT_MEASURES:
+        if values.ndim > 1 or (param in MAPS and MAPS[param].role == "detail"):
             continue
         usable = np.isfinite(values) & (flags & int(disqualifying(param, compartment)) == 0)
         for roi, voxels in members.items():

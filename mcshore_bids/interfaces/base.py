@@ -1,35 +1,76 @@
-"""What every stage shares: its hash, its threads, and the account that it leaves."""
+"""What every stage shares: its files, its hash, its threads and its folder."""
 
-import errno
-import json
-import logging
-import threading
-import time
+import hashlib
+import os
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-import psutil
 from nipype.interfaces.base import (
     BaseInterfaceInputSpec,
     File,
     SimpleInterface,
     TraitedSpec,
+    isdefined,
     traits,
 )
+from nipype.utils.filemanip import ensure_list
 from threadpoolctl import threadpool_limits
 
 from mcshore_bids import __version__
-from mcshore_bids.errors import MCShoreError
-from mcshore_bids.io.derivatives.record import Notice, file_names
+from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.series import Grid, Series
+from mcshore_bids.interfaces.account import KEPT, Account, collect_notices, explain, measure
+from mcshore_bids.io.bids.series_files import read_series, save_series, series_files
+from mcshore_bids.io.bids.source import ImageFiles
+from mcshore_bids.io.derivatives.naming import Destination, sibling
 from mcshore_bids.io.formats import store
+from mcshore_bids.io.formats.images import load_mask
 from mcshore_bids.parallel import Workers
+from mcshore_bids.settings import FIELD_TYPES, OPTIONS
 
-_ACCOUNT_FILE = "account.json"
-_SAMPLING_SECONDS = 0.05
+Spec = TypeVar("Spec", bound=type[TraitedSpec])
+
+#: The fields that make up a series, as inputs and as outputs.
+SERIES_FIELDS = ("series_file", "bval_file", "bvec_file", "sidecar_file")
+
+
+class InFile(File):
+    """An existing file. A relative path is made absolute, since a node runs in its own folder."""
+
+    def __init__(self, desc: str = "", **metadata: Any) -> None:
+        super().__init__(exists=True, desc=desc, **metadata)
+
+    def validate(self, *arguments: Any, **keywords: Any) -> str:
+        """Check the path. A link is not followed: its target has other neighbours."""
+        return os.path.abspath(super().validate(*arguments, **keywords))  # noqa: PTH100
+
+
+def destination_trait(**metadata: Any) -> Any:
+    """Return the trait by which the BIDS App sends a stage's files to its output folder."""
+    return traits.Instance(Destination, desc="where BIDS derivatives go", **metadata)
+
+
+def with_options(names: Iterable[str], **metadata: Any) -> Callable[[Spec], Spec]:
+    """Give an input specification a plain trait for each of some rows of the table of options."""
+    plain = {int: traits.Int, float: traits.Float, float | None: traits.Float}
+
+    def decorate(spec: Spec) -> Spec:
+        for name in names:
+            row, kind = OPTIONS[name], FIELD_TYPES[name]
+            keywords = {"desc": row.help, "hash_files": False, **metadata}
+            if row.choices:
+                trait = traits.Enum(*row.choices, **keywords)
+            elif kind in plain:
+                trait = plain[kind](**keywords)
+            else:
+                trait = traits.List(**keywords)
+            spec.add_class_trait(name, trait)
+        return spec
+
+    return decorate
 
 
 class StageInputs(BaseInterfaceInputSpec):
@@ -38,51 +79,60 @@ class StageInputs(BaseInterfaceInputSpec):
     version = traits.Str(__version__, usedefault=True, desc="makes a new release recompute")
     n_jobs = traits.Int(1, usedefault=True, nohash=True, desc="threads; changes no result")
 
+    def given(self, *names: str) -> dict[str, Any]:
+        """Return those of some inputs that are set. A list becomes a tuple."""
+        values = {name: getattr(self, name, None) for name in names}
+        return {
+            name: tuple(value) if isinstance(value, list) else value
+            for name, value in values.items()
+            if isdefined(value) and value is not None
+        }
+
+    def also_used(self) -> list[Any]:
+        """Return what a result depends on that the hashed traits do not show. Paths are files."""
+        return []
+
+    def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
+        """Add `also_used` to Nipype's hash of the traits."""
+        listed, digest = super().get_hashval(hash_method)
+        more = self._get_sorteddict(_as_text(self.also_used()), hash_method=hash_method)
+        digest = hashlib.sha256(f"{digest}{more}".encode()).hexdigest()[:32]
+        return [*listed, ("also_used", more)], digest
+
+
+class SeriesInputs(StageInputs):
+    """The inputs of a stage that reads a series."""
+
+    series_file = InFile("4D NIfTI, with its .bval, .bvec and .json beside it", mandatory=True)
+    bval_file = InFile("b-values, where they are not beside the series")
+    bvec_file = InFile("directions in FSL's frame, where they are not beside the series")
+    sidecar_file = InFile("JSON with the timings, where it is not beside the series")
+
+    def also_used(self) -> list[Any]:
+        """Return the files beside the series. In a MapNode there are several series."""
+        images = ensure_list(self.given("series_file").get("series_file", []))
+        return [series_files(Path(image)).files[1:] for image in images]
+
+
+class MaskedInputs(SeriesInputs):
+    """The inputs of a stage that reads a series and its mask."""
+
+    mask_file = InFile("brain mask; resampled if it is on another grid", mandatory=True)
+
 
 class StageOutputs(TraitedSpec):
     """The outputs of every stage."""
 
-    written = traits.List(File(), desc="derivatives written to the output folder")
+    written = traits.List(File(), desc="the derivatives that it wrote")
 
 
-@dataclass
-class Account:
-    """What a stage said, made and cost. It lies in the node's folder, so it outlives the run.
+class SeriesOutputs(StageOutputs):
+    """The outputs of a stage that writes a series."""
 
-    Attributes
-    ----------
-    stamps
-        Size and modification time of each file that the stage made.
-    error, trace
-        Why the stage failed, in plain words and as a traceback.
-    """
-
-    notices: list[Notice] = field(default_factory=list)
-    written: list[str] = field(default_factory=list)
-    stamps: dict[str, list[int]] = field(default_factory=dict)
-    finished: float = 0.0
-    seconds: float = 0.0
-    peak_mb: float = 0.0
-    error: str = ""
-    trace: str = ""
-
-    @classmethod
-    def read(cls, folder: Path) -> "Account | None":
-        """Return the account in a node's folder, or None if there is no whole one."""
-        try:
-            content = json.loads((folder / _ACCOUNT_FILE).read_text())
-            return cls(**content | {"notices": [Notice(**n) for n in content["notices"]]})
-        except (OSError, ValueError, TypeError, KeyError):
-            return None
-
-    def write(self, folder: Path) -> None:
-        """Save the account in a node's folder."""
-        (folder / _ACCOUNT_FILE).write_text(json.dumps(asdict(self), indent=1))
-
-    def is_intact(self) -> bool:
-        """Whether the stage succeeded, and nothing has since removed or replaced its files."""
-        stamps = self.stamps.items()
-        return not self.error and all(stamp(Path(path)) == then for path, then in stamps)
+    series_file = File(exists=True, desc="4D NIfTI; the next three lie beside it")
+    bval_file = File(exists=True, desc="b-values, in s/mm²")
+    bvec_file = File(exists=True, desc="directions, in FSL's frame")
+    sidecar_file = File(exists=True, desc="JSON with the timings, and the steps so far")
 
 
 class Stage(SimpleInterface):
@@ -94,112 +144,87 @@ class Stage(SimpleInterface):
     input_spec: type[StageInputs] = StageInputs
     output_spec: type[StageOutputs] = StageOutputs
 
+    #: For `mem_gb`: how many copies of the float32 series it holds at once.
+    copies = 1.0
+
     @property
     def workers(self) -> Workers:
         """The stage's threads."""
         return Workers(self.inputs.n_jobs, progress=True)
 
+    @property
+    def folder(self) -> Path:
+        """Where the stage's own files go: the current folder, or in a node a subfolder of it."""
+        if not Path("_node.pklz").exists():
+            return Path.cwd()
+        Path(KEPT).mkdir(exist_ok=True)
+        # By another name, since a DataSink takes a leading underscore for that of an iterable.
+        with suppress(OSError):
+            Path("outputs").symlink_to(KEPT)
+        return Path.cwd() / ("outputs" if Path("outputs").is_dir() else KEPT)
+
+    @property
+    def destination(self) -> Destination:
+        """Where its derivatives go: in `folder`, unless the BIDS App says otherwise."""
+        return self.inputs.given("destination").get("destination") or Destination(self.folder, {})
+
+    def path(self, name: str) -> Path | None:
+        """Return an input file, if it was given."""
+        return Path(found[name]) if (found := self.inputs.given(name)) else None
+
+    def named(self, ending: str) -> Path:
+        """Name a file in `folder` after the series, so that it never replaces its input."""
+        return self.folder / f"{sibling(self.path('series_file') or Path('dwi'), '').name}_{ending}"
+
+    def files(self) -> ImageFiles:
+        """Return the files of the input series."""
+        image, bval, bvec, sidecar = map(self.path, SERIES_FIELDS)
+        return series_files(Path(str(image)), bval=bval, bvec=bvec, json=sidecar)
+
+    def series(self) -> Series:
+        """Read the input series."""
+        return _stored(self.inputs.series_file) or read_series(
+            self.files(), n_jobs=self.inputs.n_jobs
+        )
+
+    def mask(self, grid: Grid) -> Array:
+        """Read the input mask, as Booleans (x, y, z) on a grid."""
+        mask = _stored(self.inputs.mask_file)
+        return load_mask(Path(self.inputs.mask_file), grid) if mask is None else mask
+
     def save(self, value: object, name: str) -> Path:
-        """Store a result in the node's folder, for later stages."""
-        return store.save(value, Path.cwd() / f"{name}.joblib")
+        """Store the inner state of a fit, for later stages."""
+        return store.save(value, self.folder / f"{name}.joblib")
+
+    def save_series(self, series: Series, name: str) -> dict[str, Any]:
+        """Write a series, and return the outputs that name its files."""
+        files = save_series(self.named(f"{name}.nii"), series)
+        return dict(zip(SERIES_FIELDS, files.files, strict=True))
 
     def _run(self) -> dict[str, Any]:
         """Do the work and return the outputs by name."""
         raise NotImplementedError
 
     def _run_interface(self, runtime: Any) -> Any:
-        account, folder = Account(), Path(runtime.cwd)
+        account = Account()
         try:
-            with collect_notices(account.notices), _measure(account), threadpool_limits(1):
+            with collect_notices(account.notices), measure(account), threadpool_limits(1):
                 outputs = self._run()
         except Exception as error:
             account.error, account.trace = explain(error), traceback.format_exc()
             # On a full disk the stage's own error is the one to keep.
             with suppress(OSError):
-                account.write(folder)
+                account.write(Path(runtime.cwd))
             raise
         self._results.update({name: _as_text(value) for name, value in outputs.items()})
-        written = [Path(path) for path in outputs.get("written", [])]
-        derivatives = [path.with_name(name) for path in written for name in file_names([path])]
-        account.written = [str(path) for path in written]
-        account.stamps = {
-            str(path): stamp(path) for path in [*derivatives, *folder.glob("*.joblib")]
-        }
-        account.write(folder)
+        account.written = self._results.get("written", [])
+        account.write(Path(runtime.cwd))
         return runtime
 
 
-def stamp(path: Path) -> list[int]:
-    """Return a file's size and modification time, or nothing if it is not there."""
-    try:
-        status = path.stat()
-    except OSError:
-        return []
-    return [status.st_size, status.st_mtime_ns]
-
-
-def explain(error: BaseException) -> str:
-    """Say in plain words why work failed."""
-    if isinstance(error, MCShoreError):
-        return str(error)
-    if isinstance(error, MemoryError):
-        return "Memory ran out. Allow the job more, or run fewer series at once (see --mem)."
-    if isinstance(error, OSError) and error.errno in {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}:
-        return f"The disk is full ({error}). Free some space and run the same command again."
-    if isinstance(error, OSError) and error.filename:
-        return f"{error.filename}: {error.strerror}."
-    if error.__cause__ is not None:
-        return explain(error.__cause__)
-    return f"Unexpected {type(error).__name__}: {error}"
-
-
-@contextmanager
-def collect_notices(notices: list[Notice]) -> Iterator[None]:
-    """Append to `notices` what the package logs meanwhile as information or as a warning."""
-    logger, handler = logging.getLogger("mcshore_bids"), _NoticeHandler(notices)
-    level = logger.level
-    logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))
-    logger.addHandler(handler)
-    try:
-        yield
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
-
-
-class _NoticeHandler(logging.Handler):
-    def __init__(self, notices: list[Notice]) -> None:
-        super().__init__(logging.INFO)
-        self._notices = notices
-
-    def emit(self, record: logging.LogRecord) -> None:
-        warns = record.levelno >= logging.WARNING
-        notice = Notice("warning" if warns else "info", record.getMessage())
-        if notice not in self._notices:
-            self._notices.append(notice)
-
-
-@contextmanager
-def _measure(account: Account) -> Iterator[None]:
-    """Time a stage and sample its memory: the kernel's own peak covers earlier stages too."""
-    process, done, start = psutil.Process(), threading.Event(), time.perf_counter()
-
-    def sample() -> None:
-        account.peak_mb = max(account.peak_mb, round(process.memory_info().rss / 1e6))
-
-    def watch() -> None:
-        while not done.wait(_SAMPLING_SECONDS):
-            sample()
-
-    watcher = threading.Thread(target=watch, daemon=True)
-    watcher.start()
-    try:
-        yield
-    finally:
-        done.set()
-        watcher.join()
-        sample()
-        account.seconds, account.finished = round(time.perf_counter() - start, 2), time.time()
+def _stored(path: str) -> Any:
+    """Read a series or a mask that a program made with `store.save`, as release 0.1 required."""
+    return store.load(path) if path.endswith(".joblib") else None
 
 
 def _as_text(value: Any) -> Any:

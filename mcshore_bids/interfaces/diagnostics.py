@@ -7,12 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from nibabel.affines import apply_affine
-from nipype.interfaces.base import File, traits
+from nipype.interfaces.base import traits
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.series import Series
-from mcshore_bids.interfaces.base import Stage, StageInputs
-from mcshore_bids.io.derivatives.naming import Destination
+from mcshore_bids.interfaces.base import (
+    InFile,
+    MaskedInputs,
+    SeriesInputs,
+    Stage,
+    destination_trait,
+)
 from mcshore_bids.io.formats import store
 from mcshore_bids.reports import diagnostics
 
@@ -24,10 +29,8 @@ _EXAMPLE_PERCENTILES = (15, 55, 90, 99.8)
 _SAMPLE_PERCENTILES = tuple(np.linspace(0, 100, 2000))
 
 
-class _OverviewInputs(StageInputs):
-    series_file = File(exists=True, mandatory=True)
-    mask_file = File(exists=True, mandatory=True)
-    destination = traits.Instance(Destination, mandatory=True)
+class _OverviewInputs(MaskedInputs):
+    destination = destination_trait()
 
 
 class Overview(Stage):
@@ -36,8 +39,8 @@ class Overview(Stage):
     input_spec = _OverviewInputs
 
     def _run(self) -> dict[str, Any]:
-        series: Series = store.load(self.inputs.series_file)
-        acquisition, destination = series.acquisition, self.inputs.destination
+        series = self.series()
+        acquisition, destination = series.acquisition, self.destination
         table = destination.write_table(
             diagnostics.acquisition_table(acquisition),
             "timeseries",
@@ -48,7 +51,7 @@ class Overview(Stage):
                 "BigDelta": acquisition.big_delta,
                 "SmallDelta": acquisition.small_delta,
                 "PreprocessingSteps": series.steps,
-                "BrainVoxels": np.count_nonzero(store.load(self.inputs.mask_file)),
+                "BrainVoxels": np.count_nonzero(self.mask(series.grid)),
             },
         )
         image = destination.write_image(
@@ -61,11 +64,10 @@ class Overview(Stage):
         return {"written": [table, image]}
 
 
-class _DiagnosticsInputs(StageInputs):
-    series_file = File(exists=True, mandatory=True)
-    tensor_file = File(exists=True, mandatory=True)
-    fit_file = File(exists=True, mandatory=True)
-    destination = traits.Instance(Destination, mandatory=True)
+class _DiagnosticsInputs(SeriesInputs):
+    tensor_file = InFile("from FitTensor", mandatory=True)
+    fit_file = InFile("from FitModel", mandatory=True)
+    destination = destination_trait()
     model = traits.Str(mandatory=True, desc="the model- entity")
     warn = traits.Bool(True, usedefault=True, desc="warn of an inversion time that stands out")
 
@@ -76,7 +78,7 @@ class Diagnostics(Stage):
     input_spec = _DiagnosticsInputs
 
     def _run(self) -> dict[str, Any]:
-        series: Series = store.load(self.inputs.series_file)
+        series = self.series()
         fit, tensor = store.load(self.inputs.fit_file), store.load(self.inputs.tensor_file)
         times = fit.acquisition.inversion_times
         ranking = "T1" if times is not None and np.ptp(times) > 0 else "MD"
@@ -97,7 +99,7 @@ class Diagnostics(Stage):
         table = diagnostics.acquisition_table(fit.acquisition, fit.volumes).assign(
             signal=fit.volume_signal, bias=fit.volume_bias, rmse=np.sqrt(fit.volume_mse)
         )
-        return self.inputs.destination.write_table(
+        return self.destination.write_table(
             table.sort_values("volume"),
             "timeseries",
             model=self.inputs.model,
@@ -114,7 +116,7 @@ class Diagnostics(Stage):
         table = percentiles.merge(volumes, how="cross").assign(
             measured=measured.ravel(), fitted=diagnostics.as_measured(measured, predicted).ravel()
         )
-        return self.inputs.destination.write_table(
+        return self.destination.write_table(
             table.sort_values(["percentile", "volume"]),
             "stats",
             model=self.inputs.model,

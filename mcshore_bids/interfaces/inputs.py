@@ -1,61 +1,91 @@
 """The stages that read a series and find its brain mask."""
 
 import logging
-from pathlib import Path
+from dataclasses import fields, replace
 from typing import Any
 
-from nipype.interfaces.base import File, isdefined, traits
+from nipype.interfaces.base import File, traits
 
 from mcshore_bids.errors import MCShoreError
 from mcshore_bids.imaging.mask import brain_mask
-from mcshore_bids.interfaces.base import Stage, StageInputs, StageOutputs
-from mcshore_bids.io.bids.reading import Overrides, load_mask, load_series
+from mcshore_bids.interfaces.base import (
+    InFile,
+    SeriesInputs,
+    SeriesOutputs,
+    Stage,
+    StageOutputs,
+    with_options,
+)
+from mcshore_bids.io.bids.reading import Overrides
+from mcshore_bids.io.bids.series_files import read_source, series_files
 from mcshore_bids.io.bids.source import Source
-from mcshore_bids.io.formats import store
+from mcshore_bids.io.formats.atomic import write_image
+from mcshore_bids.io.formats.images import load_mask
 
 logger = logging.getLogger(__name__)
 
-
-class _LoadInputs(StageInputs):
-    source = traits.Instance(Source, mandatory=True)
-    in_files = traits.List(File(), mandatory=True, desc="its files, so that a change is noticed")
-    overrides = traits.Instance(Overrides, mandatory=True)
-    phase = traits.Bool(False, usedefault=True, desc="load the phase too, where there is one")
+_OVERRIDES = [field.name for field in fields(Overrides)]
 
 
-class _LoadOutputs(StageOutputs):
-    series_file = File(exists=True)
+@with_options(_OVERRIDES)
+class _LoadInputs(SeriesInputs):
+    series_file = InFile("4D NIfTI, with its tables beside it", mandatory=True, xor=["source"])
+    phase_file = InFile("the phase of the series, which Denoise then uses")
+    source = traits.Instance(Source, desc="the images that the BIDS App found, as one series")
+    in_files = traits.List(File(), desc="the files of the source, so that a change is noticed")
+    overrides = traits.Instance(Overrides, desc="the options of this stage, as one object")
+    phase = traits.Bool(False, usedefault=True, desc="load the source's phase, where it has one")
 
 
 class LoadSeries(Stage):
-    """Read a source's images, tables and sidecars into one `Series`."""
+    """Check a series, apply what the user knows of it, and write it as later stages read fastest.
 
-    input_spec, output_spec = _LoadInputs, _LoadOutputs
+    Other stages take any series too. This one is needed only for its options, or to spare a long
+    chain of stages from unpacking one image again and again.
+
+    Examples
+    --------
+    >>> load = LoadSeries(series_file="dwi.nii.gz", big_delta=0.04, small_delta=0.02)
+    >>> load.run().outputs.bval_file
+    '.../dwi_loaded.bval'
+    """
+
+    input_spec, output_spec = _LoadInputs, SeriesOutputs
 
     def _run(self) -> dict[str, Any]:
-        given = self.inputs
-        series = load_series(given.source, given.overrides, phase=given.phase, n_jobs=given.n_jobs)
-        return {"series_file": self.save(series, "series")}
+        inputs, phase = self.inputs, self.path("phase_file")
+        source = inputs.source or Source(
+            {}, (replace(self.files(), phase=series_files(phase) if phase else None),)
+        )
+        overrides = replace(inputs.overrides or Overrides(), **inputs.given(*_OVERRIDES))
+        series = read_source(
+            source, overrides, phase=inputs.phase or bool(phase), n_jobs=inputs.n_jobs
+        )
+        return self.save_series(series, "loaded")
 
 
-class _MaskInputs(StageInputs):
-    series_file = File(exists=True, mandatory=True)
-    given_file = File(exists=True, desc="a mask to use in place of a computed one")
+class _MaskInputs(SeriesInputs):
+    given_file = InFile("a mask to use in place of a computed one")
 
 
 class _MaskOutputs(StageOutputs):
-    mask_file = File(exists=True)
+    mask_file = File(exists=True, desc="NIfTI on the grid of the series")
 
 
 class BrainMask(Stage):
-    """Bring the user's mask to the series' grid, or compute one."""
+    """Compute a brain mask from the series, or bring a given one to its grid.
+
+    Examples
+    --------
+    >>> BrainMask(series_file="dwi.nii.gz").run().outputs.mask_file
+    '.../dwi_mask.nii.gz'
+    """
 
     input_spec, output_spec = _MaskInputs, _MaskOutputs
 
     def _run(self) -> dict[str, Any]:
-        series = store.load(self.inputs.series_file)
-        if isdefined(self.inputs.given_file):
-            given = Path(self.inputs.given_file)
+        series = self.series()
+        if given := self.path("given_file"):
             mask = load_mask(given, series.grid)
             logger.info("The brain mask is %s (%s voxels).", given.name, f"{mask.sum():,}")
         else:
@@ -63,4 +93,4 @@ class BrainMask(Stage):
             logger.info("No brain mask was given, so one was computed from the scan.")
         if not mask.any():
             raise MCShoreError("No voxel holds any signal. Check the image, or give a brain mask.")
-        return {"mask_file": self.save(mask, "mask")}
+        return {"mask_file": write_image(self.named("mask.nii.gz"), mask, series.grid)}

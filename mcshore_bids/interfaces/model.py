@@ -1,116 +1,253 @@
 """The stages of a fit: tensor, T1 spectrum, coefficients, indices."""
 
-from dataclasses import asdict, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import File, isdefined, traits
+from nipype.interfaces.base import File, traits
+from nipype.utils.filemanip import ensure_list
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.interfaces.base import Stage, StageInputs, StageOutputs
+from mcshore_bids.imaging.series import Grid
+from mcshore_bids.interfaces.base import (
+    InFile,
+    MaskedInputs,
+    Stage,
+    StageInputs,
+    StageOutputs,
+    with_options,
+)
+from mcshore_bids.io.derivatives.indexes import write_index
+from mcshore_bids.io.derivatives.naming import sibling
 from mcshore_bids.io.formats import store
-from mcshore_bids.model.maps import ModelMaps
+from mcshore_bids.io.formats.atomic import write_image
+from mcshore_bids.io.formats.images import read_header
+from mcshore_bids.model.maps import COMPARTMENTS, MAPS, describe_map
 from mcshore_bids.model.mcshore import MCShoreModel
-from mcshore_bids.model.options import METHODS, FitOptions, Method
+from mcshore_bids.model.methods import METHODS, SHORE, SPECTRA, Method, stage_options
+from mcshore_bids.model.options import FitOptions
+from mcshore_bids.settings import FIT_KEYS
 
 
-class _ModelInputs(StageInputs):
-    series_file = File(exists=True, mandatory=True)
-    mask_file = File(exists=True, mandatory=True)
-    options = traits.Instance(FitOptions, mandatory=True)
-    method = traits.Enum(*METHODS, mandatory=True, nohash=True, desc="any that shares the stage")
+def map_field(param: str, compartment: str | None) -> str:
+    """Name the output that holds a map, as in ``fwf`` or ``rtop_iew``."""
+    return f"{param}_{compartment}" if compartment else param
 
 
-class _ModelStage(Stage):
-    def _load(self) -> tuple[MCShoreModel, Array, Array]:
-        """Return the model, the data and the mask."""
-        series, options = store.load(self.inputs.series_file), self.inputs.options
-        if options.noise_sigma is None:
-            options = replace(options, noise_sigma=series.noise_sigma)
-        model = MCShoreModel(
-            series.acquisition,
-            method=self.inputs.method,
-            n_jobs=self.inputs.n_jobs,
-            progress=True,
-            **asdict(options),
-        )
-        return model, series.data, store.load(self.inputs.mask_file)
+#: The description of each map, by the name of its output.
+MAP_FIELDS = {
+    map_field(param, part): "{} Units: {}.".format(*describe_map(param, part))
+    for param, kind in MAPS.items()
+    for part in (COMPARTMENTS if kind.of == "compartment" else [None])
+}
+#: The maps of the tensor stage.
+TENSOR_FIELDS = ("fa", "md")
 
 
-class _TensorOutputs(StageOutputs):
-    tensor_file = File(exists=True)
-    maps_file = File(exists=True)
+# The method and the options reach the hash through `also_used`, and only where they have an effect.
+@with_options(stage_options(), nohash=True)
+class _ModelInputs(MaskedInputs):
+    method = traits.Enum(*METHODS, usedefault=True, nohash=True, desc="all share the tensor")
+    options = traits.Instance(FitOptions, nohash=True, desc="all options, as one object")
+
+    def fit_options(self) -> dict[str, Any]:
+        """Return the options: the plain traits over `options` over the defaults."""
+        return asdict(self.options or FitOptions()) | self.given(*FIT_KEYS)
+
+    def depends_on(self, method: Method) -> tuple[str | None, Iterable[str]]:
+        """Return what the stage does for a method, and the options that it reads."""
+        return None, stage_options()
+
+    def also_used(self) -> list[Any]:
+        options = self.fit_options()
+        uses = (self.depends_on(METHODS[name]) for name in ensure_list(self.method))
+        # Nipype would round a float to ten decimals.
+        return [
+            super().also_used(),
+            *(repr((job, [options[k] for k in keys])) for job, keys in uses),
+        ]
+
+
+class _MapsStage(Stage):
+    """A stage that writes maps, each as an output of its own, and an index of them."""
+
+    copies = 1.5
+
+    def _write_maps(
+        self,
+        method: Method,
+        maps: Iterable[tuple[str, str | None, Array]],
+        findings: Mapping[str, Any],
+        mask_file: Path,
+    ) -> dict[str, Any]:
+        grid, paths = read_header(mask_file).grid, {}
+        for param, compartment, image in maps:
+            description, units, encoding = describe_map(param, compartment)
+            paths[map_field(param, compartment)] = self.destination.write_image(
+                image,
+                grid,
+                "dwimap",
+                description=description,
+                units=units,
+                metadata={**encoding, "Model": method.title, **findings},
+                n_jobs=self.inputs.n_jobs,
+                model=method.label,
+                param=param,
+                desc=compartment,
+            )
+        index = self.destination.path("maps", ".json", model=method.label)
+        entries = {path: {"Mask": mask_file} for path in paths.values()}
+        return {**paths, "maps_file": write_index(index, entries)}
+
+
+class _ModelStage(_MapsStage):
+    def _load(self, method: str) -> tuple[MCShoreModel, Array, Array, Grid]:
+        """Return the model, the data, the mask and the grid."""
+        series, options = self.series(), self.inputs.fit_options()
+        if options["noise_sigma"] is None:
+            options["noise_sigma"] = series.noise_sigma
+        n_jobs = self.inputs.n_jobs
+        model = MCShoreModel(series.acquisition, method, n_jobs=n_jobs, progress=True, **options)
+        return model, series.data, self.mask(series.grid), series.grid
+
+    def _earlier(self, *stages: str) -> dict[str, Any]:
+        paths = {stage: self.path(f"{stage}_file") for stage in stages}
+        return {stage: store.load(path) for stage, path in paths.items() if path}
+
+
+class _MapsOutputs(StageOutputs):
+    maps_file = File(exists=True, desc="JSON index of all the maps")
+
+
+class _TensorOutputs(_MapsOutputs):
+    tensor_file = File(exists=True, desc="inner state, for the later stages of a fit")
+    fa = File(exists=True, desc=MAP_FIELDS["fa"])
+    md = File(exists=True, desc=MAP_FIELDS["md"])
 
 
 class FitTensor(_ModelStage):
-    """Fit the diffusion tensor jointly over all inversion times."""
+    """Screen the voxels, calibrate the scan, and fit the tensor over all inversion times.
+
+    Examples
+    --------
+    >>> FitTensor(series_file="dwi.nii.gz", mask_file="mask.nii.gz").run().outputs.fa
+    '.../model-tensor_param-fa_dwimap.nii.gz'
+    """
 
     input_spec, output_spec = _ModelInputs, _TensorOutputs
 
     def _run(self) -> dict[str, Any]:
-        model, data, mask = self._load()
+        model, data, mask, grid = self._load(self.inputs.method)
         tensor = model.fit_tensor(data, mask)
-        maps = ModelMaps.collect("tensor", "Tensor", mask, tensor.maps(), tensor.metadata)
-        return {"tensor_file": self.save(tensor, "tensor"), "maps_file": self.save(maps, "maps")}
+        mask_file = write_image(self.folder / "tensor.nii.gz", mask, grid)
+        maps = self._write_maps(
+            Method("tensor", "Tensor"), tensor.maps(), tensor.metadata, mask_file
+        )
+        return {"tensor_file": self.save(tensor, "tensor"), **maps}
 
 
+_SPECTRUM_KEYS = [key for key in FIT_KEYS if any(key in keys for _, keys in SPECTRA.values())]
+
+
+@with_options(_SPECTRUM_KEYS, nohash=True)
 class _SpectrumInputs(_ModelInputs):
-    tensor_file = File(exists=True, mandatory=True)
+    method = traits.Enum(*METHODS, usedefault=True, nohash=True, desc="the estimator")
+    tensor_file = InFile("from FitTensor with the same options; computed if it is not given")
+
+    def depends_on(self, method: Method) -> tuple[str | None, Iterable[str]]:
+        return method.spectrum, stage_options(method, spectrum_only=True)
 
 
 class _SpectrumOutputs(StageOutputs):
-    spectrum_file = File(exists=True)
+    spectrum_file = File(exists=True, desc="inner state, for FitModel")
 
 
 class FitSpectrum(_ModelStage):
-    """Find each voxel's T1 compartments."""
+    """Find each voxel's T1 compartments. One result serves ``s``, ``l`` and ``wl``.
+
+    Examples
+    --------
+    >>> stage = FitSpectrum(series_file="dwi.nii.gz", mask_file="mask.nii.gz", method="s")
+    >>> stage.run().outputs.spectrum_file
+    '.../spectrum.joblib'
+    """
 
     input_spec, output_spec = _SpectrumInputs, _SpectrumOutputs
 
     def _run(self) -> dict[str, Any]:
-        model, data, mask = self._load()
-        spectrum = model.fit_spectrum(data, mask, tensor=store.load(self.inputs.tensor_file))
+        model, data, mask, _ = self._load(self.inputs.method)
+        spectrum = model.fit_spectrum(data, mask, **self._earlier("tensor"))
         return {"spectrum_file": self.save(spectrum, "spectrum")}
 
 
+@with_options([k for k in FIT_KEYS if k not in (*stage_options(), *_SPECTRUM_KEYS)], nohash=True)
 class _FitInputs(_SpectrumInputs):
-    method = traits.Enum(*METHODS, mandatory=True, hash_files=False)
-    spectrum_file = File(exists=True, desc="for the methods that have a T1 spectrum")
+    spectrum_file = InFile("from FitSpectrum with the same options; computed if it is not given")
+
+    def depends_on(self, method: Method) -> tuple[str | None, Iterable[str]]:
+        # Only the series tells whether the method will become `SHORE`.
+        return method.label, (*stage_options(method), *SHORE.options)
 
 
 class _FitOutputs(StageOutputs):
-    fit_file = File(exists=True)
+    fit_file = File(exists=True, desc="inner state, for ComputeIndices")
 
 
 class FitModel(_ModelStage):
-    """Fit one method."""
+    """Fit one method.
+
+    Examples
+    --------
+    >>> stage = FitModel(series_file="dwi.nii.gz", mask_file="mask.nii.gz", radial_order=4)
+    >>> stage.run().outputs.fit_file
+    '.../fit.joblib'
+    """
 
     input_spec, output_spec = _FitInputs, _FitOutputs
 
     def _run(self) -> dict[str, Any]:
-        model, data, mask = self._load()
-        tensor, spectrum_file = store.load(self.inputs.tensor_file), self.inputs.spectrum_file
-        spectrum = store.load(spectrum_file) if isdefined(spectrum_file) else None
-        fit = model.fit(data, mask, tensor=tensor, spectrum=spectrum)
+        model, data, mask, grid = self._load(self.inputs.method)
+        fit = model.fit(data, mask, **self._earlier("tensor", "spectrum"))
+        write_image(self.folder / "fit.nii.gz", mask, grid)
         return {"fit_file": self.save(fit, "fit")}
 
 
 class _IndicesInputs(StageInputs):
-    fit_file = File(exists=True, mandatory=True)
-    mask_file = File(exists=True, mandatory=True)
-    method = traits.Instance(Method, mandatory=True)
+    fit_file = InFile("from FitModel", mandatory=True)
+    mask_file = InFile("gives the grid, if the fit's own mask no longer lies beside it")
+    method = traits.Either(
+        traits.Enum(*METHODS), traits.Instance(Method), desc="names the maps; by default the fit's"
+    )
 
 
-class _IndicesOutputs(StageOutputs):
-    maps_file = File(exists=True)
+class _IndicesOutputs(_MapsOutputs):
+    pass
 
 
-class ComputeIndices(Stage):
-    """Compute every map of a fit."""
+for _name, _text in MAP_FIELDS.items():
+    _IndicesOutputs.add_class_trait(_name, File(exists=True, desc=_text))
+
+
+class ComputeIndices(_MapsStage):
+    """Write every map of a fit. One that the method or the series does not give is undefined.
+
+    Examples
+    --------
+    >>> fit = FitModel(series_file="dwi.nii.gz", mask_file="mask.nii.gz").run().outputs
+    >>> ComputeIndices(fit_file=fit.fit_file).run().outputs.rtop_iew
+    '.../model-mcshore_param-rtop_desc-iew_dwimap.nii.gz'
+    """
 
     input_spec, output_spec = _IndicesInputs, _IndicesOutputs
 
     def _run(self) -> dict[str, Any]:
-        fit, mask = store.load(self.inputs.fit_file), store.load(self.inputs.mask_file)
-        method = self.inputs.method
-        maps = ModelMaps.collect(method.label, method.title, mask, fit.maps(), fit.metadata)
-        return {"maps_file": self.save(maps, "maps")}
+        fit, mask_file = (
+            store.load(self.inputs.fit_file),
+            sibling(Path(self.inputs.fit_file), ".nii.gz"),
+        )
+        if not mask_file.exists():
+            mask_file = self.path("mask_file") or mask_file
+        fitted = {each.title: each for each in (*METHODS.values(), SHORE)}[fit.metadata["Model"]]
+        method: Any = self.inputs.method or fitted
+        return self._write_maps(METHODS.get(method, method), fit.maps(), fit.metadata, mask_file)

@@ -1,21 +1,34 @@
 """The stages that change a series before it is fitted, and the one that writes the result."""
 
+from contextlib import chdir, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import File, isdefined, traits
+import pandas as pd
+from nipype.interfaces.base import File, traits
+from nipype.utils.filemanip import ensure_list
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.errors import MCShoreError
 from mcshore_bids.imaging.correction.motion import correct_motion
 from mcshore_bids.imaging.correction.rigid import motion_table
 from mcshore_bids.imaging.denoise import denoise
 from mcshore_bids.imaging.series import Series
-from mcshore_bids.interfaces.base import Stage, StageInputs, StageOutputs
+from mcshore_bids.interfaces.base import (
+    SERIES_FIELDS,
+    InFile,
+    MaskedInputs,
+    SeriesInputs,
+    SeriesOutputs,
+    Stage,
+    destination_trait,
+)
 from mcshore_bids.interfaces.hooks import Hook, run_hook
 from mcshore_bids.io.bids import raw
-from mcshore_bids.io.derivatives.naming import Destination, sibling
-from mcshore_bids.io.formats import store
+from mcshore_bids.io.bids.series_files import series_files, series_metadata
+from mcshore_bids.io.derivatives.naming import sibling
+from mcshore_bids.io.formats.atomic import write_tsv
 
 _SHIFT, _TURN = "Shift of the head along {}", "Rotation about {}, through the middle of the image"
 _CONFOUNDS = {
@@ -28,17 +41,12 @@ _CONFOUNDS = {
 }
 
 
-class StepInputs(StageInputs):
+class StepInputs(MaskedInputs):
     """The inputs of every preprocessing step."""
 
-    series_file = File(exists=True, mandatory=True)
-    mask_file = File(exists=True, mandatory=True)
 
-
-class StepOutputs(StageOutputs):
+class StepOutputs(SeriesOutputs):
     """The outputs of every preprocessing step."""
-
-    series_file = File(exists=True)
 
 
 class Step(Stage):
@@ -46,20 +54,30 @@ class Step(Stage):
 
     input_spec: type[StepInputs] = StepInputs
     output_spec: type[StepOutputs] = StepOutputs
+    copies = 2.3
 
     def _load(self) -> tuple[Series, Array]:
         """Return the series and the mask."""
-        return store.load(self.inputs.series_file), store.load(self.inputs.mask_file)
+        series = self.series()
+        return series, self.mask(series.grid)
 
     def _pass_on(self, series: Series | None, step: str) -> dict[str, Any]:
         """Return the outputs. `series` is None where the step was skipped."""
-        if series is None:
-            return {"series_file": self.inputs.series_file}
-        return {"series_file": self.save(replace(series, steps=(*series.steps, step)), "series")}
+        if series is not None:
+            return self.save_series(replace(series, steps=(*series.steps, step)), step)
+        if (files := self.files()) != series_files(files.image) or not files.sidecars:
+            return self.save_series(self.series(), "unchanged")
+        return dict(zip(SERIES_FIELDS, files.files, strict=True))
 
 
 class Denoise(Step):
-    """Remove thermal noise by MP-PCA."""
+    """Remove thermal noise by MP-PCA, with the phase if `LoadSeries` was given it.
+
+    Examples
+    --------
+    >>> Denoise(series_file="dwi.nii.gz", mask_file="mask.nii.gz").run().outputs.series_file
+    '.../dwi_denoise.nii'
+    """
 
     def _run(self) -> dict[str, Any]:
         series, mask = self._load()
@@ -68,31 +86,59 @@ class Denoise(Step):
 
 
 class _HookInputs(StepInputs):
-    hook = traits.Instance(Hook, mandatory=True)
-    in_files = traits.List(File(), desc="the files that it names, so that a change is noticed")
-    cwd = traits.Str(mandatory=True, nohash=True, desc="where the user started the run")
+    command = traits.Str(mandatory=True, xor=["hook"], desc="as 'CMD {input} {output}'; no shell")
+    hook = traits.Instance(Hook, desc="a command that has been parsed")
+    in_files = traits.List(File(), desc="further files that it reads, so that a change is noticed")
+    cwd = traits.Str(nohash=True, desc="where it runs; by default, where the interface was made")
+
+    def also_used(self) -> list[Any]:
+        named: list[Any] = []
+        # A command that cannot be parsed fails with its reason when it runs.
+        with chdir(self.cwd), suppress(MCShoreError):
+            named += [Hook.parse(command).files for command in ensure_list(self.command or [])]
+        return [super().also_used(), named]
 
 
 class RunHook(Step):
-    """Pass the series through the user's command."""
+    """Pass the series through any command, and check what it gives back.
+
+    Examples
+    --------
+    >>> hook = RunHook(series_file="dwi.nii.gz", mask_file="mask.nii.gz")
+    >>> hook.run(command="cp {input} {output}").outputs.series_file
+    '.../dwi_hook.nii'
+    """
 
     input_spec = _HookInputs
 
+    def __init__(self, **inputs: Any) -> None:
+        super().__init__(**{"cwd": str(Path.cwd()), **inputs})
+
     def _run(self) -> dict[str, Any]:
-        hook, cwd = self.inputs.hook, Path(self.inputs.cwd)
-        return self._pass_on(run_hook(hook, *self._load(), folder=Path.cwd(), cwd=cwd), "hook")
+        with chdir(cwd := Path(self.inputs.cwd)):
+            hook = self.inputs.hook or Hook.parse(self.inputs.command)
+        return self._pass_on(run_hook(hook, *self._load(), folder=self.folder, cwd=cwd), "hook")
 
 
 class _MotionInputs(StepInputs):
-    method = traits.Enum("motion", "motion-mi", mandatory=True, hash_files=False)
+    method = traits.Enum(
+        "motion", "motion-mi", usedefault=True, hash_files=False, desc="as for --preproc"
+    )
 
 
 class _MotionOutputs(StepOutputs):
-    confounds_file = File(exists=True, desc="undefined where the step was skipped")
+    confounds_file = File(exists=True, desc="TSV of poses; undefined where the step was skipped")
 
 
 class CorrectMotion(Step):
-    """Find the head's pose in each volume, and undo it."""
+    """Find the head's pose in each volume, undo it, and rotate the directions with it.
+
+    Examples
+    --------
+    >>> motion = CorrectMotion(series_file="dwi.nii.gz", mask_file="mask.nii.gz")
+    >>> motion.run().outputs.confounds_file
+    '.../dwi_confounds.tsv'
+    """
 
     input_spec, output_spec = _MotionInputs, _MotionOutputs
 
@@ -101,48 +147,41 @@ class CorrectMotion(Step):
         if (result := correct_motion(*self._load(), method, self.workers)) is None:
             return self._pass_on(None, method)
         series, poses = result
-        confounds = self.save(motion_table(poses, series.grid), "confounds")
+        confounds = write_tsv(self.named("confounds.tsv"), motion_table(poses, series.grid))
         return {**self._pass_on(series, method), "confounds_file": confounds}
 
 
-class _WriteInputs(StageInputs):
-    series_file = File(exists=True, mandatory=True)
-    confounds_file = File(exists=True)
-    destination = traits.Instance(Destination, mandatory=True)
+class _WriteInputs(SeriesInputs):
+    confounds_file = InFile("from CorrectMotion")
+    destination = destination_trait(mandatory=True)
 
 
 class WritePreprocessed(Stage):
-    """Write the series with its gradients and its motion, if a step changed it."""
+    """Write the series with its gradients and its motion as derivatives, if a step changed it."""
 
     input_spec = _WriteInputs
 
     def _run(self) -> dict[str, Any]:
-        series: Series = store.load(self.inputs.series_file)
+        series, destination = self.series(), self.destination
         if not series.steps:
             return {"written": []}
-        acquisition, destination = series.acquisition, self.inputs.destination
         image = destination.write_image(
             series.data,
             series.grid,
             "dwi",
             desc="preproc",
             description="The series as it was fitted.",
-            metadata={
-                **raw.timing_metadata(acquisition),
-                "SkullStripped": False,
-                "PreprocessingSteps": series.steps,
-                **({"NoiseSigma": series.noise_sigma} if series.noise_sigma else {}),
-            },
+            metadata={**series_metadata(series), "SkullStripped": False},
             n_jobs=self.inputs.n_jobs,
         )
-        written = [image, *raw.write_gradients(sibling(image, ""), acquisition, series.grid.affine)]
-        if isdefined(self.inputs.confounds_file):
+        tables = raw.write_gradients(sibling(image, ""), series.acquisition, series.grid.affine)
+        if confounds := self.path("confounds_file"):
             table = destination.write_table(
-                store.load(self.inputs.confounds_file),
+                pd.read_csv(confounds, sep="\t"),
                 "timeseries",
                 desc="confounds",
                 description="The head's pose relative to its median, in scanner (RAS+) space.",
                 metadata=_CONFOUNDS,
             )
-            written.append(table)
-        return {"written": written}
+            tables.append(table)
+        return {"written": [image, *tables]}

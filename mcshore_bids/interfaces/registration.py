@@ -8,11 +8,13 @@ from typing import Any
 import pandas as pd
 from nipype.interfaces.base import File, traits
 
+from mcshore_bids.arrays import Array
+from mcshore_bids.errors import MCShoreError
 from mcshore_bids.imaging.atlas import JHU_TO_MNI2009, Atlas, Segmentation, segment
 from mcshore_bids.imaging.mapping import LEAST_SCORE, Registration
 from mcshore_bids.imaging.series import Grid
 from mcshore_bids.imaging.volume import Volume
-from mcshore_bids.interfaces.base import Stage, StageInputs, StageOutputs
+from mcshore_bids.interfaces.base import InFile, Stage, StageInputs, StageOutputs, destination_trait
 from mcshore_bids.io.atlases import jhu
 from mcshore_bids.io.atlases.labels import load_custom, read_volume
 from mcshore_bids.io.atlases.templates import (
@@ -23,8 +25,14 @@ from mcshore_bids.io.atlases.templates import (
     load_tissue,
     write_displacements,
 )
-from mcshore_bids.io.derivatives.naming import Destination
+from mcshore_bids.io.derivatives.indexes import (
+    read_on_grid,
+    read_registrations,
+    write_index,
+    write_registrations,
+)
 from mcshore_bids.io.formats import store
+from mcshore_bids.io.formats.images import read_header
 
 logger = logging.getLogger(__name__)
 
@@ -33,23 +41,47 @@ _LEAST_OVERLAP = 0.5
 
 
 class _ScanInputs(StageInputs):
-    series_file = File(exists=True, mandatory=True)
-    mask_file = File(exists=True, mandatory=True)
-    destination = traits.Instance(Destination, mandatory=True)
+    mask_file = InFile("brain mask", mandatory=True)
+    series_file = InFile("any image on the scan's grid; by default the grid is that of the mask")
+    destination = destination_trait()
+
+
+class _ScanStage(Stage):
+    copies = 0.0
+
+    def _brain(self, *others: Path | None) -> tuple[Volume, Grid]:
+        """Return the mask, on the grid of the first image that was given."""
+        grid = read_header(
+            next(filter(None, [self.path("series_file"), *others, self.path("mask_file")]))
+        ).grid
+        return Volume(self.mask(grid), grid.affine), grid
 
 
 class _RegisterInputs(_ScanInputs):
-    tensor_file = File(exists=True, mandatory=True)
-    fa_template = File(exists=True, desc="register FA to this image")
+    fa_file = InFile(
+        "fractional anisotropy", mandatory=True, xor=["tensor_file"], requires=["md_file"]
+    )
+    md_file = InFile("mean diffusivity, in mm²/s")
+    tensor_file = InFile("from FitTensor, in place of the two maps")
+    fa_template = InFile("register FA to this image, in the space of the JHU atlas")
     to_t1 = traits.Bool(True, usedefault=True, desc="register to the MNI152 T1")
 
 
 class _RegisterOutputs(StageOutputs):
-    registrations_file = File(exists=True, desc="by template; none if the scan cannot have any")
+    registrations_file = File(exists=True, desc="JSON index; empty if the scan cannot have any")
+    to_scan_files = traits.List(File(), desc="ITK fields that resample each template to the scan")
+    to_template_files = traits.List(File(), desc="ITK fields that resample the scan to each")
 
 
-class Register(Stage):
-    """Register a scan to the JHU FA template, the MNI152 T1 or both, and save the transforms."""
+class Register(_ScanStage):
+    """Register a scan to the JHU FA template, the MNI152 T1 or both, and save the transforms.
+
+    Examples
+    --------
+    >>> stage = Register(fa_file="fa.nii.gz", md_file="md.nii.gz", mask_file="mask.nii.gz")
+    >>> stage.run().outputs.to_scan_files
+    ['.../from-MNI152NLin2009aSym_to-dwi_mode-image_xfm.nii.gz']
+    """
 
     input_spec, output_spec = _RegisterInputs, _RegisterOutputs
 
@@ -57,26 +89,32 @@ class Register(Stage):
         # DIPY's registration takes a second to import, which a run without atlases is spared.
         from mcshore_bids.imaging.registration import register, t1_like, why_unregistrable
 
-        affine = store.load(self.inputs.series_file).grid.affine
-        mask = Volume(store.load(self.inputs.mask_file), affine)
-        tensor, pairs = store.load(self.inputs.tensor_file), {}
-        if reason := why_unregistrable(mask, tensor.fa):
+        mask, grid = self._brain(self.path("fa_file"))
+        (fa, md), affine, pairs = self._tensor_maps(grid), grid.affine, {}
+        if reason := why_unregistrable(mask, fa):
             logger.info("Registration and the atlases were skipped: %s.", reason)
-            return {"registrations_file": self.save({}, "registrations"), "written": []}
-        if self.inputs.fa_template:
-            pairs[JHU_FA] = Volume(tensor.fa, affine), read_volume(Path(self.inputs.fa_template))
-        if self.inputs.to_t1:
-            pairs[MNI_T1] = Volume(t1_like(tensor.fa, tensor.md), affine), load_mni("t1")
+        if not reason and (fa_template := self.path("fa_template")):
+            pairs[JHU_FA] = Volume(fa, affine), read_volume(fa_template)
+        if not reason and self.inputs.to_t1:
+            pairs[MNI_T1] = Volume(t1_like(fa, md), affine), load_mni("t1")
         results = self.workers.map(lambda p: register(p[0], mask.data, p[1]), [*pairs.values()])
-        registrations = dict(zip(pairs, results, strict=True))
-        written: list[Path] = []
-        for template, registration in registrations.items():
+        registrations, written = {}, []
+        for template, registration in zip(pairs, results, strict=True):
             _announce(template, registration)
+            registrations[template.space] = registration
             written += self._write(template, registration, mask)
-        return {"registrations_file": self.save(registrations, "registrations"), "written": written}
+        index = write_registrations(self.folder / "registrations.json", registrations)
+        fields = {"to_scan_files": written[::2], "to_template_files": written[1::2]}
+        return {"registrations_file": index, "written": written, **fields}
+
+    def _tensor_maps(self, grid: Grid) -> list[Array]:
+        if tensor_file := self.path("tensor_file"):
+            tensor = store.load(tensor_file)
+            return [tensor.fa, tensor.md]
+        return [read_on_grid(Path(p), grid) for p in (self.inputs.fa_file, self.inputs.md_file)]
 
     def _write(self, template: Template, registration: Registration, scan: Volume) -> list[Path]:
-        destination, written = self.inputs.destination, []
+        destination, written = self.destination, []
         # To bring an image onto a grid, each voxel of that grid must say where it lies in it.
         for origin, target, grid, locate in (
             (template.space, "dwi", scan, registration.to_template),
@@ -95,34 +133,47 @@ class Register(Stage):
 
 
 class _WarpInputs(_ScanInputs):
-    registrations_file = File(exists=True, mandatory=True)
-    jhu = traits.Bool(False, usedefault=True, desc="wanted, whether or not it was found")
-    jhu_labels = File(exists=True)
-    jhu_names = File(exists=True)
-    tissue = traits.Bool(False, usedefault=True)
-    custom_labels = File(exists=True)
-    custom_names = File(exists=True, desc="found beside the labels; here to be hashed")
+    registrations_file = InFile("from Register", mandatory=True)
+    jhu = traits.Bool(False, usedefault=True, desc="warn if the JHU labels are not given")
+    jhu_labels = InFile("the JHU ICBM-DTI-81 label image")
+    jhu_names = InFile("the names of its labels")
+    tissue = traits.Bool(False, usedefault=True, desc="warp white and grey matter of the MNI152")
+    custom_labels = InFile("any label image in MNI space")
+    custom_names = InFile("the table of names beside it, so that a change is noticed")
 
 
 class _WarpOutputs(StageOutputs):
-    segmentations_file = File(exists=True)
+    segmentations_file = File(exists=True, desc="JSON index of all the label images")
+    jhu_file = File(exists=True, desc="JHU labels on the scan's grid, with a TSV of names beside")
+    tissue_file = File(exists=True, desc="likewise, grey (1) and white (2) matter")
+    custom_file = File(exists=True, desc="likewise, the custom labels")
 
 
-class WarpAtlases(Stage):
-    """Bring each atlas onto the scan's grid, by nearest neighbour."""
+class WarpAtlases(_ScanStage):
+    """Bring each atlas onto the scan's grid, by nearest neighbour.
+
+    Examples
+    --------
+    >>> warp = WarpAtlases(registrations_file="registrations.json", mask_file="mask.nii.gz")
+    >>> warp.run(tissue=True).outputs.tissue_file
+    '.../seg-tissue_dseg.nii.gz'
+    """
 
     input_spec, output_spec = _WarpInputs, _WarpOutputs
 
     def _run(self) -> dict[str, Any]:
-        grid = store.load(self.inputs.series_file).grid
-        mask = Volume(store.load(self.inputs.mask_file), grid.affine)
-        registrations = store.load(self.inputs.registrations_file)
-        segmentations, written = [], []
-        for atlas, template in self._atlases(JHU_FA in registrations) if registrations else ():
-            segmentations.append(segment(atlas, registrations[template], mask))
-            metadata = _describe(template, registrations[template])
-            written += self._write(atlas, segmentations[-1], grid, metadata)
-        return {"segmentations_file": self.save(segmentations, "segmentations"), "written": written}
+        (mask, grid), found = self._brain(), read_registrations(self.inputs.registrations_file)
+        entries, images, written = {}, {}, []
+        for atlas, template in self._atlases(JHU_FA.space in found) if found else ():
+            if not (registration := found.get(template.space)):
+                raise MCShoreError(f"The {atlas.name} atlas needs Register with to_t1=True.")
+            result = segment(atlas, registration, mask)
+            image, table = self._write(atlas, result, grid, _describe(template, registration))
+            entries[image] = {"Atlas": atlas.name, "Regions": result.regions, "Sizes": result.sizes}
+            images[f"{atlas.name.lower()}_file"] = image
+            written += [image, table]
+        index = write_index(self.folder / "segmentations.json", entries)
+        return {"segmentations_file": index, "written": written, **images}
 
     def _atlases(self, has_fa_template: bool) -> Iterator[tuple[Atlas, Template]]:
         """Yield each atlas, in the space of the template that carries it to the scan."""
@@ -152,10 +203,14 @@ class WarpAtlases(Stage):
         rows = [(n, name, atlas.abbreviations.get(n)) for n, name in atlas.names.items()]
         table = pd.DataFrame(rows, columns=["index", "name", "abbreviation"])
         description = f"The {atlas.name} atlas on the scan's grid, inside the brain mask."
-        shared = {"description": description, "metadata": metadata, "seg": atlas.name}
+        shared: dict[str, Any] = {
+            "description": description,
+            "metadata": metadata,
+            "seg": atlas.name,
+        }
         return [
-            self.inputs.destination.write_image(segmentation.labels, grid, "dseg", **shared),
-            self.inputs.destination.write_table(table, "dseg", **shared),
+            self.destination.write_image(segmentation.labels, grid, "dseg", **shared),
+            self.destination.write_table(table, "dseg", **shared),
         ]
 
 

@@ -1,76 +1,126 @@
 """Stages that reduce a scan's maps to the rows that the group level collects."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from nipype.interfaces.base import File, traits
+from nipype.interfaces.base import File, InputMultiObject
+from nipype.utils.filemanip import ensure_list
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.errors import MCShoreError
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.imaging.statistics import region_statistics
-from mcshore_bids.interfaces.base import Stage, StageInputs
+from mcshore_bids.interfaces.base import (
+    InFile,
+    SeriesInputs,
+    Stage,
+    StageInputs,
+    StageOutputs,
+    destination_trait,
+)
+from mcshore_bids.io.atlases.labels import names_beside
 from mcshore_bids.io.derivatives.columns import FIT_COLUMNS, ROI_COLUMNS, describe_columns
-from mcshore_bids.io.derivatives.naming import Destination
-from mcshore_bids.io.formats import store
+from mcshore_bids.io.derivatives.indexes import read_index, read_maps, read_segmentations
+from mcshore_bids.io.formats.images import read_header
 from mcshore_bids.model.flags import Flag
 from mcshore_bids.model.maps import MAPS, ModelMaps
 
 
 class _MapsInputs(StageInputs):
-    maps_files = traits.List(File(exists=True), mandatory=True)
-    destination = traits.Instance(Destination, mandatory=True)
+    maps_files = InputMultiObject(InFile(), mandatory=True, desc="NIfTI maps, or a fit's maps_file")
+    destination = destination_trait()
 
 
 class _RegionInputs(_MapsInputs):
-    segmentations_file = File(exists=True, mandatory=True)
+    segmentations_file = InFile(
+        "label image on the maps' grid, or WarpAtlases' index", mandatory=True
+    )
+    mask_file = InFile("leave out the voxels outside it")
+
+    def also_used(self) -> list[Any]:
+        return [names_beside(Path(path)) for path in ensure_list(self.segmentations_file or [])]
 
 
-class RegionStatistics(Stage):
-    """Summarise every scalar map in every region. Without regions, write nothing."""
+class _TableOutputs(StageOutputs):
+    table_file = File(exists=True, desc="TSV, with a sidecar that describes its columns")
 
-    input_spec = _RegionInputs
+
+class _TableStage(Stage):
+    output_spec = _TableOutputs
+
+    def _table(self, rows: list[Any], columns: Any, desc: str, text: str) -> dict[str, Any]:
+        table, metadata = pd.DataFrame(rows, columns=list(columns)), describe_columns(columns)
+        path = self.destination.write_table(
+            table, "stats", desc=desc, description=text, metadata=metadata
+        )
+        return {"table_file": path, "written": [path]}
+
+
+class RegionStatistics(_TableStage):
+    """Summarise every scalar map in every region. Without regions, write nothing.
+
+    A voxel is left out where it is NaN, or where a ``flags`` map of the same model disqualifies
+    it. A label image takes its names from a TSV of the same name, with ``index`` and ``name``.
+
+    Examples
+    --------
+    >>> stage = RegionStatistics(maps_files=["fa.nii.gz"], segmentations_file="mask.nii.gz")
+    >>> stage.run().outputs.table_file
+    '.../desc-rois_stats.tsv'
+    """
+
+    input_spec, copies = _RegionInputs, 0.0
 
     def _run(self) -> dict[str, Any]:
-        segmentations = store.load(self.inputs.segmentations_file)
+        inputs = self.inputs
+        if not (images := list(read_index(inputs.segmentations_file))):
+            return {"written": []}
+        grid, segmentations = (
+            read_header(images[0]).grid,
+            read_segmentations(inputs.segmentations_file),
+        )
         rows = [
-            {"model": maps.label, "units": MAPS[row["metric"]].units, **row}
-            for maps in map(store.load, self.inputs.maps_files)
+            {
+                "model": maps.label,
+                "units": MAPS[row["metric"]].units if row["metric"] in MAPS else None,
+                **row,
+            }
+            for maps in read_maps(
+                inputs.maps_files, grid, self.mask(grid) if inputs.mask_file else None
+            )
             for segmentation in segmentations
             for row in region_statistics(maps.values, maps.mask, segmentation)
         ]
-        if not rows:
-            return {"written": []}
-        path = self.inputs.destination.write_table(
-            pd.DataFrame(rows, columns=list(ROI_COLUMNS)),
-            "stats",
-            desc="rois",
-            description="Statistics of each map in each region, without flagged voxels.",
-            metadata=describe_columns(ROI_COLUMNS),
-        )
-        return {"written": [path]}
+        text = "Statistics of each map in each region, without flagged voxels."
+        return self._table(rows, ROI_COLUMNS, "rois", text)
 
 
-class _QualityInputs(_MapsInputs):
-    series_file = File(exists=True, mandatory=True)
+class _QualityInputs(_MapsInputs, SeriesInputs):
+    pass
 
 
-class FitQuality(Stage):
-    """Measure how well each model fits, in terms that compare between scans."""
+class FitQuality(_TableStage):
+    """Measure how well each model fits, in terms that compare between scans.
+
+    Examples
+    --------
+    >>> stage = FitQuality(series_file="dwi.nii.gz", maps_files="model-mcshore_maps.json")
+    >>> stage.run().outputs.table_file
+    '.../desc-qc_stats.tsv'
+    """
 
     input_spec = _QualityInputs
 
     def _run(self) -> dict[str, Any]:
-        fitted = [m for m in map(store.load, self.inputs.maps_files) if m.label != "tensor"]
-        level = _signal_level(store.load(self.inputs.series_file), fitted[0].mask)
-        path = self.inputs.destination.write_table(
-            pd.DataFrame([_quality(maps, level) for maps in fitted], columns=list(FIT_COLUMNS)),
-            "stats",
-            desc="qc",
-            description="How well each model fits the scan.",
-            metadata=describe_columns(FIT_COLUMNS),
-        )
-        return {"written": [path]}
+        series = self.series()
+        models = read_maps(self.inputs.maps_files, series.grid)
+        fitted = [maps for maps in models if {("flags", None), ("rmse", None)} <= set(maps.values)]
+        if not fitted:
+            raise MCShoreError("maps_files holds the flags and rmse maps of no model.")
+        rows = [_quality(maps, _signal_level(series, maps.mask)) for maps in fitted]
+        return self._table(rows, FIT_COLUMNS, "qc", "How well each model fits the scan.")
 
 
 def _signal_level(series: Series, mask: Array) -> float:

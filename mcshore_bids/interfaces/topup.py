@@ -10,13 +10,16 @@ from typing import Any
 import numpy as np
 from nibabel.affines import voxel_sizes
 from nipype.interfaces.base import File, traits
+from nipype.utils.filemanip import ensure_list
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import MCShoreError
 from mcshore_bids.imaging.series import Grid, Series
+from mcshore_bids.interfaces.base import InFile
 from mcshore_bids.interfaces.preproc import Step, StepInputs
 from mcshore_bids.io.bids.fieldmaps import ReversePair, load_reverse
 from mcshore_bids.io.bids.reading import Overrides
+from mcshore_bids.io.bids.series_files import series_files
 from mcshore_bids.io.bids.source import Source
 from mcshore_bids.io.formats import atomic
 from mcshore_bids.io.formats.images import read_header, read_volumes
@@ -43,19 +46,38 @@ def check_fsl() -> None:
 
 
 class _TopupInputs(StepInputs):
-    source = traits.Instance(Source, mandatory=True)
-    in_files = traits.List(File(), mandatory=True, desc="its files, so that a change is noticed")
-    overrides = traits.Instance(Overrides, mandatory=True)
+    reverse_file = InFile("reversed scan, with its .json beside it", mandatory=True, xor=["source"])
+    source = traits.Instance(Source, desc="the images that the BIDS App found")
+    in_files = traits.List(File(), desc="the files of the source, so that a change is noticed")
+    overrides = traits.Instance(Overrides, desc="gives the b = 0 threshold of the reversed scan")
+
+    def also_used(self) -> list[Any]:
+        beside = (series_files(Path(path)).files for path in ensure_list(self.reverse_file or []))
+        return [super().also_used(), *beside]
 
 
 class CorrectDistortion(Step):
-    """Estimate the field from one pair of b = 0 images, and unwarp every volume."""
+    """Estimate the field from one pair of b = 0 images with FSL, and unwarp every volume.
+
+    Both sidecars need ``PhaseEncodingDirection`` and ``TotalReadoutTime``.
+
+    Examples
+    --------
+    >>> topup = CorrectDistortion(series_file="dwi.nii.gz", mask_file="mask.nii.gz")
+    >>> topup.run(reverse_file="reverse.nii.gz").outputs.series_file
+    '.../dwi_topup.nii'
+    """
 
     input_spec = _TopupInputs
 
     def _run(self) -> dict[str, Any]:
-        series, _ = self._load()
-        pair, reverse = load_reverse(self.inputs.source, self.inputs.overrides)
+        check_fsl()
+        series, inputs = self.series(), self.inputs
+        source = inputs.source or Source(
+            {}, (self.files(),), reverse=(series_files(Path(inputs.reverse_file)),)
+        )
+        overrides = inputs.overrides or Overrides(b0_threshold=series.acquisition.b0_threshold)
+        pair, reverse = load_reverse(source, overrides)
         own, other = matching_volumes(series.acquisition, pair)
         images = np.stack([series.data[..., own], reverse[..., other]], axis=-1)
         # topup takes no phase encoding along the third axis, so that one swaps with the second.

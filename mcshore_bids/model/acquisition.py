@@ -32,6 +32,10 @@ class Acquisition:
         Without it, recovery between inversions is taken to be complete.
     big_delta, small_delta : optional
         Separation and length of the gradient pulses. Without them, `tau` is `DEFAULT_TAU`.
+    numbers : (volumes,), optional
+        Each volume's number in the input, from 0. A selection of volumes keeps theirs.
+    noise_factors : (volumes,), optional
+        Each volume's noise level over that of the raw scan, where resampling has lowered it.
 
     Raises
     ------
@@ -56,6 +60,8 @@ class Acquisition:
         big_delta: float | None = None,
         small_delta: float | None = None,
         b0_threshold: float = 50.0,
+        numbers: ArrayLike | None = None,
+        noise_factors: ArrayLike | None = None,
     ) -> None:
         self.b0_threshold = b0_threshold
         self.bvals, self.bvecs = _gradients(bvals, bvecs, b0_threshold)
@@ -63,6 +69,9 @@ class Acquisition:
         self.echo_times = _per_volume("echo_times", echo_times, len(self))
         self.repetition_times = _per_volume("repetition_time", repetition_time, len(self))
         self.big_delta, self.small_delta = big_delta, small_delta
+        given = _per_volume("numbers", numbers, len(self))
+        self.numbers = _read_only(np.arange(len(self)) if given is None else given.astype(int))
+        self.noise_factors = _per_volume("noise_factors", noise_factors, len(self))
         if problems := self._timing_problems():
             raise ModelError("; ".join(problems))
 
@@ -81,6 +90,8 @@ class Acquisition:
 
     def replace(self, **changes: Any) -> "Acquisition":
         """Return a copy with some of the constructor's arguments changed."""
+        if np.shape(changes.get("bvals", self.bvals)) != self.bvals.shape:
+            changes = {"numbers": None, "noise_factors": None} | changes
         return Acquisition(**self._arguments() | changes)
 
     @property
@@ -159,6 +170,8 @@ class Acquisition:
             "big_delta": self.big_delta,
             "small_delta": self.small_delta,
             "b0_threshold": self.b0_threshold,
+            "numbers": self.numbers,
+            "noise_factors": self.noise_factors,
         }
 
     def _timing_problems(self) -> list[str]:

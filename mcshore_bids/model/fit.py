@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -16,6 +17,7 @@ from mcshore_bids.model.flags import Flag
 from mcshore_bids.model.harmonics import harmonics
 from mcshore_bids.model.identifiability import has_t1_contrast
 from mcshore_bids.model.indices import INDICES, Expansion, Propagator
+from mcshore_bids.model.maps import COMPARTMENTS, MAPS, SIGNAL_UNITS
 from mcshore_bids.model.voxels import Coverage
 from mcshore_bids.parallel import Workers
 
@@ -26,7 +28,6 @@ _LEAST_SNR = 3.0
 #: With a smaller b·D at the highest shell, as in fat or bone, RTOP is extrapolation without bound.
 #: A scan that stops short of the usual b, in s/mm², is judged as if it had reached it.
 _LEAST_DECAY, _USUAL_B = 0.3, 2000.0
-_TISSUE_PARAMETERS = frozenset({"t1", "t2star"})
 
 
 class CompartmentFit:
@@ -211,9 +212,9 @@ class MCShoreFit:
         if name not in self._estimate.parameters:
             raise self._missing(f"{name} map")
         values = np.asarray(self._estimate.parameters[name], np.float32)
-        if name == "pd":
+        if MAPS[name].units == SIGNAL_UNITS:
             values = values / np.float32(self._gain)
-        elif name in _TISSUE_PARAMETERS:
+        elif MAPS[name].of == "tissue":
             values = np.where(self._no_tissue, np.float32(np.nan), values)
         return self._coverage.to_grid(values)
 
@@ -221,15 +222,12 @@ class MCShoreFit:
         """Yield ``(param, compartment or None, map)`` for every map that this fit has."""
         for name in self._estimate.parameters:
             yield name, None, self.parameter(name)
-        for compartment in ("total", "iew"):
-            if getattr(self._estimate, compartment):
-                signal: CompartmentFit = getattr(self, compartment)
-                for name in INDICES:
-                    yield name, compartment, getattr(signal, name)()
-                yield "odf", compartment, signal.odf_sh()
-                yield "coeffs", compartment, signal.coefficients()
-        yield "rmse", None, self.rmse
-        yield "flags", None, self.flags
+        for name, kind in MAPS.items():
+            for part in COMPARTMENTS if kind.of == "compartment" else [None]:
+                # This fit may lack the compartment, or what the map is computed from.
+                with suppress(ModelError):
+                    if kind.compute:
+                        yield name, part, kind.compute(getattr(self, part) if part else self)
 
     def predict(self, acquisition: Acquisition | None = None) -> Array:
         """Return the signed signal (..., volumes), by default for the fitted volumes."""

@@ -22,16 +22,3 @@ DESCRIPTIONS = {
     Flag.TOTAL_UNPHYSICAL: "The total signal hardly decays, or an index of it is not positive.",
     Flag.IEW_UNPHYSICAL: "The tissue signal hardly decays, or an index of it is not positive.",
 }
-
-
-def disqualifying(param: str, compartment: str | None) -> Flag:
-    """Return the flags that keep a voxel out of the statistics of one map.
-
-    A ventricle has no tissue indices, but its free-water fraction is sound.
-    """
-    flags = Flag.BAD_DATA | Flag.NO_SIGNAL | Flag.NOT_CONVERGED
-    if compartment == "total":
-        return flags | Flag.TOTAL_UNPHYSICAL
-    if compartment == "iew":
-        return flags | Flag.NO_TISSUE | Flag.IEW_UNPHYSICAL
-    return flags | Flag.NO_TISSUE if param in {"t1", "t2star"} else flags

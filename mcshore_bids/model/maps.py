@@ -1,119 +1,177 @@
-"""The table of maps, which drives file names, sidecars, reports and the manual."""
+"""The table of maps, which drives file names, sidecars, Nipype outputs, statistics and reports."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from operator import attrgetter, methodcaller
+from typing import Any, Literal
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.model.flags import DESCRIPTIONS
+from mcshore_bids.model.flags import DESCRIPTIONS, Flag
 
 #: The units of a map that scales with the input image.
 SIGNAL_UNITS = "arbitrary"
 #: The units of a ratio.
 NO_UNITS = "1"
 
-
-@dataclass(frozen=True)
-class MapType:
-    """One value of the ``param-`` entity."""
-
-    title: str
-    description: str
-    units: str = NO_UNITS
-
-
-MAPS = {
-    "rtop": MapType("RTOP", "Return-to-origin probability", "mm^-3"),
-    "rtap": MapType("RTAP", "Return-to-axis probability", "mm^-2"),
-    "rtpp": MapType("RTPP", "Return-to-plane probability", "mm^-1"),
-    "msd": MapType("MSD", "Mean squared displacement", "mm^2"),
-    "gfa": MapType("GFA", "Generalised fractional anisotropy"),
-    "odf": MapType("ODF", "Solid-angle orientation distribution, in spherical harmonics"),
-    "coeffs": MapType("Coefficients", "3D-SHORE coefficients"),
-    "fwf": MapType("Free-water fraction", "Share of the proton density that is free water"),
-    "fwfse": MapType("Free-water standard error", "Standard error of the free-water fraction"),
-    "pd": MapType("PD", "Proton density: the recovered signal at b = 0", SIGNAL_UNITS),
-    "t1": MapType("T1", "Longitudinal relaxation time of the tissue", "s"),
-    "t2star": MapType("T2*", "Effective transverse relaxation time of the tissue", "s"),
-    "t1spectrum": MapType("T1 spectrum", "Weight of each T1 of the sidecar's T1Grid"),
-    "zeta": MapType("ζ", "Scale of the 3D-SHORE basis", "mm^-2"),
-    "rmse": MapType("RMSE", "Root mean square of the residuals", SIGNAL_UNITS),
-    "flags": MapType("Flags", "Sum of the bits that say why a voxel needs care"),
-    "fa": MapType("FA", "Fractional anisotropy"),
-    "md": MapType("MD", "Mean diffusivity", "mm^2/s"),
-}
-#: The scalar indices of the propagator, which each compartment has.
-INDICES = ("rtop", "rtap", "rtpp", "msd", "gfa")
 #: The values of a map's ``desc-`` entity.
 COMPARTMENTS = {
     "total": "the whole signal (IEW+FW)",
     "iew": "intra- and extra-axonal water, without free water (IEW)",
 }
 
-#: What a reader needs, beyond the units, to interpret a map.
-_ENCODINGS: dict[str, dict[str, Any]] = {
-    "odf": {
-        "OrientationEncoding": {
-            "EncodingAxis": 3,
-            "Reference": "xyz",
-            "Type": "sh",
-            "SphericalHarmonicBasis": "MRtrix3",
-        }
-    },
-    "flags": {"Flags": {str(flag.value): text for flag, text in DESCRIPTIONS.items()}},
+
+@dataclass(frozen=True)
+class MapType:
+    """One row of the table of maps: a value of the ``param-`` entity.
+
+    Attributes
+    ----------
+    title, description, units
+        For figures and sidecars. A map in `SIGNAL_UNITS` is scaled back from working units.
+    role
+        A ``measure`` is drawn, summarised by region and compared between groups. ``context`` is
+        drawn and summarised. A ``detail`` is only written.
+    of
+        A map of the ``tissue`` is NaN where there is none. A map of a ``compartment`` exists
+        once for each of `COMPARTMENTS`.
+    compute
+        Takes an `MCShoreFit`, or a `CompartmentFit`, and returns the map or raises `ModelError`.
+        Without it, the map exists where an estimator returns it among its parameters.
+    needs_diffusion
+        It has no meaning for a series without diffusion weighting.
+    fraction
+        It lies between 0 and 1.
+    colours, colour_limits
+        A Matplotlib colour map, and its ends. An end that is None is taken from the map.
+    metadata
+        What a reader needs in the sidecar, beyond the units.
+    """
+
+    title: str
+    description: str
+    units: str = NO_UNITS
+    role: Literal["measure", "context", "detail"] = "measure"
+    of: Literal["voxel", "tissue", "compartment"] = "voxel"
+    compute: Callable[[Any], Array] | None = None
+    needs_diffusion: bool = False
+    fraction: bool = False
+    colours: str = "magma"
+    colour_limits: tuple[float | None, float | None] = (0, None)
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+
+
+def _of_signal(method: str, title: str, text: str, units: str = NO_UNITS, **more: Any) -> MapType:
+    return MapType(title, text, units, of="compartment", compute=methodcaller(method), **more)
+
+
+_SHARE: dict[str, Any] = {"fraction": True, "colour_limits": (0, 1)}
+_context, _detail = partial(MapType, role="context"), partial(MapType, role="detail")
+# Plasma, since the lowest values are tissue, which must not fade into a figure's black ground.
+_relaxation = partial(MapType, units="s", of="tissue", colours="plasma", colour_limits=(None, None))
+_tensor = partial(MapType, needs_diffusion=True, colours="gray")
+_SH = {"EncodingAxis": 3, "Reference": "xyz", "Type": "sh", "SphericalHarmonicBasis": "MRtrix3"}
+
+#: In the order of the reports.
+MAPS = {
+    "rtop": _of_signal("rtop", "RTOP", "Return-to-origin probability", "mm^-3"),
+    "rtap": _of_signal("rtap", "RTAP", "Return-to-axis probability", "mm^-2"),
+    "rtpp": _of_signal(
+        "rtpp",
+        "RTPP",
+        "Return-to-plane probability",
+        "mm^-1",
+        colours="plasma",
+        colour_limits=(None, None),
+    ),
+    "msd": _of_signal("msd", "MSD", "Mean squared displacement", "mm^2"),
+    "gfa": _of_signal(
+        "gfa", "GFA", "Generalised fractional anisotropy", fraction=True, colours="viridis"
+    ),
+    "odf": _of_signal(
+        "odf_sh",
+        "ODF",
+        "Solid-angle orientation distribution, in spherical harmonics",
+        role="detail",
+        metadata={"OrientationEncoding": _SH},
+    ),
+    "coeffs": _of_signal("coefficients", "Coefficients", "3D-SHORE coefficients", role="detail"),
+    "fwf": MapType(
+        "Free-water fraction",
+        "Share of the proton density that is free water",
+        colours="viridis",
+        **_SHARE,
+    ),
+    "fwfse": _context(
+        "Free-water standard error", "Standard error of the free-water fraction", colours="viridis"
+    ),
+    "pd": _context(
+        "PD", "Proton density: the recovered signal at b = 0", SIGNAL_UNITS, colours="gray"
+    ),
+    "t1": _relaxation("T1", "Longitudinal relaxation time of the tissue"),
+    "t2star": _relaxation("T2*", "Effective transverse relaxation time of the tissue"),
+    "t1spectrum": _detail("T1 spectrum", "Weight of each T1 of the sidecar's T1Grid"),
+    "zeta": _detail("ζ", "Scale of the 3D-SHORE basis", "mm^-2", needs_diffusion=True),
+    "rmse": _context(
+        "RMSE", "Root mean square of the residuals", SIGNAL_UNITS, compute=attrgetter("rmse")
+    ),
+    "flags": _detail(
+        "Flags",
+        "Sum of the bits that say why a voxel needs care",
+        compute=attrgetter("flags"),
+        metadata={"Flags": {str(flag.value): text for flag, text in DESCRIPTIONS.items()}},
+    ),
+    "fa": _tensor("FA", "Fractional anisotropy", **_SHARE),
+    "md": _tensor("MD", "Mean diffusivity", "mm^2/s"),
 }
+
+
+def map_names(*roles: str, of_compartment: bool | None = None) -> tuple[str, ...]:
+    """Return the keys of `MAPS` that have one of some roles, and are of a compartment or not."""
+    return tuple(
+        name
+        for name, kind in MAPS.items()
+        if kind.role in roles and of_compartment in {None, kind.of == "compartment"}
+    )
+
+
+#: The scalar indices of the propagator, which each compartment has.
+INDICES = map_names("measure", of_compartment=True)
 
 
 def describe_map(param: str, compartment: str | None) -> tuple[str, str, dict[str, Any]]:
     """Return a map's description, its units, and further keys for its sidecar."""
     kind = MAPS[param]
     of = f", of {COMPARTMENTS[compartment]}" if compartment else ""
-    return f"{kind.description}{of}.", kind.units, _ENCODINGS.get(param, {})
+    return f"{kind.description}{of}.", kind.units, dict(kind.metadata)
+
+
+def disqualifying(param: str, compartment: str | None) -> Flag:
+    """Return the flags that keep a voxel out of the statistics of one map.
+
+    A ventricle has no tissue indices, but its free-water fraction is sound.
+    """
+    flags = Flag.BAD_DATA | Flag.NO_SIGNAL | Flag.NOT_CONVERGED
+    if compartment == "total":
+        return flags | Flag.TOTAL_UNPHYSICAL
+    if compartment == "iew":
+        return flags | Flag.NO_TISSUE | Flag.IEW_UNPHYSICAL
+    return flags | Flag.NO_TISSUE if param in MAPS and MAPS[param].of == "tissue" else flags
 
 
 @dataclass(frozen=True)
 class ModelMaps:
-    """Every map of one model, held for the voxels of the mask alone.
+    """The scalar maps of one model, held for the voxels of a mask alone.
 
     Attributes
     ----------
-    label, title
-        The ``model-`` entity, and the model's name in prose.
+    label
+        The ``model-`` entity.
     mask : (x, y, z)
     values
-        ``(param, compartment or None)`` to an array of shape (voxels,) or (voxels, k).
-    metadata
-        The keys that the model adds to each sidecar.
+        ``(param, compartment or None)`` to an array of shape (voxels,).
     """
 
     label: str
-    title: str
     mask: Array
     values: dict[tuple[str, str | None], Array]
-    metadata: dict[str, Any]
-
-    @classmethod
-    def collect(
-        cls,
-        label: str,
-        title: str,
-        mask: Array,
-        maps: Iterable[tuple[str, str | None, Array]],
-        metadata: dict[str, Any],
-    ) -> "ModelMaps":
-        """Gather maps that lie on the grid, one at a time."""
-        values = {(param, desc): _stored(image[mask]) for param, desc, image in maps}
-        return cls(label, title, np.asarray(mask), values, metadata)
-
-    def image(self, param: str, compartment: str | None = None) -> Array:
-        """Return one map on the grid, with 0 outside the mask."""
-        values = self.values[param, compartment]
-        image = np.zeros(self.mask.shape + values.shape[1:], values.dtype)
-        image[self.mask] = values
-        return image
-
-
-def _stored(values: Array) -> Array:
-    return values.astype(np.float32, copy=False) if values.dtype.kind == "f" else values

@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import replace
-from typing import Any
+from typing import Any, get_type_hints
 
 import numpy as np
 from joblib import effective_n_jobs
@@ -16,30 +16,15 @@ from mcshore_bids.model.fit import MCShoreFit
 from mcshore_bids.model.fit_data import FitData
 from mcshore_bids.model.identifiability import supported_order
 from mcshore_bids.model.initial_fit import TensorFit, initial_fit
-from mcshore_bids.model.methods.comparison.mcadc import fit_dr_csi, fit_spijn
-from mcshore_bids.model.methods.comparison.relax import (
-    fit_relax_adc,
-    fit_relax_dti,
-    fit_relax_shore,
-)
-from mcshore_bids.model.methods.joint.estimator import find_compartments, fit_joint
-from mcshore_bids.model.methods.joint.signal import Compartments
-from mcshore_bids.model.methods.paper.estimator import fit_paper
-from mcshore_bids.model.methods.paper.spectrum import Spectrum, find_spectrum
-from mcshore_bids.model.options import SHORE, FitOptions, unused_options
+from mcshore_bids.model.maps import MAPS
+from mcshore_bids.model.methods import METHODS, SHORE, SPECTRA, unused_options
+from mcshore_bids.model.options import FitOptions
 from mcshore_bids.model.selection import resolve_method, select_volumes
 from mcshore_bids.model.voxels import Layout, Voxels
 from mcshore_bids.parallel import Workers
+from mcshore_bids.tables import resolve
 
 _logger = logging.getLogger(__name__)
-
-_COMPARISONS = {
-    "relax-adc": fit_relax_adc,
-    "relax-dti": fit_relax_dti,
-    "relax-shore": fit_relax_shore,
-    "dr-csi": fit_dr_csi,
-    "spijn": fit_spijn,
-}
 
 
 class MCShoreModel:
@@ -77,10 +62,9 @@ class MCShoreModel:
         self.acquisition = acquisition
         self.options = FitOptions(**options)
         self.method = resolve_method(acquisition, method, self.options)
-        self._name = method
         self._workers = Workers(effective_n_jobs(n_jobs), progress, chunk_size)
         self._usable = select_volumes(acquisition, self.options)
-        self._fitted = self._usable if method == "joint" else self._usable.first_echo()
+        self._fitted = self._usable if METHODS[method].all_echoes else self._usable.first_echo()
 
     def fit(
         self,
@@ -137,26 +121,22 @@ class MCShoreModel:
         return self._spectrum(self._scan(data, tensor or self.fit_tensor(data, mask)))
 
     def _spectrum(self, scan: FitData) -> Any:
-        if self.method.spectrum == "joint":
-            return find_compartments(scan)
-        return find_spectrum(scan) if self.method.spectrum == "b0" else None
+        kind = self.method.spectrum
+        return resolve(SPECTRA[kind][0])(scan) if kind else None
 
     def _check_spectrum(self, spectrum: Any, scan: FitData) -> None:
-        if self.method.spectrum is None:
+        if (kind := self.method.spectrum) is None:
             return
-        if not isinstance(spectrum, Compartments if self.method.spectrum == "joint" else Spectrum):
+        if not isinstance(spectrum, get_type_hints(resolve(SPECTRA[kind][0]))["return"]):
             raise ModelError(f"the spectrum is not of the kind that {self.method.title} finds")
         if len(spectrum.amplitudes) != len(scan):
             raise ModelError("the spectrum was found for other voxels")
 
     def _estimate(self, scan: FitData, spectrum: Any) -> Estimate:
-        if self.method is SHORE:
-            return fit_joint(scan, find_compartments(scan))
-        if self.method.spectrum == "joint":
-            return fit_joint(scan, spectrum)
-        if self.method.spectrum == "b0":
-            return fit_paper(scan, spectrum, self._name)
-        return _COMPARISONS[self._name](scan)
+        method = self.method
+        found = [spectrum] if method.spectrum else []
+        estimate: Estimate = resolve(method.estimator)(scan, *found, *method.arguments)
+        return estimate
 
     def _scan(self, data: ArrayLike, tensor: TensorFit) -> FitData:
         signals, fitted = self._checked(data), self._fitted
@@ -219,5 +199,5 @@ class MCShoreModel:
 
 
 def _without_diffusion(estimate: Estimate) -> Estimate:
-    kept = {k: v for k, v in estimate.parameters.items() if k not in {"zeta", "md", "fa"}}
+    kept = {k: v for k, v in estimate.parameters.items() if not MAPS[k].needs_diffusion}
     return replace(estimate, parameters=kept, total=(), iew=())

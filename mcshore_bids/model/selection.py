@@ -8,7 +8,8 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.errors import ModelError
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.identifiability import has_t1_contrast
-from mcshore_bids.model.options import METHODS, SHORE, FitOptions, Method
+from mcshore_bids.model.methods import METHODS, SHORE, Method
+from mcshore_bids.model.options import FitOptions
 from mcshore_bids.model.tensor import determines_tensor
 
 #: The tensor is fitted up to this b-value, in s/mm², where the signal is still nearly Gaussian.

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from mcshore_bids.model.maps import MAPS
+from mcshore_bids.model.maps import MAPS, map_names
 from mcshore_bids.reports.style import (
     COMPARTMENT_NAMES,
     INK,
@@ -27,8 +27,7 @@ REGION_NAMES = (
     "anterior and superior corona radiata; SLF, superior longitudinal fasciculus."
 )
 _MOST_CUSTOM_REGIONS, _LONGEST_NAME = 8, 28
-_METRICS = ("rtop", "rtap", "rtpp", "msd", "gfa", "fwf", "t1", "t2star", "fa", "md")
-_FRACTIONS = {"fa", "gfa", "fwf"}
+_METRICS = map_names("measure")
 _COLOURS = {"total": PALETTE[4], "iew": PALETTE[1], "n/a": "#aab4be"}
 
 
@@ -105,7 +104,7 @@ def draw_boxes(rows: pd.DataFrame) -> Figure:
             part = mine[mine["compartment"] == name]
             y, height = part["region"].cat.codes + offset, 0.68 / max(len(names), 1.5)
             q1, median, q3, mean = (part[key] / scale for key in ("q1", "median", "q3", "mean"))
-            reach, largest = 1.5 * (q3 - q1), 1 / scale if metric in _FRACTIONS else None
+            reach, largest = 1.5 * (q3 - q1), 1 / scale if MAPS[metric].fraction else None
             ends = (q1 - reach).clip(0, q1), (q3 + reach).clip(q3, largest)
             axes.hlines(y, *ends, color=_COLOURS[name], lw=1, zorder=1)
             axes.barh(y, q3 - q1, height, q1, color=_COLOURS[name])

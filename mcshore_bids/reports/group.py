@@ -9,7 +9,7 @@ import pandas as pd
 from mcshore_bids.errors import InputError
 from mcshore_bids.io.derivatives.record import Record
 from mcshore_bids.io.formats.text import MISSING
-from mcshore_bids.model.options import METHODS, SHORE
+from mcshore_bids.model.methods import methods_by_label
 from mcshore_bids.reports import boxes
 from mcshore_bids.reports.methods import describe_methods
 from mcshore_bids.reports.outputs import read_sidecar, read_tsv
@@ -17,7 +17,7 @@ from mcshore_bids.reports.page import Cell, Section, Table, number, readable_rec
 from mcshore_bids.reports.style import MUTED, PALETTE, map_title, scaled_units
 
 _PAGE = "group.html"
-_TITLES = {method.label: method.title for method in (*METHODS.values(), SHORE)}
+_TITLES = {label: method.title for label, method in methods_by_label().items()}
 _TITLES["tensor"] = "Diffusion tensor"
 #: The columns of the QC table that the page shows, each with its heading and format.
 _QC_COLUMNS = {

@@ -15,24 +15,12 @@ from mcshore_bids.io.formats.atomic import write_text
 from mcshore_bids.reports.model_text import describe_models, listed
 from mcshore_bids.reports.outputs import Outputs, read_sidecar, read_tsv
 from mcshore_bids.reports.page import attempt, readable_records
-from mcshore_bids.reports.references import Reference, cite, cited_in
+from mcshore_bids.reports.references import Reference, cite, cited_in, spell_citations
+from mcshore_bids.steps import STEPS
 
 _MOST_SHELLS = 8
 #: ``--exclude-ti`` also takes milliseconds, which is what a larger value must be.
 _LONGEST_TI = 15
-_RESAMPLED = "; each volume was resampled once and its b-vector rotated with it."
-_STEPS = {
-    "denoise": f"The images were denoised by MP-PCA {cite('veraart2016')}, without phase images.",
-    "denoise-complex": "Magnitude and phase were combined, each slice's smooth background phase "
-    f"was removed, and the real part was denoised by MP-PCA {cite('veraart2016')}.",
-    "topup": "Susceptibility distortion was corrected from reverse-phase-encoded images with "
-    f"FSL's topup and applytopup {cite('andersson2003', 'jenkinson2012')}.",
-    "motion": "Head motion was corrected by rigidly registering each volume to a prediction of it "
-    f"from the other volumes{_RESAMPLED}",
-    "motion-mi": "Head motion was corrected by rigid registration with mutual information "
-    f"{cite('viola1997')}, first among the volumes that share a gradient and then between "
-    f"gradients{_RESAMPLED}",
-}
 _ATLASES = {
     "JHU": f"the JHU ICBM-DTI-81 white-matter labels {cite('mori2008')}",
     "tissue": "white and grey matter (probability above 0.5 in the MNI152 maps)",
@@ -97,7 +85,7 @@ def _paragraph(outputs: Outputs) -> str:
     if outputs.acquisition:
         sentences += _acquisition(outputs.acquisition, record.settings)
         sentences += _preparation(outputs)
-    return " ".join([*sentences, *describe_models(outputs), *_regions(outputs)])
+    return spell_citations(" ".join([*sentences, *describe_models(outputs), *_regions(outputs)]))
 
 
 def _acquisition(path: Path, settings: dict[str, Any]) -> Iterator[str]:
@@ -124,13 +112,10 @@ def _preparation(outputs: Outputs) -> Iterator[str]:
     # A mask is the only source that is not one of the record's images.
     given = len(sidecar["Sources"]) > len(record.inputs)
     yield f"The brain mask was {'supplied with' if given else 'computed from'} the images."
+    programs = [Path(shlex.split(hook)[0]).name for hook in record.settings["preproc_hooks"]]
+    sentences = {name: text for step in STEPS.values() for name, text in step.sentences.items()}
     for step in dict.fromkeys(sidecar["PreprocessingSteps"]):
-        if step == "hook":
-            hooks = record.settings["preproc_hooks"]
-            programs = (Path(shlex.split(hook)[0]).name for hook in hooks)
-            yield f"The images were passed through {listed(programs)}."
-        else:
-            yield _STEPS[step]
+        yield sentences[step].format(programs=programs and listed(programs))
 
 
 def _regions(outputs: Outputs) -> Iterator[str]:

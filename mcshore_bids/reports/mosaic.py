@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.model.maps import MAPS
 from mcshore_bids.reports.slices import Cut, Slicer
 from mcshore_bids.reports.style import WIDTH, scaled_units
 
@@ -22,20 +23,6 @@ _UNDEFINED = "#59636e"
 #: In inches: above a tile, around it, for its colour bar, and the most for its slices.
 _HEADER, _PAD, _BAR, _TALLEST = 0.3, 0.1, 0.55, 2.4
 _PERCENTILES = (1, 99)
-_COLOUR_MAPS = {
-    "fa": "gray",
-    "pd": "gray",
-    "md": "gray",
-    "fwf": "viridis",
-    "fwfse": "viridis",
-    "gfa": "viridis",
-    # Their lowest values are tissue, which must not fade into the black ground.
-    "t1": "plasma",
-    "t2star": "plasma",
-    "rtpp": "plasma",
-}
-_FRACTIONS = {"fa", "fwf"}
-_FROM_ZERO = {"pd", "md", "rmse", "fwfse", "gfa", "rtop", "rtap", "msd"}
 
 
 @dataclass(frozen=True)
@@ -121,7 +108,7 @@ def map_tiles(param: str, volumes: dict[str, Array], mask: Array) -> list[Tile]:
     values = np.concatenate([volume[mask] for volume in volumes.values()])
     low, high = _map_limits(param, values)
     scale, units = scaled_units(param, high)
-    limits, colours = (low / scale, high / scale), _COLOUR_MAPS.get(param, "magma")
+    limits, colours = (low / scale, high / scale), MAPS[param].colours
     return [Tile(name + units, volume / scale, limits, colours) for name, volume in volumes.items()]
 
 
@@ -195,9 +182,10 @@ def mark_sides(canvas: Axes, cut: Cut, extent: Extent) -> None:
 
 
 def _map_limits(param: str, values: Array) -> tuple[float, float]:
-    if param in _FRACTIONS:
-        return 0, 1
-    low, high = robust_limits(values, from_zero=param in _FROM_ZERO)
+    low, high = MAPS[param].colour_limits
+    if low is not None and high is not None:
+        return low, high
+    low, high = robust_limits(values, from_zero=low == 0)
     if param == "rmse" and np.isfinite(values).any():
         # A good fit leaves a flat map, which should not glow at the top of its scale.
         return robust_limits(np.array([max(high, 2 * np.nanmedian(values))]), from_zero=True)

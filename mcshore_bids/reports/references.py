@@ -70,6 +70,19 @@ def cite(*keys: str) -> str:
     return f"({'; '.join(REFERENCES[key].short for key in keys)})"
 
 
+def spell_citations(text: str) -> str:
+    """Write out the citations of a text that were marked by their keys.
+
+    Examples
+    --------
+    >>> spell_citations("by ADMM [@boyd2011; twice]")
+    'by ADMM (Boyd et al., 2011; twice)'
+    """
+    for key, work in REFERENCES.items():
+        text = re.sub(rf"@{key}\b", f"@{work.short}", text)
+    return re.sub(r"\[(@[^]]*)]", lambda found: f"({found[1].replace('@', '')})", text)
+
+
 def cited_in(text: str) -> dict[str, Reference]:
     """Return the works that a text cites, by key, in alphabetical order."""
     return {key: work for key, work in REFERENCES.items() if work.short in text}

@@ -1,12 +1,11 @@
 """Which figures a source gets, given the files that it has, and how to read each of them."""
 
-from mcshore_bids.model.maps import INDICES
-from mcshore_bids.model.options import SHORE
+from mcshore_bids.model.maps import MAPS, map_names
+from mcshore_bids.model.methods import SHORE
 from mcshore_bids.reports import boxes, drawings, plots, summary
 from mcshore_bids.reports.outputs import Outputs, read_tsv
 from mcshore_bids.reports.page import Section
 
-_SCALAR_MAPS = ("t1", "fwf", "pd", "fwfse", "t2star", "fa", "md", "rmse")
 _BOXES = (
     "Boxes span the quartiles of a region's unflagged voxels, in both hemispheres. The line is "
     "their median and the dot their mean. Whiskers add 1.5 interquartile ranges, as far as the "
@@ -80,11 +79,14 @@ def _add_maps(section: Section, outputs: Outputs, model: str) -> None:
     if spectrum := outputs.map(model, "t1spectrum"):
         caption = "The mean over voxels. Expect peaks for white matter, grey matter and fluid."
         section.add_figure("T1 spectrum", caption, drawings.spectrum, outputs, spectrum)
-    if scalars := [param for param in _SCALAR_MAPS if outputs.map(model, param)]:
-        caption = f"Structure in the RMSE map is signal that the model misses. {_COLOUR_LIMITS}"
+    drawn = map_names("measure", "context", of_compartment=False)
+    if scalars := [param for param in drawn if outputs.map(model, param)]:
+        caption = f"{', '.join(MAPS[param].title for param in scalars)}. Structure in the RMSE "
+        caption += f"map is signal that the model misses. {_COLOUR_LIMITS}"
         section.add_figure("Maps", caption, drawings.maps, outputs, model, scalars)
     separated = outputs.map(model, "msd", "iew") is not None
-    if indices := [param for param in INDICES if outputs.compartments(model, param)]:
+    drawn = map_names("measure", "context", of_compartment=True)
+    if indices := [param for param in drawn if outputs.compartments(model, param)]:
         caption = (
             "Left, the whole signal (IEW+FW). Right, on the same scale, intra- and extra-axonal "
             "water alone (IEW). They should differ most beside the ventricles and in the cortex. "

@@ -1,138 +1,123 @@
-"""The workflow of one source, from its files to its maps and regional statistics."""
+"""The workflow of one whole series, from its files to its maps and regional statistics."""
 
-from nipype.interfaces.utility import IdentityInterface, Merge
-from nipype.pipeline.engine import Node, Workflow
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
-from mcshore_bids.engine.plan import SourcePlan
-from mcshore_bids.interfaces.diagnostics import Diagnostics, Overview
-from mcshore_bids.interfaces.inputs import BrainMask, LoadSeries
-from mcshore_bids.interfaces.model import ComputeIndices, FitModel, FitSpectrum, FitTensor
-from mcshore_bids.interfaces.outputs import WriteMaps, WriteMask
-from mcshore_bids.settings import FIT_KEYS, REGION_KEYS, SERIES_KEYS
+from nipype.interfaces.base import Undefined
+from nipype.pipeline.engine import Workflow
+
+from mcshore_bids.interfaces import BrainMask, LoadSeries, Overview, WriteMask
+from mcshore_bids.interfaces.base import SERIES_FIELDS
+from mcshore_bids.io.bids.reading import Overrides
+from mcshore_bids.io.bids.source import Source
+from mcshore_bids.io.derivatives.naming import Destination
+from mcshore_bids.model.methods import Method
+from mcshore_bids.settings import RESULT_KEYS, Settings
+from mcshore_bids.steps import STEPS
+from mcshore_bids.workflows.fit import FIT_FIELDS, init_fit_wf, init_method_wf
 from mcshore_bids.workflows.preproc import init_preproc_wf
-from mcshore_bids.workflows.regions import init_regions_wf
+from mcshore_bids.workflows.regions import REGION_FIELDS, init_regions_wf
+from mcshore_bids.workflows.wiring import SCAN_FIELDS, USUAL_SERIES_GB, Wiring, settings_for
 
-_SCAN = ("series_file", "mask_file")
+if TYPE_CHECKING:
+    from mcshore_bids.engine.plan import SourcePlan
 
-
-def init_source_wf(plan: SourcePlan, *, name: str = "source_wf") -> Workflow:
-    """Wire every stage of one source. Its methods share the tensor and, if they can, a spectrum."""
-    settings, workflow = plan.settings, Workflow(name)
-    scan = init_scan_wf(plan)
-    tensor = Node(_model_stage(FitTensor, plan, next(iter(plan.methods))), "tensor")
-    write_tensor = Node(_writer(plan), "write_tensor")
-    all_maps = Node(Merge(1 + len(plan.methods)), "all_maps", run_without_submitting=True)
-    regions = init_regions_wf(settings, plan.destination(*SERIES_KEYS, *FIT_KEYS, *REGION_KEYS))
-    _connect(workflow, scan, tensor, *_SCAN)
-    _connect(workflow, scan, write_tensor, "series_file")
-    _connect(workflow, tensor, write_tensor, ("maps_file", "in_file"))
-    _connect(workflow, tensor, all_maps, ("maps_file", "in1"))
-    _connect(workflow, scan, regions, *_SCAN)
-    _connect(workflow, tensor, regions, "tensor_file")
-    _connect(workflow, all_maps, regions, ("out", "maps_files"))
-
-    spectra: dict[str, Node] = {}
-    for place, (choice, method) in enumerate(plan.methods.items(), 2):
-        model = init_model_wf(plan, choice)
-        _connect(workflow, scan, model, *_SCAN)
-        _connect(workflow, tensor, model, "tensor_file")
-        _connect(workflow, model, all_maps, ("maps_file", f"in{place}"))
-        if kind := method.spectrum:
-            if kind not in spectra:
-                spectra[kind] = Node(_model_stage(FitSpectrum, plan, choice), f"spectrum_{kind}")
-                _connect(workflow, scan, spectra[kind], *_SCAN)
-                _connect(workflow, tensor, spectra[kind], "tensor_file")
-            _connect(workflow, spectra[kind], model, "spectrum_file")
-    return workflow
+_INPUTS, _PREPARED = (*SCAN_FIELDS, "phase_file", "reverse_file"), (*SCAN_FIELDS, "confounds_file")
 
 
-def init_scan_wf(plan: SourcePlan, *, name: str = "scan_wf") -> Workflow:
-    """Load, mask and preprocess a source. Outputs: ``series_file``, ``mask_file``."""
-    source, settings, workflow = plan.source, plan.settings, Workflow(name)
-    destination, threads = plan.destination(*SERIES_KEYS), settings.threads
-    loader = LoadSeries(
-        source=source,
-        in_files=[str(path) for path in source.files],
-        overrides=plan.overrides,
-        phase="denoise" in plan.steps,
-        n_jobs=threads,
-    )
-    load, mask = Node(loader, "load"), Node(BrainMask(n_jobs=threads), "mask")
-    if source.mask:
-        mask.inputs.given_file = str(source.mask)
-    _connect(workflow, load, mask, "series_file")
+def init_series_wf(
+    settings: Settings | None = None,
+    destination: Destination | None = None,
+    source: Source | None = None,
+    *,
+    name: str = "series_wf",
+    series_gb: float = USUAL_SERIES_GB,
+    models: Mapping[str, Method] | None = None,
+    **options: Any,
+) -> Workflow:
+    """Load, mask, preprocess and fit a series, and summarise its maps by region.
 
-    final_series, final_mask = load, mask
-    if plan.steps or settings.preproc_hooks:
-        final_series = final_mask = init_preproc_wf(settings, destination, source, plan.overrides)
-        _connect(workflow, load, final_series, "series_file")
-        _connect(workflow, mask, final_mask, "mask_file")
+    Parameters
+    ----------
+    settings, destination, source, models
+        What the BIDS App knows: all settings at once, where to write derivatives, the files of
+        the series, and what each method becomes on it. None is needed.
+    name, series_gb
+        The workflow's name, and the size of the series as float32, which sets `mem_gb`.
+    **options
+        Those of `LoadSeries`, `init_preproc_wf`, `init_fit_wf` and `init_regions_wf`.
 
-    write_mask = Node(WriteMask(destination=destination), "write_mask")
-    overview = Node(Overview(destination=destination, n_jobs=threads), "overview")
-    outputnode = Node(IdentityInterface(fields=list(_SCAN)), "outputnode")
-    for node, field in [
-        (write_mask, "in_file"),
-        (overview, "mask_file"),
-        (outputnode, "mask_file"),
-    ]:
-        _connect(workflow, final_series, node, "series_file")
-        _connect(workflow, final_mask, node, ("mask_file", field))
-    return workflow
-
-
-def init_model_wf(plan: SourcePlan, choice: str) -> Workflow:
-    """Fit one ``--method``, and write its maps and residuals.
-
-    Inputs: ``series_file``, ``mask_file``, ``tensor_file``, and ``spectrum_file`` if the method
-    has a spectrum. Output: ``maps_file``.
+    Returns
+    -------
+    Workflow
+        ``inputnode`` takes ``series_file``, and optionally ``bval_file``, ``bvec_file``,
+        ``sidecar_file``, ``mask_file``, ``phase_file`` and ``reverse_file``. ``outputnode`` gives
+        all that those three workflows give.
     """
-    method, threads = plan.methods[choice], plan.settings.threads
-    workflow = Workflow(f"{method.label}_wf")
-    fields = [*_SCAN, "tensor_file", *(["spectrum_file"] if method.spectrum else [])]
-    inputnode = Node(IdentityInterface(fields=fields), "inputnode")
-    fit = Node(_model_stage(FitModel, plan, choice), f"fit_{method.label}")
-    indices = Node(ComputeIndices(method=method, n_jobs=threads), f"indices_{method.label}")
-    write = Node(_writer(plan), f"write_{method.label}")
-    diagnostics = Diagnostics(
-        destination=plan.destination(*SERIES_KEYS, *FIT_KEYS),
-        model=method.label,
-        warn=choice == next(iter(plan.methods)),
-        n_jobs=threads,
-    )
-    residuals = Node(diagnostics, f"residuals_{method.label}")
-    outputnode = Node(IdentityInterface(fields=["maps_file"]), "outputnode")
-    _connect(workflow, inputnode, fit, *fields)
-    _connect(workflow, inputnode, indices, "mask_file")
-    _connect(workflow, fit, indices, "fit_file")
-    _connect(workflow, inputnode, write, "series_file")
-    _connect(workflow, indices, write, ("maps_file", "in_file"))
-    _connect(workflow, inputnode, residuals, "series_file", "tensor_file")
-    _connect(workflow, fit, residuals, "fit_file")
-    _connect(workflow, indices, outputnode, "maps_file")
-    return workflow
+    settings = settings_for(settings, options, ("method", "atlas_dir", *RESULT_KEYS))
+    wf = Wiring(Workflow(name), settings, destination, series_gb)
+    scan = _init_loading_wf(wf, source, "scan_wf")
+    fit = init_fit_wf(settings, destination, series_gb=series_gb, models=models)
+    regions = init_regions_wf(settings, destination, series_gb=series_gb)
+    outputnode = wf.port("outputnode", [*_PREPARED, *FIT_FIELDS, *REGION_FIELDS])
+    wf.link(wf.port("inputnode", _INPUTS), scan, *_INPUTS)
+    wf.link(scan, fit, *SCAN_FIELDS)
+    wf.link(scan, regions, "series_file", "mask_file")
+    wf.link(fit, regions, "tensor_file", "maps_files")
+    for part, fields in ((scan, _PREPARED), (fit, FIT_FIELDS), (regions, REGION_FIELDS)):
+        wf.link(part, outputnode, *fields)
+    return wf.workflow
 
 
-def _model_stage(
-    stage: type[FitTensor | FitSpectrum | FitModel], plan: SourcePlan, choice: str
-) -> FitTensor | FitSpectrum | FitModel:
-    return stage(method=choice, options=plan.settings.fit, n_jobs=plan.settings.threads)
+def init_source_wf(plan: "SourcePlan", *, name: str = "source_wf") -> Workflow:
+    """Return `init_series_wf` for a series that the BIDS App has planned."""
+    known = plan.settings, plan.destination(), plan.source
+    return init_series_wf(*known, name=name, series_gb=plan.series_gb, models=plan.methods)
 
 
-def _writer(plan: SourcePlan) -> WriteMaps:
-    destination = plan.destination(*SERIES_KEYS, *FIT_KEYS)
-    return WriteMaps(destination=destination, n_jobs=plan.settings.threads)
+def init_scan_wf(plan: "SourcePlan", *, name: str = "scan_wf") -> Workflow:
+    """Return the part of `init_source_wf` that gives ``series_file`` and ``mask_file``."""
+    return _init_loading_wf(_planned(plan), plan.source, name)
 
 
-def _connect(
-    workflow: Workflow,
-    origin: Node | Workflow,
-    target: Node | Workflow,
-    *fields: str | tuple[str, str],
-) -> None:
-    """Connect fields that have one name at both ends, or pairs of names."""
-    outputs = "outputnode." if isinstance(origin, Workflow) else ""
-    inputs = "inputnode." if isinstance(target, Workflow) else ""
-    for field in fields:
-        start, end = (field, field) if isinstance(field, str) else field
-        workflow.connect(origin, outputs + start, target, inputs + end)
+def init_model_wf(plan: "SourcePlan", choice: str) -> Workflow:
+    """Return the part of `init_source_wf` that fits one ``--method`` and gives ``maps_file``.
+
+    It takes ``series_file``, ``mask_file``, ``tensor_file`` and, if it has one, ``spectrum_file``.
+    """
+    first = choice == next(iter(plan.methods))
+    return init_method_wf(_planned(plan), choice, plan.methods[choice], first=first)
+
+
+def _planned(plan: "SourcePlan") -> Wiring:
+    return Wiring(Workflow("planned"), plan.settings, plan.destination(), plan.series_gb)
+
+
+def _init_loading_wf(parent: Wiring, source: Source | None, name: str) -> Workflow:
+    """Load, mask and preprocess `source`, or without one the series of the ``inputnode``."""
+    wf = replace(parent, workflow=Workflow(name))
+    settings, overrides = wf.settings, Overrides.of(wf.settings)
+    inputnode, outputnode = wf.port("inputnode", _INPUTS), wf.port("outputnode", _PREPARED)
+    load, mask = wf.node(LoadSeries(overrides=overrides), "load"), wf.node(BrainMask(), "mask")
+    steps = settings.all_steps(bool(source and source.preprocessed))
+    if source:
+        phase = any(STEPS[step].uses_phase for step in steps)
+        load.inputs.trait_set(source=source, in_files=list(map(str, source.files)), phase=phase)
+        mask.inputs.given_file = source.mask or Undefined
+    else:
+        wf.link(inputnode, load, *SERIES_FIELDS, "phase_file")
+        wf.link(inputnode, mask, ("mask_file", "given_file"))
+    destination = wf.destination if steps else None
+    preproc = init_preproc_wf(settings, destination, source, overrides, series_gb=wf.series_gb)
+    wf.link(load, mask, *SERIES_FIELDS)
+    wf.link(load, preproc, *SERIES_FIELDS)
+    wf.link(mask, preproc, "mask_file")
+    wf.link(inputnode, preproc, "reverse_file")
+    wf.link(preproc, outputnode, *_PREPARED)
+    if wf.destination:
+        wf.link(
+            preproc, wf.node(WriteMask(), "write_mask"), "series_file", ("mask_file", "in_file")
+        )
+        wf.link(preproc, wf.node(Overview(), "overview"), *SCAN_FIELDS)
+    return wf.workflow

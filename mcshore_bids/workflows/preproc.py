@@ -1,74 +1,86 @@
-"""The preprocessing of one source."""
+"""The preprocessing of one series."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from pathlib import Path
+from collections.abc import Iterator
+from typing import Any
 
-from nipype.interfaces.utility import IdentityInterface
-from nipype.pipeline.engine import Node, Workflow
+from nipype.pipeline.engine import Workflow
 
-from mcshore_bids.errors import check_together
-from mcshore_bids.interfaces.hooks import Hook
-from mcshore_bids.interfaces.inputs import BrainMask
-from mcshore_bids.interfaces.preproc import CorrectMotion, Denoise, RunHook, WritePreprocessed
-from mcshore_bids.interfaces.topup import CorrectDistortion, check_fsl
+from mcshore_bids.interfaces import BrainMask, WritePreprocessed
+from mcshore_bids.interfaces.base import SERIES_FIELDS, Stage
 from mcshore_bids.io.bids.reading import Overrides
 from mcshore_bids.io.bids.source import Source
 from mcshore_bids.io.derivatives.naming import Destination
-from mcshore_bids.settings import Settings
-
-_FIELDS = ["series_file", "mask_file"]
-
-
-def check_preproc(settings: Settings) -> None:
-    """Raise before any work if a step cannot run on this machine."""
-    checks: list[Callable[[], object]] = [partial(Hook.parse, c) for c in settings.preproc_hooks]
-    if "topup" in (settings.preproc or ()):
-        checks.append(check_fsl)
-    check_together(*checks)
+from mcshore_bids.settings import Settings, keys_of
+from mcshore_bids.steps import HOOK, STEPS
+from mcshore_bids.tables import resolve
+from mcshore_bids.workflows.wiring import SCAN_FIELDS, USUAL_SERIES_GB, Wiring, settings_for
 
 
 def init_preproc_wf(
-    settings: Settings,
-    destination: Destination,
-    source: Source,
-    overrides: Overrides,
+    settings: Settings | None = None,
+    destination: Destination | None = None,
+    source: Source | None = None,
+    overrides: Overrides | None = None,
     *,
     name: str = "preproc_wf",
+    series_gb: float = USUAL_SERIES_GB,
+    **options: Any,
 ) -> Workflow:
-    """Chain the steps, and write the result. Inputs and outputs: ``series_file``, ``mask_file``."""
-    workflow, threads = Workflow(name), settings.threads
-    series = mask = Node(IdentityInterface(fields=_FIELDS), "inputnode")
-    write = Node(WritePreprocessed(destination=destination, n_jobs=threads), "write_preproc")
-    for step in _steps(settings, source, overrides):
-        step.inputs.n_jobs = threads
-        workflow.connect(series, "series_file", step, "series_file")
-        if isinstance(step.interface, BrainMask):
-            mask = step
+    """Chain the preprocessing steps, in their fixed order.
+
+    Parameters
+    ----------
+    settings, destination, source, overrides
+        What the BIDS App knows: all settings at once, where to write the result as derivatives,
+        the files of the series, and the options that they were read with. None is needed.
+    name, series_gb
+        The workflow's name, and the size of the series as float32, which sets `mem_gb`.
+    **options
+        ``preproc`` (a list of steps), ``preproc_hooks`` and ``omp_nthreads``.
+
+    Returns
+    -------
+    Workflow
+        ``inputnode`` takes ``series_file`` and ``mask_file``; ``reverse_file`` for a step that
+        needs it; and optionally ``bval_file``, ``bvec_file`` and ``sidecar_file``. ``outputnode``
+        gives the same but for ``reverse_file``, and ``confounds_file``.
+    """
+    settings = settings_for(settings, options, keys_of("preproc"))
+    wf = Wiring(Workflow(name), settings, destination, series_gb)
+    series = mask = inputnode = wf.port("inputnode", [*SCAN_FIELDS, "reverse_file"])
+    ends = [outputnode := wf.port("outputnode", [*SCAN_FIELDS, "confounds_file"])]
+    ends += [wf.node(WritePreprocessed(), "write_preproc")] if destination else []
+    for label, stage in _stages(settings, source):
+        node = wf.node(stage, label)
+        wf.link(series, node, *SERIES_FIELDS)
+        if isinstance(stage, BrainMask):
+            mask = node
             continue
-        workflow.connect(mask, "mask_file", step, "mask_file")
-        if isinstance(step.interface, CorrectMotion):
-            workflow.connect(step, "confounds_file", write, "confounds_file")
-        series = step
-    outputnode = Node(IdentityInterface(fields=_FIELDS), "outputnode")
-    workflow.connect(series, "series_file", write, "series_file")
-    workflow.connect(series, "series_file", outputnode, "series_file")
-    workflow.connect(mask, "mask_file", outputnode, "mask_file")
-    return workflow
+        wf.link(mask, node, "mask_file")
+        if hasattr(stage.inputs, "reverse_file") and source:
+            files = [str(path) for path in source.files]
+            stage.inputs.trait_set(source=source, in_files=files, overrides=overrides)
+        elif hasattr(stage.inputs, "reverse_file"):
+            wf.link(inputnode, node, "reverse_file")
+        for end in ends if hasattr(node.outputs, "confounds_file") else ():
+            wf.link(node, end, "confounds_file")
+        series = node
+    for end in ends:
+        wf.link(series, end, *SERIES_FIELDS)
+    wf.link(mask, outputnode, "mask_file")
+    return wf.workflow
 
 
-def _steps(settings: Settings, source: Source, overrides: Overrides) -> Iterator[Node]:
-    """Yield the nodes in their fixed order: what needs untouched voxels comes first."""
-    steps = settings.preproc_steps(source.preprocessed)
-    if "denoise" in steps:
-        yield Node(Denoise(), "denoise")
-    for place, hook in enumerate(map(Hook.parse, settings.preproc_hooks), 1):
-        yield Node(RunHook(hook=hook, in_files=hook.files, cwd=str(Path.cwd())), f"hook_{place}")
-    if "topup" in steps:
-        files = [str(path) for path in source.files]
-        yield Node(CorrectDistortion(source=source, in_files=files, overrides=overrides), "topup")
-    if not source.mask and ("topup" in steps or settings.preproc_hooks):
-        # These may have changed the outline of the brain.
-        yield Node(BrainMask(), "mask_again")
-    for method in {"motion", "motion-mi"} & set(steps):
-        yield Node(CorrectMotion(method=method), method.replace("-", "_"))
+def _stages(settings: Settings, source: Source | None) -> Iterator[tuple[str, Stage]]:
+    """Yield each step with its node's name, and a new mask if the BIDS App computed the first."""
+    chosen = settings.all_steps(bool(source and source.preprocessed))
+    last = [name for name in chosen if STEPS[name].changes_outline][-1:]
+    for name in chosen:
+        interface = resolve(STEPS[name].interface)
+        if name == HOOK:
+            for place, command in enumerate(settings.preproc_hooks, 1):
+                yield f"hook_{place}", interface(command=command)
+        else:
+            yield name.replace("-", "_"), interface(**STEPS[name].inputs)
+        if name in last and source and not source.mask:
+            yield "mask_again", BrainMask()

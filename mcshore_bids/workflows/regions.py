@@ -1,73 +1,84 @@
 """From a scan's maps to its regions and its rows of the group tables."""
 
 from pathlib import Path
+from typing import Any
 
-from nipype.interfaces.utility import IdentityInterface
-from nipype.pipeline import engine as pe
+from nipype.pipeline.engine import Workflow
 
-from mcshore_bids.errors import MCShoreError
-from mcshore_bids.interfaces.registration import Register, WarpAtlases
-from mcshore_bids.interfaces.statistics import FitQuality, RegionStatistics
-from mcshore_bids.io.atlases import jhu
-from mcshore_bids.io.atlases.labels import load_custom, names_beside, read_volume
+from mcshore_bids.interfaces import FitQuality, RegionStatistics, Register, WarpAtlases
+from mcshore_bids.io.atlases.jhu import find_jhu
+from mcshore_bids.io.atlases.labels import names_beside
 from mcshore_bids.io.derivatives.naming import Destination
-from mcshore_bids.settings import ATLASES, Settings
+from mcshore_bids.model.methods import stage_options
+from mcshore_bids.settings import FIT_KEYS, REGION_KEYS, Settings
+from mcshore_bids.workflows.wiring import USUAL_SERIES_GB, Wiring, settings_for
 
-
-def check_atlases(settings: Settings) -> None:
-    """Raise the project's own error if an atlas that is asked for is missing or unreadable."""
-    if files := _jhu_files(settings):
-        jhu.read_jhu(files.labels, files.names)
-        if files.fa:
-            read_volume(files.fa)
-    elif "JHU" in (settings.atlases or ()):
-        places = ", ".join(map(str, jhu.search_path(settings.atlas_dir).values()))
-        raise MCShoreError(f"The JHU atlas is in none of {places}. {jhu.HOW_TO_GET}")
-    if settings.atlas_labels:
-        load_custom(settings.atlas_labels)
+_TRANSFORMS = ("registrations_file", "to_scan_files", "to_template_files")
+_LABELS = ("segmentations_file", "jhu_file", "tissue_file", "custom_file")
+#: What the ``outputnode`` gives.
+REGION_FIELDS = (*_TRANSFORMS, *_LABELS, "table_file")
 
 
 def init_regions_wf(
-    settings: Settings, destination: Destination, *, name: str = "regions_wf"
-) -> pe.Workflow:
-    """Wire the quality of fit and, if there is an atlas, registration and region statistics.
+    settings: Settings | None = None,
+    destination: Destination | None = None,
+    *,
+    name: str = "regions_wf",
+    series_gb: float = USUAL_SERIES_GB,
+    **options: Any,
+) -> Workflow:
+    """Register a scan, bring the atlases onto it, and summarise its maps in each region.
 
-    ``inputnode`` takes ``series_file``, ``mask_file``, ``tensor_file`` and ``maps_files``.
+    Parameters
+    ----------
+    settings, destination
+        What the BIDS App knows: all settings at once, and where to write derivatives, which then
+        include the quality of the fit. Neither is needed.
+    name, series_gb
+        The workflow's name, and the size of the series as float32, which sets `mem_gb`.
+    **options
+        ``atlases``, ``atlas_dir``, ``atlas_labels`` and ``omp_nthreads``.
+
+    Returns
+    -------
+    Workflow
+        ``inputnode`` takes ``mask_file``, ``maps_files``, either ``fa_file`` and ``md_file`` or
+        ``tensor_file``, and optionally ``series_file``. ``outputnode`` gives the outputs of
+        `Register`, `WarpAtlases` and `RegionStatistics`.
     """
-    workflow = pe.Workflow(name)
-    fields = ["series_file", "mask_file", "tensor_file", "maps_files"]
-    inputnode = pe.Node(IdentityInterface(fields), "inputnode")
-    quality = pe.Node(FitQuality(destination=destination), "quality")
-    workflow.connect([(inputnode, quality, _same("series_file", "maps_files"))])
-    if not (_wanted(settings) or settings.atlas_labels):
-        return workflow
+    settings = settings_for(settings, options, (*REGION_KEYS, "atlas_dir"))
+    wf = Wiring(Workflow(name), settings, destination, series_gb)
+    scan, tensor = ("series_file", "mask_file"), ("fa_file", "md_file", "tensor_file")
+    inputnode = wf.port("inputnode", [*scan, *tensor, "maps_files"])
+    outputnode = wf.port("outputnode", REGION_FIELDS)
+    if destination:
+        wf.link(inputnode, wf.node(FitQuality(), "quality", *FIT_KEYS), "series_file", "maps_files")
+    if not (settings.wanted_atlases or settings.atlas_labels):
+        return wf.workflow
+    registration, warping = _atlas_stages(settings)
+    register = wf.node(registration, "register", *stage_options())
+    warp = wf.node(warping, "atlases", *stage_options(), *REGION_KEYS)
+    statistics = wf.node(RegionStatistics(), "statistics", *FIT_KEYS, *REGION_KEYS)
+    wf.link(inputnode, register, *scan, *tensor)
+    wf.link(inputnode, warp, *scan)
+    wf.link(register, warp, "registrations_file")
+    wf.link(inputnode, statistics, "maps_files")
+    wf.link(warp, statistics, "segmentations_file")
+    wf.link(register, outputnode, *_TRANSFORMS)
+    wf.link(warp, outputnode, *_LABELS)
+    wf.link(statistics, outputnode, "table_file")
+    return wf.workflow
 
-    registration, warping = _atlas_stages(settings, destination)
-    register, warp = pe.Node(registration, "register"), pe.Node(warping, "atlases")
-    statistics = pe.Node(RegionStatistics(destination=destination), "statistics")
-    workflow.connect(
-        [
-            (inputnode, register, _same("series_file", "mask_file", "tensor_file")),
-            (inputnode, warp, _same("series_file", "mask_file")),
-            (register, warp, _same("registrations_file")),
-            (inputnode, statistics, _same("maps_files")),
-            (warp, statistics, _same("segmentations_file")),
-        ]
-    )
-    return workflow
 
-
-def _atlas_stages(settings: Settings, destination: Destination) -> tuple[Register, WarpAtlases]:
-    files, custom, wanted = _jhu_files(settings), settings.atlas_labels, _wanted(settings)
+def _atlas_stages(settings: Settings) -> tuple[Register, WarpAtlases]:
+    custom, wanted = settings.atlas_labels, settings.wanted_atlases
+    files = find_jhu(settings.atlas_dir) if "JHU" in wanted else None
     fa_template = files.fa if files else None
     register = Register(
-        destination=destination,
-        n_jobs=settings.threads,
         to_t1=bool("tissue" in wanted or custom or not fa_template),
         **_given(fa_template=fa_template),
     )
     warp = WarpAtlases(
-        destination=destination,
         jhu="JHU" in wanted,
         tissue="tissue" in wanted,
         **(_given(jhu_labels=files.labels, jhu_names=files.names) if files else {}),
@@ -76,17 +87,5 @@ def _atlas_stages(settings: Settings, destination: Destination) -> tuple[Registe
     return register, warp
 
 
-def _wanted(settings: Settings) -> tuple[str, ...]:
-    return ATLASES if settings.atlases is None else settings.atlases
-
-
-def _jhu_files(settings: Settings) -> jhu.JHUFiles | None:
-    return jhu.find_jhu(settings.atlas_dir) if "JHU" in _wanted(settings) else None
-
-
-def _given(**paths: Path | None) -> dict[str, str]:
-    return {name: str(path.absolute()) for name, path in paths.items() if path}
-
-
-def _same(*fields: str) -> list[tuple[str, str]]:
-    return [(field, field) for field in fields]
+def _given(**paths: Path | None) -> dict[str, Path]:
+    return {name: path for name, path in paths.items() if path}

@@ -17,7 +17,6 @@ from mcshore_bids.cli.app import main
 from mcshore_bids.interfaces.model import FitTensor
 from mcshore_bids.io.derivatives.record import read_records
 from mcshore_bids.model.maps import INDICES
-from mcshore_bids.settings import FIT_KEYS
 from tests.running import (
     assert_same_maps,
     bare_environment,
@@ -109,7 +108,8 @@ def test_each_map_lies_on_the_inputs_grid_and_says_how_it_was_made(study):
         assert sidecar["Units"]
         assert sidecar["Sources"][0] == "bids:raw:sub-01/dwi/sub-01_dwi.nii.gz"
         assert sidecar["Settings"]["preproc"] == []
-        assert {"radial_order", "kernel", "random_seed"} <= set(FIT_KEYS) & set(sidecar["Settings"])
+        assert {"kernel", "random_seed"} <= set(sidecar["Settings"])
+        assert ("radial_order" in sidecar["Settings"]) == ("model-tensor" not in path.name)
 
 
 @needs_validator

@@ -9,16 +9,6 @@ def _no_report(*arguments):
 
 
 @pytest.fixture
-def bids(tmp_path):
-    return make_dataset(tmp_path / "bids")
-
-
-@pytest.fixture
-def out(tmp_path):
-    return tmp_path / "out"
-
-
-@pytest.fixture
 def without_reports(monkeypatch):
     """Drawing takes ten times as long as fitting a tiny scan."""
     monkeypatch.setattr(study, "_write_report", _no_report)

@@ -14,9 +14,10 @@ import psutil
 import pytest
 
 from mcshore_bids.engine import source
+from mcshore_bids.interfaces import LoadSeries
 from mcshore_bids.interfaces.model import ComputeIndices, FitModel
 from mcshore_bids.io.derivatives.record import read_records
-from mcshore_bids.io.formats import atomic, store
+from mcshore_bids.io.formats import atomic
 from tests.running import (
     assert_same_maps,
     make_dataset,
@@ -30,7 +31,7 @@ pytestmark = pytest.mark.skipif(not psutil.LINUX, reason="faults are planted in 
 
 #: The function after which a run is held, and a word that its arguments must hold.
 MOMENTS = {
-    "loading": (store, "save", ""),
+    "loading": (LoadSeries, "_run", ""),
     "fitting": (FitModel, "_run", ""),
     "writing": (atomic, "write_nifti", "rtop"),
     "finishing": (source, "remove_stale_files", ""),
@@ -43,6 +44,8 @@ def forked_run(bids, out, *options):
 
     def run():
         os.setsid()
+        # A shell starts a background job, such as these tests, with Ctrl-C ignored.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         sys.exit(run_app(bids, out, *options))
 
     process = multiprocessing.get_context("fork").Process(target=run)
@@ -145,7 +148,11 @@ def test_a_full_disk_leaves_no_half_file_and_resumes(bids, out, undisturbed, cap
     log = capfd.readouterr().err
     assert "The disk is full" in log
     assert "Traceback" not in log
-    assert assert_resumes(bids, out, undisturbed)[1] == {"write_mcshore"}
+    assert assert_resumes(bids, out, undisturbed)[1] == {
+        "indices_mcshore",
+        "write_mcshore",
+        "quality",
+    }
 
 
 @pytest.mark.usefixtures("without_reports")

@@ -69,7 +69,7 @@ def test_a_cancelled_job_does_not_pass_for_its_old_result(bids, out, tmp_path, s
     assert run_app(bids, out, *work) == 0
     assert run_app(bids, out, *work, "--radial-order", 4, *slurm(":")) == 1
     (error,) = only_record(out).errors
-    assert "Stage tensor failed. It left no result" in error
+    assert "Stage spectrum_joint failed. It left no result" in error
 
 
 def test_a_plugin_that_cannot_submit_is_refused_before_any_work(

@@ -4,6 +4,8 @@ import shutil
 
 import pytest
 
+from mcshore_bids.cli.app import main
+from mcshore_bids.engine import source
 from mcshore_bids.interfaces.base import Stage
 from mcshore_bids.io.derivatives.record import read_records
 from tests.running import assert_same_maps, make_dataset, only_record, recomputed, run_app
@@ -38,6 +40,38 @@ def test_a_new_setting_recomputes_from_the_stage_that_it_changes(rerun):
     assert {"fit_mcshore", "write_mcshore"} <= stages
     assert not stages & {"load", "mask", "write_mask"}
     assert {"load", "fit_mcshore"} <= recomputed(rerun("--radial-order", 4, "--b0-threshold", 20))
+
+
+def test_a_weight_of_the_penalty_repeats_its_own_method_alone(bids, out, tmp_path):
+    call = [
+        bids,
+        out,
+        "participant",
+        "--skip-bids-validation",
+        "--preproc",
+        "none",
+        "-w",
+        tmp_path / "w",
+    ]
+    call += ["--atlases", "tissue", "--radial-order", 2, "--method", "s", "relax-adc", "--lambda1"]
+    for weight in (1e-12, 2e-12):
+        assert main([*map(str, call), str(weight)]) == 0
+    own = {f"{stage}_mcshores" for stage in ("fit", "indices", "write", "residuals")}
+    assert "register" in {stage.name for stage in only_record(out).stages}
+    assert recomputed(only_record(out)) == own | {"quality", "statistics"}
+
+
+def test_reuse_needs_no_news_that_a_stage_starts(rerun, out, monkeypatch):
+    def twice_and_never_first(progress, node, status, notify=source._Progress.notify):
+        for _ in range(2 * (status != "start")):
+            notify(progress, node, status)
+
+    stages = [stage.name for stage in only_record(out).stages]
+    only_record(out).find("dwimap", ".json", model="mcshore", param="fwf").unlink()
+    monkeypatch.setattr(source._Progress, "notify", twice_and_never_first)
+    record = rerun()
+    assert recomputed(record) == {"write_mcshore"}
+    assert [stage.name for stage in record.stages] == stages
 
 
 def test_a_new_version_recomputes_everything(rerun, monkeypatch):

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from mcshore_bids.interfaces.topup import CorrectDistortion, matching_volumes
 from mcshore_bids.io.bids.discovery import find_sources
 from mcshore_bids.io.bids.fieldmaps import ReversePair
 from mcshore_bids.io.bids.reading import Overrides, load_series
+from mcshore_bids.io.bids.series_files import read_series, series_files
 from mcshore_bids.io.formats import store
 from mcshore_bids.simulate.protocol import zebra_protocol
 from tests import mock_fsl
@@ -27,7 +29,7 @@ def correct(root, monkeypatch):
         in_files=[],
         overrides=Overrides(),
     )
-    return store.load(stage.run().outputs.series_file)
+    return read_series(series_files(Path(stage.run().outputs.series_file)))
 
 
 @pytest.mark.parametrize(

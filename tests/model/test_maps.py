@@ -2,7 +2,7 @@ from pathlib import Path
 
 from mcshore_bids.model.flags import DESCRIPTIONS
 from mcshore_bids.model.maps import MAPS
-from mcshore_bids.model.options import METHODS, SHORE
+from mcshore_bids.model.methods import METHODS, SHORE
 
 MANUAL = Path(__file__).parents[2] / "docs" / "outputs.md"
 

@@ -5,9 +5,7 @@ from dataclasses import replace
 import pytest
 
 from mcshore_bids.io.derivatives.record import read_records
-from mcshore_bids.model.options import METHODS, SHORE
 from mcshore_bids.reports.methods import describe_methods
-from mcshore_bids.reports.model_text import _MODELS
 from tests.reports.pages import Page
 from tests.running import make_dataset, run_app
 
@@ -45,10 +43,6 @@ def paragraph(study, subject, **settings):
     (record,) = read_records(study, subject)
     (text,) = describe_methods([replace(record, settings=record.settings | settings)]).paragraphs
     return text
-
-
-def test_every_method_has_its_sentences():
-    assert set(_MODELS) == {method.label for method in (*METHODS.values(), SHORE)}
 
 
 def test_the_paragraph_tells_what_each_subject_went_through(study):

@@ -64,6 +64,11 @@ class Overrides:
     small_delta: float | None = None
     exclude_ti: tuple[float, ...] = ()
 
+    @classmethod
+    def of(cls, settings: object) -> "Overrides":
+        """Take the fields of the same names from a run's settings."""
+        return cls(**{name: getattr(settings, name) for name in vars(cls())})
+
 
 _AS_WRITTEN = Overrides()
 

@@ -88,7 +88,8 @@ class Source:
     @property
     def name(self) -> str:
         """The start of its output names, such as ``sub-01_ses-a``."""
-        return "_".join(f"{key}-{value}" for key, value in self.entities.items())
+        stem = "_".join(f"{key}-{value}" for key, value in self.entities.items())
+        return stem or self.images[0].name
 
     @property
     def images(self) -> tuple[Path, ...]:

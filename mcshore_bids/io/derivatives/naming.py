@@ -1,5 +1,6 @@
 """Naming and writing the derivatives of one source, each with its sidecar."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -38,7 +39,7 @@ def join_entities(entities: Mapping[str, str | None]) -> str:
 
 def sibling(path: Path, extension: str) -> Path:
     """Return the file with the same BIDS name and another extension."""
-    return path.with_name(path.name.partition(".")[0] + extension)
+    return path.with_name(re.sub(r"(?i)\.(nii\.gz|[^.]*)$", "", path.name) + extension)
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Destination:
     Attributes
     ----------
     entities
-        Those of the source, in the order of a file name.
+        Those of the source, in the order of a file name. Without any, files go in `output_dir`.
     sources
         The input files, as BIDS URIs.
     metadata
@@ -69,7 +70,7 @@ class Destination:
     def folder(self) -> Path:
         """The ``dwi`` folder of the subject or session."""
         levels = [f"{key}-{self.entities[key]}" for key in ("sub", "ses") if key in self.entities]
-        return Path(self.output_dir, *levels, "dwi")
+        return Path(self.output_dir, *levels, "dwi") if levels else self.output_dir
 
     @property
     def record_path(self) -> Path:
@@ -78,7 +79,8 @@ class Destination:
 
     def path(self, suffix: str, extension: str, **entities: str | None) -> Path:
         """Name a derivative. Entities that are ``None`` are left out."""
-        return self.folder / f"{join_entities({**self.entities, **entities})}_{suffix}{extension}"
+        stem = join_entities({**self.entities, **entities})
+        return self.folder / f"{stem}_{suffix}{extension}".lstrip("_")
 
     def sidecar(
         self, description: str, units: str | None = None, metadata: Metadata | None = None
@@ -104,7 +106,7 @@ class Destination:
             **self.metadata,
             "PipelineVersion": __version__,
             "FormatVersion": FORMAT_VERSION,
-            "Record": self.record_path.name,
+            **({"Record": self.record_path.name} if self.entities else {}),
         }
 
     def write_sidecar(

@@ -88,6 +88,11 @@ def find_compartments(scan: FitData) -> Compartments:
     return found
 
 
+def fit_shore(scan: FitData) -> Estimate:
+    """Run both stages on a series without inversion times, which has one compartment."""
+    return fit_joint(scan, find_compartments(scan))
+
+
 def fit_joint(scan: FitData, found: Compartments) -> Estimate:
     """Fit the full basis to the compartments that `find_compartments` chose.
 

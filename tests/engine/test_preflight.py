@@ -2,7 +2,8 @@ import pytest
 
 from mcshore_bids import Acquisition, MCShoreModel
 from mcshore_bids.cli.app import main
-from mcshore_bids.model.options import METHODS, TAKEN_BY, FitOptions
+from mcshore_bids.model.methods import METHODS, TAKEN_BY
+from mcshore_bids.model.options import FitOptions
 from tests.running import run_app
 from tests.tiny_scan import tiny_scan
 

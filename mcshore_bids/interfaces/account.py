@@ -1,0 +1,137 @@
+"""What a stage said, made and cost, and why it failed."""
+
+import errno
+import json
+import logging
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+import psutil
+
+from mcshore_bids.errors import MCShoreError
+from mcshore_bids.io.derivatives.indexes import stamp
+from mcshore_bids.io.derivatives.record import Notice, file_names
+
+#: Nipype deletes what lies in a node's folder and is no connected output, such as the ``.bval``
+#: beside a series. It spares this subfolder, so a stage keeps its files there.
+KEPT = "_nipype"
+_ACCOUNT_FILE = f"{KEPT}/account.json"
+_SAMPLING_SECONDS = 0.05
+
+
+@dataclass
+class Account:
+    """What a stage said, made and cost. It lies in the node's folder, so it outlives the run.
+
+    Attributes
+    ----------
+    stamps
+        Size and modification time of each file that the stage made.
+    error, trace
+        Why the stage failed, in plain words and as a traceback.
+    """
+
+    notices: list[Notice] = field(default_factory=list)
+    written: list[str] = field(default_factory=list)
+    stamps: dict[str, list[int]] = field(default_factory=dict)
+    finished: float = 0.0
+    seconds: float = 0.0
+    peak_mb: float = 0.0
+    error: str = ""
+    trace: str = ""
+
+    @classmethod
+    def read(cls, folder: Path) -> "Account | None":
+        """Return the account in a node's folder, or None if there is no whole one."""
+        try:
+            content = json.loads((folder / _ACCOUNT_FILE).read_text())
+            return cls(**content | {"notices": [Notice(**n) for n in content["notices"]]})
+        except (OSError, ValueError, TypeError, KeyError):
+            return None
+
+    def write(self, folder: Path) -> None:
+        """Note the state of the stage's files, and save the account, if `folder` is a node's."""
+        if (folder / "_node.pklz").exists():
+            (folder / KEPT).mkdir(exist_ok=True)
+            derivatives = [Path(p).with_name(n) for p in self.written for n in file_names([p])]
+            own = set((folder / KEPT).iterdir()) - {folder / _ACCOUNT_FILE}
+            self.stamps = {str(path): stamp(path) for path in [*derivatives, *own]}
+            (folder / _ACCOUNT_FILE).write_text(json.dumps(asdict(self), indent=1))
+
+    @staticmethod
+    def forget(folder: Path) -> None:
+        """Delete the account in a node's folder."""
+        (folder / _ACCOUNT_FILE).unlink(missing_ok=True)
+
+    def is_intact(self) -> bool:
+        """Whether the stage succeeded, and nothing has since removed or replaced its files."""
+        stamps = self.stamps.items()
+        return not self.error and all(stamp(Path(path)) == then for path, then in stamps)
+
+
+def explain(error: BaseException) -> str:
+    """Say in plain words why work failed."""
+    if isinstance(error, MCShoreError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Memory ran out. Allow the job more, or run fewer series at once (see --mem)."
+    if isinstance(error, OSError) and error.errno in {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}:
+        return f"The disk is full ({error}). Free some space and run the same command again."
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}."
+    if error.__cause__ is not None:
+        return explain(error.__cause__)
+    return f"Unexpected {type(error).__name__}: {error}"
+
+
+@contextmanager
+def collect_notices(notices: list[Notice]) -> Iterator[None]:
+    """Append to `notices` what the package logs meanwhile as information or as a warning."""
+    logger, handler = logging.getLogger("mcshore_bids"), _NoticeHandler(notices)
+    level = logger.level
+    logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+class _NoticeHandler(logging.Handler):
+    def __init__(self, notices: list[Notice]) -> None:
+        super().__init__(logging.INFO)
+        self._notices = notices
+
+    def emit(self, record: logging.LogRecord) -> None:
+        warns = record.levelno >= logging.WARNING
+        notice = Notice("warning" if warns else "info", record.getMessage())
+        if notice not in self._notices:
+            self._notices.append(notice)
+
+
+@contextmanager
+def measure(account: Account) -> Iterator[None]:
+    """Time a stage and sample its memory: the kernel's own peak covers earlier stages too."""
+    process, done, start = psutil.Process(), threading.Event(), time.perf_counter()
+
+    def sample() -> None:
+        account.peak_mb = max(account.peak_mb, round(process.memory_info().rss / 1e6))
+
+    def watch() -> None:
+        while not done.wait(_SAMPLING_SECONDS):
+            sample()
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        done.set()
+        watcher.join()
+        sample()
+        account.seconds, account.finished = round(time.perf_counter() - start, 2), time.time()

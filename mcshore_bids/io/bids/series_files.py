@@ -1,0 +1,132 @@
+"""A series outside any dataset: one NIfTI, with its ``.bval``, ``.bvec`` and ``.json``.
+
+This is how stages hand a series on. Beside an image that we write lies a hidden copy of its
+voxels in C order, which later stages map into memory. Without it they read the image.
+"""
+
+import glob
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mcshore_bids.imaging.series import Series
+from mcshore_bids.io.bids.raw import timing_metadata, write_gradients
+from mcshore_bids.io.bids.reading import Overrides, load_series
+from mcshore_bids.io.bids.sidecars import peek
+from mcshore_bids.io.bids.source import ImageFiles, Source
+from mcshore_bids.io.derivatives.naming import sibling
+from mcshore_bids.io.formats.atomic import atomic_path, write_image, write_json
+from mcshore_bids.io.formats.frames import fsl_to_scanner
+from mcshore_bids.io.formats.images import read_header, read_image, read_volumes
+from mcshore_bids.io.formats.text import read_json
+from mcshore_bids.model.acquisition import Acquisition
+
+#: The fields of an input's sidecar that later stages need, beyond the timings.
+_PASSED_ON = ("PhaseEncodingDirection", "TotalReadoutTime", "EstimatedTotalReadoutTime")
+#: The argument of `Acquisition` that each field of our own sidecars holds.
+_ARGUMENTS = {
+    "InversionTimePerVolume": "inversion_times",
+    "EchoTime": "echo_times",
+    "RepetitionTime": "repetition_time",
+    "RepetitionTimePreparation": "repetition_time",
+    "BigDelta": "big_delta",
+    "SmallDelta": "small_delta",
+    "B0Threshold": "b0_threshold",
+    "VolumeNumbers": "numbers",
+    "NoiseFactors": "noise_factors",
+}
+
+
+def series_files(image: Path, **elsewhere: Path | None) -> ImageFiles:
+    """Find the files of an image.
+
+    Parameters
+    ----------
+    image
+    **elsewhere
+        ``bval``, ``bvec`` and ``json``, where they do not lie beside it under its name.
+    """
+    beside = {key: sibling(image, f".{key}") for key in ("bval", "bvec", "json")}
+    found = {k: elsewhere.get(k) or (path if path.exists() else None) for k, path in beside.items()}
+    return ImageFiles(image, tuple(filter(None, [found["json"]])), found["bval"], found["bvec"])
+
+
+def series_metadata(series: Series) -> dict[str, Any]:
+    """Return a sidecar from which the series can be read back whole."""
+    acquisition = series.acquisition
+    fields = {
+        "B0Threshold": acquisition.b0_threshold,
+        "VolumeNumbers": acquisition.numbers,
+        "NoiseFactors": acquisition.noise_factors,
+        "NoiseSigma": series.noise_sigma,
+        "PreprocessingSteps": series.steps,
+    }
+    known = {name: value for name, value in fields.items() if value is not None}
+    return {**timing_metadata(acquisition), **series.metadata, **known}
+
+
+def save_series(image: Path, series: Series) -> ImageFiles:
+    """Write a series as `image` with the files beside it, and its phase if it has one."""
+    write_image(image, series.data, series.grid)
+    write_gradients(sibling(image, ""), series.acquisition, series.grid.affine)
+    write_json(sibling(image, ".json"), series_metadata(series))
+    for stale in image.parent.glob(f".{glob.escape(image.name)}.*"):
+        stale.unlink()
+    with atomic_path(_private(image, "npy")) as partial:
+        np.save(partial, series.data)
+    if series.phase is not None:
+        write_image(_private(image, "phase.nii"), series.phase, series.grid)
+    return series_files(image)
+
+
+def read_series(files: ImageFiles, *, n_jobs: int = 1) -> Series:
+    """Read a series: exactly if its tables are our own, and otherwise with every check."""
+    # Whatever is wrong with a file, the checks say it better.
+    with suppress(ValueError, TypeError):
+        if series := _read_own(files, n_jobs):
+            return series
+    return read_source(Source({}, (files,)), Overrides(), phase=True, n_jobs=n_jobs)
+
+
+def read_source(source: Source, overrides: Overrides, *, phase: bool, n_jobs: int) -> Series:
+    """Do as `load_series` does, and keep what later stages need of the first image's sidecar."""
+    series = load_series(source, overrides, phase=phase, n_jobs=n_jobs)
+    sidecars = peek(source.scans[0])
+    found = {name: sidecars and sidecars.find(name) for name in _PASSED_ON}
+    return replace(series, metadata={name: f.value for name, f in found.items() if f})
+
+
+def _read_own(files: ImageFiles, n_jobs: int) -> Series | None:
+    if files.phase or not (files.sidecars and files.bval and files.bvec):
+        return None
+    sidecar = read_json(files.sidecars[-1])
+    tables = [sibling(files.sidecars[-1], extension) for extension in (".bval", ".bvec")]
+    if "B0Threshold" not in sidecar or [files.bval, files.bvec] != tables:
+        return None
+    header = read_header(files.image)
+    acquisition = Acquisition(
+        np.loadtxt(files.bval, ndmin=1),
+        fsl_to_scanner(np.loadtxt(files.bvec, ndmin=2).T, header.grid.affine),
+        **{argument: sidecar[name] for name, argument in _ARGUMENTS.items() if name in sidecar},
+    )
+    if len(acquisition) != header.volumes:
+        return None
+    copy, phase = _private(files.image, "npy"), _private(files.image, "phase.nii")
+    return Series(
+        np.load(copy, mmap_mode="r") if copy.exists() else read_volumes([header], n_jobs=n_jobs),
+        header.grid,
+        acquisition,
+        phase=read_image(phase)[0] if phase.exists() else None,
+        noise_sigma=sidecar.get("NoiseSigma"),
+        steps=tuple(sidecar.get("PreprocessingSteps", ())),
+        metadata={name: sidecar[name] for name in _PASSED_ON if name in sidecar},
+    )
+
+
+def _private(image: Path, ending: str) -> Path:
+    """Name a hidden companion after the image's state, so that it cannot outlive a change."""
+    status = image.stat()
+    return image.with_name(f".{image.name}.{status.st_size}-{status.st_mtime_ns}.{ending}")

@@ -1,0 +1,131 @@
+"""Maps, transforms and labels as stages hand them on: NIfTI files that one JSON index lists."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.errors import InputError
+from mcshore_bids.imaging.atlas import Segmentation
+from mcshore_bids.imaging.mapping import Registration
+from mcshore_bids.imaging.series import Grid
+from mcshore_bids.imaging.volume import Volume
+from mcshore_bids.io.atlases.labels import names_beside, read_labels, read_names
+from mcshore_bids.io.bids.source import parse_name
+from mcshore_bids.io.derivatives.naming import sibling
+from mcshore_bids.io.formats.atomic import write_image, write_json
+from mcshore_bids.io.formats.images import read_header, read_image, read_mask, same_grid
+from mcshore_bids.io.formats.text import read_json
+from mcshore_bids.model.maps import ModelMaps
+
+_FIELDS = ("forward", "backward")
+
+
+def stamp(path: Path) -> list[int]:
+    """Return a file's size and modification time, or nothing if it is not there."""
+    try:
+        status = path.stat()
+    except OSError:
+        return []
+    return [status.st_size, status.st_mtime_ns]
+
+
+def write_index(path: Path, entries: Mapping[Path, Mapping[str, Any]]) -> Path:
+    """List images, each with what is known of it. Their stamps make a change show in the index."""
+    files = {str(image): {**facts, "Stamp": stamp(image)} for image, facts in entries.items()}
+    return write_json(path, {"Files": files})
+
+
+def read_index(path: str | Path) -> dict[Path, dict[str, Any]]:
+    """Return the images of an index. An image in its place stands for itself."""
+    if Path(path).suffix != ".json":
+        return {Path(path): {}}
+    if not isinstance(files := read_json(Path(path)).get("Files"), dict):
+        raise InputError(path, "it lists no images", "Give a NIfTI image, or a stage's index.")
+    return {Path(image): facts for image, facts in files.items()}
+
+
+def read_on_grid(path: Path, grid: Grid) -> Array:
+    """Read a map (x, y, z) that must lie on `grid`."""
+    values, own = read_image(path)
+    if values.ndim > 3 or not same_grid(own, grid):
+        raise InputError(
+            path, "it is not one volume on the grid of the other images", "Resample it."
+        )
+    return values
+
+
+def read_maps(paths: Iterable[str], grid: Grid, mask: Array | None = None) -> list[ModelMaps]:
+    """Read the scalar maps among some indexes and images, and group them by model.
+
+    An image is known by its ``model-``, ``param-`` and ``desc-`` entities, or else by its name.
+
+    Parameters
+    ----------
+    paths
+    grid
+        On which every map must lie.
+    mask : (x, y, z), optional
+        The voxels to keep. By default those of the fit, where an index says which they were.
+    """
+    models: dict[str, ModelMaps] = {}
+    for image, facts in (item for path in paths for item in read_index(path).items()):
+        if read_header(image).volumes > 1:
+            continue
+        entities = parse_name(image)[0]
+        if (label := entities.get("model", "n/a")) not in models:
+            fitted = read_mask(Path(facts["Mask"]))[0] if facts else np.ones(grid.shape, bool)
+            models[label] = ModelMaps(label, fitted if mask is None else fitted & mask, {})
+        key = entities.get("param", sibling(image, "").name), entities.get("desc")
+        if key in models[label].values:
+            raise InputError(image, "another map has the same name", "Give each its own.")
+        values = read_on_grid(image, grid)[models[label].mask]
+        models[label].values[key] = values.astype(int) if key[0] == "flags" else values
+    return list(models.values())
+
+
+def write_registrations(path: Path, registrations: Mapping[str, Registration]) -> Path:
+    """Write registrations, by the space of their template. Displacements are in RAS+ mm."""
+    entries = {}
+    for space, found in registrations.items():
+        grid = Grid(found.forward.data.shape[:3], found.forward.affine)
+        facts = {name: value for name, value in vars(found).items() if name not in _FIELDS}
+        fields = np.concatenate([found.forward.data, found.backward.data], axis=-1)
+        image = write_image(path.with_name(f"space-{space}_fields.nii"), fields, grid)
+        entries[image] = {"Space": space, "Affine": grid.affine, "Registration": facts}
+    return write_index(path, entries)
+
+
+def read_registrations(path: str) -> dict[str, Registration]:
+    """Read what `write_registrations` wrote."""
+    found = {}
+    for image, entry in read_index(path).items():
+        halves = np.split(read_image(image)[0], 2, axis=-1)
+        fields = {
+            k: Volume(v, np.array(entry["Affine"])) for k, v in zip(_FIELDS, halves, strict=True)
+        }
+        facts = entry["Registration"]
+        found[entry["Space"]] = Registration(
+            **facts | fields | {"linear": np.array(facts["linear"])}
+        )
+    return found
+
+
+def read_segmentations(path: str) -> list[Segmentation]:
+    """Read an index of label images, or one label image with or without names beside it."""
+    found = []
+    for image, facts in read_index(path).items():
+        if facts:
+            labels = read_image(image)[0].astype(int)
+            found.append(Segmentation(facts["Atlas"], labels, facts["Regions"], facts["Sizes"]))
+            continue
+        (volume, present), table = read_labels(image), names_beside(image)
+        names, regions = read_names(table) if table else {}, dict[str, list[int]]()
+        for label in present:
+            regions.setdefault(names.get(label, f"label_{label}"), []).append(label)
+        sizes = {name: float(np.isin(volume.data, own).sum()) for name, own in regions.items()}
+        atlas = parse_name(image)[0].get("seg", "custom")
+        found.append(Segmentation(atlas, volume.data, regions, sizes))
+    return found

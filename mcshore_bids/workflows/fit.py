@@ -1,0 +1,112 @@
+"""From a series and its mask to the maps."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from nipype.interfaces.utility import Merge
+from nipype.pipeline.engine import Node, Workflow
+
+from mcshore_bids.interfaces import (
+    ComputeIndices,
+    Diagnostics,
+    FitModel,
+    FitSpectrum,
+    FitTensor,
+    WriteMaps,
+)
+from mcshore_bids.interfaces.base import SERIES_FIELDS
+from mcshore_bids.interfaces.model import MAP_FIELDS, TENSOR_FIELDS
+from mcshore_bids.io.derivatives.naming import Destination
+from mcshore_bids.model.methods import METHODS, Method, stage_options
+from mcshore_bids.settings import FIT_KEYS, Settings
+from mcshore_bids.workflows.wiring import SCAN_FIELDS, USUAL_SERIES_GB, Wiring, settings_for
+
+#: What the ``outputnode`` of a fit gives.
+FIT_FIELDS = (*MAP_FIELDS, "tensor_file", "fit_file", "maps_files")
+_MODEL_MAPS = [field for field in MAP_FIELDS if field not in TENSOR_FIELDS]
+
+
+def init_fit_wf(
+    settings: Settings | None = None,
+    destination: Destination | None = None,
+    *,
+    name: str = "fit_wf",
+    series_gb: float = USUAL_SERIES_GB,
+    models: Mapping[str, Method] | None = None,
+    **options: Any,
+) -> Workflow:
+    """Fit the tensor and one method or more. Methods share the tensor and, if they can, a spectrum.
+
+    Parameters
+    ----------
+    settings, destination, models
+        What the BIDS App knows: all settings at once, where to write the maps as derivatives, and
+        what each method becomes on this series. None is needed.
+    name, series_gb
+        The workflow's name, and the size of the series as float32, which sets `mem_gb`.
+    **options
+        ``method`` (or a list as ``methods``), the fields of `FitOptions`, and ``omp_nthreads``.
+
+    Returns
+    -------
+    Workflow
+        ``inputnode`` takes ``series_file`` and ``mask_file``, and optionally ``bval_file``,
+        ``bvec_file`` and ``sidecar_file``. ``outputnode`` gives each map of the first method
+        (``fwf``, ``rtop_iew``, ...) and its ``fit_file``; ``fa``, ``md`` and ``tensor_file`` of
+        the tensor; and ``maps_files``, an index for the tensor and for each method.
+    """
+    settings = settings_for(settings, options, ("method", "methods", *FIT_KEYS))
+    wf = Wiring(Workflow(name), settings, destination, series_gb)
+    models = models or {choice: METHODS[choice] for choice in settings.methods}
+    inputnode, outputnode = wf.port("inputnode", SCAN_FIELDS), wf.port("outputnode", FIT_FIELDS)
+    tensor = wf.node(FitTensor(options=settings.fit), "tensor")
+    every = Node(
+        Merge(1 + len(models)), "all_maps", run_without_submitting=True, n_procs=1, mem_gb=0.1
+    )
+    wf.link(inputnode, tensor, *SCAN_FIELDS)
+    wf.link(tensor, outputnode, "tensor_file", *TENSOR_FIELDS)
+    wf.link(tensor, every, ("maps_file", "in1"))
+    wf.link(every, outputnode, ("out", "maps_files"))
+    if destination:
+        wf.link(
+            tensor, wf.node(WriteMaps(), "write_tensor", *stage_options()), ("maps_file", "in_file")
+        )
+    spectra: dict[str, Node] = {}
+    for place, (choice, method) in enumerate(models.items()):
+        model = init_method_wf(wf, choice, method, first=place == 0)
+        wf.link(inputnode, model, *SCAN_FIELDS)
+        wf.link(tensor, model, "tensor_file")
+        wf.link(model, every, ("maps_file", f"in{place + 2}"))
+        if place == 0:
+            wf.link(model, outputnode, "fit_file", *_MODEL_MAPS)
+        if (kind := method.spectrum) and kind not in spectra:
+            spectra[kind] = wf.node(
+                FitSpectrum(method=choice, options=settings.fit), f"spectrum_{kind}"
+            )
+            wf.link(inputnode, spectra[kind], *SCAN_FIELDS)
+            wf.link(tensor, spectra[kind], "tensor_file")
+        if kind:
+            wf.link(spectra[kind], model, "spectrum_file")
+    return wf.workflow
+
+
+def init_method_wf(parent: Wiring, choice: str, method: Method, *, first: bool) -> Workflow:
+    """Fit one method, which `choice` became. The `first` of a series warns of odd volumes."""
+    label, keys = method.label, stage_options(method)
+    wf = replace(parent, workflow=Workflow(f"{label}_wf"))
+    inputs = [*SCAN_FIELDS, "tensor_file", *["spectrum_file"] * bool(method.spectrum)]
+    inputnode = wf.port("inputnode", inputs)
+    outputnode = wf.port("outputnode", ["fit_file", "maps_file", *_MODEL_MAPS])
+    fit = wf.node(FitModel(method=choice, options=wf.settings.fit), f"fit_{label}")
+    indices = wf.node(ComputeIndices(), f"indices_{label}")
+    wf.link(inputnode, fit, *inputs)
+    wf.link(fit, indices, "fit_file")
+    wf.link(fit, outputnode, "fit_file")
+    wf.link(indices, outputnode, "maps_file", *_MODEL_MAPS)
+    if wf.destination:
+        residuals = wf.node(Diagnostics(model=label, warn=first), f"residuals_{label}", *keys)
+        wf.link(indices, wf.node(WriteMaps(), f"write_{label}", *keys), ("maps_file", "in_file"))
+        wf.link(inputnode, residuals, *SERIES_FIELDS, "tensor_file")
+        wf.link(fit, residuals, "fit_file")
+    return wf.workflow

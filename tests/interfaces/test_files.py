@@ -1,0 +1,181 @@
+"""The interfaces take and give standard files, as a Nipype user has them."""
+
+import json
+import shutil
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from nipype import MapNode, Node
+
+from mcshore_bids import Acquisition, MCShoreModel
+from mcshore_bids.errors import InputError, InputErrors
+from mcshore_bids.interfaces import (
+    BrainMask,
+    ComputeIndices,
+    Denoise,
+    FitModel,
+    FitSpectrum,
+    FitTensor,
+    LoadSeries,
+    RegionStatistics,
+    RunHook,
+)
+from mcshore_bids.io.bids.series_files import read_series, series_files
+from mcshore_bids.io.formats import store
+from mcshore_bids.model.methods import METHODS, stage_options
+from mcshore_bids.model.options import FitOptions
+from tests.tiny_scan import save, tiny_scan
+
+pytestmark = pytest.mark.usefixtures("loose")
+SHAPE = (5, 5, 5)
+SCAN = {"series_file": "scan.nii.gz", "mask_file": "mask.nii.gz"}
+
+
+def values(path):
+    return nib.load(path).get_fdata()
+
+
+def read(path):
+    return read_series(series_files(Path(path)))
+
+
+def model(**options):
+    scan = tiny_scan(SHAPE)
+    times = {"inversion_times": scan.times, "repetition_time": 7.5, "echo_times": 0.08}
+    acquisition = Acquisition(
+        scan.bvals, scan.directions, **times, big_delta=0.04, small_delta=0.024
+    )
+    return MCShoreModel(acquisition, **options)
+
+
+def test_the_maps_are_those_of_the_python_api_whatever_the_grid_of_the_mask(loose):
+    scan, mask = tiny_scan(SHAPE), np.ones(SHAPE)
+    mask[0] = 0
+    flipped = nib.as_closest_canonical(nib.Nifti1Image(mask, scan.affine))
+    given = {"mask_file": str(save(loose / "ras.nii", flipped))}
+    fit = FitModel(**SCAN | given, radial_order=4).run().outputs
+    maps = ComputeIndices(fit_file=fit.fit_file, **given).run().outputs
+    expected = model(radial_order=4).fit(scan.data, mask)
+    np.testing.assert_allclose(values(maps.rtop_total), expected.total.rtop(), rtol=1e-3)
+    np.testing.assert_allclose(values(maps.t1), expected.t1, rtol=1e-3)
+    np.testing.assert_allclose(nib.load(maps.t1).affine, scan.affine)
+    assert json.loads(Path(maps.t1.replace(".nii.gz", ".json")).read_text())["Units"] == "s"
+
+
+def test_tables_may_lie_elsewhere_and_a_missing_one_is_named():
+    expected = values(FitTensor(**SCAN).run().outputs.md)
+    moved = {
+        f"{k}_file": shutil.move(f"scan.{e}", f"x.v2.{e}")
+        for k, e in [("bval", "bval"), ("bvec", "bvec"), ("sidecar", "json")]
+    }
+    with pytest.raises(InputErrors, match=r"scan\.nii\.gz: it has no \.bval"):
+        FitTensor(**SCAN).run()
+    np.testing.assert_allclose(values(FitTensor(**SCAN, **moved).run().outputs.md), expected)
+    Path("x.v2.nii.gz").symlink_to("scan.nii.gz")
+    assert BrainMask(series_file="x.v2.nii.gz").run().outputs.mask_file.endswith("x.v2_mask.nii.gz")
+
+
+def test_a_written_series_reads_back_whole_and_a_changed_image_wins_over_its_copy():
+    loaded = LoadSeries(series_file="scan.nii.gz", exclude_ti=[0.25], b0_threshold=20).run().outputs
+    path = (
+        Denoise(series_file=loaded.series_file, mask_file="mask.nii.gz").run().outputs.series_file
+    )
+    series, kept = read(path), tiny_scan(SHAPE).times != 0.25
+    assert isinstance(series.data, np.memmap)
+    np.testing.assert_array_equal(series.data, values(path))
+    np.testing.assert_allclose(
+        series.acquisition.bvecs, tiny_scan(SHAPE).directions[kept], atol=1e-8
+    )
+    assert (series.steps, series.acquisition.b0_threshold) == (("denoise",), 20)
+    assert series.noise_sigma > 0
+    nib.Nifti1Image(2 * np.array(series.data), series.grid.affine).to_filename(path)
+    np.testing.assert_array_equal(read(path).data, 2 * series.data)
+
+
+def test_the_pickles_of_the_first_release_are_still_taken():
+    stored = {
+        "series_file": store.save(read("scan.nii.gz"), "s.joblib"),
+        "mask_file": store.save(np.ones(SHAPE, bool), "m.joblib"),
+    }
+    fit = FitModel(**stored, method="relax-adc", options=FitOptions()).run().outputs
+    maps = ComputeIndices(fit_file=fit.fit_file, mask_file="m.joblib", method=METHODS["relax-adc"])
+    assert 0.8 < np.median(values(maps.run().outputs.t1)) < 1
+
+
+def test_statistics_of_any_map_over_any_labels(loose):
+    affine, labels = tiny_scan(SHAPE).affine, np.arange(125).reshape(SHAPE) % 3
+    image = np.random.default_rng(0).random(labels.shape)
+    save(loose / "labels.nii", nib.Nifti1Image(labels.astype(np.int16), affine))
+    save(loose / "labels.tsv", "index\tname\n1\tfront\n")
+    save(loose / "mine.nii.gz", nib.Nifti1Image(image, affine))
+    stage = RegionStatistics(maps_files="mine.nii.gz", segmentations_file="labels.nii")
+    table = pd.read_table(stage.run().outputs.table_file)
+    assert table[["metric", "roi"]].to_numpy().tolist() == [["mine", "front"], ["mine", "label_2"]]
+    np.testing.assert_allclose(table["mean"], [image[labels == n].mean() for n in (1, 2)], 1e-6)
+    save(loose / "mine.nii.gz", nib.Nifti1Image(image, np.eye(4)))
+    with pytest.raises(InputError, match=r"mine\.nii\.gz: it is not one volume on the grid"):
+        stage.run()
+
+
+def digest(stage):
+    return stage.inputs.get_hashval("timestamp")[1]
+
+
+def test_a_spectrum_node_rerun_with_another_method_gives_that_methods_spectrum(loose):
+    def kind(method):
+        node = Node(FitSpectrum(**SCAN, method=method), "spectrum", base_dir=loose)
+        return type(store.load(node.run().outputs.spectrum_file))
+
+    assert kind("joint") is not kind("s")
+
+
+@pytest.mark.parametrize(
+    ("stage", "first", "second", "same"),
+    [
+        (FitTensor, {}, {"method": "s", "options": FitOptions(lambda1=1), "n_jobs": 2}, True),
+        (FitTensor, {}, {"noise_sigma": 3}, False),
+        (FitTensor, {"fw_t1": 3.0}, {"options": FitOptions(fw_t1=3.0)}, True),
+        (FitSpectrum, {"method": "s"}, {"method": "wl", "radial_order": 2}, True),
+        (FitSpectrum, {"method": "s"}, {"method": "s", "t1_points": 20}, False),
+        (FitModel, {}, {"lambda1": 1}, True),
+        (FitModel, {"method": "s"}, {"method": "l"}, False),
+    ],
+)
+def test_a_hash_holds_what_the_stage_uses(stage, first, second, same):
+    assert (digest(stage(**SCAN, **first)) == digest(stage(**SCAN, **second))) == same
+
+
+@pytest.mark.parametrize("method", [None, "joint", "s"])
+def test_the_tensor_and_the_spectra_read_no_option_that_their_hashes_lack(method, monkeypatch):
+    fitter, data, read = model(method=method or "joint"), tiny_scan((2, 2, 2)).data, set()
+    tensor = fitter.fit_tensor(data)
+    monkeypatch.setattr(
+        FitOptions,
+        "__getattribute__",
+        lambda self, name: read.add(name) or object.__getattribute__(self, name),
+    )
+    fitter.fit_spectrum(data, tensor=tensor) if method else fitter.fit_tensor(data)
+    # The order is worked out for every stage after the tensor, and the b = 0 spectrum has none.
+    read -= {"radial_order"} if method == "s" else set()
+    assert set() < read <= set(stage_options(METHODS.get(method), spectrum_only=True))
+
+
+def test_a_file_beside_the_series_or_named_by_a_hook_is_in_the_hash(loose):
+    script = save(loose / "step.sh", 'cp "$1" "$2"')
+    stage = RunHook(**SCAN, command="sh step.sh {input} {output}")
+    digests = {digest(stage)}
+    for path in (script, loose / "scan.bvec"):
+        save(path, path.read_text() + "\n")
+        digests.add(digest(stage))
+    assert len(digests) == 3
+
+
+def test_a_map_node_takes_several_series_and_methods(loose):
+    stage = FitModel(mask_file="mask.nii.gz")
+    node = MapNode(stage, ["series_file", "method"], "fits", base_dir=loose)
+    node.inputs.series_file, node.inputs.method = ["scan.nii.gz"] * 2, ["relax-adc", "relax-dti"]
+    titles = [store.load(path).metadata["Model"] for path in node.run().outputs.fit_file]
+    assert titles == ["Relax-ADC", "Relax-DTI"]
