@@ -82,6 +82,7 @@ class StudyRun:
             preload_numba()
             if self._settings.atlases != ():
                 preload_module("imaging.registration")
+                preload_module("datasets", "nilearn")
 
     def _finish(self, subject: SubjectPlan, source: SourceRun, outcome: Outcome) -> None:
         name, errors = source.plan.source.name, outcome.value or ()
