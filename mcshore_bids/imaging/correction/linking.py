@@ -20,8 +20,8 @@ _FEWEST_POINTS = 10
 def link(sampler: Sampler, poses: Array, group: Array, reference: Array) -> Array:
     """Return the transform by which the poses of `group` are off, relative to `reference`.
 
-    Both are Boolean (volumes,). An offset within doubt is not reported: the volumes' order in
-    time has then placed them better.
+    Both are Boolean (volumes,). An offset that is within doubt, or matches no better than none,
+    is not reported: the volumes' order in time has then placed them better.
 
     Parameters
     ----------
@@ -36,13 +36,16 @@ def link(sampler: Sampler, poses: Array, group: Array, reference: Array) -> Arra
         In scanner coordinates.
     """
     target, in_view = _mean(sampler, poses, reference)
-    offset = np.eye(4)
+    offset, misfits = np.eye(4), []
     for _ in range(_MOST_ROUNDS):
         moving, seen = _mean(sampler, poses @ offset, group)
-        step, variance = _local_step(sampler, moving[0], target, in_view & seen)
+        step, variance, misfit = _local_step(sampler, moving[0], target, in_view & seen)
+        misfits.append(misfit)
         offset = offset @ to_poses(step, sampler.centre)
         if np.linalg.norm(step) < _TOLERANCE:
             break
+    if not misfits[-1] < misfits[0]:
+        return np.eye(4)
     parameters = to_parameters(offset, sampler.centre)
     trust = 1 - (_DOUBT**2 + 4 * variance) / max(float(parameters @ parameters), 1e-9)
     return to_poses(max(trust, 0) * parameters, sampler.centre)
@@ -56,8 +59,11 @@ def _mean(sampler: Sampler, poses: Array, chosen: Array) -> tuple[Array, Array]:
 
 def _local_step(
     sampler: Sampler, values: Array, target: Array, in_view: Array
-) -> tuple[Array, float]:
-    """Take a Gauss–Newton step with a gain and an offset in each cell. Give its summed variance."""
+) -> tuple[Array, float, float]:
+    """Take a Gauss–Newton step with a gain and an offset in each cell.
+
+    Return it with its summed variance, and the share of the values that was unexplained before it.
+    """
     sizes = np.diff(sampler.cells, append=len(values))
 
     def summed(terms: Array) -> Array:
@@ -66,6 +72,7 @@ def _local_step(
     count = np.maximum(summed(in_view.astype(float)), 1)
     design = np.vstack([sampler.jacobian(target[1:]), target[:1], values]) * in_view
     design -= summed(design) / count * in_view
+    spread = np.sum(design[7] ** 2)
     gains = summed(design * design[6]) / np.maximum(summed(design[6] ** 2), 1e-60)
     design -= gains * design[6]
     scatter = np.sqrt(np.maximum(summed(design[7] ** 2) / count, 1e-60))
@@ -74,4 +81,5 @@ def _local_step(
     inverse = np.linalg.pinv(jacobian @ jacobian.T, hermitian=True)
     step = inverse @ (jacobian @ residual)
     scores = np.add.reduceat(jacobian * (residual - step @ jacobian), sampler.cells, axis=1)
-    return -step, float(np.sum((inverse @ scores) ** 2))
+    misfit = np.sum(design[7] ** 2) / spread if spread else 1.0
+    return -step, float(np.sum((inverse @ scores) ** 2)), float(misfit)

@@ -7,6 +7,7 @@ from nibabel.affines import voxel_sizes
 from scipy import ndimage
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.correction.guard import trusted_poses
 from mcshore_bids.imaging.correction.linking import link
 from mcshore_bids.imaging.correction.predictor import VolumePredictor, contrast_groups
 from mcshore_bids.imaging.correction.rigid import about_median, to_parameters, to_poses
@@ -50,7 +51,9 @@ def estimate_motion(series: Series, mask: Array, workers: Workers) -> Array:
     poses = np.tile(np.eye(4), (len(series.acquisition), 1, 1))
     poses = _refine(coarse, predictor, poses, _COARSE_TOLERANCE, workers)
     poses = _refine(fine, predictor, poses, _FINE_TOLERANCE, workers)
-    return _link_groups(fine, contrast_groups(series.acquisition), poses, mask)
+    ratios = _misfit_ratios(fine, predictor, poses, workers)
+    poses = _link_groups(fine, contrast_groups(series.acquisition), poses, mask)
+    return trusted_poses(poses, ratios, fine.points.T, np.arange(len(poses)))
 
 
 def _link_groups(sampler: Sampler, groups: Array, poses: Array, mask: Array) -> Array:
@@ -83,6 +86,36 @@ def _measure(
     sampler: Sampler, predictor: VolumePredictor, poses: Array, workers: Workers
 ) -> tuple[Array, Array, Array]:
     """Return each volume's step towards its prediction, its variance, and the steps' coupling."""
+    values, expected, weights, in_view = _compare(sampler, predictor, poses, workers)
+
+    def solve(volume: int) -> tuple[Array, float]:
+        return _gauss_newton(sampler, values[volume], expected[volume], weights * in_view[volume])
+
+    steps, variances = zip(*workers.map(solve, range(len(poses))), strict=True)
+    return np.array(steps), np.array(variances), _coupling(expected, weights, predictor)
+
+
+def _misfit_ratios(
+    sampler: Sampler, predictor: VolumePredictor, poses: Array, workers: Workers
+) -> Array:
+    """Return each volume's misfit to its prediction in its pose, over that without motion."""
+    values, expected, weights, in_view = _compare(sampler, predictor, poses, workers)
+
+    def ratio(volume: int) -> float:
+        still, seen = sampler.read(volume, np.eye(4))
+        images = np.array([expected[volume, 0], values[volume], still[0]], float)
+        images *= weights * (in_view[volume] & seen)
+        images /= np.maximum(np.linalg.norm(images, axis=1, keepdims=True), 1e-30)
+        moved, unmoved = 1.001 - np.maximum(images[1:] @ images[0], 0) ** 2
+        return float(moved / unmoved)
+
+    return np.array(workers.map(ratio, range(len(poses))))
+
+
+def _compare(
+    sampler: Sampler, predictor: VolumePredictor, poses: Array, workers: Workers
+) -> tuple[Array, Array, Array, Array]:
+    """Return the values, their predictions with gradients, the weights, and what is in view."""
     samples = np.empty((len(poses), 4, sampler.points.shape[1]), np.float32)
     in_view = np.empty((len(poses), sampler.points.shape[1]), bool)
 
@@ -94,13 +127,7 @@ def _measure(
     expected = _predict(samples, predictor)
     # A point that many volumes lack has no sound prediction.
     weights = _weights(samples[:, 0] - expected[:, 0], predictor) * (in_view.mean(axis=0) > 0.9)
-
-    def solve(volume: int) -> tuple[Array, float]:
-        own = weights * in_view[volume]
-        return _gauss_newton(sampler, samples[volume, 0], expected[volume], own)
-
-    steps, variances = zip(*workers.map(solve, range(len(poses))), strict=True)
-    return np.array(steps), np.array(variances), _coupling(expected, weights, predictor)
+    return samples[:, 0], expected, weights, in_view
 
 
 def _predict(samples: Array, predictor: VolumePredictor) -> Array:

@@ -26,6 +26,8 @@ _MISFIT = 0.02
 _ANISOTROPY = 0.15
 #: Above this b-value, in s/mm², free water has lost nine tenths of its signal.
 _FLUID_GONE = 750.0
+#: Other volumes whose weights add up to less than this predict nothing.
+_LEAST_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,12 @@ class VolumePredictor:
         """The inverse covariance (volumes, volumes), in units of the misfit."""
         return np.asarray(np.eye(len(self.basis)) - self.basis @ self.basis.T)
 
+    @cached_property
+    def alone(self) -> Array:
+        """True (volumes,) where no other volume tells anything, as of the only one at b = 0."""
+        shares = np.abs(self.precision) / np.diag(self.precision)[:, None]
+        return np.asarray(shares.sum(axis=1) - 1 < _LEAST_SHARE)
+
     def predict(self, values: Array) -> Array:
         """Return what the other volumes expect of each, for values (volumes, ...).
 
@@ -77,13 +85,15 @@ class VolumePredictor:
         Returns
         -------
         (volumes, ...)
-            No volume takes part in its own prediction.
+            No volume takes part in its own prediction. That of one that is `alone` is 0.
         """
         leverage = (self.basis**2).sum(axis=1).reshape(-1, *[1] * (values.ndim - 1))
         expected = np.tensordot(self.basis, np.tensordot(self.basis.T, values, 1), 1)
         expected -= values
         expected /= 1 - leverage
         expected += values
+        # What is left there is rounding error, which is a faint copy of the volume itself.
+        expected[self.alone] = 0
         return expected
 
 

@@ -6,14 +6,15 @@ import pytest
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from mcshore_bids.imaging.correction import mutual_information
+from mcshore_bids import Acquisition
+from mcshore_bids.imaging.correction import model_based, mutual_information
 from mcshore_bids.imaging.correction.model_based import estimate_motion
 from mcshore_bids.imaging.correction.motion import correct_motion
 from mcshore_bids.imaging.correction.mutual_information import registration_targets
 from mcshore_bids.imaging.correction.predictor import VolumePredictor
 from mcshore_bids.imaging.correction.rigid import about_median, displacement, grid_centre, to_poses
 from mcshore_bids.imaging.mask import brain_mask
-from mcshore_bids.imaging.series import Grid
+from mcshore_bids.imaging.series import Grid, Series
 from mcshore_bids.io.bids.discovery import find_sources
 from mcshore_bids.io.bids.reading import Overrides, load_series
 from mcshore_bids.parallel import Workers
@@ -110,6 +111,43 @@ def test_real_scans_stay_still_and_added_motion_is_found(test_data):
         error = errors(found, added @ own, grid, mask)
         assert error[1:].max() < 0.3
         assert error[0] < 1.5
+
+
+@pytest.mark.parametrize("digits", [2, 3, 4, 5, 6])
+def test_rounding_leaves_no_trace_of_a_lone_volume_in_its_prediction(digits):
+    bvecs = np.random.default_rng(digits).normal(size=(13, 3)).round(digits)
+    predictor = VolumePredictor.for_acquisition(Acquisition([0] + 12 * [1500], bvecs))
+    values = np.random.default_rng(0).uniform(0, 1, (13, 500)).astype(np.float32)
+    assert predictor.alone.tolist() == [True] + 12 * [False]
+    assert not predictor.predict(values)[0].any()
+
+
+@pytest.mark.parametrize("lowest", [12, 16])
+def test_part_of_a_still_brain_stays_put(test_data, lowest):
+    whole = load_series(find_sources(test_data / "bids-real", "wholebrain")[0], Overrides())
+    data = np.ascontiguousarray(whole.data[:, :, lowest:28])
+    grid = Grid(data.shape[:3], whole.grid.affine)
+    acquisition = whole.acquisition.replace(bvecs=whole.acquisition.bvecs.round(4))
+    mask = brain_mask(data, acquisition, grid.affine)
+    poses = estimate_motion(Series(data, grid, acquisition), mask, WORKERS)
+    assert errors(poses, np.eye(4), grid, mask).max() < 0.7
+
+
+@pytest.mark.parametrize(("shift", "cause"), [(60, "over 20 mm"), (4, "worse than no motion")])
+def test_a_wrong_pose_is_named_and_not_applied(brain, moving, monkeypatch, caplog, shift, cause):
+    few, find_path = part(moving, slice(32)), model_based.most_likely_path
+    wrong = int(np.argmax(few.data.mean(axis=(0, 1, 2))))
+
+    def astray(*arguments):
+        path = find_path(*arguments)
+        path[wrong, 0] = np.median(path[:, 0]) + shift
+        return path
+
+    monkeypatch.setattr(model_based, "most_likely_path", astray)
+    poses = estimate_motion(few, brain.mask, WORKERS)
+    np.testing.assert_array_equal(poses[wrong], np.eye(4))
+    assert f"in volume {wrong}:" in caplog.text
+    assert cause in caplog.text
 
 
 def test_a_prediction_is_the_regression_on_the_other_volumes():

@@ -1,0 +1,52 @@
+"""Refusing the poses that cannot be right."""
+
+import logging
+
+import numpy as np
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.correction.rigid import displacement
+
+logger = logging.getLogger(__name__)
+
+#: A brain in a head coil does not move further than this, in mm, as a root mean square.
+_FURTHEST = 20.0
+#: Noise alone makes one pose's misfit exceed another's by less than this factor.
+_WORSE = 1.1
+#: A pose that moves the brain by less than this, in mm, does no harm even if it is wrong.
+_HARMLESS = 0.5
+
+
+def trusted_poses(poses: Array, misfit_ratios: Array, points: Array, numbers: Array) -> Array:
+    """Replace by no motion, with a warning, each pose that is implausible or does not help.
+
+    Parameters
+    ----------
+    poses : (volumes, 4, 4)
+        Relative to the head's median pose.
+    misfit_ratios : (volumes,)
+        Each volume's misfit in its pose, over its misfit without motion.
+    points : (n, 3)
+        Of the brain, in scanner coordinates.
+    numbers : (volumes,)
+        By which the warning names the volumes.
+
+    Returns
+    -------
+    (volumes, 4, 4)
+    """
+    travel = displacement(poses, points)
+    implausible = ~(travel <= _FURTHEST)
+    worse = (misfit_ratios > _WORSE) & (travel > _HARMLESS) & ~implausible
+    for refused, cause in (
+        (implausible, f"is over {_FURTHEST:g} mm from the others"),
+        (worse, "matches worse than no motion"),
+    ):
+        if refused.any():
+            logger.warning(
+                "Motion was not corrected in volume %s: the pose found %s. Look at the "
+                "images, and leave out spoilt ones with --exclude-volumes.",
+                ", ".join(map(str, numbers[refused])),
+                cause,
+            )
+    return np.where((implausible | worse)[:, None, None], np.eye(4), poses)
