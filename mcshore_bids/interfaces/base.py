@@ -196,9 +196,9 @@ class Stage(SimpleInterface):
         """Store the inner state of a fit, for later stages."""
         return store.save(value, self.folder / f"{name}.joblib")
 
-    def save_series(self, series: Series, name: str) -> dict[str, Any]:
-        """Write a series, and return the outputs that name its files."""
-        files = save_series(self.named(f"{name}.nii"), series)
+    def save_series(self, series: Series, name: str, same_as: Path | None = None) -> dict[str, Any]:
+        """Write a series, or link to the image `same_as`, and return the outputs that name it."""
+        files = save_series(self.named(name), series, same_as=same_as, n_jobs=self.inputs.n_jobs)
         return dict(zip(SERIES_FIELDS, files.files, strict=True))
 
     def _run(self) -> dict[str, Any]:

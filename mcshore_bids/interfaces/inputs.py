@@ -20,7 +20,7 @@ from mcshore_bids.io.bids.reading import Overrides
 from mcshore_bids.io.bids.series_files import read_source, series_files
 from mcshore_bids.io.bids.source import Source
 from mcshore_bids.io.formats.atomic import write_image
-from mcshore_bids.io.formats.images import load_mask
+from mcshore_bids.io.formats.images import load_mask, read_header
 
 logger = logging.getLogger(__name__)
 
@@ -61,7 +61,9 @@ class LoadSeries(Stage):
         series = read_source(
             source, overrides, phase=inputs.phase or bool(phase), n_jobs=inputs.n_jobs
         )
-        return self.save_series(series, "loaded")
+        first, *others = source.images
+        whole = not others and read_header(first).volumes == len(series.acquisition)
+        return self.save_series(series, "loaded", first if whole else None)
 
 
 class _MaskInputs(SeriesInputs):

@@ -28,7 +28,8 @@ from mcshore_bids.interfaces.hooks import Hook, run_hook
 from mcshore_bids.io.bids import raw
 from mcshore_bids.io.bids.series_files import series_files, series_metadata
 from mcshore_bids.io.derivatives.naming import sibling
-from mcshore_bids.io.formats.atomic import write_tsv
+from mcshore_bids.io.formats.atomic import atomic_path, write_image, write_tsv
+from mcshore_bids.io.formats.nifti import copy_nifti
 
 _SHIFT, _TURN = "Shift of the head along {}", "Rotation about {}, through the middle of the image"
 _CONFOUNDS = {
@@ -165,15 +166,17 @@ class WritePreprocessed(Stage):
         series, destination = self.series(), self.destination
         if not series.steps:
             return {"written": []}
-        image = destination.write_image(
-            series.data,
-            series.grid,
-            "dwi",
-            desc="preproc",
-            description="The series as it was fitted.",
-            metadata={**series_metadata(series), "SkullStripped": False},
-            n_jobs=self.inputs.n_jobs,
+        image = destination.path("dwi", ".nii.gz", desc="preproc")
+        metadata = {**series_metadata(series), "SkullStripped": False}
+        destination.write_sidecar(
+            image, description="The series as it was fitted.", metadata=metadata
         )
+        source, n_jobs = Path(self.inputs.series_file), self.inputs.n_jobs
+        if source.suffix == ".nii":
+            with atomic_path(image) as partial:
+                copy_nifti(source, partial, n_jobs=n_jobs)
+        else:
+            write_image(image, series.data, series.grid, n_jobs=n_jobs)
         tables = raw.write_gradients(sibling(image, ""), series.acquisition, series.grid.affine)
         if confounds := self.path("confounds_file"):
             table = destination.write_table(

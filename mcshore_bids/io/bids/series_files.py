@@ -7,22 +7,25 @@ voxels in C order, which later stages map into memory. Without it they read the 
 import glob
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mcshore_bids.imaging.series import Series
-from mcshore_bids.io.bids.raw import timing_metadata, write_gradients
+from mcshore_bids.io.bids.raw import timing_metadata
 from mcshore_bids.io.bids.reading import Overrides, load_series
 from mcshore_bids.io.bids.sidecars import peek
 from mcshore_bids.io.bids.source import ImageFiles, Source
 from mcshore_bids.io.derivatives.naming import sibling
 from mcshore_bids.io.formats.atomic import atomic_path, write_image, write_json
-from mcshore_bids.io.formats.frames import fsl_to_scanner
+from mcshore_bids.io.formats.frames import fsl_to_scanner, scanner_to_fsl
 from mcshore_bids.io.formats.images import read_header, read_image, read_volumes
+from mcshore_bids.io.formats.nifti import is_gzipped
 from mcshore_bids.io.formats.text import read_json
 from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.parallel import Workers
 
 #: The fields of an input's sidecar that later stages need, beyond the timings.
 _PASSED_ON = ("PhaseEncodingDirection", "TotalReadoutTime", "EstimatedTotalReadoutTime")
@@ -68,15 +71,32 @@ def series_metadata(series: Series) -> dict[str, Any]:
     return {**timing_metadata(acquisition), **series.metadata, **known}
 
 
-def save_series(image: Path, series: Series) -> ImageFiles:
-    """Write a series as `image` with the files beside it, and its phase if it has one."""
-    write_image(image, series.data, series.grid)
-    write_gradients(sibling(image, ""), series.acquisition, series.grid.affine)
-    write_json(sibling(image, ".json"), series_metadata(series))
-    for stale in image.parent.glob(f".{glob.escape(image.name)}.*"):
+def save_series(
+    stem: Path, series: Series, *, same_as: Path | None = None, n_jobs: int = 1
+) -> ImageFiles:
+    """Write a series under a name without its extension, and its phase if it has one.
+
+    Parameters
+    ----------
+    stem, series
+    same_as
+        An image that holds these very voxels. It is linked to, which is faster than writing.
+    n_jobs
+        With two, the image and its copy are written at once.
+    """
+    image = Path(f"{stem}.nii" + ".gz" * bool(same_as and is_gzipped(same_as)))
+    for stale in stem.parent.glob(f".{glob.escape(stem.name)}.nii*"):
         stale.unlink()
-    with atomic_path(_private(image, "npy")) as partial:
-        np.save(partial, series.data)
+    copy = image.with_name(f".{image.name}.partial.npy")
+    jobs = [partial(_write_or_link, image, series, same_as), partial(np.save, copy, series.data)]
+    Workers(n_jobs).map(lambda job: job(), jobs)
+    copy.replace(_private(image, "npy"))
+    # With every digit: motion correction would carry a rounded direction into each map.
+    np.savetxt(f"{stem}.bval", [series.acquisition.bvals], "%.17g")
+    np.savetxt(
+        f"{stem}.bvec", scanner_to_fsl(series.acquisition.bvecs, series.grid.affine).T, "%.17g"
+    )
+    write_json(Path(f"{stem}.json"), series_metadata(series))
     if series.phase is not None:
         write_image(_private(image, "phase.nii"), series.phase, series.grid)
     return series_files(image)
@@ -97,6 +117,15 @@ def read_source(source: Source, overrides: Overrides, *, phase: bool, n_jobs: in
     sidecars = peek(source.scans[0])
     found = {name: sidecars and sidecars.find(name) for name in _PASSED_ON}
     return replace(series, metadata={name: f.value for name, f in found.items() if f})
+
+
+def _write_or_link(image: Path, series: Series, same_as: Path | None) -> None:
+    if same_as:
+        # Not every file system has links.
+        with suppress(OSError), atomic_path(image) as link:
+            link.symlink_to(same_as.absolute())
+            return
+    write_image(image, series.data, series.grid)
 
 
 def _read_own(files: ImageFiles, n_jobs: int) -> Series | None:

@@ -5,6 +5,7 @@ would hold the whole series in both orders and spend most of its time in zlib, s
 headers only and ISA-L does the compression.
 """
 
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -93,6 +94,12 @@ def write_nifti(path: Path, array: Array, grid: Grid, *, n_jobs: int = 1) -> Non
             copy_reversed(series[..., start : start + step], block)
             for volume in block:
                 file.write(volume.tobytes())
+
+
+def copy_nifti(source: Path, target: Path, *, n_jobs: int = 1) -> None:
+    """Copy an image byte for byte, compressed if the name of `target` ends in ``.gz``."""
+    with open_nifti(source) as original, _create(target, n_jobs) as copy:
+        shutil.copyfileobj(original, copy, 2**21)
 
 
 def _volumes_per_block(voxels: int) -> int:
