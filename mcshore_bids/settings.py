@@ -24,13 +24,14 @@ from mcshore_bids.tables import NOT_NEGATIVE, POSITIVE, invalid_options, option,
 #: What ``--preproc`` can name, in the order in which they run.
 PREPROC_STEPS = tuple(name for name in STEPS if name != HOOK)
 ATLASES = ("JHU", "tissue")
+OUTPUT_SPACES = ("MNI152NLin2009aSym", "MNI152NLin6Asym")
 
 _PREFIXES = {"participant_labels": "sub-", "session_labels": "ses-"}
 _KIND_NAMES = {bool: "true or false", int: "a whole number", float: "a number"}
 
 _input = partial(option, group="input")
 _series = partial(option, group="acquisition and preprocessing", stage="series")
-_regions = partial(option, group="regions")
+_regions = partial(option, group="regions and groups")
 _resource = partial(option, None, group="resources")
 _call = partial(option, False, stage="call")
 
@@ -118,8 +119,19 @@ class Settings:
     atlas_labels: Path | None = _regions(
         None, "your own label image in MNI space", "FILE", stage="regions"
     )
+    output_spaces: tuple[str, ...] = _regions(
+        (),
+        "any of %(choices)s: also write the scalar maps there, or at the group level analyse them "
+        "voxel by voxel",
+        "SPACE",
+        stage="spaces",
+        choices=OUTPUT_SPACES,
+    )
     group_by: str | None = _regions(
-        None, "column of participants.tsv by which the group report is split", "COLUMN"
+        None, "column of participants.tsv to test: groups, or numbers for a slope", "COLUMN"
+    )
+    covariates: tuple[str, ...] = _regions(
+        (), "columns to adjust that test for; also mean_fd and relative_residual", "COLUMN"
     )
 
     nprocs: int | None = _resource(
@@ -242,7 +254,7 @@ def flags_of(key: str) -> tuple[str, ...]:
 #: The settings that change results.
 SERIES_KEYS, FIT_KEYS = keys_of("series", "preproc"), keys_of("tensor", "fit")
 REGION_KEYS = keys_of("regions")
-RESULT_KEYS = (*SERIES_KEYS, "methods", *FIT_KEYS, *REGION_KEYS)
+RESULT_KEYS = (*SERIES_KEYS, "methods", *FIT_KEYS, *REGION_KEYS, *keys_of("spaces"))
 _UNSAVED = ("analysis_level", *keys_of("call"))
 
 

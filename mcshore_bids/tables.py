@@ -36,7 +36,7 @@ class Option:
     help: str
     metavar: str | None = None
     group: str = "other"
-    stage: Literal["series", "preproc", "tensor", "fit", "regions", "call"] | None = None
+    stage: Literal["series", "preproc", "tensor", "fit", "regions", "spaces", "call"] | None = None
     flags: tuple[str, ...] = ()
     choices: Collection[Any] = ()
     limits: tuple[float, float] | None = None

@@ -94,6 +94,7 @@ class SourcePlan:
             f"preprocessing: {', '.join(steps) or 'none'}",
             f"models: tensor, {', '.join(method.title for method in self.methods.values())}",
             f"atlases: {', '.join([*atlases, *labels]) or 'none'}",
+            *(f"also in space: {space}" for space in settings.output_spaces),
             f"memory: about {self.memory_mb} MB",
             f"output: {self.destination().path('*', '')}",
         ]

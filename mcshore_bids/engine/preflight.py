@@ -49,11 +49,14 @@ def warn_of_unused_options(options: FitOptions, methods: Collection[Method]) -> 
 def note_other_level(settings: Settings) -> None:
     """Name the settings that belong to the other level. One set of options may serve both."""
     if settings.analysis_level == "participant" and not settings.reports_only:
-        if settings.group_by:
-            logger.info("--group-by applies to the group level alone.")
+        for key in ("group_by", "covariates"):
+            if getattr(settings, key):
+                logger.info("%s applies to the group level alone.", _flags([key]))
         return
     default, given = Settings().to_dict(RESULT_KEYS), settings.to_dict(RESULT_KEYS)
     keys = [key for key, value in given.items() if value != default.get(key)]
+    if not settings.reports_only:
+        keys = [key for key in keys if key not in ("output_spaces", "random_seed")]
     keys += ["write_graph"] * settings.write_graph
     if keys:
         logger.info("This call fits nothing, so it does not use %s.", _flags(keys))

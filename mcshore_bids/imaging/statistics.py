@@ -15,6 +15,30 @@ _OUTLIER_SCORE = 3.5
 _MAD_TO_SD = 1.4826
 
 
+def is_summarised(param: str) -> bool:
+    """Return whether the scalar maps with this ``param-`` entity enter regions and templates."""
+    return param not in MAPS or MAPS[param].role != "detail"
+
+
+def usable_voxels(values: Array, flags: Array | int, param: str, compartment: str | None) -> Array:
+    """Find the voxels of a map that statistics may use.
+
+    Parameters
+    ----------
+    values, flags : (...)
+        A scalar map, and the ``flags`` map of its model or 0.
+    param, compartment
+        The map's ``param-`` and ``desc-`` entities.
+
+    Returns
+    -------
+    (...) bool
+        True where the value is finite and no flag disqualifies it.
+    """
+    bits = np.asarray(flags, int) & int(disqualifying(param, compartment))
+    return np.asarray(np.isfinite(values) & (bits == 0))
+
+
 def region_statistics(
     maps: Mapping[tuple[str, str | None], Array], mask: Array, segmentation: Segmentation
 ) -> Iterator[dict[str, Any]]:
@@ -42,9 +66,9 @@ def region_statistics(
         roi: np.flatnonzero(np.isin(labels, own)) for roi, own in segmentation.regions.items()
     }
     for (param, compartment), values in maps.items():
-        if values.ndim > 1 or (param in MAPS and MAPS[param].role == "detail"):
+        if values.ndim > 1 or not is_summarised(param):
             continue
-        usable = np.isfinite(values) & (flags & int(disqualifying(param, compartment)) == 0)
+        usable = usable_voxels(values, flags, param, compartment)
         for roi, voxels in members.items():
             used, size = values[voxels[usable[voxels]]], segmentation.sizes[roi]
             yield {

@@ -11,5 +11,6 @@ from mcshore_bids.interfaces.model import ComputeIndices, FitModel, FitSpectrum,
 from mcshore_bids.interfaces.outputs import WriteMaps, WriteMask
 from mcshore_bids.interfaces.preproc import CorrectMotion, Denoise, RunHook, WritePreprocessed
 from mcshore_bids.interfaces.registration import Register, WarpAtlases
+from mcshore_bids.interfaces.spaces import ResampleMaps
 from mcshore_bids.interfaces.statistics import FitQuality, RegionStatistics
 from mcshore_bids.interfaces.topup import CorrectDistortion

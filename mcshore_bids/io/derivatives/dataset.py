@@ -179,7 +179,7 @@ def remove_stale_files(record: Record) -> None:
             for extension in (".nii.gz", ".tsv", ".bval", ".bvec", ".json"):
                 sibling(sidecar, extension).unlink(missing_ok=True)
             removed += 1
-    for start in ("model-", "desc-", "seg-", "from-", "dwiref.", "record."):
+    for start in ("model-", "desc-", "seg-", "from-", "space-", "dwiref.", "record."):
         for partial in folder.glob(f".partial-*-{record.stem}_{start}*"):
             partial.unlink(missing_ok=True)
     if removed:
