@@ -1,31 +1,33 @@
-"""The group level: two tables and a report, from the participants' outputs."""
+"""The group level: its tables, its maps and its report, from the participants' outputs."""
 
 import logging
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from mcshore_bids import __version__
 from mcshore_bids.errors import InputError
 from mcshore_bids.group import tables as group
+from mcshore_bids.group.design import Design, DesignError, build_design, one_spelling
+from mcshore_bids.group.maps import write_maps
+from mcshore_bids.group.permutation import PERMUTATIONS
+from mcshore_bids.group.regions import compare_confounds, compare_regions
+from mcshore_bids.group.tables import abridged
 from mcshore_bids.interfaces.account import collect_notices
 from mcshore_bids.io.bids.participants import KEY, read_participants
-from mcshore_bids.io.derivatives.columns import QC_COLUMNS, ROI_COLUMNS, describe_columns
+from mcshore_bids.io.derivatives import columns
+from mcshore_bids.io.derivatives.group import GroupFolder
 from mcshore_bids.io.derivatives.record import Notice, Record, record_paths
-from mcshore_bids.io.derivatives.version import FORMAT_VERSION
-from mcshore_bids.io.formats import atomic
+from mcshore_bids.io.formats.text import MISSING
+from mcshore_bids.parallel import Workers
 from mcshore_bids.reports.group import write_group_report
 from mcshore_bids.settings import Settings
 
 logger = logging.getLogger(__name__)
 
-_NAMES_SHOWN = 10
-
 
 def run_group(settings: Settings) -> None:
-    """Write the group's tables and its report.
+    """Write the group's tables, its maps and its report.
 
     Parameters
     ----------
@@ -38,39 +40,34 @@ def run_group(settings: Settings) -> None:
 
 
 def write_group_tables(settings: Settings) -> None:
-    """Write the table of regions and the table of quality. The raw images need not exist.
+    """Write all that lies in ``group/``: tables and, if asked for, maps. No raw image is read.
 
     Parameters
     ----------
     settings
         `output_dir` holds the participant level; `bids_dir` may hold ``participants.tsv``.
     """
+    folder = GroupFolder(settings.output_dir)
+    scans, regions, subjects, confounds = _gather(settings, folder)
+    _check_columns(settings, subjects)
+    folder.remove_analyses()
+    design = _compare(settings, folder, scans, regions, subjects, confounds)
+    if not settings.output_spaces:
+        return
     notices: list[Notice] = []
     with collect_notices(notices):
-        scans, unfinished = _read_scans(settings)
-        known = {*_subject_folders(settings.bids_dir), *_subject_folders(settings.output_dir)}
-        participants = _read_participants(settings, known, scans)
-        expected = {f"sub-{label}" for label in settings.participant_labels or known}
-        if not settings.participant_labels:
-            expected.update(participants.index)
-        missing = sorted(expected - _participants(scans))
-        _warn(scans, missing)
-        regions, names = group.join_participants(group.region_table(scans), participants)
-    listed = {row[KEY] for row in unfinished}
-    absent = [{KEY: name, "source": name} for name in missing if name not in listed]
-    _write(
-        settings.output_dir / "group" / "group_desc-rois_stats.tsv",
-        regions,
-        "Statistics of each map in each region of each scan, with participants.tsv.",
-        {**describe_columns(ROI_COLUMNS), "ParticipantColumns": names},
-    )
-    warnings = [notice.text for notice in notices if notice.level == "warning"]
-    _write(
-        settings.output_dir / "group" / "group_desc-qc_stats.tsv",
-        group.quality_table(scans, [*unfinished, *absent]),
-        "Measures of quality for each scan and model.",
-        {**describe_columns(QC_COLUMNS), "MissingParticipants": missing, "Warnings": warnings},
-    )
+        table = write_maps(
+            folder,
+            [scan.record for scan in scans],
+            settings.output_spaces,
+            design,
+            seed=settings.fit.random_seed,
+            scratch=settings.work_dir or folder.path,
+            workers=Workers(settings.cores, progress=True),
+        )
+    description = "The group's maps, each with the peak of its test."
+    keys = {"Spaces": settings.output_spaces, "Permutations": PERMUTATIONS}
+    folder.write_table("voxels", table, description, columns.VOXEL_COLUMNS, notices, **keys)
 
 
 def chosen_records(settings: Settings) -> Iterator[tuple[Path, str, dict[str, str]]]:
@@ -96,6 +93,86 @@ def chosen_records(settings: Settings) -> Iterator[tuple[Path, str, dict[str, st
         entities = dict(part.partition("-")[::2] for part in stem.split("_"))
         if not settings.session_labels or entities.get("ses") in settings.session_labels:
             yield path, stem, entities
+
+
+def _gather(
+    settings: Settings, folder: GroupFolder
+) -> tuple[list[group.SeriesResults], pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """Write the two stacked tables. Return the scans, regions, subjects' columns and confounds."""
+    notices: list[Notice] = []
+    with collect_notices(notices):
+        scans, unfinished = _read_scans(settings)
+        known = {*_subject_folders(settings.bids_dir), *_subject_folders(settings.output_dir)}
+        participants = _read_participants(settings, known, scans)
+        expected = {f"sub-{label}" for label in settings.participant_labels or known}
+        if not settings.participant_labels:
+            expected.update(participants.index)
+        missing = sorted(expected - _participants(scans))
+        _warn(scans, missing)
+        regions = group.region_table(scans)
+        joined, names = group.join_participants(regions, participants)
+    description = "Statistics of each map in each region of each scan, with participants.tsv."
+    folder.write_table("rois", joined, description, columns.ROI_COLUMNS, ParticipantColumns=names)
+    listed = {row[KEY] for row in unfinished}
+    absent = [{KEY: name, "source": name} for name in missing if name not in listed]
+    quality = group.quality_table(scans, [*unfinished, *absent])
+    description = "Measures of quality for each scan and model."
+    folder.write_table(
+        "qc", quality, description, columns.QC_COLUMNS, notices, MissingParticipants=missing
+    )
+    confounds = group.subject_confounds(quality)
+    return scans, regions, participants.reindex(confounds.index, fill_value=MISSING), confounds
+
+
+def _check_columns(settings: Settings, subjects: pd.DataFrame) -> None:
+    for flag, names, choices in (
+        ("--group-by", [settings.group_by], [*subjects]),
+        ("--covariates", settings.covariates, [*dict.fromkeys([*subjects, *columns.CONFOUNDS])]),
+    ):
+        if absent := [repr(name) for name in names if name and name not in choices]:
+            cause = f"there is no column {', '.join(absent)} for {flag}"
+            remedy = f"Choose from: {', '.join(choices)}." if choices else "Add one."
+            raise InputError(settings.bids_dir / "participants.tsv", cause, remedy)
+
+
+def _compare(
+    settings: Settings,
+    folder: GroupFolder,
+    scans: Sequence[group.SeriesResults],
+    regions: pd.DataFrame,
+    subjects: pd.DataFrame,
+    confounds: pd.DataFrame,
+) -> Design | None:
+    """Write the comparison. If there can be none, it has no rows and its sidecar says why."""
+    if not settings.group_by:
+        if settings.covariates:
+            logger.warning("--covariates has no effect without --group-by.")
+        return None
+    notices: list[Notice] = []
+    table, design, keys = pd.DataFrame(columns=[*columns.COMPARISON_COLUMNS]), None, {}
+    with collect_notices(notices):
+        if len(scans) > len(subjects):
+            logger.info("Each subject counts once: its several scans were averaged.")
+        try:
+            measured = confounds.astype(object).fillna(MISSING).astype(str)
+            design = build_design(
+                subjects.combine_first(measured), settings.group_by, settings.covariates
+            )
+        except DesignError as error:
+            logger.warning("Nothing was compared: %s.", error)
+        else:
+            tests = compare_confounds(confounds, design).rename_axis("measure").reset_index()
+            table = compare_regions(regions, design)
+            used = confounds.loc[design.values.index].assign(value=design.values)
+            keys = design.describe() | {
+                "Subjects": used.to_dict("index"),
+                "Confounds": tests.to_dict("records"),
+            }
+    description = "A linear model of each map's median in each region, with one value a subject."
+    folder.write_table(
+        "comparison", table, description, columns.COMPARISON_COLUMNS, notices, **keys
+    )
+    return design
 
 
 def _read_scans(settings: Settings) -> tuple[list[group.SeriesResults], list[dict[str, str]]]:
@@ -125,31 +202,23 @@ def _read_participants(
     if path.exists() or path.is_symlink():
         table = read_participants(path, known)
         if unlisted := sorted(_participants(scans) - set(table.index)):
-            logger.warning("participants.tsv has no row for %s; n/a is used.", _listed(unlisted))
+            logger.warning("participants.tsv has no row for %s; n/a is used.", abridged(unlisted))
     else:
         table = pd.DataFrame(index=pd.Index([], dtype=str))
-    if settings.group_by and settings.group_by not in table:
-        cause = f"there is no column {settings.group_by!r} for --group-by"
-        choices = f"Choose from: {', '.join(table)}." if len(table.columns) else "Add one."
-        raise InputError(path, cause, choices)
+    used = [name for name in table if name in {settings.group_by, *settings.covariates}]
+    for name in used:
+        table[name] = one_spelling(table[name])
     return table
 
 
 def _warn(scans: Sequence[group.SeriesResults], missing: Sequence[str]) -> None:
     if missing:
-        logger.warning("Missing from the group, with no finished outputs: %s.", _listed(missing))
+        logger.warning("Missing from the group, with no finished outputs: %s.", abridged(missing))
     if bare := [scan.record.stem for scan in scans if scan.regions is None]:
-        logger.warning("No atlas was applied to %s, so they have no regions.", _listed(bare))
+        logger.warning("No atlas was applied to %s, so they have no regions.", abridged(bare))
     for name, users in group.differing_settings(scans).items():
-        values = "; ".join(f"{value} for {_listed(stems)}" for value, stems in users.items())
+        values = "; ".join(f"{value} for {abridged(stems)}" for value, stems in users.items())
         logger.warning("Scans were fitted with different settings. %s is %s.", name, values)
-
-
-def _write(path: Path, table: pd.DataFrame, description: str, keys: Mapping[str, Any]) -> None:
-    versions = {"PipelineVersion": __version__, "FormatVersion": FORMAT_VERSION}
-    sidecar = {"Description": description, **keys, **versions}
-    atomic.write_json(path.with_suffix(".json"), sidecar)
-    atomic.write_tsv(path, table)
 
 
 def _subject_folders(root: Path) -> list[str]:
@@ -158,8 +227,3 @@ def _subject_folders(root: Path) -> list[str]:
 
 def _participants(scans: Sequence[group.SeriesResults]) -> set[str]:
     return {group.identify(scan.record.entities)[KEY] for scan in scans}
-
-
-def _listed(names: Sequence[str]) -> str:
-    more = len(names) - _NAMES_SHOWN
-    return ", ".join(names[:_NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")

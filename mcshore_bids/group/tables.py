@@ -20,6 +20,7 @@ from mcshore_bids.io.formats.text import MISSING, check_file, read_json
 
 logger = logging.getLogger(__name__)
 
+_NAMES_SHOWN = 10
 _ENTITY_COLUMNS = {
     "ses": "session",
     "acq": "acquisition",
@@ -83,14 +84,18 @@ class SeriesResults:
             for path in record.paths
             if path.name.endswith("_dseg.json")
         }
+        transforms = [read_json(p) for p in record.paths if p.name.endswith("_xfm.json")]
+        registrations = [*atlases.values(), *transforms]
         quality = _read(fit, FIT_COLUMNS).assign(
             **_motion(record),
             registration_score=min(
-                (sidecar["RegistrationScore"] for sidecar in atlases.values()), default=np.nan
+                (sidecar["RegistrationScore"] for sidecar in registrations), default=np.nan
             ),
-            poorly_registered=any(sidecar["RegistrationPoor"] for sidecar in atlases.values()),
+            poorly_registered=any(sidecar["RegistrationPoor"] for sidecar in registrations),
         )
         settings = {"version": record.version, **record.settings, **_fitted_settings(record)}
+        # Further copies of a map do not change it.
+        settings.pop("output_spaces", None)
         settings |= {f"template of the {name} atlas": s["Template"] for name, s in atlases.items()}
         return cls(record, _read(regions, ROI_COLUMNS) if regions else None, quality, settings)
 
@@ -210,11 +215,37 @@ def differing_settings(scans: Sequence[SeriesResults]) -> dict[str, dict[str, li
         users = defaultdict(list)
         for scan in scans:
             value = scan.settings.get(name)
-            text = "not set" if value is None else json.dumps(value, ensure_ascii=False)
+            text = "not set" if value in (None, []) else json.dumps(value, ensure_ascii=False)
             users[text].append(scan.record.stem)
         if len(users) > 1:
             differing[name] = dict(users)
     return differing
+
+
+def subject_confounds(quality: pd.DataFrame) -> pd.DataFrame:
+    """Average motion and noise over each subject's scans.
+
+    Parameters
+    ----------
+    quality
+        From `quality_table`.
+
+    Returns
+    -------
+    DataFrame
+        `CONFOUNDS` by ``participant_id``. Residuals depend on the model, so all are those of the
+        one that most scans have.
+    """
+    done = quality[quality["status"] == "complete"]
+    rows = done[done["model"] == done["model"].value_counts(sort=False).idxmax()]
+    motion = done.drop_duplicates("source").groupby(KEY)[["mean_fd"]].mean()
+    return motion.join(rows.groupby(KEY)["relative_residual"].mean())
+
+
+def abridged(names: Collection[str]) -> str:
+    """Join the first ten names for a message, and count the rest."""
+    more = len(names) - _NAMES_SHOWN
+    return ", ".join([*names][:_NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")
 
 
 def _read(path: Path, columns: Collection[str]) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """Figures of the regional statistics, for one series and for a group."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -48,10 +48,29 @@ def headline_rows(table: pd.DataFrame) -> pd.DataFrame:
     """
     table = table[table["metric"].isin(_METRICS)]
     sizes = table[table["atlas"] == "custom"].groupby("roi")["n_voxels"].mean()
-    known = [*(("JHU", name) for name in _PAPER_REGIONS), ("tissue", "WM"), ("tissue", "GM")]
-    names = {key: key[1] for key in known}
-    for roi in sizes.nlargest(_MOST_CUSTOM_REGIONS).index:
-        names["custom", roi] = f"{roi} (custom)" if roi in names.values() else roi
+    largest = sizes.nlargest(_MOST_CUSTOM_REGIONS).index
+    return in_regions(table, [("custom", roi) for roi in largest])
+
+
+def in_regions(table: pd.DataFrame, further: Iterable[tuple[str, str]]) -> pd.DataFrame:
+    """Keep the rows of the paper's regions, of the tissues, and of some more.
+
+    Parameters
+    ----------
+    table
+        With the columns ``atlas`` and ``roi``.
+    further
+        Pairs of those.
+
+    Returns
+    -------
+    DataFrame
+        The rows, with their names in an ordered categorical column ``region``.
+    """
+    usual = [*(("JHU", name) for name in _PAPER_REGIONS), ("tissue", "WM"), ("tissue", "GM")]
+    names: dict[tuple[str, str], str] = {}
+    for atlas, roi in dict.fromkeys([*usual, *further]):
+        names[atlas, roi] = f"{roi} ({atlas})" if roi in names.values() else roi
     keys = zip(table["atlas"], table["roi"], strict=True)
     region = pd.Categorical([names.get(key) for key in keys], list(names.values()), ordered=True)
     return table.assign(region=region.remove_unused_categories()).dropna(subset="region")
@@ -95,7 +114,7 @@ def draw_boxes(rows: pd.DataFrame) -> Figure:
         A panel for each metric.
     """
     metrics = [metric for metric in _METRICS if metric in set(rows["metric"])]
-    figure, panels = _grid(len(metrics), rows["region"], columns=4, row_height=0.26)
+    figure, panels = region_panels(len(metrics), rows["region"], columns=4, row_height=0.26)
     for axes, metric in zip(panels, metrics, strict=True):
         mine = rows[rows["metric"] == metric]
         scale, units = scaled_units(metric, mine["q3"].max())
@@ -138,7 +157,7 @@ def draw_group(rows: pd.DataFrame, colours: dict[str, str]) -> Figure:
     """
     maps = list(by_map(rows))
     height = 0.14 + 0.08 * len(colours)
-    figure, panels = _grid(len(maps), rows["region"], columns=4, row_height=height)
+    figure, panels = region_panels(len(maps), rows["region"], columns=4, row_height=height)
     spread, first = 0.5 / len(colours), dict[str, Axes]()
     for axes, (metric, compartment, mine) in zip(panels, maps, strict=True):
         scale, units = scaled_units(metric, rows.loc[rows["metric"] == metric, "median"].max())
@@ -164,10 +183,25 @@ def _offsets(count: int) -> list[float]:
     return [0.76 * ((place + 0.5) / count - 0.5) for place in range(count)]
 
 
-def _grid(
+def region_panels(
     count: int, regions: pd.Series, *, columns: int, row_height: float
 ) -> tuple[Figure, list[Axes]]:
-    """Return `count` panels with the regions down their side."""
+    """Lay out panels with the regions down their side.
+
+    Parameters
+    ----------
+    count, columns
+        Of panels, in all and in a row.
+    regions
+        Categorical. Its categories stand at y = 0, 1, ..., from the top.
+    row_height
+        Of a region, in inches.
+
+    Returns
+    -------
+    figure : Figure
+    panels : list of Axes
+    """
     names = [
         name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 10]}…{name[-9:]}"
         for name in regions.cat.categories

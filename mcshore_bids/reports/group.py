@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from mcshore_bids.errors import InputError
+from mcshore_bids.io.derivatives.group import GroupFolder
 from mcshore_bids.io.derivatives.record import Record
 from mcshore_bids.io.formats.text import MISSING
 from mcshore_bids.model.methods import methods_by_label
 from mcshore_bids.reports import boxes
+from mcshore_bids.reports.findings import Findings
 from mcshore_bids.reports.methods import describe_methods
 from mcshore_bids.reports.outputs import read_sidecar, read_tsv
 from mcshore_bids.reports.page import Cell, Section, Table, number, readable_records, write_page
@@ -32,7 +34,7 @@ _MOST_LEVELS, _BINS = 7, 3
 
 
 def write_group_report(output_dir: Path, *, group_by: str | None = None) -> Path:
-    """Write ``group.html`` from the two tables in ``group/``.
+    """Write ``group.html`` from the files in ``group/``.
 
     Parameters
     ----------
@@ -46,10 +48,13 @@ def write_group_report(output_dir: Path, *, group_by: str | None = None) -> Path
     Path
         The page.
     """
-    qc_file, regions_file = (output_dir / f"group/group_desc-{n}_stats.tsv" for n in ("qc", "rois"))
+    folder = GroupFolder(output_dir)
+    qc_file, regions_file = folder.table("qc"), folder.table("rois")
     qc = read_tsv(qc_file, numeric=tuple(_QC_COLUMNS))
     columns = read_sidecar(regions_file)["ParticipantColumns"]
     regions = read_tsv(regions_file, numeric=boxes.STATISTICS)
+    findings = Findings(folder)
+    group_by = group_by or findings.group_by
     if group_by and group_by not in columns and group_by not in regions:
         cause = f"there is no column {group_by!r} for --group-by"
         raise InputError(regions_file, cause, "Check the name, or run without --reports-only.")
@@ -65,7 +70,8 @@ def write_group_report(output_dir: Path, *, group_by: str | None = None) -> Path
     )
     quality.add_table("Each series and method", caption, _qc_table, qc, records, output_dir)
     models = {name: rows[rows["model"] == name] for name in _TITLES if name in set(rows["model"])}
-    warnings = list(read_sidecar(qc_file)["Warnings"])
+    sidecars = [read_sidecar(qc_file), *findings.sidecars]
+    warnings = [text for sidecar in sidecars for text in sidecar["Warnings"]]
     if not models:
         warnings.append("No subject has regional statistics, so there are no indices to compare.")
     return write_page(
@@ -74,12 +80,15 @@ def write_group_report(output_dir: Path, *, group_by: str | None = None) -> Path
         title="Group report",
         facts=_facts(qc),
         warnings=warnings,
+        notices=[text for sidecar in sidecars for text in sidecar.get("Notices", ())],
+        findings=findings.section(_TITLES, colours),
+        verdicts=findings.verdicts(),
         quality=quality,
         group_by=group_by,
         colours=colours,
         counts=[mine.groupby("level")["participant_id"].nunique() for mine in models.values()],
         models=[_model_section(name, mine, colours, group_by) for name, mine in models.items()],
-        methods=describe_methods(records),
+        methods=describe_methods(records, folder),
     )
 
 

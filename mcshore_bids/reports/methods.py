@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from mcshore_bids.io.derivatives.group import GroupFolder
 from mcshore_bids.io.derivatives.record import Record
 from mcshore_bids.io.formats.atomic import write_text
 from mcshore_bids.reports.model_text import describe_models, listed
 from mcshore_bids.reports.outputs import Outputs, read_sidecar, read_tsv
 from mcshore_bids.reports.page import attempt, readable_records
 from mcshore_bids.reports.references import Reference, cite, cited_in, spell_citations
+from mcshore_bids.settings import OUTPUT_SPACES
 from mcshore_bids.steps import STEPS
 
 _MOST_SHELLS = 8
@@ -26,6 +28,7 @@ _ATLASES = {
     "tissue": "white and grey matter (probability above 0.5 in the MNI152 maps)",
     "custom": "the study's own labels in MNI space",
 }
+_RESAMPLED = "space at 2 mm by trilinear interpolation among unflagged voxels, without smoothing."
 _TEMPLATES = {
     "JHU FA": "FA was registered to the JHU FA template",
     "MNI152 T1": "A T1-like image made from the tensor maps was registered to the MNI152 "
@@ -46,22 +49,23 @@ class MethodsText:
         return cited_in(" ".join(self.paragraphs))
 
 
-def describe_methods(records: Iterable[Record]) -> MethodsText:
-    """Describe the complete ones among some records."""
+def describe_methods(records: Iterable[Record], group: GroupFolder | None = None) -> MethodsText:
+    """Describe the complete ones among some records, and then any tests in `group`."""
     text = MethodsText({}, [])
+    tests = spell_citations("".join(_group_tests(group))) if group else ""
     for record in filter(lambda record: record.complete, records):
         what = f"The methods text of {record.stem}"
         paragraph, problem = attempt(what, partial(_paragraph, Outputs(record)))
         if problem:
             text.problems.append(f"{what} could not be made. {problem}")
         else:
-            text.paragraphs.setdefault(paragraph, []).append(record.stem)
+            text.paragraphs.setdefault(paragraph + tests, []).append(record.stem)
     return text
 
 
 def write_citation(output_dir: Path) -> list[Path]:
     """Write ``logs/CITATION.md`` and ``.bib`` for all complete results in a folder, if any."""
-    text = describe_methods(readable_records(output_dir)[0])
+    text = describe_methods(readable_records(output_dir)[0], GroupFolder(output_dir))
     if not text.paragraphs:
         return []
     blocks = ["# Methods"]
@@ -130,4 +134,26 @@ def _regions(outputs: Outputs) -> Iterator[str]:
             "Registration was affine and then symmetric diffeomorphic with cross-correlation "
             f"{cite('avants2008')}, and labels were brought to the native grid by nearest "
             "neighbour. Regional statistics leave out voxels whose fit was flagged."
+        )
+    files = " ".join(outputs.record.files)
+    if spaces := [space for space in OUTPUT_SPACES if f"_space-{space}_" in files]:
+        yield f"The scalar maps were taken to {listed(spaces)} {_RESAMPLED}"
+
+
+def _group_tests(group: GroupFolder) -> Iterator[str]:
+    model, voxels = (group.sidecar(desc) for desc in ("comparison", "voxels"))
+    if "Contrasts" not in model:
+        return
+    adjusted = f" with {listed(model['Covariates'])} as covariates" if model["Covariates"] else ""
+    yield (
+        f" After averaging each subject's scans, the effect of {model['GroupBy']} was tested in "
+        f"{len(model['Subjects'])} subjects by a linear model{adjusted}. Tests of regional medians "
+        "were corrected for the false discovery rate over all maps and regions "
+        f"{cite('benjamini1995')}."
+    )
+    if voxels:
+        yield (
+            f" For voxelwise tests the maps were taken to {listed(voxels['Spaces'])} {_RESAMPLED} "
+            "Family-wise error within each map was controlled by the maximum |t| of "
+            f"{voxels['Permutations']} Freedman-Lane permutations {cite('winkler2014')}."
         )

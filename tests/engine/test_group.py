@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from mcshore_bids.cli.app import main
 from mcshore_bids.engine.group import write_group_tables
@@ -23,6 +24,7 @@ class Study:
 
     def add(self, sub, *, entities=None, regions=True, fd=0.2, score=0.8, tau=0.03, **record):
         fitted = {"DiffusionTime": tau, "EchoTimesFitted": record.pop("echoes", [0.08])}
+        median = record.pop("median", 1)
         place = Destination(self.output, {"sub": sub, **(entities or {})})
 
         def table(rows, suffix, **more):
@@ -36,10 +38,18 @@ class Study:
             place.write_sidecar(rmse, description="", metadata=fitted),
         ]
         if regions:
-            row = dict.fromkeys(ROI_COLUMNS, 1) | {"model": "mcshore", "mean": -1.5e-5}
+            row = dict.fromkeys(ROI_COLUMNS, 1) | {
+                "model": "mcshore",
+                "metric": "fwf",
+                "mean": -1.5e-5,
+            }
+            rows = [
+                row | {"roi": "GCC", "median": median},
+                row | {"roi": "NA", "median": int(sub) % 3},
+            ]
             sidecar = {"Template": "T", "RegistrationScore": score, "RegistrationPoor": score < 0.6}
             written += [
-                table([row | {"roi": roi} for roi in ("GCC", "NA")], "stats", desc="rois"),
+                table(rows, "stats", desc="rois"),
                 table({"index": [1]}, "dseg", seg="JHU", metadata=sidecar),
             ]
         record = {"status": "complete", "models": {"mcshore": ""}, **record}
@@ -197,3 +207,69 @@ def test_wrong_calls(study):
         study.run("participant_id\tage\nsub-01\t30\n", group_by="group")
     with pytest.raises(InputError, match="no finished participant"):
         study.run(participant_labels=("09",))
+
+
+@pytest.fixture
+def cohort(tmp_path):
+    """Three against three, with a difference of 2 in GCC."""
+    study = Study(tmp_path)
+    for sub, median in enumerate([1, 2, 3, 3, 4, 5], 1):
+        study.add(str(sub), median=median, fd=0.2 + 0.01 * (sub % 3))
+    return study
+
+
+def compared(study, groups="a a a b b b", ages="30 41 35 44 31 39", **settings):
+    rows = enumerate(zip(groups.split(), ages.split(), strict=True), 1)
+    lines = "".join(f"sub-{n}\t{group}\t{age}\n" for n, (group, age) in rows)
+    study.run(f"participant_id\tgroup\tage\n{lines}", group_by="group", **settings)
+    path = study.output / "group/group_desc-comparison_stats.tsv"
+    study.warnings += " ".join(json.loads(path.with_suffix(".json").read_text())["Warnings"])
+    return pd.read_csv(path, sep="\t", keep_default_na=False, na_values="n/a").set_index("roi")
+
+
+def test_regional_medians_are_compared(cohort):
+    table = compared(cohort, "Control control CONTROL patient patient patient")
+    names = "model compartment metric atlas contrast n estimate ci_low ci_high effect_size p q"
+    assert list(table) == names.split()
+    assert table.loc["GCC", "contrast"] == "patientVsControl"
+    p = stats.ttest_ind([3, 4, 5], [1, 2, 3]).pvalue
+    expected = {"n": 6, "estimate": 2, "effect_size": 2, "p": p, "q": 2 * p}
+    assert table.loc["GCC", [*expected]].to_dict() == pytest.approx(expected)
+    assert set(cohort.rois["group"]) == {"Control", "patient"}
+    assert not cohort.warnings
+
+
+def test_a_subjects_scans_count_once(cohort):
+    once = compared(cohort).loc["GCC", ["n", "estimate", "p"]]
+    cohort.add("6", entities={"run": "2"}, median=4)
+    cohort.add("6", entities={"ses": "b"}, median=6)
+    assert compared(cohort).loc["GCC", once.index].tolist() == pytest.approx(once.tolist())
+
+
+def test_motion_that_differs_too_is_warned_of_and_can_be_adjusted_for(cohort):
+    for sub, fd in enumerate([0.2, 0.3, 0.1, 0.5, 0.7, 0.6], 1):
+        cohort.add(str(sub), median=10 * fd + 0.01 * (sub % 2), fd=fd)
+    assert compared(cohort).loc["GCC", "p"] < 0.01
+    assert "Head motion differs too (b − a: +0.4 in mean_fd" in cohort.warnings
+    assert compared(cohort, covariates=("mean_fd",)).loc["GCC", "p"] > 0.3
+    assert "differs too" not in cohort.warnings
+
+
+def test_without_a_usable_design_the_other_tables_are_written_and_no_old_result_stays(cohort):
+    assert len(compared(cohort))
+    assert compared(cohort, ages="1 1 1 2 2 2", covariates=("age",)).empty
+    assert "Nothing was compared: b − a is collinear with age" in cohort.warnings
+    assert len(cohort.rois) == 12
+
+
+def test_a_covariate_that_is_no_column_is_an_error_after_the_tables(cohort):
+    with pytest.raises(InputError, match=r"no column 'aeg' for --covariates\. Choose from: group"):
+        compared(cohort, covariates=("aeg",))
+    assert (cohort.output / "group/group_desc-rois_stats.tsv").exists()
+
+
+def test_unlike_settings_are_named_and_output_spaces_are_not_among_them(cohort):
+    cohort.add("6", median=5, settings={"radial_order": 4, "output_spaces": ["MNI152NLin6Asym"]})
+    assert compared(cohort).loc["GCC", "n"] == 6
+    assert "radial_order" in cohort.warnings
+    assert "output_spaces" not in cohort.warnings

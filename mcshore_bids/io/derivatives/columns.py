@@ -37,6 +37,35 @@ QC_COLUMNS = {
     "outlier": "true if any measure is far worse than in the other scans, or poor in itself.",
     "outlier_metrics": "Those measures.",
 }
+#: The measures of quality that bias the maps, so that a difference in them can pass for an effect.
+CONFOUNDS = {"mean_fd": "Head motion", "relative_residual": "Noise"}
+#: The level of every test, and one less the coverage of every interval.
+ALPHA = 0.05
+_CONTRAST = "A group against the reference group, or a slope. The sidecar spells each one out."
+COMPARISON_COLUMNS = {
+    **{name: ROI_COLUMNS[name] for name in ("model", "compartment", "metric", "atlas", "roi")},
+    "contrast": _CONTRAST,
+    "n": "Subjects in the linear model.",
+    "estimate": "Adjusted difference of the regional medians, or their slope, in the map's units.",
+    "ci_low": "Lower end of its 95% confidence interval.",
+    "ci_high": "Upper end of that interval.",
+    "effect_size": "The estimate in residual standard deviations (Cohen's d); for a slope, per "
+    "standard deviation of the column.",
+    "p": "Of the two-sided t-test.",
+    "q": "p adjusted for the false discovery rate (Benjamini-Hochberg) over the whole table.",
+}
+VOXEL_COLUMNS = {
+    "space": "The space entity of the group's maps.",
+    **{name: ROI_COLUMNS[name] for name in ("model", "compartment", "metric")},
+    "contrast": _CONTRAST,
+    "n": "Subjects that have the map, and with a contrast are in the linear model.",
+    "n_tested": "Voxels tested.",
+    "n_significant": "Those with a family-wise corrected p under 0.05.",
+    **dict.fromkeys("xyz", "Position of the largest absolute t, in mm."),
+    "effect": "The effect there, in the map's units.",
+    "t": "That t.",
+    "p": "Its family-wise corrected p.",
+}
 
 
 def describe_columns(columns: Mapping[str, str]) -> dict[str, dict[str, str]]:

@@ -1,0 +1,164 @@
+"""Figures of what differs between subjects: in regions, in voxels, and in the scans' quality."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import CenteredNorm
+from matplotlib.figure import Figure
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.io.derivatives.columns import ALPHA
+from mcshore_bids.reports.boxes import region_panels
+from mcshore_bids.reports.slices import Cut, Slicer
+from mcshore_bids.reports.style import ALERT, INK, MUTED, PALETTE, chart, scaled_units
+
+_CONFOUND_AXES = {
+    "mean_fd": ("Motion: mean FD (mm)", 1),
+    "relative_residual": ("Noise: residual (% of the signal)", 100),
+}
+#: A voxel is opaque from the |t| of the strongest ones, held between these.
+_OPAQUE_T, _STRONGEST = (4, 7), 500
+_DIVERGING = colormaps["RdBu_r"]
+
+
+@dataclass(frozen=True)
+class EffectMap:
+    """One voxelwise test, on the template's grid.
+
+    Attributes
+    ----------
+    title, metric
+        The map's name, and its ``param-`` entity.
+    peak : (3,)
+        The RAS+ voxel that the slices pass through.
+    effect, t, logp : (x, y, z)
+        The group's images.
+    """
+
+    title: str
+    metric: str
+    peak: Array
+    effect: Array
+    t: Array
+    logp: Array
+
+
+def draw_forest(rows: pd.DataFrame) -> Figure:
+    """Draw each estimate with its interval.
+
+    Parameters
+    ----------
+    rows
+        Of the comparison table, for one contrast. ``map`` is the title of a row's panel, and
+        ``region`` is categorical.
+
+    Returns
+    -------
+    Figure
+        A panel for each map, in the order of the rows.
+    """
+    maps = rows.groupby("map", sort=False)
+    figure, panels = region_panels(len(maps), rows["region"], columns=4, row_height=0.22)
+    for axes, (title, mine) in zip(panels, maps, strict=True):
+        largest = mine[["ci_low", "ci_high"]].abs().max(axis=None)
+        scale, units = scaled_units(mine["metric"].iloc[0], largest)
+        y, colours = mine["region"].cat.codes, [ALERT if q < ALPHA else MUTED for q in mine["q"]]
+        axes.axvline(0, color=INK, lw=0.7)
+        axes.hlines(y, mine["ci_low"] / scale, mine["ci_high"] / scale, colours, lw=1.5)
+        faces = [ALERT if q < ALPHA else "white" for q in mine["q"]]
+        axes.scatter(mine["estimate"] / scale, y, 22, faces, edgecolors=colours, zorder=3)
+        axes.set_title(f"{title}{units}")
+    return figure
+
+
+def draw_effects(anatomy: Array, affine: Array, maps: Sequence[EffectMap]) -> Figure:
+    """Draw effects over the template, fading with |t|, and outline what is significant.
+
+    Parameters
+    ----------
+    anatomy : (x, y, z)
+        The template, from 0 to 1.
+    affine : (4, 4)
+        Of its grid.
+    maps
+        Each gets three slices through its peak.
+
+    Returns
+    -------
+    Figure
+    """
+    slicer, columns = Slicer(anatomy > 0, affine), min(len(maps), 2)
+    rows = -(-len(maps) // columns)
+    figure = chart(rows * (3.5 if columns == 1 else 1.9))
+    for part, shown in zip(
+        figure.subfigures(rows, columns, squeeze=False).flat, maps, strict=False
+    ):
+        cuts = [Cut(axis, int(shown.peak[axis])) for axis in (2, 1, 0)]
+        # The scale is set by the voxels that show, and not by wild ones at the brain's edge.
+        strength = np.nan_to_num(np.abs(shown.t))
+        strongest = np.sort(strength, axis=None)[-_STRONGEST]
+        limit = np.nanpercentile(np.abs(shown.effect[strength >= max(strongest, 1e-9)]), 90)
+        scale, units = scaled_units(shown.metric, limit)
+        colours = ScalarMappable(CenteredNorm(0, limit / scale), _DIVERGING)
+        panels = part.subplots(1, 3, width_ratios=[slicer.size(cut)[0] for cut in cuts])
+        opacity = np.minimum(strength / np.clip(strongest, *_OPAQUE_T), 1) ** 3
+        for axes, cut in zip(panels, cuts, strict=True):
+            picture = colours.to_rgba(slicer.take(shown.effect, cut) / scale)
+            picture[..., 3] = slicer.take(opacity, cut)
+            significant = slicer.take(shown.logp, cut) > -np.log10(ALPHA)
+            _draw_slice(axes, cut, slicer.take(anatomy, cut), picture, significant)
+        part.suptitle(shown.title + units, x=0.01, ha="left", size=9)
+        part.colorbar(colours, ax=panels, shrink=0.7, aspect=14, pad=0.02)
+    return figure
+
+
+def draw_confounds(subjects: pd.DataFrame, column: str, colours: dict[str, str]) -> Figure:
+    """Draw each subject's motion and noise against its group or number.
+
+    Parameters
+    ----------
+    subjects
+        With ``value``, ``mean_fd`` and ``relative_residual``.
+    column
+        The name of ``value``.
+    colours
+        Of the groups.
+
+    Returns
+    -------
+    Figure
+    """
+    names = [name for name in _CONFOUND_AXES if subjects[name].notna().any()]
+    figure = chart(1.9)
+    for place, name in enumerate(names, 1):
+        axes, (title, factor) = figure.add_subplot(1, 2, place), _CONFOUND_AXES[name]
+        axes.set_title(title)
+        measure = subjects[name].astype(float) * factor
+        if pd.api.types.is_numeric_dtype(subjects["value"]):
+            axes.plot(subjects["value"], measure, "o", color=PALETTE[0], alpha=0.8, mew=0)
+            axes.set_xlabel(column)
+            continue
+        groups = measure.groupby(subjects["value"])
+        for y, (group, values) in enumerate(groups):
+            colour, jitter = colours.get(group, MUTED), np.linspace(-0.2, 0.2, len(values))
+            axes.plot(values, y + jitter, "o", color=colour, ms=4.5, alpha=0.8, mew=0)
+            axes.vlines(values.mean(), y - 0.33, y + 0.33, color=colour)
+        axes.set_yticks(range(len(groups)), [group[:28] for group in groups.groups])
+        axes.set(xlim=(0, 1.1 * measure.max() or 1), ylim=(len(groups) - 0.5, -0.5))
+        axes.grid(False, axis="y")
+    return figure
+
+
+def _draw_slice(axes: Axes, cut: Cut, anatomy: Array, picture: Array, significant: Array) -> None:
+    axes.imshow(np.ma.masked_equal(anatomy, 0), cmap="gray", vmin=-0.3, vmax=1.1)
+    axes.imshow(picture)
+    if significant.any():
+        axes.contour(significant, [0.5], colors="#ffe600", linewidths=0.8)
+    for letter, x in zip(cut.sides, (0.02, 0.94), strict=True):
+        axes.text(x, 0.02, letter, transform=axes.transAxes, size=7.5)
+    axes.set_axis_off()

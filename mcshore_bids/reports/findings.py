@@ -1,0 +1,221 @@
+"""The part of the group report that says what differs, from the tests in ``group/``."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from nibabel.affines import apply_affine
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.volume import Volume
+from mcshore_bids.io.atlases.spaces import SPACES
+from mcshore_bids.io.derivatives.columns import ALPHA, COMPARISON_COLUMNS, CONFOUNDS, VOXEL_COLUMNS
+from mcshore_bids.io.derivatives.group import GroupFolder
+from mcshore_bids.io.formats.text import MISSING
+from mcshore_bids.reports import boxes, effects
+from mcshore_bids.reports.mosaic import Tile, draw_mosaic, map_tiles
+from mcshore_bids.reports.outputs import read_stored, read_tsv
+from mcshore_bids.reports.page import Section, Table, number
+from mcshore_bids.reports.slices import Slicer
+from mcshore_bids.reports.style import map_title
+
+_TEXT = ("space", "model", "compartment", "metric", "atlas", "roi", "contrast")
+_MAPS_SHOWN, _FURTHER_REGIONS, _ROWS_SHOWN = 4, 12, 40
+
+
+class Findings:
+    """The tests that the group level last wrote. There may be none.
+
+    Parameters
+    ----------
+    folder
+        The group's files.
+
+    Attributes
+    ----------
+    sidecars
+        Of the tables that are there.
+    group_by
+        The column that was tested, if any was.
+    """
+
+    def __init__(self, folder: GroupFolder) -> None:
+        self._folder = folder
+        self.sidecars: list[dict[str, Any]] = []
+        self._regions = self._read("comparison", COMPARISON_COLUMNS).dropna(subset="p")
+        self._voxels = self._read("voxels", VOXEL_COLUMNS)
+        self._model = folder.sidecar("comparison")
+        self._contrasts: dict[str, str] = self._model.get("Contrasts", {})
+        self.group_by: str | None = self._model.get("GroupBy")
+
+    def verdicts(self) -> Iterator[dict[str, str]]:
+        """Yield the result of each contrast, as a few named sentences."""
+        covariates = ", ".join(self._model.get("Covariates", ()))
+        adjusted = f", adjusted for {covariates}" if covariates else ""
+        for label, title in self._contrasts.items():
+            facts = {"Tested": f"{title}, in {len(self._model['Subjects'])} subjects{adjusted}."}
+            if len(rows := _of(self._regions, label)):
+                found = rows[rows["q"] < ALPHA]
+                text = f"{len(found)} of {len(rows)} tests have q < {ALPHA}."
+                for row in _leading(found).head(1).itertuples():
+                    text += f" {row.map} in {row.roi}: {_estimate(row)}, q = {_p(row.q)}."
+                facts["Regions"] = text
+            for space, rows in _of(self._voxels, label).groupby("space"):
+                found = rows[rows["n_significant"] > 0]
+                text = f"{len(found)} of {len(rows)} maps in {space} reach p < {ALPHA}."
+                for row in _leading(found).head(1).itertuples():
+                    text += f" {row.map}: {row.n_significant:,.0f} voxels, peak at {_place(row)}."
+                facts["Voxels"] = f"{facts.get('Voxels', '')} {text}".lstrip()
+            yield facts
+
+    def section(self, titles: Mapping[str, str], colours: dict[str, str]) -> Section:
+        """Draw the findings.
+
+        Parameters
+        ----------
+        titles
+            Of the models, by their ``model-`` entity.
+        colours
+            Of the groups.
+
+        Returns
+        -------
+        Section
+            Without panels if nothing was tested or mapped.
+        """
+        section = Section("What differs" if self._contrasts else "Group maps", "group.html")
+        for label, title in self._contrasts.items():
+            if len(regions := _of(self._regions, label)):
+                caption = (
+                    "Estimates with 95% intervals, from each subject's median in the region. Red "
+                    f"marks q < {ALPHA}, by false discovery rate over all maps and regions. Shown "
+                    "are free water and the maps with the smallest p."
+                )
+                section.add_figure(f"Regions: {title}", caption, _forest, regions)
+                name = "The regional tests with the smallest p"
+                section.add_table(name, "", _region_table, regions, titles)
+            for space, rows in _of(self._voxels, label).groupby("space"):
+                caption = (
+                    f"The effect in {space}, through its peak, fading as |t| falls. Yellow "
+                    f"outlines p < {ALPHA}, corrected by permutation within each map but not "
+                    f"across the {len(rows)} maps. Shown are free water and the maps with most "
+                    "such voxels."
+                )
+                section.add_figure(f"Voxels: {title}", caption, self._effects, space, rows)
+                section.add_table("The peak of each map", "", _peak_table, rows, titles)
+        if self._contrasts:
+            subjects = pd.DataFrame.from_dict(self._model["Subjects"], orient="index")
+            arguments = (effects.draw_confounds, subjects, self.group_by, colours)
+            section.add_figure("Motion and noise", self._confounds_caption(), *arguments)
+        for space, rows in self._voxels.groupby("space"):
+            caption = "A map that is blurred, or a count that falls, shows where scans disagree."
+            section.add_figure(f"All subjects in {space}", caption, self._means, space, rows)
+        return section
+
+    def _read(self, desc: str, columns: Mapping[str, str]) -> pd.DataFrame:
+        """Read a table, with a column ``map`` that tells each map from the others."""
+        if not (path := self._folder.table(desc)).exists():
+            return pd.DataFrame(columns=[*columns, "map"])
+        self.sidecars.append(self._folder.sidecar(desc))
+        table = read_tsv(path, numeric=tuple(name for name in columns if name not in _TEXT))
+        names = pd.Series([map_title(*_key(row)[1:]) for row in table.itertuples()], dtype=str)
+        shared = table.groupby(names)["model"].transform("nunique") > 1
+        return table.assign(map=names.mask(shared, names + ", " + table["model"]))
+
+    def _confounds_caption(self) -> str:
+        text = "Both bias the maps, so the subjects should be alike in them."
+        for test in self._model["Confounds"]:
+            if test["p"] is not None:
+                name, contrast = CONFOUNDS[test["measure"]], self._contrasts[test["contrast"]]
+                text += f" {name}, {contrast}: p = {_p(test['p'])}."
+        return text
+
+    def _image(self, row: Any, stat: str, contrast: str | None = None) -> Array:
+        return read_stored(self._folder.statmap(row.space, _key(row), contrast, stat))
+
+    def _effects(self, space: str, rows: pd.DataFrame) -> Figure:
+        rows = _leading(rows.dropna(subset="t").sort_values("n_significant", ascending=False))
+        rows = rows[(rows["n_significant"] > 0) | (np.arange(len(rows)) == 0)].head(_MAPS_SHOWN)
+        anatomy = Volume(SPACES[space].anatomy(), SPACES[space].grid.affine)
+        to_voxels = np.linalg.inv(anatomy.canonical().affine)
+        maps = [
+            effects.EffectMap(
+                row.map,
+                row.metric,
+                np.rint(apply_affine(to_voxels, [row.x, row.y, row.z])),
+                *(self._image(row, stat, row.contrast) for stat in ("effect", "t", "logp")),
+            )
+            for row in rows.itertuples()
+        ]
+        return effects.draw_effects(anatomy.data, anatomy.affine, maps)
+
+    def _means(self, space: str, rows: pd.DataFrame) -> Figure:
+        row = next(_leading(rows.sort_values("metric", key=lambda m: m != "fa")).itertuples())
+        count = self._image(row, "n")
+        slicer = Slicer(count > 0, SPACES[space].grid.affine)
+        tiles = map_tiles(row.metric, {f"{row.map}: mean": self._image(row, "mean")}, slicer.core)
+        return draw_mosaic(slicer, [*tiles, Tile("Subjects", count, (0, count.max()), "magma")])
+
+
+def _of(table: pd.DataFrame, contrast: str) -> pd.DataFrame:
+    return table[table["contrast"] == contrast].sort_values("p", kind="stable")
+
+
+def _key(row: Any) -> tuple[str, str, str | None]:
+    return row.model, row.metric, None if row.compartment == MISSING else row.compartment
+
+
+def _leading(rows: pd.DataFrame) -> pd.DataFrame:
+    """Put free water, which the method is for, first."""
+    return rows.sort_values("metric", key=lambda metric: metric != "fwf", kind="stable")
+
+
+def _forest(rows: pd.DataFrame) -> Figure:
+    """Draw the usual regions of the leading maps, and any other that differs in them."""
+    order = _leading(rows).drop_duplicates("map")["map"].head(_MAPS_SHOWN)
+    rows = pd.concat(rows[rows["map"] == name] for name in order)
+    places = rows.sort_values("p").drop_duplicates(["atlas", "roi"])
+    own = places[places["atlas"] == "custom"].head(_FURTHER_REGIONS)
+    found = places[places["q"] < ALPHA].head(_FURTHER_REGIONS)
+    further = pd.concat([own, found])[["atlas", "roi"]].itertuples(index=False, name=None)
+    return effects.draw_forest(boxes.in_regions(rows, further))
+
+
+def _region_table(rows: pd.DataFrame, titles: Mapping[str, str]) -> Table:
+    header = ["Region", "Map", "Method", "n", "Estimate (95% interval)", "Effect size", "p", "q"]
+    cells = [
+        [
+            *(row.roi, map_title(*_key(row)[1:]), titles[row.model], str(row.n)),
+            *(_estimate(row), f"{row.effect_size:.2f}", _p(row.p), _p(row.q)),
+        ]
+        for row in rows.head(_ROWS_SHOWN).itertuples()
+    ]
+    return Table(header, cells, folded=True)
+
+
+def _peak_table(rows: pd.DataFrame, titles: Mapping[str, str]) -> Table:
+    header = ["Map", "Method", "n", "Voxels tested", "Significant", "Peak", "Effect", "t", "p"]
+    cells = [
+        [
+            *(map_title(*_key(row)[1:]), titles[row.model], str(row.n)),
+            *(f"{row.n_tested:,.0f}", f"{row.n_significant:,.0f}", _place(row)),
+            *(number(row.effect), number(row.t), _p(row.p)),
+        ]
+        for row in rows.dropna(subset="t").itertuples()
+    ]
+    return Table(header, cells, folded=True)
+
+
+def _estimate(row: Any) -> str:
+    sign = "+" * (row.estimate > 0)
+    return f"{sign}{number(row.estimate)} ({number(row.ci_low)} to {number(row.ci_high)})"
+
+
+def _place(row: Any) -> str:
+    return f"({row.x:g}, {row.y:g}, {row.z:g}) mm".replace("-", "−")
+
+
+def _p(value: float) -> str:
+    return number(value, 2)
