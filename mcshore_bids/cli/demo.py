@@ -13,12 +13,21 @@ from mcshore_bids.settings import Settings
 
 logger = logging.getLogger(__name__)
 
-#: Small enough for a laptop, and just large enough for the planted difference to show.
-_SUBJECTS, _VOXEL_SIZE = 4, 4.0
+#: Four in each group are the fewest for which permutation can give p < 0.05.
+_SUBJECTS, _VOXEL_SIZE = 8, 6.0
 #: 192 volumes in 90 directions, which the default radial order needs.
 _INVERSIONS, _REPEATS = 12, 2
 #: In mm. It takes in most of the genu of the corpus callosum.
 _EFFECT_RADIUS = 20.0
+#: The study's own regions, which need no atlas: balls around these points of MNI space, in mm.
+_REGIONS = {
+    "Genu": (0, 26, 6),
+    "Splenium": (0, -40, 16),
+    "Left centrum semiovale": (-26, -14, 34),
+    "Right centrum semiovale": (26, -14, 34),
+}
+_REGION_RADIUS = 10.0
+_SPACE = "MNI152NLin2009aSym"
 
 
 def add_parser(subparsers: Any) -> None:
@@ -56,13 +65,31 @@ def run(args: argparse.Namespace) -> int:
     out = args.out.resolve()
     _simulate(out)
     settings = Settings(bids_dir=out / "bids", output_dir=out / "derivatives", verbose=args.verbose)
-    group = replace(settings, analysis_level="group", group_by="group")
-    status = runner.run(settings) or runner.run(group)
+    participant = replace(settings, atlases=("tissue",), atlas_labels=_write_regions(out))
+    group = replace(settings, analysis_level="group", group_by="group", output_spaces=(_SPACE,))
+    status = runner.run(participant) or runner.run(group)
     if status == 0:
         print("The patients have more free water in the genu of the corpus callosum. Open:")
         for report in sorted(settings.output_dir.glob("*.html")):
             print(f"  {report}")
     return status
+
+
+def _write_regions(out: Path) -> Path:
+    import numpy as np
+
+    from mcshore_bids.io.atlases.spaces import SPACES
+    from mcshore_bids.io.formats.atomic import write_image, write_text
+
+    path, points = out / "regions.nii.gz", SPACES[_SPACE].points()
+    if path.exists():
+        return path
+    labels, lines = np.zeros(points.shape[:3], np.uint8), ["index\tname\n"]
+    for index, (name, centre) in enumerate(_REGIONS.items(), 1):
+        labels[np.linalg.norm(points - centre, axis=-1) < _REGION_RADIUS] = index
+        lines.append(f"{index}\t{name}\n")
+    write_text(out / "regions.tsv", "".join(lines))
+    return write_image(path, labels, SPACES[_SPACE].grid)
 
 
 def _simulate(out: Path) -> None:

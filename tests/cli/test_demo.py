@@ -1,20 +1,25 @@
+import nibabel as nib
+import numpy as np
 import pandas as pd
 import pytest
+from scipy import ndimage
 
 from mcshore_bids.cli import demo
 from mcshore_bids.cli.tools import main
+from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.io.derivatives.record import read_records
+from mcshore_bids.simulate.brain import Effect
 from tests.running import needs_validator, validate
 from tests.tiny_scan import save
 
 
 @pytest.fixture(scope="module")
 def derivatives(tmp_path_factory):
-    """The demo's outputs for one subject of each group, in coarser voxels."""
+    """The demo's outputs for two subjects of each group, in coarser voxels."""
     out = tmp_path_factory.mktemp("demo")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(demo, "_SUBJECTS", 2)
-        patch.setattr(demo, "_VOXEL_SIZE", 7.0)
+        patch.setattr(demo, "_SUBJECTS", 4)
+        patch.setattr(demo, "_VOXEL_SIZE", 8.0)
         assert main(["demo", str(out)]) == 0
     return out / "derivatives"
 
@@ -26,16 +31,21 @@ def test_every_stage_runs_and_every_report_is_whole(derivatives):
         page = (derivatives / f"{name}.html").read_text(encoding="utf-8")
         assert "could not be drawn" not in page
         assert "different settings" not in page
+    citation = (derivatives / "logs/CITATION.md").read_text(encoding="utf-8")
+    assert "the effect of group was tested in 4 subjects" in citation
+    assert "5000 Freedman-Lane permutations (Winkler et al., 2014)" in citation
 
 
 def test_the_planted_difference_is_in_the_genu(derivatives):
-    table = pd.read_csv(derivatives / "group" / "group_desc-rois_stats.tsv", sep="\t")
-    if "JHU" not in set(table["atlas"]):
-        pytest.skip("the JHU atlas is not installed")
-    means = table[table["metric"] == "fwf"].pivot_table("mean", "roi", "group")
-    difference = means["patient"] - means["control"]
-    assert difference["GCC"] > 0.05
-    assert difference[["PLIC", "SCR", "SLF"]].abs().max() < 0.02
+    table = pd.read_csv(derivatives / "group" / "group_desc-comparison_stats.tsv", sep="\t")
+    difference = table[table["metric"] == "fwf"].set_index("roi")["estimate"]
+    assert difference["Genu"] > 0.1
+    assert difference.drop(["Genu", "Splenium"]).abs().max() < 0.04
+    (path,) = derivatives.glob("group/*_param-fwf_contrast-patientVsControl_stat-effect_*.nii.gz")
+    image = nib.load(path)
+    effect = Volume(ndimage.gaussian_filter(np.nan_to_num(image.get_fdata()), 3), image.affine)
+    peak = effect.points().reshape(-1, 3)[effect.data.argmax()]
+    assert np.linalg.norm(peak - Effect().centre) < 15
 
 
 @needs_validator
