@@ -1,4 +1,4 @@
-"""Draw ``demo-maps.png``, beside this file, from the first subject of ``mcshore demo OUT``."""
+"""Draw ``demo-maps.png``, beside this file, from the first subject in ``OUT/derivatives``."""
 
 import argparse
 from pathlib import Path
@@ -19,7 +19,7 @@ PARAMS = ["t1", "fwf", "rtop", "gfa", "msd"]
 def main() -> None:
     """Stack one slice of the main maps on the ODF glyphs."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("out", type=Path, metavar="OUT", help="the demo's folder")
+    parser.add_argument("out", type=Path, metavar="OUT", help="the study's folder")
     outputs = Outputs(read_records(parser.parse_args().out / "derivatives")[0])
     tiles = map_tiles_of(outputs, MODEL, PARAMS)
     parts = [
