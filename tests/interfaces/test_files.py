@@ -95,6 +95,11 @@ def test_a_written_series_reads_back_whole_and_a_changed_image_wins_over_its_cop
     np.testing.assert_array_equal(read(path).data, 2 * series.data)
 
 
+def test_handing_a_series_on_changes_no_bit_of_its_directions():
+    loaded = read(LoadSeries(series_file="scan.nii.gz").run().outputs.series_file)
+    np.testing.assert_array_equal(loaded.acquisition.bvecs, read("scan.nii.gz").acquisition.bvecs)
+
+
 def test_the_pickles_of_the_first_release_are_still_taken():
     stored = {
         "series_file": store.save(read("scan.nii.gz"), "s.joblib"),

@@ -136,13 +136,17 @@ def _read_own(files: ImageFiles, n_jobs: int) -> Series | None:
     if "B0Threshold" not in sidecar or [files.bval, files.bvec] != tables:
         return None
     header = read_header(files.image)
+    bvecs = fsl_to_scanner(np.loadtxt(files.bvec, ndmin=2).T, header.grid.affine)
     acquisition = Acquisition(
         np.loadtxt(files.bval, ndmin=1),
-        fsl_to_scanner(np.loadtxt(files.bvec, ndmin=2).T, header.grid.affine),
+        bvecs,
         **{argument: sidecar[name] for name, argument in _ARGUMENTS.items() if name in sidecar},
     )
     if len(acquisition) != header.volumes:
         return None
+    if np.allclose(acquisition.bvecs, bvecs, rtol=0, atol=1e-14):
+        # Scaling unit vectors again changes their last bit, which would show in the maps.
+        acquisition.bvecs = bvecs
     copy, phase = _private(files.image, "npy"), _private(files.image, "phase.nii")
     return Series(
         np.load(copy, mmap_mode="r") if copy.exists() else read_volumes([header], n_jobs=n_jobs),
