@@ -50,6 +50,8 @@ class ShoreBasis:
     ----------
     order : int
         The radial order L, which is even.
+    extra : int
+        The number of isotropic functions to add beyond that order.
 
     Attributes
     ----------
@@ -63,13 +65,13 @@ class ShoreBasis:
         The highest power of b in its polynomial.
     """
 
-    def __init__(self, order: int) -> None:
+    def __init__(self, order: int, extra: int = 0) -> None:
         self.order = order
         self.n, self.ell, self.m = np.array(
             [
                 (n, ell, m)
                 for ell in range(0, order + 1, 2)
-                for n in range(ell, (order + ell) // 2 + 1)
+                for n in range(ell, (order + ell) // 2 + 1 + extra * (ell == 0))
                 for m in range(-ell, ell + 1)
             ]
         ).T
@@ -187,7 +189,7 @@ class ShoreBasis:
     def _term_scale(self, zeta: Array, tau: float) -> Array:
         scale = np.asarray(zeta, float)[:, None]
         x_per_b = B_UNIT / (4 * np.pi**2 * tau * scale)
-        powers = x_per_b ** np.arange(self.order // 2 + 1) * scale**-0.75
+        powers = x_per_b ** np.arange(self.degree.max() + 1) * scale**-0.75
         return np.asarray(powers[:, self.degree])
 
     def _laguerre_coefficients(self) -> Array:

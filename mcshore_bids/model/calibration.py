@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from mcshore_bids.model.identifiability import DEFAULT_FW_T1
+from mcshore_bids.model.kernel import FW_DIFFUSIVITY
 from mcshore_bids.model.noise import Noise
 
 
@@ -16,11 +17,16 @@ class Calibration:
     noise
         In working units.
     efficiency
-        Of the inversion: η in the kernel.
+        Of the inversion: η in the kernel, as tissue with a T1 of 1 s shows it.
     fw_t1, fw_t1_source
         The T1 of free water, in seconds, and where it came from.
     fw_r2star
         The rate at which free water fades with echo time, in 1/s.
+    fw_diffusivity
+        In mm²/s.
+    transfer
+        The share of that tissue's magnetisation that a bound pool restores soon after the
+        inversion. Free water has no such pool, and shows the true η, `efficiency` + `transfer`.
     """
 
     noise: Noise
@@ -28,6 +34,8 @@ class Calibration:
     fw_t1: float = DEFAULT_FW_T1
     fw_t1_source: Literal["set", "pure voxels", "pooled fit", "default"] = "default"
     fw_r2star: float = 2.0
+    fw_diffusivity: float = FW_DIFFUSIVITY
+    transfer: float = 0.0
 
     @property
     def signed(self) -> bool:

@@ -61,7 +61,10 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Residuals:
-    """In working units. `rmse` is by voxel; the others are means over voxels, by volume."""
+    """In working units. `rmse` is by voxel; the others are means over voxels, by volume.
+
+    Missing samples do not count.
+    """
 
     rmse: Array
     mse: Array
@@ -87,10 +90,12 @@ def measure_residuals(scan: FitData, predictor: Predictor) -> Residuals:
     def run(rows: slice) -> Array:
         measured, predicted = scan.voxels.take(rows), predictor.predict(scan.acquisition, rows)
         error = measured - (predicted if scan.calibration.signed else np.abs(predicted))
+        present = ~np.isnan(measured)
+        error, size = (np.where(present, part, 0) for part in (error, np.abs(measured)))
         squared = np.square(error)
-        rmse[rows] = np.sqrt(squared.mean(axis=1))
-        return np.array([squared.sum(axis=0), error.sum(axis=0), np.abs(measured).sum(axis=0)])
+        rmse[rows] = np.sqrt(squared.sum(axis=1) / np.maximum(present.sum(axis=1), 1))
+        return np.array([part.sum(axis=0) for part in (squared, error, size, present)])
 
-    sums = scan.workers.map(run, scan.workers.chunks(len(scan)))
-    means = sum(sums, np.zeros(sums[0].shape)) / len(scan)
+    *sums, counts = np.sum(scan.workers.map(run, scan.workers.chunks(len(scan))), axis=0)
+    means = np.array(sums) / np.maximum(counts, 1)
     return Residuals(rmse, *means[:, np.argsort(scan.voxels.volumes)])

@@ -138,13 +138,18 @@ class MCShoreFit:
 
     @property
     def t1(self) -> Array:
-        """The tissue's T1, in seconds."""
+        """The tissue's T1, in seconds: a geometric mean for ``joint``, else an arithmetic one."""
         return self.parameter("t1")
 
     @property
     def t2star(self) -> Array:
         """The tissue's T2*, in seconds, from several echoes."""
         return self.parameter("t2star")
+
+    @property
+    def t2(self) -> Array:
+        """The tissue's T2, in seconds, from several echo times without inversion."""
+        return self.parameter("t2")
 
     @property
     def t1_grid(self) -> Array:

@@ -8,6 +8,8 @@ import numpy as np
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.calibration import Calibration
+from mcshore_bids.model.methods.joint.search import Search
+from mcshore_bids.model.noise import NoiseMap, Samples
 from mcshore_bids.model.options import FitOptions
 from mcshore_bids.model.polarity import Polarity
 from mcshore_bids.model.tensor import Tensors
@@ -27,6 +29,8 @@ class FitData:
         Relax-DTI on the low shells, for each row.
     radial_order
         As asked for, or lower if the acquisition requires it.
+    noise
+        For each row, and for the volumes of `acquisition`.
     """
 
     acquisition: Acquisition
@@ -36,18 +40,38 @@ class FitData:
     radial_order: int
     options: FitOptions
     workers: Workers
+    noise: NoiseMap
 
     def __len__(self) -> int:
         return len(self.voxels)
 
+    def samples(self, rows: Rows) -> Samples:
+        """Return the signals of some rows as they were measured, with their noise."""
+        return Samples(self.voxels.take(rows), self.noise[rows])
+
     def signed(self, rows: Rows) -> Array:
-        """Return float32 signals (rows, volumes) with their polarity restored."""
-        measured = self.voxels.take(rows)
-        return measured if self.calibration.signed else self._polarity.restore(measured)[0]
+        """Return float32 signals (rows, volumes) with their polarity restored, and no gaps.
+
+        Methods that share one dictionary between voxels cannot leave a sample out. They get what
+        a low-order `joint` fit of the voxel's other samples predicts for it.
+        """
+        samples = self.samples(rows)
+        signed = samples.values
+        if not self.calibration.signed:
+            signed = self._polarity.restore(signed)[0]
+        if len(gaps := np.flatnonzero(np.isnan(signed).any(axis=1))):
+            voxels = self._search.one_tissue(samples[gaps], self.tensors[rows][gaps])
+            predicted, _ = self._search.solver.linearise(voxels)
+            signed[gaps] = np.where(np.isnan(signed[gaps]), predicted, signed[gaps])
+        return signed
 
     def sample(self, count: int) -> Array:
         """Return up to `count` seeded rows."""
         return sample_rows(self.tensors.pd, count, self.options.random_seed)
+
+    @cached_property
+    def _search(self) -> Search:
+        return Search(self.acquisition, self.calibration, self.radial_order)
 
     @cached_property
     def _polarity(self) -> Polarity:

@@ -12,13 +12,17 @@ class Flag(IntFlag):
     NO_TISSUE = 8
     TOTAL_UNPHYSICAL = 16
     IEW_UNPHYSICAL = 32
+    SINGULAR = 64
+    AT_LIMIT = 128
 
 
 DESCRIPTIONS = {
-    Flag.BAD_DATA: "The voxel is all zero, or holds NaN or infinite values. It was not fitted.",
+    Flag.BAD_DATA: "The voxel lacks b = 0 or most of its samples, or is absurd. It was not fitted.",
     Flag.NO_SIGNAL: "The voxel cannot be told from noise. Its values are NaN or meaningless.",
     Flag.NOT_CONVERGED: "The solver stopped at its iteration limit.",
     Flag.NO_TISSUE: "Almost all signal is free water. The tissue's maps are NaN.",
     Flag.TOTAL_UNPHYSICAL: "The total signal hardly decays, or an index of it is not positive.",
     Flag.IEW_UNPHYSICAL: "The tissue signal hardly decays, or an index of it is not positive.",
+    Flag.SINGULAR: "The data and the priors leave a parameter undetermined. It was held still.",
+    Flag.AT_LIMIT: "The tissue's T1, T2 or T2* stopped at a limit of its range.",
 }

@@ -11,6 +11,8 @@ from mcshore_bids.model.kernel import FW_DIFFUSIVITY, recovery_and_slope
 FEWEST_INVERSION_TIMES = 3
 #: The T1 of cerebrospinal fluid at 3 T, in seconds, for scans that do not show it.
 DEFAULT_FW_T1 = 4.0
+#: The same for its T2, and the T2 of tissue.
+DEFAULT_FW_T2, _TISSUE_T2 = 1.0, 0.07
 #: Free water is separated if its fraction has at most this standard error at SNR 30.
 _LARGEST_FW_ERROR = 0.12
 _LARGEST_CONDITION = 1e3
@@ -54,21 +56,37 @@ def supported_order(acquisition: Acquisition, wanted: int) -> int:
     return 0
 
 
-def separates_free_water(acquisition: Acquisition) -> bool:
-    """Tell whether T1 contrast alone fixes the free-water fraction of a typical voxel.
+def separates_free_water(acquisition: Acquisition, diffusivity: float = FW_DIFFUSIVITY) -> bool:
+    """Tell whether relaxation alone fixes the free-water fraction of a typical voxel.
 
-    This is the Cramér–Rao bound at SNR 30 with the tissue's T1 and the amplitude of each of its
-    shells unknown. Where it fails, a fraction would reflect only the assumed shape of the decay.
+    This is the Cramér–Rao bound at SNR 30 with the tissue's T1, its T2 and the amplitude of each
+    of its shells unknown. Where it fails, a fraction would reflect only the assumed shape of the
+    decay.
+
+    Parameters
+    ----------
+    acquisition
+    diffusivity
+        Of free water, in mm²/s.
     """
-    if not has_t1_contrast(acquisition) or not len(acquisition.shells):
+    if not len(acquisition.shells):
         return False
+    if not has_t1_contrast(acquisition):
+        acquisition = acquisition.replace(inversion_times=None)
     (tissue, fluid), (slope, _) = recovery_and_slope(acquisition, np.array([1, DEFAULT_FW_T1]), 1)
+    delay = echo_delays(acquisition)
     shells = np.equal.outer(acquisition.shell_index, np.unique(acquisition.shell_index))
-    nuisance = np.column_stack(
-        [tissue[:, None] * shells, slope * np.exp(-7e-4 * acquisition.bvals)]
-    )
-    atom = fluid * np.exp(-FW_DIFFUSIVITY * acquisition.bvals)
+    rates = np.column_stack([slope, tissue * delay]) * np.exp(-7e-4 * acquisition.bvals)[:, None]
+    nuisance = np.hstack([tissue[:, None] * shells, rates]) * np.exp(-delay / _TISSUE_T2)[:, None]
+    atom = fluid * np.exp(-diffusivity * acquisition.bvals - delay / DEFAULT_FW_T2)
     return bool(30 * np.linalg.norm(_unexplained(atom, nuisance)) > 1 / _LARGEST_FW_ERROR)
+
+
+def echo_delays(acquisition: Acquisition) -> Array:
+    """Return each volume's time since the shortest echo, in seconds; zeros for a single echo."""
+    if acquisition.echo_times is None or len(acquisition.echoes) < 2:
+        return np.zeros(len(acquisition))
+    return np.asarray(acquisition.echo_times - acquisition.echoes[0])
 
 
 def separates_t2star(acquisition: Acquisition) -> bool:

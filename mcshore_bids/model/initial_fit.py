@@ -11,15 +11,18 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.errors import ModelError
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.calibration import Calibration
+from mcshore_bids.model.dropouts import fill_slices
 from mcshore_bids.model.fit_data import sample_rows
 from mcshore_bids.model.flags import Flag
-from mcshore_bids.model.identifiability import has_t1_contrast
-from mcshore_bids.model.methods.joint.pooled import TYPICAL_EFFICIENCY, calibrate
+from mcshore_bids.model.identifiability import has_t1_contrast, separates_free_water
+from mcshore_bids.model.methods.joint.pooled import TYPICAL_EFFICIENCY, Pooled, calibrate
+from mcshore_bids.model.methods.joint.signal import Compartments
+from mcshore_bids.model.noise import NoiseMap
 from mcshore_bids.model.options import FitOptions
 from mcshore_bids.model.polarity import Polarity, holds_negative_signal, is_signed
 from mcshore_bids.model.selection import Selection
 from mcshore_bids.model.tensor import Tensors, determines_tensor, fit_tensors
-from mcshore_bids.model.voxels import Coverage, Layout, Rows, Voxels
+from mcshore_bids.model.voxels import Coverage, Dropouts, Layout, Rows, Voxels
 from mcshore_bids.parallel import Workers
 
 _logger = logging.getLogger(__name__)
@@ -28,8 +31,12 @@ _logger = logging.getLogger(__name__)
 _WORKING_LEVEL = 100.0
 #: A voxel this many times brighter than is typical holds a fill value, not a signal.
 _ABSURD = 1e4
-#: The calibration uses an even sample, and the most fluid voxels of a larger one.
-_SAMPLE, _FLUID_SAMPLE, _FLUID_CANDIDATES = 400, 100, 3000
+#: A voxel is fitted if it has a sample at b = 0, and this share of all its samples.
+_FEWEST_SAMPLES = 1 / 3
+#: The calibration uses an even sample. It starts on a few of those, and the most fluid ones.
+_SAMPLE, _FEW, _FEW_FLUID = 4000, 400, 100
+#: Fluid that diffuses below this share of the assumed rate draws a warning.
+_SLOW_FLUID = 0.85
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,10 @@ class TensorFit:
     ----------
     gain
         Takes the data to working units.
+    noise
+        For the fitted voxels and all volumes of the series, in working units.
+    dropouts
+        The slices that every method leaves out.
     """
 
     acquisition: Acquisition
@@ -48,6 +59,8 @@ class TensorFit:
     calibration: Calibration
     tensors: Tensors
     metadata: dict[str, Any]
+    noise: NoiseMap
+    dropouts: Dropouts | None
 
     @property
     def fa(self) -> Array:
@@ -106,13 +119,16 @@ def initial_fit(
     voxels = replace(raw, gain=_WORKING_LEVEL / typical)
 
     bright = np.flatnonzero(valid & (peak > 0.3 * typical))
-    candidates = bright[sample_rows(rms[bright], _FLUID_CANDIDATES, options.random_seed)]
-    calibration = workers.map(
-        lambda rows: _calibrate(voxels, selection, rows, options), [candidates]
-    )[0]
+    sample = bright[sample_rows(rms[bright], _SAMPLE, options.random_seed)]
+    sample = fill_slices(layout, sample, bright)
+    # As a task, for the limit on the threads of BLAS.
+    (pooled,) = Workers().map(
+        lambda rows: _calibrate(voxels, selection, rows, options, workers), [sample]
+    )
+    calibration, voxels = pooled.calibration, replace(voxels, dropouts=pooled.dropouts)
 
-    # Noise alone has a mean square of 2σ² in magnitudes, and of σ² in signed data.
-    noise_power = calibration.noise.sigma**2 * (1 if calibration.signed else 2)
+    # Noise alone has a mean square of σ² in signed data, and of 2σ² for each coil in magnitudes.
+    noise_power = pooled.noise.sigma**2 * (1 if calibration.signed else 2 * pooled.noise.coils)
     limit = np.sqrt(noise_power * (1 + 4 / np.sqrt(unweighted.sum()))) / voxels.gain
     flags = np.select([~valid, rms < limit], [Flag.BAD_DATA, Flag.NO_SIGNAL], 0).astype(np.uint8)
     if flags.all():
@@ -135,7 +151,13 @@ def initial_fit(
         )
     metadata = _describe(selection.acquisition, calibration, voxels.gain, options)
     metadata["TensorMaximumBValue"] = float(fitter.low.bvals.max())
-    return TensorFit(fitter.low, coverage, voxels.gain, calibration, tensors, metadata)
+    metadata["SlicesSetAside"] = int(pooled.dropouts.dropped.sum()) if pooled.dropouts else 0
+    levels = np.ones(data.shape[-1])
+    levels[selection.volumes] = pooled.noise.levels
+    noise = replace(pooled.noise[flags == 0], levels=levels)
+    return TensorFit(
+        fitter.low, coverage, voxels.gain, calibration, tensors, metadata, noise, pooled.dropouts
+    )
 
 
 class _TensorFitter:
@@ -155,12 +177,13 @@ class _TensorFitter:
 
 
 def _levels(signals: Array, unweighted: Array) -> Array:
-    """Return the peak and the RMS at b = 0, (voxels, 2); zeros where a value is not finite."""
-    at_zero = np.abs(signals[:, unweighted], dtype=float)
-    levels = np.column_stack([at_zero.max(axis=1), np.sqrt(np.mean(at_zero**2, axis=1))])
-    with np.errstate(invalid="ignore"):
-        sane = np.abs(signals).max(axis=1) < _ABSURD * levels[:, 0]
-    return np.where(sane[:, None], levels, 0)
+    """Return the peak and the RMS at b = 0, (voxels, 2); zeros where a voxel cannot be fitted."""
+    present = ~np.isnan(signals)
+    at_zero = np.nan_to_num(np.abs(signals[:, unweighted], dtype=float))
+    power = np.sum(at_zero**2, axis=1) / np.maximum(present[:, unweighted].sum(axis=1), 1)
+    levels = np.column_stack([at_zero.max(axis=1), np.sqrt(power)])
+    sane = np.fmax.reduce(np.abs(signals), axis=1) < _ABSURD * levels[:, 0]
+    return np.where((sane & (present.mean(axis=1) >= _FEWEST_SAMPLES))[:, None], levels, 0)
 
 
 def _typical_level(peak: Array) -> float:
@@ -173,8 +196,8 @@ def _typical_level(peak: Array) -> float:
 
 
 def _calibrate(
-    voxels: Voxels, selection: Selection, rows: Array, options: FitOptions
-) -> Calibration:
+    voxels: Voxels, selection: Selection, rows: Array, options: FitOptions, workers: Workers
+) -> Pooled:
     measured = voxels.take(rows)
     signed = is_signed(selection.acquisition, measured)
     if not signed and holds_negative_signal(measured):
@@ -184,17 +207,42 @@ def _calibrate(
         )
     efficiency = 1.0 if options.kernel == "paper" else options.inversion_efficiency
     tensors = _TensorFitter(voxels, selection, efficiency or TYPICAL_EFFICIENCY, signed).fit(rows)
-    even = sample_rows(np.abs(measured).sum(axis=1), _SAMPLE, options.random_seed)
-    chosen = np.union1d(even, np.argsort(tensors.md)[-min(_FLUID_SAMPLE, len(rows) // 10 + 1) :])
-    return calibrate(
+    even = sample_rows(np.nanmean(np.abs(measured), axis=1), _FEW, options.random_seed)
+    few = np.union1d(even, np.argsort(tensors.md)[-min(_FEW_FLUID, len(rows) // 10 + 1) :])
+    pooled = calibrate(
         selection.acquisition,
-        measured[chosen],
-        tensors[chosen],
+        voxels,
+        rows,
+        tensors,
+        few,
+        workers,
         signed=signed,
         efficiency=efficiency,
         fw_t1=options.fw_t1,
+        fw_diffusivity=options.fw_diffusivity,
         sigma=None if options.noise_sigma is None else max(options.noise_sigma * voxels.gain, 1e-9),
     )
+    if separates_free_water(selection.acquisition, options.fw_diffusivity):
+        _check_fluid(tensors.md, pooled.sample, options.fw_diffusivity)
+    return pooled
+
+
+def _check_fluid(md: Array, sample: Compartments, assumed: float) -> None:
+    """Warn if the fastest voxels are too slow for free water, and yet are no mixture with tissue.
+
+    The fit then takes part of their fluid for a tissue that relaxes far more slowly than the rest.
+    """
+    fastest = np.argsort(md)[-max(len(md) // 100, 5) :]
+    found = float(np.median(md[fastest]))
+    slow = [np.median(r[fastest]) < np.median(r) / 2 for r in (1 / sample.t1[:, 0], sample.r2star)]
+    if any(slow) and 1.8 * np.median(md) < found < _SLOW_FLUID * assumed:
+        _logger.warning(
+            "The most fluid voxels diffuse at about %.2g mm²/s, but free water is taken to diffuse "
+            "at %g, so joint finds too little of it. If the sample is below body temperature, "
+            "give --fw-diffusivity.",
+            np.median(md[md > 0.8 * found]),
+            assumed,
+        )
 
 
 def _report(acquisition: Acquisition, calibration: Calibration, flags: Array, gain: float) -> None:
@@ -212,7 +260,7 @@ def _report(acquisition: Acquisition, calibration: Calibration, flags: Array, ga
         )
     if flags.any():
         _logger.info(
-            "%d of %d voxels are flagged and not fitted: %d zero or not finite, %d noise alone.",
+            "%d of %d voxels are flagged and not fitted: %d lack samples, %d noise alone.",
             np.count_nonzero(flags),
             len(flags),
             np.count_nonzero(flags == Flag.BAD_DATA),
@@ -232,7 +280,7 @@ def _describe(
         "IntensityScale": gain,
     }
     if noise.floor is not None:
-        metadata["NoiseFloor"] = noise.floor / gain
+        metadata |= {"NoiseFloor": noise.floor / gain, "NoiseCoils": noise.coils}
     if has_t1_contrast(acquisition):
         metadata |= {"InversionEfficiency": calibration.efficiency, "Kernel": options.kernel}
     return metadata

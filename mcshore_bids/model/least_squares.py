@@ -13,18 +13,34 @@ from mcshore_bids.jit import compiled
 
 
 class Terms:
-    """A design matrix (volumes, size) that all voxels share, with its columns' products.
+    """A design matrix that all voxels share, with its columns' products.
 
     Parameters
     ----------
     matrix : (volumes, size)
+    groups : (volumes,), optional
+        Labels of the volumes whose rows are equal, or nearly so. JᵀWJ takes each group's mean
+        row, which makes it several times cheaper. Gradients stay exact, and so does the optimum.
     """
 
-    def __init__(self, matrix: Array) -> None:
+    def __init__(self, matrix: Array, groups: Array | None = None) -> None:
         self.rows = np.ascontiguousarray(matrix.T, np.float32)
         self.size = len(self.rows)
         self.lower = np.tril_indices(self.size)
-        self.products = self.rows[self.lower[0]] * self.rows[self.lower[1]]
+        labels = np.arange(len(matrix)) if groups is None else groups
+        _, first, group = np.unique(labels, return_index=True, return_inverse=True)
+        self._group = first.argsort().argsort()[group].astype(np.uint32)
+        sums = np.array([np.bincount(self._group, row) for row in self.rows])
+        self.means = (sums / np.bincount(self._group)).astype(np.float32)
+        self.products = self.means[self.lower[0]] * self.means[self.lower[1]]
+
+    def grouped(self, one: Array, other: Array) -> Array:
+        """Sum the product of two (voxels, volumes) arrays in each group: (groups, voxels)."""
+        if self.means.shape == self.rows.shape:
+            return np.asarray((one * other).T)
+        sums = np.zeros((len(one), self.means.shape[1]), np.float32)
+        _add_to_groups(one, other, self._group, sums)
+        return sums.T
 
 
 @dataclass
@@ -55,6 +71,13 @@ class Jacobian:
             + [np.vecdot(column, residual) for column in self.columns]
         )
 
+    def apply(self, change: Array) -> Array:
+        """Return J·change, (voxels, volumes), for a `change` (parameters, voxels)."""
+        split = self.terms.size * len(self.blocks)
+        factors = [part.T @ self.terms.rows for part in np.split(change[:split], len(self.blocks))]
+        pairs = zip(self.blocks + self.columns, [*factors, *change[split:, :, None]], strict=True)
+        return np.asarray(sum(derivative * factor for derivative, factor in pairs))
+
     def normal(self, weights: Array | None = None) -> Array:
         """Return JᵀWJ, (parameters, parameters, voxels). Only the lower triangle is set.
 
@@ -70,16 +93,17 @@ class Jacobian:
         for i, block in enumerate(self.blocks):
             weighted = block if weights is None else block * weights
             for j, other in enumerate(self.blocks[: i + 1]):
-                packed = self.terms.products @ (weighted * other).T
+                packed = self.terms.products @ self.terms.grouped(weighted, other)
                 matrix[i * size + below, j * size + left] = packed
                 if j < i:
                     matrix[i * size + left, j * size + below] = packed
+            for row, column in enumerate(self.columns, first_column):
+                cross = self.terms.means @ self.terms.grouped(weighted, column)
+                matrix[row, i * size : (i + 1) * size] = cross
         for i, column in enumerate(self.columns):
-            earlier = Jacobian(self.terms, self.blocks, self.columns[: i + 1])
-            row = first_column + i
-            matrix[row, : row + 1] = earlier.project(
-                column if weights is None else column * weights
-            )
+            weighted = column if weights is None else column * weights
+            for j, other in enumerate(self.columns[: i + 1]):
+                matrix[first_column + i, first_column + j] = np.vecdot(weighted, other)
         return matrix
 
 
@@ -87,12 +111,19 @@ class Cholesky:
     """The factors L·Lᵀ of (size, size, voxels) matrices, which it overwrites.
 
     `plus` lists entries to add first, as rows, columns and values (entries, voxels).
+
+    Attributes
+    ----------
+    lower : (size, size, voxels)
+    lost : (voxels,)
+        True where a pivot was lost to rounding. Its parameter is then held still.
     """
 
     def __init__(self, matrix: Array, plus: tuple[Array, Array, Array] | None = None) -> None:
         if plus is not None:
             _add(matrix, *plus)
-        _factor(matrix)
+        self.lost = np.zeros(matrix.shape[2], bool)
+        _factor(matrix, self.lost)
         self.lower = matrix
 
     def whiten(self, vectors: Array) -> Array:
@@ -108,6 +139,12 @@ class Cholesky:
         """
         result = np.array(vectors, np.float32, order="C")
         _substitute(self.lower, result, False)
+        return result
+
+    def colour(self, vectors: Array) -> Array:
+        """Return L⁻ᵀv, which turns white noise (size, voxels) into that of covariance (LLᵀ)⁻¹."""
+        result = np.array(vectors, np.float32, order="C")
+        _substitute(self.lower, result, True)
         return result
 
     def solve(self, vectors: Array, *, lowest: Array | None = None) -> Array:
@@ -127,8 +164,14 @@ class Cholesky:
             # Back-substitution finds the last entry first, and the others follow from it.
             last = len(result) - 1
             np.maximum(result[last], lowest * self.lower[last, last], out=result[last])
-        _substitute(self.lower, result, True)
-        return result
+        return self.colour(result)
+
+
+@compiled
+def _add_to_groups(one: Array, other: Array, group: Array, sums: Array) -> None:
+    for v in range(len(one)):
+        for i in range(len(group)):
+            sums[v, group[i]] += one[v, i] * other[v, i]
 
 
 @compiled
@@ -141,7 +184,7 @@ def _add(matrix: Array, rows: Array, columns: Array, values: Array) -> None:
 
 
 @compiled
-def _factor(matrix: Array) -> None:
+def _factor(matrix: Array, lost: Array) -> None:
     size, _, count = matrix.shape
     total, inverse = np.empty(count, np.float32), np.empty(count, np.float32)
     for j in range(size):
@@ -152,10 +195,9 @@ def _factor(matrix: Array) -> None:
                 for v in range(count):
                     total[v] -= matrix[i, k, v] * matrix[j, k, v]
             if i == j:
-                # A pivot lost to rounding is replaced by one that holds its parameter still.
                 for v in range(count):
                     if not total[v] > 1e-6 * matrix[j, j, v]:
-                        total[v] = matrix[j, j, v] + 1
+                        total[v], lost[v] = matrix[j, j, v] + 1, True
                     inverse[v] = 1 / np.sqrt(total[v])
             for v in range(count):
                 matrix[i, j, v] = total[v] * inverse[v]

@@ -108,12 +108,21 @@ MAPS = {
     "pd": _context(
         "PD", "Proton density: the recovered signal at b = 0", SIGNAL_UNITS, colours="gray"
     ),
-    "t1": _relaxation("T1", "Longitudinal relaxation time of the tissue"),
+    "t1": _relaxation(
+        "T1",
+        "Longitudinal relaxation time of the tissue: the geometric mean of its compartments for "
+        "joint, and the arithmetic mean for the other methods",
+    ),
+    "t2": _relaxation("T2", "Transverse relaxation time of the tissue"),
     "t2star": _relaxation("T2*", "Effective transverse relaxation time of the tissue"),
     "t1spectrum": _detail("T1 spectrum", "Weight of each T1 of the sidecar's T1Grid"),
     "zeta": _detail("ζ", "Scale of the 3D-SHORE basis", "mm^-2", needs_diffusion=True),
     "rmse": _context(
         "RMSE", "Root mean square of the residuals", SIGNAL_UNITS, compute=attrgetter("rmse")
+    ),
+    "sigma": _context("Noise", "Standard deviation of the noise, as a smooth map", SIGNAL_UNITS),
+    "floor": _detail(
+        "Noise floor", "Noise in each channel that sets the mean of the magnitudes", SIGNAL_UNITS
     ),
     "flags": _detail(
         "Flags",
@@ -151,7 +160,7 @@ def disqualifying(param: str, compartment: str | None) -> Flag:
 
     A ventricle has no tissue indices, but its free-water fraction is sound.
     """
-    flags = Flag.BAD_DATA | Flag.NO_SIGNAL | Flag.NOT_CONVERGED
+    flags = Flag.BAD_DATA | Flag.NO_SIGNAL | Flag.NOT_CONVERGED | Flag.SINGULAR | Flag.AT_LIMIT
     if compartment == "total":
         return flags | Flag.TOTAL_UNPHYSICAL
     if compartment == "iew":

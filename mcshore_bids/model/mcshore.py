@@ -17,7 +17,7 @@ from mcshore_bids.model.fit_data import FitData
 from mcshore_bids.model.identifiability import supported_order
 from mcshore_bids.model.initial_fit import TensorFit, initial_fit
 from mcshore_bids.model.maps import MAPS
-from mcshore_bids.model.methods import METHODS, SHORE, SPECTRA, unused_options
+from mcshore_bids.model.methods import SHORE, SPECTRA, unused_options
 from mcshore_bids.model.options import FitOptions
 from mcshore_bids.model.selection import resolve_method, select_volumes
 from mcshore_bids.model.voxels import Layout, Voxels
@@ -33,7 +33,8 @@ class MCShoreModel:
     Parameters
     ----------
     acquisition
-        With fewer than three inversion times, every method becomes single-compartment 3D-SHORE.
+        With fewer than three inversion times, every method becomes 3D-SHORE, which separates free
+        water only if there are several echo times.
     method
         ``joint``; the paper's ``s``, ``l`` or ``wl``; or, for comparison, ``relax-adc``,
         ``relax-dti``, ``relax-shore``, ``dr-csi`` or ``spijn``.
@@ -64,7 +65,7 @@ class MCShoreModel:
         self.method = resolve_method(acquisition, method, self.options)
         self._workers = Workers(effective_n_jobs(n_jobs), progress, chunk_size)
         self._usable = select_volumes(acquisition, self.options)
-        self._fitted = self._usable if METHODS[method].all_echoes else self._usable.first_echo()
+        self._fitted = self._usable if self.method.all_echoes else self._usable.first_echo()
 
     def fit(
         self,
@@ -144,12 +145,13 @@ class MCShoreModel:
             raise ModelError("the tensor was fitted on another grid")
         return FitData(
             fitted.acquisition,
-            Voxels(signals, tensor.coverage.fitted, fitted.volumes, tensor.gain),
+            Voxels(signals, tensor.coverage.fitted, fitted.volumes, tensor.gain, tensor.dropouts),
             tensor.calibration,
             tensor.tensors,
             supported_order(fitted.acquisition, self.options.radial_order),
             self.options,
             self._workers,
+            replace(tensor.noise, levels=tensor.noise.levels[fitted.volumes]),
         )
 
     def _checked(self, data: ArrayLike) -> Array:
@@ -165,13 +167,13 @@ class MCShoreModel:
 
     def _announce(self, scan: FitData) -> None:
         if self.method is SHORE:
+            inverted = self.acquisition.inversion_times is not None
+            several = len(scan.acquisition.echoes) > 1
             _logger.info(
-                "The series has %s, so single-compartment 3D-SHORE is fitted%s.",
-                *(
-                    ("no inversion times", "")
-                    if self.acquisition.inversion_times is None
-                    else ("fewer than three inversion times", " at the longest")
-                ),
+                "The series has %s, so %s is fitted%s.",
+                "fewer than three inversion times" if inverted else "no inversion times",
+                "3D-SHORE with a T2" if several else "single-compartment 3D-SHORE",
+                " at the longest" if inverted else "",
             )
         if len(self.acquisition.echoes) > len(echoes := scan.acquisition.echoes):
             _logger.info("%s uses the echo at %g s alone.", self.method.title, echoes[0])

@@ -45,6 +45,9 @@ class FitOptions:
     fw_t1: float | None = _shared(
         None, f"T1 of free water, for joint {_ESTIMATED}", "S", limits=(0.5, 10)
     )
+    fw_diffusivity: float = _shared(
+        3e-3, "diffusivity of free water in mm²/s, for joint", "D", limits=(5e-4, 5e-3)
+    )
     noise_sigma: float | None = _shared(
         None, f"noise level in the image's units {_ESTIMATED}", "SIGMA", limits=POSITIVE
     )

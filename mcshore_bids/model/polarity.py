@@ -31,7 +31,7 @@ def is_signed(acquisition: Acquisition, signals: Array) -> bool:
 
 def holds_negative_signal(signals: Array) -> bool:
     """Tell whether negative values have more than a quarter of the power."""
-    return bool(np.sum(np.minimum(signals, 0) ** 2) > 0.25 * np.sum(signals**2))
+    return bool(np.nansum(np.minimum(signals, 0) ** 2) > 0.25 * np.nansum(signals**2))
 
 
 class Polarity:
@@ -78,7 +78,7 @@ class Polarity:
         """
         scores = np.zeros((len(self._members), len(signals), len(self._signs)), np.float32)
         for volumes, curves in self._cells:
-            scores[self._group[volumes[0]]] += np.square(signals.take(volumes, axis=1) @ curves)
+            scores[self._group[volumes[0]]] += _match(signals.take(volumes, axis=1), curves)
         scores += _COUPLING * scores.sum(axis=0)
         t1 = _T1_VALUES[scores[-1, :, : len(_T1_VALUES)].argmax(axis=1)]
         if self._signed:
@@ -88,6 +88,14 @@ class Polarity:
             self._signs[curve] * member for curve, member in zip(best, self._members, strict=True)
         )
         return signals * signs, t1
+
+
+def _match(signals: Array, curves: Array) -> Array:
+    """Return the power of each signal along each unit curve, over the samples that it has."""
+    if not (missing := np.isnan(signals)).any():
+        return np.asarray(np.square(signals @ curves))
+    power = np.maximum(~missing @ np.square(curves), np.float32(1e-9))
+    return np.asarray(np.square(np.where(missing, 0, signals) @ curves) / power)
 
 
 def _cells(acquisition: Acquisition, group: Array) -> list[Array]:

@@ -7,13 +7,15 @@ import numpy as np
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import ModelError
 from mcshore_bids.model.acquisition import Acquisition
-from mcshore_bids.model.identifiability import has_t1_contrast
+from mcshore_bids.model.identifiability import has_t1_contrast, separates_t2star
 from mcshore_bids.model.methods import METHODS, SHORE, Method
 from mcshore_bids.model.options import FitOptions
 from mcshore_bids.model.tensor import determines_tensor
 
 #: The tensor is fitted up to this b-value, in s/mm², where the signal is still nearly Gaussian.
 _TENSOR_B = 1300.0
+#: Up to this b-value, volumes may be meant as the unweighted ones.
+_NEARLY_UNWEIGHTED = 300.0
 
 
 @dataclass(frozen=True)
@@ -61,9 +63,12 @@ def resolve_method(
     usable = select_volumes(acquisition, options or FitOptions()).first_echo().acquisition
     if not usable.b0_mask.any():
         where = f"at echo time {usable.echoes[0]:g} s " if len(acquisition.echoes) > 1 else ""
+        lowest = np.ceil(usable.bvals[usable.shell_index == 1].max())
+        advice = f". If that is the unweighted scan, give --b0-threshold {lowest:g}"
         raise ModelError(
             f"no volume to be fitted has b = 0: {where}the lowest b-value is "
             f"{usable.bvals.min():g} s/mm² and the b = 0 threshold is {usable.b0_threshold:g}"
+            + (advice if lowest <= _NEARLY_UNWEIGHTED else "")
         )
     if not has_t1_contrast(usable):
         if not len(usable.shells):
@@ -95,9 +100,12 @@ def select_volumes(acquisition: Acquisition, options: FitOptions) -> Selection:
         selection = Selection(order, selection.acquisition.replace(repetition_time=None))
     if options.echo_time is not None:
         selection = selection.where(selection.acquisition.echo_mask(options.echo_time))
-    first = selection.first_echo()
-    if has_t1_contrast(first.acquisition):
+    if has_t1_contrast(selection.first_echo().acquisition):
         return selection
-    if (times := first.acquisition.inversion_times) is not None:
-        first = first.where(times.round(3) == times.round(3).max())
-    return Selection(first.volumes, first.acquisition.replace(inversion_times=None))
+    if (times := selection.acquisition.inversion_times) is not None:
+        longest = times[np.isin(selection.volumes, selection.first_echo().volumes)].round(3).max()
+        selection = selection.where(times.round(3) == longest)
+    # Where echo time follows b, its effect would be taken for diffusion.
+    if not separates_t2star(selection.acquisition):
+        selection = selection.first_echo()
+    return Selection(selection.volumes, selection.acquisition.replace(inversion_times=None))

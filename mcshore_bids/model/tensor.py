@@ -73,7 +73,7 @@ def fit_tensors(
     ----------
     acquisition
     signed : (voxels, volumes)
-        In working units.
+        In working units, and NaN where a sample is missing.
     t1_start : (voxels,)
         In seconds.
     efficiency
@@ -89,10 +89,13 @@ def fit_tensors(
     weighting = _b_matrix(acquisition) @ free.T / B_UNIT
     terms = Terms(np.column_stack([np.ones(len(acquisition)), -weighting]))
     signed, t1 = np.asarray(signed, np.float32), np.asarray(t1_start, np.float32)
+    present = ~np.isnan(signed)
+    signed = np.where(present, signed, 0)
     curve, slope = recovery_and_slope(acquisition, t1, efficiency)
     solution = _fit_logarithms(terms, signed, curve)
     for _ in range(steps):
         relaxed = np.exp(np.minimum(solution.T @ terms.rows, np.float32(_LARGEST_EXPONENT)))
+        relaxed *= present
         predicted = relaxed * curve
         step = _damped_step(Jacobian(terms, [predicted], [relaxed * slope]), signed - predicted)
         # Far from the optimum the exponentials are not linear enough for a long step.

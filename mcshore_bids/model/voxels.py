@@ -87,6 +87,21 @@ class Coverage:
 
 
 @dataclass(frozen=True)
+class Dropouts:
+    """The slices that are set aside because they lost their signal.
+
+    Attributes
+    ----------
+    axis
+        The axis of the grid along which slices are counted.
+    dropped : (slices, volumes)
+    """
+
+    axis: int
+    dropped: Array
+
+
+@dataclass(frozen=True)
 class Voxels:
     """Some voxels and volumes of a series, read a chunk at a time.
 
@@ -97,17 +112,30 @@ class Voxels:
         Which of them to read, and in what order.
     gain
         Multiplies every value.
+    dropouts
+        For all volumes of `data`.
     """
 
     data: Array
     layout: Layout
     volumes: Array
     gain: float = 1.0
+    dropouts: Dropouts | None = None
 
     def __len__(self) -> int:
         return len(self.layout)
 
     def take(self, rows: Rows) -> Array:
-        """Return a fresh float32 array (rows, volumes)."""
-        signals = np.atleast_2d(self.data)[self.layout.positions(rows)].take(self.volumes, axis=1)
-        return np.multiply(signals, self.gain, dtype=np.float32)
+        """Return a fresh float32 array (rows, volumes), with NaN for each missing sample.
+
+        A sample is missing if it is set aside, not finite, or exactly zero. Noise does not give a
+        zero, and resampling does, where a slice has left the field of view.
+        """
+        positions = self.layout.positions(rows)
+        signals = np.atleast_2d(self.data)[positions].take(self.volumes, axis=1)
+        signals = np.multiply(signals, self.gain, dtype=np.float32)
+        missing = (signals == 0) | np.isinf(signals)
+        if self.dropouts is not None:
+            missing |= self.dropouts.dropped[:, self.volumes][positions[self.dropouts.axis]]
+        signals[missing] = np.nan
+        return np.asarray(signals)

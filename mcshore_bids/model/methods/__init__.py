@@ -77,7 +77,7 @@ METHODS = {
         spectrum="joint",
         estimator=f"{_JOINT}.estimator:fit_joint",
         text=f"{_JOINT}.text:describe_joint",
-        options=("radial_order", "t1_points", "fw_t1"),
+        options=("radial_order", "t1_points", "fw_t1", "fw_diffusivity"),
         all_echoes=True,
     ),
     "s": _published("s"),
@@ -97,7 +97,8 @@ SHORE = Method(
     "3D-SHORE",
     estimator=f"{_JOINT}.estimator:fit_shore",
     text=f"{_JOINT}.text:describe_shore",
-    options=("radial_order", "echo_time", "noise_sigma", "random_seed"),
+    options=("radial_order", "echo_time", "fw_diffusivity", "noise_sigma", "random_seed"),
+    all_echoes=True,
 )
 
 

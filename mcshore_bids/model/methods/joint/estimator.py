@@ -4,7 +4,7 @@ Without inversion times the same code is single-compartment 3D-SHORE.
 """
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,33 +12,37 @@ from mcshore_bids.arrays import Array, RowArrays
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.basis import B_UNIT, shore_basis, zeta_of
 from mcshore_bids.model.calibration import Calibration
-from mcshore_bids.model.estimate import Estimate
+from mcshore_bids.model.estimate import LEAST_TISSUE_FRACTION, Estimate
 from mcshore_bids.model.fit_data import FitData
 from mcshore_bids.model.flags import Flag
 from mcshore_bids.model.identifiability import has_t1_contrast, separates_t2star
 from mcshore_bids.model.indices import Expansion
-from mcshore_bids.model.kernel import FW_DIFFUSIVITY, t1_grid
+from mcshore_bids.model.kernel import t1_grid
+from mcshore_bids.model.methods.joint.learning import learn_priors
 from mcshore_bids.model.methods.joint.search import SEARCH_ORDER, Search
 from mcshore_bids.model.methods.joint.signal import Y00, Compartments, SignalModel
 from mcshore_bids.model.methods.joint.solver import GaussNewton
+from mcshore_bids.model.methods.joint.tissue import within_order
 from mcshore_bids.model.voxels import Rows
 
 _logger = logging.getLogger(__name__)
 
 #: Small enough for a chunk's arrays to stay in the processor's cache.
 _CHUNK_SIZE = 512
-#: A voxel is done when a step gains less than this, in units of the noise variance. It is
-#: flagged if the last allowed step still gains more than the second.
-_CONVERGED, _STUCK = 1.0, 9.0
-_MOST_ROUNDS = 3
-#: Steps in a round, by the number of tissues. Those of two tissues each cost a factorisation.
-_STEPS = {1: 3, 2: 2}
+#: A voxel is done when a step would gain less than this, in units of the noise variance. It is
+#: flagged if after the last round a step would still gain more than the second.
+_CONVERGED, _STUCK = 0.5, 9.0
+_MOST_ROUNDS = 5
+#: Steps in a round, by the number of tissues. Two tissues trade T1 against shape along a curved
+#: valley, which an old factorisation misses.
+_STEPS = {1: 2, 2: 1}
 
 
 @dataclass
 class _Fitted(RowArrays):
     fraction_error: Array
     progress: Array
+    singular: Array
 
 
 @dataclass(frozen=True)
@@ -73,14 +77,14 @@ def find_compartments(scan: FitData) -> Compartments:
     doubtful = np.zeros(len(scan), bool)
 
     def first(rows: slice) -> Compartments:
-        measured = scan.voxels.take(rows)
-        voxels = search.one_tissue(measured, scan.tensors[rows])
+        samples = scan.samples(rows)
+        voxels = search.one_tissue(samples, scan.tensors[rows])
         if has_t1 and search.solver.has_fluid:
-            doubtful[rows] = search.needs_second_tissue(voxels, measured)
+            doubtful[rows] = search.needs_second_tissue(voxels, samples)
         return voxels.with_tissues(2)
 
     def second(rows: Array) -> None:
-        pair, kept = search.two_tissues(found[rows].with_tissues(1), scan.voxels.take(rows))
+        pair, kept = search.two_tissues(found[rows].with_tissues(1), scan.samples(rows))
         found[rows[kept]] = pair[kept]
 
     found = workers.gather(first, len(scan), "T1 spectrum")
@@ -108,24 +112,29 @@ def fit_joint(scan: FitData, found: Compartments) -> Estimate:
     """
     solver = GaussNewton(scan.acquisition, scan.calibration, scan.radial_order)
     workers, found_order = scan.workers.at_most(_CHUNK_SIZE), min(scan.radial_order, SEARCH_ORDER)
-    voxels = solver.rescaled(found[:1], found_order).zeros(len(scan))
-    quality = _Fitted(*np.full((2, len(scan)), np.inf, np.float32))
+    learned = learn_priors(solver, scan, found, found_order)
+    voxels = found[:1].expanded(found_order, scan.radial_order, found.diffusivity[:1])
+    voxels = voxels.zeros(len(scan))
+    unknown = np.full(len(scan), np.inf, np.float32)
+    quality = _Fitted(unknown, unknown.copy(), np.zeros(len(scan), bool))
     tissues = 1 + (found.amplitudes[:, 1] != 0)
 
     def run(rows: Array) -> None:
         count, fresh = tissues[rows[0]], np.isinf(quality.progress[rows[0]])
-        start = (found if fresh else voxels)[rows].with_tissues(count)
-        start = solver.rescaled(start, found_order if fresh else scan.radial_order)
-        result = solver.improve(start, scan.voxels.take(rows), _STEPS[count])
-        freedom = max(len(scan.acquisition) - len(result.factor.lower), 1)
-        variance = np.maximum(result.misfit / freedom, solver.noise.sigma**2)
-        voxels[rows] = result.voxels.with_tissues(2)
-        quality[rows] = _Fitted(result.fraction_error(variance), result.progress / variance)
+        start, samples = (found if fresh else voxels)[rows].with_tissues(count), scan.samples(rows)
+        sigma = samples.noise.sigma
+        start = solver.rescaled(start, found_order if fresh else scan.radial_order, sigma)
+        result = solver.improve(start, samples, _STEPS[count])
+        variance, voxels[rows] = result.variance(sigma), result.voxels.with_tissues(2)
+        quality[rows] = _Fitted(
+            result.fraction_error(variance), result.progress / variance, result.factor.lost
+        )
 
     for _ in range(_MOST_ROUNDS):
         pending = [np.flatnonzero((quality.progress > _CONVERGED) & (tissues == n)) for n in (2, 1)]
         workers.map(run, [rows for group in pending for rows in workers.split(group)], "Fit")
-    return _estimate(scan, solver, voxels, quality)
+    estimate = _estimate(scan, solver, voxels, quality)
+    return replace(estimate, metadata=estimate.metadata | {"PriorVoxels": learned})
 
 
 def _estimate(
@@ -135,44 +144,62 @@ def _estimate(
     amplitudes = np.maximum(voxels.amplitudes, 0)
     pd = np.maximum(amplitudes.sum(axis=1) + voxels.fluid, 1e-6)
     tissue = _tissue_expansion(scan, voxels)
-    parameters = {"pd": pd, "zeta": tissue.zeta}
+    parameters = {"pd": pd, "zeta": tissue.zeta, "sigma": scan.noise.sigma}
+    if not calibration.signed:
+        parameters["floor"] = scan.noise.floor
     metadata: dict[str, object] = {}
     total: tuple[Expansion, ...] = (tissue,)
-    grid = None
     if has_t1 := has_t1_contrast(acquisition):
         shares = (amplitudes + 1e-9) / (amplitudes + 1e-9).sum(axis=1, keepdims=True)
         parameters["t1"] = np.exp(np.vecdot(shares, np.log(voxels.t1)))
     if solver.has_echoes:
-        parameters["t2star"] = 1 / np.where(voxels.r2star > 0, voxels.r2star, np.nan)
+        # ZEBRA reads further echoes without refocusing them; other sequences vary the spin echo.
+        name = "t2star" if has_t1 else "t2"
+        parameters[name] = 1 / np.where(voxels.r2star > 0, voxels.r2star, np.nan)
         if not separates_t2star(acquisition):
             _logger.warning(
                 "No b-value was measured at two echo times, so T2* cannot be told from diffusion. "
                 "T2* and the indices rest on the priors; consider fitting one echo alone."
             )
     if solver.has_fluid:
-        grid = t1_grid(scan.options.t1_points)
         parameters["fwf"], parameters["fwfse"] = voxels.fluid / pd, quality.fraction_error
-        parameters["t1spectrum"] = scan.workers.gather(
-            lambda rows: _spectrum(grid, voxels[rows], calibration.fw_t1), len(scan)
-        )
-        total += (_fluid_expansion(voxels.fluid, acquisition.tau),)
+        total += (_fluid_expansion(voxels.fluid, calibration.fw_diffusivity, acquisition.tau),)
         metadata = _describe(solver, voxels)
-    elif has_t1:
-        _logger.warning(
-            "These inversion times and b-values cannot separate free water from tissue. "
-            "One compartment is fitted, and no free-water or IEW map is written."
+    elif has_t1 or solver.has_echoes:
+        _logger.log(
+            logging.WARNING if has_t1 else logging.INFO,
+            "These %s times and b-values cannot separate free water from tissue. "
+            "One compartment is fitted, and no free-water or IEW map is written.",
+            "inversion" if has_t1 else "echo",
         )
         metadata = {"FreeWaterSeparated": False}
+    grid = None
+    if solver.has_fluid and has_t1:
+        grid = points = t1_grid(scan.options.t1_points)
+        parameters["t1spectrum"] = scan.workers.gather(
+            lambda rows: _spectrum(points, voxels[rows], calibration.fw_t1), len(scan)
+        )
     first_echo = float(acquisition.echoes[0]) if solver.has_echoes else None
     return Estimate(
         predictor=_Predictor(voxels, calibration, scan.radial_order, first_echo, has_t1),
         parameters=parameters,
         total=total,
         iew=(tissue,) if solver.has_fluid else (),
-        flags=np.where(quality.progress <= _STUCK, 0, Flag.NOT_CONVERGED).astype(np.uint8),
+        flags=_flags(solver, voxels, quality, pd),
         t1_grid=grid,
         metadata=metadata,
     )
+
+
+def _flags(solver: GaussNewton, voxels: Compartments, quality: _Fitted, pd: Array) -> Array:
+    # Where there is no tissue its relaxation means nothing, and the fraction is sound.
+    has_tissue = voxels.fluid <= (1 - LEAST_TISSUE_FRACTION) * pd
+    raised = {
+        Flag.NOT_CONVERGED: ~(quality.progress <= _STUCK),
+        Flag.SINGULAR: quality.singular,
+        Flag.AT_LIMIT: solver.at_limit(voxels) & has_tissue,
+    }
+    return np.asarray(sum(where * int(flag) for flag, where in raised.items()), np.uint8)
 
 
 def _tissue_expansion(scan: FitData, voxels: Compartments) -> Expansion:
@@ -181,13 +208,14 @@ def _tissue_expansion(scan: FitData, voxels: Compartments) -> Expansion:
 
     def coefficients(rows: slice) -> Array:
         polynomial = voxels.polynomial[rows].sum(axis=1)
+        polynomial = within_order(polynomial, voxels.diffusivity[rows], basis.order)
         return basis.from_polynomial(polynomial, zeta[rows], tau).astype(np.float32)
 
     return Expansion(basis.order, scan.workers.gather(coefficients, len(scan)), zeta)
 
 
-def _fluid_expansion(amplitude: Array, tau: float) -> Expansion:
-    zeta = np.full(len(amplitude), zeta_of(FW_DIFFUSIVITY, tau))
+def _fluid_expansion(amplitude: Array, diffusivity: float, tau: float) -> Expansion:
+    zeta = np.full(len(amplitude), zeta_of(diffusivity, tau))
     return Expansion(0, shore_basis(0).from_polynomial(amplitude[:, None] / Y00, zeta, tau), zeta)
 
 
@@ -206,18 +234,22 @@ def _spectrum(grid: Array, voxels: Compartments, fw_t1: float) -> Array:
 
 def _describe(solver: GaussNewton, voxels: Compartments) -> dict[str, object]:
     calibration = solver.calibration
+    metadata: dict[str, object] = {
+        "FreeWaterSeparated": True,
+        "FreeWaterDiffusivity": calibration.fw_diffusivity,
+    }
+    if not has_t1_contrast(solver.acquisition):
+        return metadata | {"FreeWaterR2": calibration.fw_r2star}
     if calibration.fw_t1_source == "default":
         _logger.info(
             "The scan holds too little free water to measure its T1, so %g s is assumed.",
             calibration.fw_t1,
         )
-    metadata: dict[str, object] = {
-        "FreeWaterSeparated": True,
-        "FreeWaterDiffusivity": FW_DIFFUSIVITY,
-        "FreeWaterT1": calibration.fw_t1,
-        "FreeWaterT1Source": calibration.fw_t1_source,
-        "TwoTissueVoxels": int(np.count_nonzero(voxels.amplitudes[:, 1])),
-    }
     if solver.has_echoes:
         metadata["FreeWaterR2Star"] = calibration.fw_r2star
-    return metadata
+    return metadata | {
+        "FreeWaterT1": calibration.fw_t1,
+        "FreeWaterT1Source": calibration.fw_t1_source,
+        "MagnetizationTransfer": calibration.transfer,
+        "TwoTissueVoxels": int(np.count_nonzero(voxels.amplitudes[:, 1])),
+    }

@@ -1,34 +1,55 @@
-"""Estimating a scan's `Calibration` by pooling the joint fits of a sample of voxels."""
+"""Estimating what holds for a whole scan, by pooling the joint fits of a sample of voxels."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.optimize import lsq_linear
-from scipy.special import chdtri
 
-from mcshore_bids.arrays import Array
+from mcshore_bids.arrays import Array, RowArrays
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.calibration import Calibration
-from mcshore_bids.model.identifiability import DEFAULT_FW_T1, has_t1_contrast, supported_order
+from mcshore_bids.model.dropouts import find_dropouts
+from mcshore_bids.model.identifiability import (
+    DEFAULT_FW_T1,
+    DEFAULT_FW_T2,
+    has_t1_contrast,
+    supported_order,
+)
+from mcshore_bids.model.methods.joint.scatter import (
+    LEAST_SIGMA,
+    Scatter,
+    Smoother,
+    estimate_noise,
+    measure_scatter,
+)
 from mcshore_bids.model.methods.joint.search import Search
 from mcshore_bids.model.methods.joint.signal import Compartments
-from mcshore_bids.model.methods.joint.solver import GaussNewton, Round
-from mcshore_bids.model.noise import Noise, refine_floor
+from mcshore_bids.model.methods.joint.solver import GaussNewton
+from mcshore_bids.model.noise import Noise, NoiseMap, Samples
+from mcshore_bids.model.smoothing import smooth_field
 from mcshore_bids.model.tensor import Tensors
+from mcshore_bids.model.voxels import Dropouts, Layout, Voxels
+from mcshore_bids.parallel import Workers
 
-#: A first guess, and the mean of a wide prior, for η, log T1_fw and R2*_fw.
 TYPICAL_EFFICIENCY = 0.95
-_CENTRE = np.array([TYPICAL_EFFICIENCY, np.log(DEFAULT_FW_T1), 2.0])
-_SPREAD = np.array([0.1, 0.7, 5.0])
-_LOWEST, _HIGHEST = np.array([0.3, np.log(1.5), -5.0]), np.array([1.0, np.log(8.0), 40.0])
-_LONGEST_STEP = np.array([0.15, 0.3, 8.0])
-_SETTLED = np.array([1e-3, 5e-3, 0.1])
-_MOST_ROUNDS = 12
+#: The shared parameters are η, the transfer, log T1_fw and the transverse rate of free water.
+#: Each has a wide prior, limits, a longest step, and a step below which it has settled.
+_CENTRE = np.array([TYPICAL_EFFICIENCY, 0.0, np.log(DEFAULT_FW_T1), 1 / DEFAULT_FW_T2])
+_SPREAD = np.array([0.1, 0.1, 0.7, 5.0])
+_LOWEST, _HIGHEST = np.array([0.3, 0, np.log(1.5), -5.0]), np.array([1.0, 0.25, np.log(8.0), 40.0])
+_LONGEST_STEP = np.array([0.15, 0.1, 0.3, 8.0])
+_SETTLED = np.array([2e-3, 3e-3, 1e-2, 0.1])
+#: Where echo time is the only contrast, a faster decay, in 1/s, would be that of tissue.
+_FASTEST_FLUID = 4.0
+#: Transfer is modelled if the scan shows it by this many standard errors, and more than
+#: the trace that mixed tissues mimic.
+_EVIDENCE, _TRACE = 4.0, 0.015
+#: Rounds on the small sample, and on the large one.
+_MOST_ROUNDS, _MOST_MAPPINGS = 12, 4
 #: Fits made with the first guesses may have settled on the wrong polarity, and are not continued.
 _FRESH_STARTS = 3
-_ORDER = 6
-#: In working units. Keeps noise-free data from switching the priors off.
-_LEAST_SIGMA = 0.02
+_ORDER, _CHUNK_SIZE = 6, 512
 #: Voxels count as pure free water above this fraction, if there are this many.
 _PURE, _ENOUGH_PURE = 0.85, 10
 #: Without them, a voxel counts if its fraction exceeds this and four standard errors.
@@ -37,136 +58,272 @@ _DAMP = 0.05
 _LARGEST_T1_ERROR = 0.1
 
 
+@dataclass(frozen=True)
+class Pooled:
+    """What `calibrate` finds.
+
+    Attributes
+    ----------
+    calibration
+    noise
+        For all voxels.
+    dropouts
+        For all volumes of the series.
+    sample
+        The compartments of the large sample.
+    """
+
+    calibration: Calibration
+    noise: NoiseMap
+    dropouts: Dropouts | None
+    sample: Compartments
+
+
 def calibrate(
     acquisition: Acquisition,
-    measured: Array,
+    voxels: Voxels,
+    rows: Array,
     tensors: Tensors,
+    few: Array,
+    workers: Workers,
     *,
     signed: bool,
     efficiency: float | None,
     fw_t1: float | None,
+    fw_diffusivity: float,
     sigma: float | None,
-) -> Calibration:
-    """Estimate from signals (voxels, volumes), in working units, whatever is ``None``.
+) -> Pooled:
+    """Estimate whatever is ``None``, the noise, and the slices to set aside.
+
+    A few voxels bring the shared values close. A larger sample then maps the noise and shows the
+    slices, in a few rounds.
 
     Parameters
     ----------
     acquisition
-    measured : (voxels, volumes)
+    voxels
+        All those of the mask, in working units.
+    rows : (n,)
+        The large sample.
     tensors
-        Of the same voxels, to start from.
+        Of those rows, to start from.
+    few
+        The places in `rows` of the small sample.
+    workers
     signed
         Whether the data keep their sign.
-    efficiency, fw_t1, sigma
-        As the user set them. `fw_t1` is in seconds.
-
-    Returns
-    -------
-    Calibration
+    efficiency, fw_t1, fw_diffusivity, sigma
+        As the user set them, in seconds, mm²/s and working units.
     """
-    if not has_t1_contrast(acquisition):
-        efficiency = 1.0
-    fluid_like = tensors.t1[tensors.md > 2.5e-3]
+    fluid_like = tensors.t1[tensors.md > 0.83 * fw_diffusivity]
     first_t1 = np.clip(np.median(fluid_like), 1.5, 6) if len(fluid_like) > 2 else DEFAULT_FW_T1
-    calibration = Calibration(
+    efficiency = efficiency if has_t1_contrast(acquisition) else 1.0
+    first = Calibration(
         Noise(sigma or 3.0, None if signed else 1.0),
         efficiency or TYPICAL_EFFICIENCY,
         fw_t1 or float(first_t1),
         "set" if fw_t1 else "default",
+        _CENTRE[3],
+        fw_diffusivity,
     )
-    order = supported_order(acquisition, _ORDER)
-    for done in range(_MOST_ROUNDS):
-        solver = GaussNewton(acquisition, calibration, order)
+    pool = _Pool(acquisition, first, workers.at_most(_CHUNK_SIZE), efficiency is None, sigma)
+    small = Voxels(voxels.take(rows[few]), *_whole(len(few), len(acquisition)))
+    pool.settle(small, np.arange(len(few)), tensors[few], _shrunk, _FRESH_STARTS, _MOST_ROUNDS)
+    smooth = partial(smooth_field, voxels.layout, rows)
+    return pool.settle(voxels, rows, tensors, smooth, 1, _MOST_MAPPINGS)
+
+
+@dataclass
+class _Fits(RowArrays):
+    fraction: Array
+    fraction_error: Array
+    variance: Array
+
+
+class _Pool:
+    """Alternates between fitting a sample and improving what its voxels share."""
+
+    def __init__(
+        self,
+        acquisition: Acquisition,
+        first: Calibration,
+        workers: Workers,
+        fit_efficiency: bool,
+        sigma: float | None,
+    ) -> None:
+        self._acquisition, self._calibration, self._workers = acquisition, first, workers
+        self._fit_efficiency, self._sigma = fit_efficiency, sigma
+        self._order = supported_order(acquisition, _ORDER)
+        factors = acquisition.noise_factors
+        self._stated = self._levels = np.ones(len(acquisition)) if factors is None else factors
+
+    def settle(
+        self, voxels: Voxels, rows: Array, tensors: Tensors, smooth: Smoother, fresh: int, most: int
+    ) -> Pooled:
+        """Take up to `most` rounds on `rows`, the first `fresh` of them from `tensors`."""
+        inverted = self._acquisition.inversion_times is not None
+        noise = NoiseMap.uniform(self._calibration.noise, len(voxels), self._levels, inverted)
+        for done in range(most):
+            samples, old = Samples(voxels.take(rows), noise[rows]), self._calibration
+            solver = GaussNewton(self._acquisition, old, self._order)
+            if done < fresh:
+                fitted = self._search(solver, samples, tensors)
+            fits, scatter = self._fit(solver, fitted, samples)
+            noise = estimate_noise(samples, scatter, self._stated, smooth, rows)
+            if self._sigma:
+                noise = replace(noise, sigma=0 * noise.sigma + max(self._sigma, LEAST_SIGMA))
+            shared = _pool(solver, fitted, samples, fits, self._fit_efficiency, self._workers)
+            self._calibration = replace(shared, noise=noise[rows].typical())
+            self._levels = noise.levels
+            voxels = self._set_aside(voxels, rows, scatter.predicted, noise[rows], fits.variance)
+            steady = np.allclose(samples.noise.floor, noise.floor[rows], 0.1)
+            if steady and _settled(old, self._calibration) and (done or voxels.dropouts is None):
+                break
+        return Pooled(self._calibration, noise, voxels.dropouts, fitted)
+
+    def _search(self, solver: GaussNewton, samples: Samples, tensors: Tensors) -> Compartments:
+        search = Search(self._acquisition, self._calibration, self._order)
+
         # A bound on free water would bias the pool wherever there is none.
-        if done < _FRESH_STARTS:
-            search = Search(acquisition, calibration, order)
-            voxels, found_order = search.one_tissue(measured, tensors, bounded=False), search.order
-        fitted = solver.improve(solver.rescaled(voxels, found_order), measured, 3, bounded=False)
-        voxels, found_order = fitted.voxels, order
-        previous, calibration = calibration, _pool(solver, fitted, measured, efficiency is None)
-        calibration = replace(calibration, noise=_noise(solver, fitted, measured, sigma))
-        if _settled(previous, calibration):
-            break
-    return calibration
+        def run(rows: slice) -> Compartments:
+            found = search.one_tissue(samples[rows], tensors[rows], bounded=False)
+            return found.expanded(search.order, solver.basis.order, found.diffusivity)
+
+        return self._workers.gather(run, len(tensors))
+
+    def _fit(
+        self, solver: GaussNewton, voxels: Compartments, samples: Samples
+    ) -> tuple[_Fits, Scatter]:
+        """Improve `voxels` in place."""
+        fits = _Fits(*np.zeros((3, len(voxels))))
+        probe = np.random.default_rng(0).choice([-1.0, 1.0], solver.parameters(voxels).shape)
+
+        def run(rows: slice) -> Scatter:
+            sigma = samples.noise.sigma[rows]
+            start = solver.rescaled(voxels[rows], self._order, sigma)
+            result = solver.improve(start, samples[rows], 2, bounded=False)
+            voxels[rows], variance = result.voxels, result.variance(sigma)
+            fluid, tissue = result.voxels.fluid, result.voxels.amplitudes.sum(axis=1)
+            fraction = fluid / np.maximum(fluid + tissue, 1e-3)
+            fits[rows] = _Fits(fraction, result.fraction_error(variance), variance)
+            linear = solver.linearise(result.voxels)
+            return measure_scatter(samples[rows], *linear, result.factor, probe[:, rows])
+
+        return fits, self._workers.gather(run, len(voxels))
+
+    def _set_aside(
+        self, voxels: Voxels, rows: Array, predicted: Array, noise: NoiseMap, variance: Array
+    ) -> Voxels:
+        """Judge every slice anew, also those that were set aside before."""
+        voxels = replace(voxels, dropouts=None)
+        found = Samples(voxels.take(rows), noise).compare(predicted)
+        layout = Layout(voxels.layout.shape, voxels.layout.index[rows])
+        lost = find_dropouts(layout, predicted, found, variance, self._acquisition.b0_mask)
+        if lost is None:
+            return voxels
+        dropped = np.zeros((len(lost.dropped), voxels.data.shape[-1]), bool)
+        dropped[:, voxels.volumes] = lost.dropped
+        return replace(voxels, dropouts=Dropouts(lost.axis, dropped))
 
 
-def _noise(solver: GaussNewton, fitted: Round, measured: Array, sigma: float | None) -> Noise:
-    signal, _ = solver.linearise(fitted.voxels)
-    *_, misfit = solver.noise.score(measured, signal)
-    freedom = max(measured.shape[1] - _spent_freedom(solver, fitted), 1)
-    scatter = max(float(np.sqrt(np.median(misfit) / chdtri(freedom, 0.5))), _LEAST_SIGMA)
-    floor = solver.noise.floor
-    if floor is not None:
-        floor = max(refine_floor(measured, signal, floor, scatter), _LEAST_SIGMA)
-    return Noise(max(sigma or scatter, _LEAST_SIGMA), floor)
+def _whole(count: int, volumes: int) -> tuple[Layout, Array]:
+    return Layout((count,), np.arange(count)), np.arange(volumes)
 
 
-def _spent_freedom(solver: GaussNewton, fitted: Round) -> float:
-    """Count the parameters that the data fix, tr(I − H⁻¹Q), with one random probe a voxel."""
-    penalty = solver.penalty(fitted.voxels)
-    size, count = len(fitted.factor.lower), len(fitted.voxels)
-    lower = np.tril(fitted.factor.lower.transpose(2, 0, 1))
-    probe = np.random.default_rng(0).choice([-1.0, 1.0], (size, count))
-    direction = fitted.factor.solve(np.einsum("vij,jv->iv", lower, probe))
-    held = np.sum(direction * penalty.gradient(direction + penalty.centre), axis=0)
-    return float(size - np.clip(held, 0, size).mean())
+def _shrunk(values: Array, weights: Array) -> Array:
+    """Stand in for a map where voxels are too few: draw values to their median, by their noise."""
+    median = np.quantile(values, 0.5, weights=weights, method="inverted_cdf")
+    chance = 2 / weights
+    spread = 1.48 * np.quantile(abs(values - median), 0.5, weights=weights, method="inverted_cdf")
+    real = max(spread**2 - 4 / weights.mean(), 0)
+    return np.asarray(median + (values - median) * real / (real + chance))
 
 
-def _pool(solver: GaussNewton, fitted: Round, measured: Array, fit_efficiency: bool) -> Calibration:
+def _pool(
+    solver: GaussNewton,
+    voxels: Compartments,
+    samples: Samples,
+    fits: _Fits,
+    fit_efficiency: bool,
+    workers: Workers,
+) -> Calibration:
     """Take one Gauss–Newton step in the shared parameters, with each voxel's own profiled out."""
-    calibration, voxels = solver.calibration, fitted.voxels
-    variance = np.maximum(fitted.misfit / measured.shape[1], calibration.noise.sigma**2)
-    fraction = voxels.fluid / np.maximum(voxels.fluid + voxels.amplitudes.sum(axis=1), 1e-3)
-    pure = np.count_nonzero(fraction > _PURE) >= _ENOUGH_PURE
+    old, has_t1 = solver.calibration, has_t1_contrast(solver.acquisition)
+    if not (has_t1 or solver.has_fluid):
+        return old
+    pure = np.count_nonzero(fits.fraction > _PURE) >= _ENOUGH_PURE
     # Where free water is only noise, its T1 would drift to whatever fits that noise best.
-    wet = fraction > (_PURE if pure else np.maximum(4 * fitted.fraction_error(variance), _DAMP))
-    information, gradient = _profile(solver, voxels, measured, wet, variance)
-    known = information[1, 1] > _LARGEST_T1_ERROR**-2
-    source = calibration.fw_t1_source
+    wet = fits.fraction > (_PURE if pure else np.maximum(4 * fits.fraction_error, _DAMP))
+    # The signal is linear in η and in the transfer, so a difference is its exact derivative.
+    changes = replace(old, efficiency=old.efficiency + 1), replace(old, transfer=old.transfer + 1)
+    raised = [GaussNewton(solver.acquisition, one, solver.basis.order) for one in changes]
+
+    def run(rows: slice) -> Array:
+        sums = _profile(solver, raised, voxels[rows], samples[rows], wet[rows])
+        return np.asarray(sums / fits.variance[rows, None, None])
+
+    sums = workers.gather(run, len(voxels)).sum(axis=0)
+    known, source = sums[2, 2] > _LARGEST_T1_ERROR**-2, old.fw_t1_source
     if source != "set":
         source = ("pure voxels" if pure else "pooled fit") if known else "default"
-    values = _shared(calibration)
-    free = np.array([fit_efficiency, known and source != "set", True])
-    root = np.linalg.cholesky((information + np.diag(_SPREAD**-2))[np.ix_(free, free)])
-    target = np.linalg.solve(root, (gradient + (_CENTRE - values) / _SPREAD**2)[free])
-    lowest = np.maximum(_LOWEST - values, -_LONGEST_STEP)[free]
-    highest = np.minimum(_HIGHEST - values, _LONGEST_STEP)[free]
-    values[free] += lsq_linear(root.T, target, (lowest, highest), method="bvls").x
-    fw_t1 = {"set": calibration.fw_t1, "default": DEFAULT_FW_T1}.get(source, np.exp(values[1]))
-    return Calibration(calibration.noise, float(values[0]), float(fw_t1), source, float(values[2]))
+    # Only free water tells transfer from a poor inversion.
+    fit_transfer = fit_efficiency and solver.has_fluid and known
+    free = np.array([fit_efficiency, fit_transfer, known and source != "set", True])
+    highest = np.append(_HIGHEST[:3], _HIGHEST[3] if has_t1 else _FASTEST_FLUID)
+    eta, transfer, log_t1, rate = _step(
+        _shared(old), sums[:, :4], sums[:, 4], free, highest
+    ).tolist()
+    fw_t1 = {"set": old.fw_t1, "default": DEFAULT_FW_T1}.get(source, float(np.exp(log_t1)))
+    transfer = min(transfer, 1 - eta) * fit_transfer
+    return Calibration(old.noise, eta, fw_t1, source, rate, old.fw_diffusivity, transfer)
+
+
+def _step(values: Array, information: Array, score: Array, free: Array, highest: Array) -> Array:
+    """Move the `free` values within their limits. Transfer that the data do not show goes to 0."""
+    information = (information + np.diag(_SPREAD**-2))[np.ix_(free, free)]
+    score = (score + (_CENTRE - values) / _SPREAD**2)[free]
+    if free[1]:
+        covariance = np.linalg.inv(information)
+        if values[1] + covariance[1] @ score < max(_EVIDENCE * covariance[1, 1] ** 0.5, _TRACE):
+            highest = np.where(np.arange(4) == 1, 1e-9, highest)
+    root = np.linalg.cholesky(information)
+    lowest = np.maximum(_LOWEST - values, -_LONGEST_STEP)
+    highest = np.maximum(np.minimum(highest - values, _LONGEST_STEP), lowest + 1e-9)
+    bounds = lowest[free], highest[free]
+    values[free] += lsq_linear(root.T, np.linalg.solve(root, score), bounds, method="bvls").x
+    return values.round(7)
 
 
 def _profile(
-    solver: GaussNewton, voxels: Compartments, measured: Array, wet: Array, variance: Array
-) -> tuple[Array, Array]:
-    """Return the information (3, 3) and the score (3,) of the shared parameters."""
+    solver: GaussNewton,
+    raised: list[GaussNewton],
+    voxels: Compartments,
+    samples: Samples,
+    wet: Array,
+) -> Array:
+    """Return each voxel's information on the shared parameters beside their score, (n, 4, 5)."""
     signal, jacobian = solver.linearise(voxels)
-    residual, weights, _ = solver.noise.score(measured, signal)
-    parameters, penalty = solver.parameters(voxels), solver.penalty(voxels)
+    found, sigma = samples.compare(signal), samples.noise.sigma
+    precision = found.robust(sigma)
+    parameters, penalty = solver.parameters(voxels), solver.penalty(voxels, sigma)
     own, fluid = len(parameters), (voxels.fluid * wet)[:, None]
-    # The signal is linear in η, so a difference is its exact derivative.
-    raised = replace(solver.calibration, efficiency=solver.calibration.efficiency + 1)
-    jacobian.columns += [
-        GaussNewton(solver.acquisition, raised, solver.basis.order).linearise(voxels)[0] - signal,
-        fluid * solver.fluid_slope,
-        fluid * solver.fluid_atom * -solver.delay,
-    ]
-    gradient = jacobian.project(residual)
-    gradient[:own] -= penalty.gradient(parameters)
-    factor = penalty.factor(jacobian, weights)
+    jacobian.columns += [model.linearise(voxels)[0] - signal for model in raised]
+    jacobian.columns += [fluid * solver.fluid_slope, fluid * solver.fluid_atom * -solver.delay]
+    gradient = jacobian.project(found.score(precision)[0])
+    gradient[:own] -= penalty.relative(parameters).gradient(parameters)
+    factor = penalty.factor(jacobian, found.information(precision))
     # The last rows of the factor are the root of the Schur complement.
-    present = np.array([column.any(axis=1) for column in jacobian.columns[-3:]])
+    present = np.array([column.any(axis=1) for column in jacobian.columns[-4:]])
     root = np.tril(factor.lower[own:, own:].transpose(2, 0, 1)) * present.T[..., None]
-    root = root / np.sqrt(variance)[:, None, None]
-    score = factor.whiten(gradient)[own:] / np.sqrt(variance)
-    return np.einsum("vik,vjk->ij", root, root), np.einsum("vik,kv->i", root, score)
+    score = factor.whiten(gradient)[own:].T[..., None]
+    return np.asarray(root.astype(float) @ np.concatenate([root.mT, score], axis=2))
 
 
-def _shared(calibration: Calibration) -> Array:
-    return np.array([calibration.efficiency, np.log(calibration.fw_t1), calibration.fw_r2star])
+def _shared(found: Calibration) -> Array:
+    return np.array([found.efficiency, found.transfer, np.log(found.fw_t1), found.fw_r2star])
 
 
 def _settled(old: Calibration, new: Calibration) -> bool:
     before, after = [(c.noise.sigma, c.noise.floor or 1) for c in (old, new)]
     steady = np.abs(_shared(new) - _shared(old)) < _SETTLED
-    return bool(steady.all() and np.allclose(before, after, rtol=0.01))
+    return bool(steady.all() and np.allclose(before, after, rtol=0.015))

@@ -8,28 +8,28 @@ preferred diffusivity and no preferred amplitude.
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Literal
 
 import numpy as np
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition
-from mcshore_bids.model.basis import B_UNIT, ShoreBasis, shore_basis, zeta_of
+from mcshore_bids.model.basis import B_UNIT, ShoreBasis
 from mcshore_bids.model.harmonics import spiral
-from mcshore_bids.model.indices import Expansion
+from mcshore_bids.model.methods.joint.tissue import index_weights, tissue_basis
 
 #: ``tissue`` has its own scale. ``shared`` is one of two tissues on a common scale. ``mixed``
 #: may hold free water.
 Family = Literal["tissue", "shared", "mixed"]
 
 #: The basis decays as exp(−x), x = bD. D is set so that the signal's spherical mean is 1/e at
-#: this x. Below 1, the basis reaches further into the tail than the signal's own Gaussian.
-REFERENCE_X = 0.8
+#: this x. Near 1, the polynomial has the least to correct, and RTOP is steadiest.
+REFERENCE_X = 1.1
 
 _MEMBERS = 3000
 _SCALE_SPREAD = {"tissue": 0.1, "shared": 0.25, "mixed": 0.1}
-_ANISOTROPIES = np.linspace(0, 0.7, 8)
+ANISOTROPIES = np.linspace(0, 0.7, 8)
 #: Where the basis should follow a member, in units of `REFERENCE_X`, and how closely.
 _RADII = np.array([0, 0.2, 0.4, 0.7, 1.0, 1.4, 1.8, 2.3, 3.0, 4.0, 5.5, 7.5])
 _CLOSENESS = np.array([10, 1, 1, 1, 1, 1, 1, 1, 0.5, 0.3, 0.2, 0.2])
@@ -41,23 +41,78 @@ _DIRECTIONS = spiral(64)
 
 @dataclass(frozen=True)
 class ShapePrior:
-    """The non-zero entries of a precision matrix, at each of a range of anisotropies.
+    """A Gaussian on the coefficients of x^d·Y_lm, for a signal of unit amplitude.
 
-    It acts on the coefficients of x^d·Y_lm, for a signal of unit amplitude.
+    It is tabulated at each of `ANISOTROPIES`. The profile is the spherical mean's coefficients
+    after the first, which is the amplitude. The other harmonics have a mean of zero.
+
+    Attributes
+    ----------
+    basis
+    mean : (anisotropies, profile)
+    covariance : (anisotropies, profile, profile)
+    stretch : (anisotropies, profile)
+        How the profile changes with the logarithm of the signal's diffusivity.
+    angular : (anisotropies, basis size, basis size)
+        The precision of the other harmonics.
     """
 
     basis: ShoreBasis
-    rows: Array
-    columns: Array
-    table: Array
+    mean: Array
+    covariance: Array
+    stretch: Array
+    angular: Array
+
+    @cached_property
+    def entries(self) -> tuple[Array, Array]:
+        """The rows and the columns at which the precision is not zero, the profile's first."""
+        rows, columns = np.nonzero(np.equal.outer(self.basis.harmonic, self.basis.harmonic))
+        return rows, columns
+
+    def profile(self, anisotropy: Array) -> tuple[Array, Array]:
+        """Return the profile's mean (voxels, profile) and precision (voxels, profile, profile)."""
+        share = interpolation(anisotropy)
+        return share @ self.mean, np.tensordot(share, np.linalg.inv(self.covariance), 1)
 
     def precision(self, diffusivity: Array, anisotropy: Array) -> Array:
-        """Return the entries (entries, voxels) for coefficients of b^d·Y_lm."""
-        distance = np.minimum(anisotropy, _ANISOTROPIES[-1]) - _ANISOTROPIES[:, None]
-        share = np.maximum(0, 1 - np.abs(distance) / _ANISOTROPIES[1])
-        powers = diffusivity ** -np.arange(self.basis.order + 1.0)[:, None]
-        degree = self.basis.degree[self.rows] + self.basis.degree[self.columns]
-        return np.asarray(self.table @ share * powers[degree], np.float32)
+        """Return the precision of coefficients of b^d·Y_lm, which leaves their amplitude free.
+
+        Parameters
+        ----------
+        diffusivity : (voxels,)
+            The D of the basis, in µm²/ms.
+        anisotropy : (voxels,)
+
+        Returns
+        -------
+        (entries, voxels)
+        """
+        rows, columns = self.entries
+        values = self.angular[:, rows, columns].T @ interpolation(anisotropy).T
+        mean, precision = self.profile(anisotropy)
+        departure = departures(mean)
+        block = (departure.mT @ precision @ departure).reshape(len(mean), -1).T
+        values[: len(block)] = block
+        powers = diffusivity ** -np.arange(2 * self.basis.degree.max() + 1.0)[:, None]
+        degree = self.basis.degree[rows] + self.basis.degree[columns]
+        return np.asarray(values * powers[degree], np.float32)
+
+
+def interpolation(anisotropy: Array) -> Array:
+    """Return each voxel's weights on `ANISOTROPIES`, (voxels, anisotropies)."""
+    distance = np.minimum(anisotropy, ANISOTROPIES[-1])[:, None] - ANISOTROPIES
+    return np.asarray(np.maximum(0, 1 - np.abs(distance) / ANISOTROPIES[1]))
+
+
+def departures(mean: Array) -> Array:
+    """Return the matrices that take a spherical mean's coefficients to their profile's departure.
+
+    The departure is from `mean` (voxels, profile) times the amplitude.
+    """
+    count, size = mean.shape
+    matrices = np.tile(np.eye(size, size + 1, 1), (count, 1, 1))
+    matrices[..., 0] = -mean / np.sqrt(4 * np.pi)
+    return matrices
 
 
 def shell_at_reference(
@@ -77,7 +132,7 @@ def shell_at_reference(
     mean, rms : (voxels,)
         In the units of `polynomial`.
     """
-    powers = (REFERENCE_X / diffusivity[:, None]) ** np.arange(basis.order // 2 + 1)
+    powers = (REFERENCE_X / diffusivity[:, None]) ** np.arange(basis.degree.max() + 1)
     gather = np.equal.outer(basis.harmonic, np.arange(6))
     shell = (polynomial * powers[:, basis.degree]) @ gather * np.exp(-REFERENCE_X)
     return shell[:, 0] / np.sqrt(4 * np.pi), np.sqrt(np.sum(shell[:, 1:] ** 2, 1) / (4 * np.pi))
@@ -97,15 +152,20 @@ def shape_prior(order: int, family: Family) -> ShapePrior:
     -------
     ShapePrior
     """
-    basis = shore_basis(order)
-    polynomials, slack = _project(basis, _draw_members(family))
+    basis = tissue_basis(order)
+    members = _draw_members(family)
+    polynomials, slack = _project(basis, members)
     mean, rms = shell_at_reference(basis, polynomials, np.ones(_MEMBERS))
-    rows, columns = np.nonzero(np.equal.outer(basis.harmonic, basis.harmonic))
-    table = []
-    for anisotropy in _ANISOTROPIES:
+    profile, parts = np.flatnonzero(basis.ell == 0)[1:], []
+    for anisotropy in ANISOTROPIES:
         weights = np.exp(-0.5 * ((rms / mean - anisotropy) / 0.06) ** 2)
-        table.append(_precision(basis, polynomials, weights / weights.sum(), slack)[rows, columns])
-    return ShapePrior(basis, rows, columns, np.transpose(table))
+        weights /= weights.sum()
+        centre, covariance = _moments(basis, polynomials, weights, slack)
+        scales = members.log_scale - weights @ members.log_scale
+        stretch = weights * scales @ polynomials[:, profile] / (weights @ scales**2)
+        angular = np.linalg.inv(covariance) * (basis.ell > 0)
+        parts.append((centre[profile], covariance[np.ix_(profile, profile)], stretch, angular))
+    return ShapePrior(basis, *map(np.array, zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -116,6 +176,7 @@ class _Members:
     axial: Array
     radial: Array
     axis: Array
+    log_scale: Array
 
     def along(self) -> Array:
         """Each pool's diffusivity in each of `_DIRECTIONS`."""
@@ -145,11 +206,12 @@ def _draw_members(family: Family) -> _Members:
         share[:, -2] += share[:, -1]
         share *= 1 - fluid[:, None]
         share[:, -1], axial[:, -1], radial[:, -1] = fluid, 3.0, 3.0
-    along, b = _Members(share, axial, radial, axis).along(), np.ones(_MEMBERS, np.float32)
+    drawn = rng.normal(0, _SCALE_SPREAD[family], _MEMBERS)
+    along, b = _Members(share, axial, radial, axis, drawn).along(), np.ones(_MEMBERS, np.float32)
     for _ in range(3):
         b /= -np.log(np.vecdot(share, np.exp(-b[:, None, None] * along).mean(axis=-1)))
-    scale = (b / REFERENCE_X * rng.lognormal(0, _SCALE_SPREAD[family], _MEMBERS))[:, None]
-    return _Members(share, axial * scale, radial * scale, axis)
+    scale = (b / REFERENCE_X * np.exp(drawn))[:, None]
+    return _Members(share, axial * scale, radial * scale, axis, drawn)
 
 
 def _project(basis: ShoreBasis, members: _Members) -> tuple[Array, Array]:
@@ -169,23 +231,17 @@ def _project(basis: ShoreBasis, members: _Members) -> tuple[Array, Array]:
     design = np.vstack(
         [
             (weight * np.exp(-grid.bvals / B_UNIT))[:, None] * basis.terms(grid),
-            units[:, None] * _indices_of_terms(basis, grid.tau),
+            units[:, None] * index_weights(basis),
         ]
     )
     targets = np.hstack([signals * weight, np.column_stack([rtop, msd]) * units])
     return targets @ np.linalg.pinv(design).T, _SLACK**2 * np.linalg.inv(design.T @ design)
 
 
-def _indices_of_terms(basis: ShoreBasis, tau: float) -> Array:
-    """Return the RTOP and MSD of each term times exp(−x), over those of exp(−x) itself."""
-    zeta = np.full(basis.size, zeta_of(1 / B_UNIT, tau))
-    terms = Expansion(basis.order, basis.from_polynomial(np.eye(basis.size), zeta, tau), zeta)
-    indices = np.hstack([terms.moment(2, 0), terms.moment(4, 0, displacement=True)]).T
-    return np.asarray(indices / indices[:, :1] / np.sqrt(4 * np.pi))
-
-
-def _precision(basis: ShoreBasis, polynomials: Array, weights: Array, slack: Array) -> Array:
-    """Invert the members' covariance, averaged over rotations, leaving the amplitude free."""
+def _moments(
+    basis: ShoreBasis, polynomials: Array, weights: Array, slack: Array
+) -> tuple[Array, Array]:
+    """Return the members' mean and covariance, averaged over rotations."""
     mean = weights @ polynomials * (basis.ell == 0)
     covariance = (polynomials - mean).T * weights @ (polynomials - mean) + slack
     same_harmonic = np.equal.outer(basis.harmonic, basis.harmonic)
@@ -193,6 +249,6 @@ def _precision(basis: ShoreBasis, polynomials: Array, weights: Array, slack: Arr
     covariance = (
         radial @ (covariance * same_harmonic) @ radial * same_harmonic / (2 * basis.ell + 1)
     )
-    # The first coefficient is the amplitude; the others are judged in proportion to it.
-    departure = np.eye(basis.size)[1:] - np.outer(mean[1:] / mean[0], np.eye(basis.size)[0])
-    return np.asarray(departure.T @ np.linalg.solve(covariance[1:, 1:], departure))
+    # The amplitude is no part of the shape.
+    covariance[0], covariance[:, 0], covariance[0, 0] = 0, 0, 1
+    return mean, covariance

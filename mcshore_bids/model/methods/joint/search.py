@@ -1,7 +1,5 @@
 """Choosing each voxel's compartments with a low-order diffusion model."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import chdtri
 
@@ -12,6 +10,7 @@ from mcshore_bids.model.calibration import Calibration
 from mcshore_bids.model.methods.joint.penalty import TYPICAL_T1_RATIO
 from mcshore_bids.model.methods.joint.signal import Compartments
 from mcshore_bids.model.methods.joint.solver import GaussNewton
+from mcshore_bids.model.noise import Samples
 from mcshore_bids.model.polarity import Polarity
 from mcshore_bids.model.tensor import Tensors
 
@@ -38,13 +37,13 @@ class Search:
         self._polarity = Polarity(acquisition, calibration.efficiency, signed=calibration.signed)
 
     def one_tissue(
-        self, measured: Array, tensors: Tensors, *, bounded: bool = True
+        self, samples: Samples, tensors: Tensors, *, bounded: bool = True
     ) -> Compartments:
-        """Fit one tissue and free water to measured signals (voxels, volumes).
+        """Fit one tissue and free water to each voxel.
 
         Parameters
         ----------
-        measured : (voxels, volumes)
+        samples
         tensors
             Of the same voxels, to start from.
         bounded
@@ -55,21 +54,21 @@ class Search:
         Compartments
         """
         solver = self.solver
-        signed, t1 = self._polarity.restore(measured)
+        signed, t1 = self._polarity.restore(samples.values)
         voxels = solver.start(tensors.pd, tensors.md * B_UNIT, t1)
         # The start predicts the wrong signs, so the first steps trust the restored ones.
-        as_signed = replace(solver.noise, floor=None)
-        signed = solver.noise.without_floor(signed)
-        first = solver.improve(voxels, signed, 1, noise=as_signed, first=True, bounded=bounded)
-        voxels = solver.rescaled(first.voxels, self.order)
-        return solver.improve(voxels, measured, 2, bounded=bounded).voxels
+        first = solver.improve(voxels, samples.as_signed(signed), 1, first=True, bounded=bounded)
+        voxels = solver.rescaled(first.voxels, self.order, samples.noise.sigma)
+        return solver.improve(voxels, samples, 2, bounded=bounded).voxels
 
-    def needs_second_tissue(self, voxels: Compartments, measured: Array) -> Array:
+    def needs_second_tissue(self, voxels: Compartments, samples: Samples) -> Array:
         """Test whether T1 varies with direction or with b, or spreads (Rao's score test)."""
         solver = self.solver
         signal, jacobian = solver.linearise(voxels)
-        residual, weights, misfit = solver.noise.score(measured, signal)
-        parameters, penalty = solver.parameters(voxels), solver.penalty(voxels)
+        found, sigma = samples.compare(signal), samples.noise.sigma
+        precision = found.robust(sigma)
+        (residual, misfit), weights = found.score(precision), found.information(precision)
+        parameters, penalty = solver.parameters(voxels), solver.penalty(voxels, sigma)
         own, in_t1 = len(parameters), jacobian.columns[0]
         shape = voxels.polynomial[:, 0] @ solver.terms.rows
         mean = voxels.polynomial[:, 0] * (solver.basis.ell == 0) @ solver.terms.rows
@@ -80,20 +79,20 @@ class Search:
             in_t1 * times,
         ]
         gradient = jacobian.project(residual)
-        gradient[:own] -= penalty.gradient(parameters)
+        gradient[:own] -= penalty.relative(parameters).gradient(parameters)
         evidence = penalty.factor(jacobian, weights).whiten(gradient)[own:] ** 2
-        variance = np.maximum(misfit / max(measured.shape[1] - own, 1), solver.noise.sigma**2)
+        variance = np.maximum(misfit / np.maximum((precision > 0).sum(axis=1) - own, 1), sigma**2)
         # Fibres beside grey matter show in the first test, so it also counts alone.
         limits = variance * chdtri([[1], [3]], _FALSE_ALARMS / 2)
         return np.asarray((evidence[0] > limits[0]) | (evidence.sum(axis=0) > limits[1]))
 
-    def two_tissues(self, voxels: Compartments, measured: Array) -> tuple[Compartments, Array]:
+    def two_tissues(self, voxels: Compartments, samples: Samples) -> tuple[Compartments, Array]:
         """Split each voxel's tissue in two. Also returns where two distinct tissues result."""
         pair = voxels.with_tissues(2)
         pair.polynomial[:] = voxels.polynomial / 2
         pair.t1 *= TYPICAL_T1_RATIO ** np.array([-0.5, 0.5], np.float32)
         for first in (True, False, False):
-            pair = self.solver.improve(pair, measured, 1, first=first).voxels
+            pair = self.solver.improve(pair, samples, 1, first=first).voxels
         amplitudes = pair.amplitudes
         distinct = pair.t1.max(axis=1) > _SMALLEST_T1_RATIO * pair.t1.min(axis=1)
         return pair, distinct & (

@@ -15,12 +15,19 @@ import numpy as np
 from mcshore_bids.arrays import Array, RowArrays
 from mcshore_bids.jit import compiled
 from mcshore_bids.model.acquisition import Acquisition
-from mcshore_bids.model.basis import B_UNIT, shore_basis
+from mcshore_bids.model.basis import B_UNIT
 from mcshore_bids.model.calibration import Calibration
-from mcshore_bids.model.kernel import FW_DIFFUSIVITY, recovery_and_slope
+from mcshore_bids.model.kernel import recovery_and_slope
 from mcshore_bids.model.least_squares import Jacobian, Terms
+from mcshore_bids.model.methods.joint.tissue import tissue_basis
 
 Y00 = float(1 / np.sqrt(4 * np.pi))
+#: Free and bound magnetisation even out in about this time, in seconds.
+_TRANSFER_TIME = 0.07
+#: The bound pool grows with 1/T1, from none at this rate, in 1/s.
+_WATER_RATE = 0.25
+#: Volumes whose directions and b-values are this close share a row of the normal equations.
+_SAME_DIRECTION, _SAME_B = np.cos(np.radians(4)), 0.01
 
 
 @dataclass
@@ -57,13 +64,13 @@ class Compartments(RowArrays):
 
     def expanded(self, order: int, new_order: int, diffusivity: Array) -> "Compartments":
         """Return nearly the same signals in another basis, by a Taylor series in b."""
-        old, new = shore_basis(order), shore_basis(new_order)
+        old, new = tissue_basis(order), tissue_basis(new_order)
         same_harmonic = np.equal.outer(old.harmonic, new.harmonic)
         change = (diffusivity - self.diffusivity).astype(np.float32)[:, None]
         flat = self.polynomial.reshape(-1, old.size)
         change = np.repeat(change, self.t1.shape[1], axis=0)
         polynomial = np.zeros((len(flat), new.size), np.float32)
-        for power in range(new_order // 2 + 1):
+        for power in range(new.degree.max() + 1):
             raised = same_harmonic & np.equal.outer(old.degree + power, new.degree)
             polynomial += flat @ raised.astype(np.float32) * (change**power / factorial(power))
         return Compartments(
@@ -93,16 +100,20 @@ class SignalModel:
         first_echo: float | None,
     ) -> None:
         self.acquisition, self.calibration = acquisition, calibration
-        self.basis = shore_basis(order)
-        self.terms = Terms(self.basis.terms(acquisition))
+        self.basis = tissue_basis(order)
+        self.terms = Terms(self.basis.terms(acquisition), _encodings(acquisition))
         self.b = (acquisition.bvals / B_UNIT).astype(np.float32)
         self.delay = np.zeros(len(acquisition), np.float32)
         if first_echo is not None and acquisition.echo_times is not None:
             self.delay[:] = acquisition.echo_times - first_echo
         self.has_echoes = bool(self.delay.any())
-        fading = np.exp(-acquisition.bvals * FW_DIFFUSIVITY - self.delay * calibration.fw_r2star)
+        fading = np.exp(
+            -acquisition.bvals * calibration.fw_diffusivity - self.delay * calibration.fw_r2star
+        )
         fluid = recovery_and_slope(
-            acquisition, np.array([calibration.fw_t1]), calibration.efficiency
+            acquisition,
+            np.array([calibration.fw_t1]),
+            calibration.efficiency + calibration.transfer,
         )
         self.fluid_atom, self.fluid_slope = (np.float32(part[0] * fading) for part in fluid)
         # Volumes share a few inversion times and shells, so each exponential is taken only once.
@@ -123,7 +134,7 @@ class SignalModel:
         signal = fluid.copy() if self.has_echoes else fluid
         blocks, columns = [], []
         for polynomial, t1 in zip(voxels.polynomial.swapaxes(0, 1), voxels.t1.T, strict=True):
-            curve, slope = recovery_and_slope(self._times, t1, self.calibration.efficiency)
+            curve, slope = self._recovery(t1)
             blocks.append(np.empty_like(signal))
             columns.append(polynomial @ self.terms.rows)
             factors = curve, slope, self._time_of, decay, self._weighting_of
@@ -132,6 +143,25 @@ class SignalModel:
             columns.append((fluid - signal) * self.delay)
         columns.append(np.broadcast_to(self.fluid_atom, signal.shape))
         return signal, Jacobian(self.terms, blocks, columns)
+
+    def _recovery(self, t1: Array) -> tuple[Array, Array]:
+        """Return the tissue's R and its derivative in log T1, at each distinct timing."""
+        curve, slope = recovery_and_slope(self._times, t1, self.calibration.efficiency)
+        if (transfer := self.calibration.transfer) and self._times.inversion_times is not None:
+            times, rate = self._times.inversion_times.astype(np.float32), 1 / t1[:, None]
+            slow, fast = np.exp(-times * rate), np.exp(-times / _TRANSFER_TIME)
+            growth = transfer / (1 - _WATER_RATE)
+            share = growth * (rate - _WATER_RATE)
+            curve += (share - transfer) * slow - share * fast
+            slope += rate * ((share - transfer) * times * slow - growth * (slow - fast))
+        return curve, slope
+
+
+def _encodings(acquisition: Acquisition) -> Array:
+    """Label each volume with the first that has nearly its gradient."""
+    b, vectors = acquisition.bvals.astype(np.float32), acquisition.bvecs.astype(np.float32)
+    aligned = (np.abs(vectors @ vectors.T) > _SAME_DIRECTION) | acquisition.b0_mask
+    return np.asarray(np.argmax(aligned & (np.abs(b - b[:, None]) <= _SAME_B * b), axis=1))
 
 
 def _distinct(count: int, keys: list[Array | None]) -> tuple[Array, Array]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-from mcshore_bids.model.kernel import FW_DIFFUSIVITY
 from mcshore_bids.model.methods.summary import SHORE_WORKS, FitSummary, origin
 
 
@@ -15,8 +14,8 @@ def describe_joint(fit: FitSummary) -> Iterator[str]:
         if fit.findings["FreeWaterT1Source"] == "default":
             t1 = f"assumed to be {fit.findings['FreeWaterT1']:g} s"
         compartments = (
-            f"one or two tissue compartments{basis}, each with its own T1, and free water with a "
-            f"diffusivity of {1000 * FW_DIFFUSIVITY:g}×10⁻³ mm²/s and a T1 {t1}"
+            f"one or two tissue compartments{basis}, each with its own T1, and "
+            f"{_free_water(fit)} and a T1 {t1}"
         )
     yield (
         "The signal was fitted with a variant of MC-SHORE [@bogusz2025] that chooses the "
@@ -27,15 +26,35 @@ def describe_joint(fit: FitSummary) -> Iterator[str]:
 
 def describe_shore(fit: FitSummary) -> Iterator[str]:
     """Yield the sentences on a fit without inversion times."""
-    yield f"The signal was fitted as a single compartment in {fit.basis} {SHORE_WORKS}."
+    basis = f"in {fit.basis} {SHORE_WORKS}"
+    if fit.has("fwf"):
+        yield (
+            f"The signal at all echo times was fitted as tissue with its own T2, {basis}, and "
+            f"{_free_water(fit)} and a T2 shared by the scan, after MC-SHORE [@bogusz2025]."
+        )
+    else:
+        own = " with its own T2" if fit.has("t2") else ""
+        yield f"The signal was fitted as a single compartment{own} {basis}."
     yield from _prior_and_noise(fit)
 
 
+def _free_water(fit: FitSummary) -> str:
+    return f"free water with a diffusivity of {1000 * fit.options.fw_diffusivity:g}×10⁻³ mm²/s"
+
+
 def _prior_and_noise(fit: FitSummary) -> Iterator[str]:
+    found = fit.findings
     if fit.has("coeffs", "total"):
+        learned = ", and adapted to the scan by empirical Bayes" if found.get("PriorVoxels") else ""
         yield (
             "The coefficients had a Gaussian prior, derived from simulated mixtures of fibre "
-            "bundles and isotropic pools."
+            f"bundles and isotropic pools{learned}."
         )
-    if "NoiseFloor" in fit.findings:
-        yield "This fit allowed for the Rician noise of magnitude images."
+    if "NoiseFloor" in found:
+        kind = "noncentral χ" if found.get("NoiseCoils", 1) > 1 else "Rician"
+        yield f"This fit allowed for the {kind} noise of magnitude images."
+    if "SlicesSetAside" in found:
+        yield (
+            "Samples were weighted by a smooth map of the noise and by each volume's level. "
+            "Outliers were down-weighted, and slices that had lost their signal were left out."
+        )

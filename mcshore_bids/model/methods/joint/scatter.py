@@ -1,0 +1,167 @@
+"""What the residuals of a sample of voxels say about the noise."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtri
+
+from mcshore_bids.arrays import Array, RowArrays
+from mcshore_bids.model.least_squares import Cholesky, Jacobian
+from mcshore_bids.model.noise import Comparison, NoiseMap, Samples, refine_floor, rician_mean
+
+#: Takes values and weights at the sample's voxels to a field over all voxels.
+Smoother = Callable[[Array, Array], Array]
+
+#: In working units. Keeps noise-free data from switching the priors off.
+LEAST_SIGMA = 0.02
+#: The residuals may move a volume's level this far from what the preprocessing states.
+_LEVEL_LIMITS = (0.5, 3.0)
+#: A volume with a greater leverage is fitted too closely to show its noise.
+_GREATEST_LEVERAGE = 0.7
+_COILS = np.geomspace(1, 64, 200)
+#: With a larger standard error of one over the number of coils, the noise counts as Rician.
+_LARGEST_COIL_ERROR = 0.2
+
+
+@dataclass
+class Scatter(RowArrays):
+    """The residuals of some fitted voxels.
+
+    Attributes
+    ----------
+    predicted : (voxels, volumes)
+    squares : (voxels, volumes)
+        Weighted squared residuals, with the wild ones cut down.
+    leverage : (voxels, volumes)
+        How far each sample pulls its own prediction. Right only on average.
+    information : (voxels, 2, 2)
+    score : (voxels, 2)
+        Of the logarithm of the floor, and of one over the number of coils.
+    """
+
+    predicted: Array
+    squares: Array
+    leverage: Array
+    information: Array
+    score: Array
+
+
+def measure_scatter(
+    samples: Samples, predicted: Array, jacobian: Jacobian, factor: Cholesky, probe: Array
+) -> Scatter:
+    """Compare samples with their fit.
+
+    Parameters
+    ----------
+    samples
+    predicted : (voxels, volumes)
+    jacobian, factor
+        The fit's derivatives, and the factor of its curvature.
+    probe : (parameters, voxels)
+        Random signs, which stand in for the inverse of that curvature.
+    """
+    noise, found = samples.noise, samples.compare(predicted)
+    precision = found.robust(noise.sigma)
+    leverage = found.information(precision) * jacobian.apply(factor.colour(probe)) ** 2
+    # Half the coils, at the same mean of pure noise, give a difference for the derivative.
+    other = noise.coils / 2 if noise.coils > 2 else noise.coils * 2
+    floor = noise.floor * np.float32(rician_mean(0, noise.coils) / rician_mean(0, other))
+    moved = Samples(samples.values, replace(noise, floor=floor, coils=other)).compare(predicted)
+    in_coils = (found.error - moved.error) / np.float32(1 / other - 1 / noise.coils)
+    slopes = np.stack([_in_floor(samples, predicted, found), in_coils], axis=1)
+    weighted = slopes * precision[:, None]
+    absorbed = np.stack(
+        [factor.whiten(jacobian.project(weighted[:, k] * found.slope)).T for k in range(2)], axis=1
+    )
+    information = weighted @ slopes.mT - absorbed @ absorbed.mT
+    score = np.vecdot(weighted, found.error[:, None])
+    return Scatter(predicted, precision * found.error**2, leverage, information, score)
+
+
+def estimate_noise(
+    samples: Samples, scatter: Scatter, stated: Array, smooth: Smoother, rows: Array
+) -> NoiseMap:
+    """Improve the noise under which a sample was fitted.
+
+    Parameters
+    ----------
+    samples, scatter
+        Of the same voxels.
+    stated : (volumes,)
+        Each volume's level as the preprocessing states it.
+    smooth
+    rows : (voxels,)
+        Where the sample lies in the fields that `smooth` returns.
+
+    Returns
+    -------
+    NoiseMap
+        For all voxels of those fields.
+    """
+    old, present = samples.noise, ~np.isnan(samples.values)
+    leverage = scatter.leverage.sum(axis=0) / np.maximum(present.sum(axis=0), 1)
+    freedom = np.maximum(present @ (1 - leverage), 1)
+    shares = scatter.squares * (freedom / (scatter.squares.sum(axis=1) + 1e-12))[:, None]
+    levels = stated * _excess(shares.sum(0), present.sum(0), leverage, old.levels / stated)
+    variance = scatter.squares @ (old.levels / levels) ** 2 / chdtri(freedom, 0.5)
+    sigma = np.exp(smooth(np.log(np.maximum(variance, LEAST_SIGMA**2)), freedom) / 2)
+    floor, coils = 0 * sigma, 1.0
+    if old.floor.any():
+        floor, coils = _floor(samples, scatter, sigma, smooth, rows)
+    return NoiseMap(sigma.astype("f4"), floor.astype("f4"), levels, coils, old.inverted)
+
+
+def _excess(squares: Array, counts: Array, leverage: Array, old: Array) -> Array:
+    """Return each volume's level over the stated one, shrunk to 1 as far as chance explains it."""
+    shown = (leverage < _GREATEST_LEVERAGE) & (squares > 0)
+    if not shown.any():
+        return np.ones(len(old))
+    freedom = (counts * (1 - leverage))[shown]
+    logs = np.log(squares[shown] / freedom) / 2 + np.log(old[shown])
+    logs -= np.median(logs)
+    chance = (1 + leverage[shown] ** 2 / (1 - leverage[shown])) / freedom
+    real = max(float(np.mean(logs**2 - chance)), 0)
+    excess = np.ones(len(old))
+    excess[shown] = np.exp(logs * real / (real + chance / 2))
+    return np.clip(excess, *_LEVEL_LIMITS)
+
+
+def _floor(
+    samples: Samples, scatter: Scatter, sigma: Array, smooth: Smoother, rows: Array
+) -> tuple[Array, float]:
+    """Return the floor of all voxels, and the number of coils."""
+    old, own, predicted = samples.noise, sigma[rows, None], scatter.predicted
+    start = float(np.median(old.floor / sigma[rows]))
+    ratio = refine_floor(samples.values / own, predicted / own, start, 1.0, old.coils)
+    # The weak samples fix the mean of pure noise, whatever the number of coils.
+    height = ratio * float(rician_mean(0, old.coils))
+    if np.isclose(height, rician_mean(0)):
+        return sigma, 1.0
+    # Nothing makes the residuals of a scan larger than its noise and leaves the floor.
+    most = float(np.interp(height, rician_mean(0, _COILS), _COILS))
+    coils = float(f"{min(_coils(scatter, old), most):.3g}")
+    found = samples.compare(predicted)
+    slope = _in_floor(samples, predicted, found)
+    slope *= np.abs(predicted) < 2 * height / rician_mean(0) * own
+    weights = np.vecdot(slope, slope) + 1e-12
+    local = (1 + np.vecdot(slope, found.error) / weights) * old.floor / sigma[rows]
+    field = np.clip(smooth(local, weights / old.floor**2) / start, 0.2, 5)
+    field /= np.average(field[rows], weights=weights / old.floor**2)
+    return np.maximum(sigma * field * height / rician_mean(0, coils), LEAST_SIGMA), coils
+
+
+def _coils(scatter: Scatter, old: NoiseMap) -> float:
+    """Tell coils from smoothing, which also lifts the floor above the scatter, by its shape."""
+    weights = old.sigma.astype(float) ** -2
+    covariance = np.linalg.inv(np.tensordot(weights, scatter.information, 1) + 1e-6 * np.eye(2))
+    if not 0 < covariance[1, 1] < _LARGEST_COIL_ERROR**2:
+        return 1.0
+    inverse = 1 / old.coils + covariance[1] @ (weights @ scatter.score)
+    return float(1 / np.clip(inverse, 1 / _COILS[-1], 1))
+
+
+def _in_floor(samples: Samples, predicted: Array, found: Comparison) -> Array:
+    """Return the derivative of the mean magnitude in the logarithm of the floor."""
+    slope = samples.values - found.error - predicted * found.slope
+    return np.where(found.precision > 0, slope, 0)

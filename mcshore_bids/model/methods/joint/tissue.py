@@ -1,0 +1,62 @@
+"""The basis in which a tissue is fitted: 3D-SHORE with one more isotropic function.
+
+At order 6 the spherical mean has four coefficients. They cannot follow dispersed sticks from b = 0
+to 3000 s/mm² and also give their MSD, nor leave the tail beyond to the prior. A fifth can. It is
+folded into the others for the results, so the indices are closed forms of the coefficients written.
+"""
+
+from functools import cache
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.special import poch
+
+from mcshore_bids.arrays import Array
+from mcshore_bids.model.basis import ShoreBasis, shore_basis
+
+#: Below this order too few coefficients remain to keep the amplitude, MSD and RTOP.
+_LEAST_ORDER = 4
+#: The values of x = bD at which the folded signal should follow the fitted one.
+_REACH = np.linspace(0, 4, 33)
+
+
+@cache
+def tissue_basis(order: int) -> ShoreBasis:
+    """Return the basis that is fitted for an even radial order."""
+    return ShoreBasis(order, extra=int(order >= _LEAST_ORDER))
+
+
+def index_weights(basis: ShoreBasis) -> Array:
+    """Return the RTOP and MSD (2, size) of each term x^d·Y_lm·exp(−x), over those of exp(−x)."""
+    rtop, msd = poch(1.5, basis.degree), 1.0 * (basis.degree == 0) - (basis.degree == 1)
+    return np.asarray(np.array([rtop, msd]) * (basis.ell == 0) / np.sqrt(4 * np.pi))
+
+
+def within_order(polynomial: Array, diffusivity: Array, order: int) -> Array:
+    """Fold the extra function into the others, keeping the amplitude, MSD and RTOP exactly.
+
+    Parameters
+    ----------
+    polynomial : (voxels, size)
+        Coefficients of b^d·Y_lm in `tissue_basis`.
+    diffusivity : (voxels,)
+        The D of the basis, in µm²/ms.
+    order
+
+    Returns
+    -------
+    (voxels, size)
+        In the 3D-SHORE basis of that order.
+    """
+    if tissue_basis(order).size == shore_basis(order).size:
+        return polynomial
+    top = order // 2 + 1
+    degrees = np.arange(2, top)
+    rtop, terms = poch(1.5, degrees), _REACH[:, None] ** degrees * np.exp(-_REACH)[:, None]
+    shares, free = rtop * poch(1.5, top) / (rtop @ rtop), null_space(rtop[None])
+    shares += free @ np.linalg.pinv(terms @ free) @ (_REACH**top * np.exp(-_REACH) - terms @ shares)
+    folded = np.delete(polynomial, top, axis=1)
+    folded[:, degrees] += (
+        polynomial[:, top, None] * shares * diffusivity[:, None] ** (degrees - top)
+    )
+    return folded
