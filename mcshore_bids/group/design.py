@@ -2,6 +2,7 @@
 
 import logging
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -115,6 +116,7 @@ def one_spelling(column: pd.Series) -> pd.Series:
     Series
         The same, with ``n/a`` for any spelling of a missing value.
     """
+    column = column.map(lambda cell: unicodedata.normalize("NFKC", cell))
     folded = column.map(lambda cell: " ".join(cell.split()).casefold())
     column = column.mask(folded.isin(_ABSENT), MISSING)
     for _, cells in column.groupby(folded):

@@ -22,6 +22,7 @@ def test_spellings_of_a_group_are_joined_with_a_notice(caplog):
     assert joined.tolist() == ["control"] * 4 + ["early  AD"] * 2 + ["n/a"] * 2
     assert "'control' and 'Control' and 'control ' were taken as one group" in caplog.text
     assert "n/a" not in caplog.text
+    assert one_spelling(pd.Series(["３０．５"])).tolist() == ["30.5"]
 
 
 @pytest.mark.parametrize(

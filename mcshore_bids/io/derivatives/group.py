@@ -90,7 +90,7 @@ class GroupFolder:
         for stat in _STATISTICS:
             paths += self.path.glob(f"group_space-*_model-*_stat-{stat}_statmap.nii.gz")
         if earlier := [path for path in paths if path.exists()]:
-            logger.info("Replacing the %d tests and maps of an earlier group run.", len(earlier))
+            logger.info("Removing the tests and maps of an earlier group run.")
         for path in earlier:
             path.unlink()
             sibling(path, ".json").unlink(missing_ok=True)
