@@ -7,6 +7,7 @@ import typing
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from functools import partial
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Literal
 
@@ -235,10 +236,14 @@ class Settings:
         return ATLASES if self.atlases is None else self.atlases
 
 
-#: The table of options, and the type of each setting.
-OPTIONS = options_of(Settings, FitOptions)
-FIELD_TYPES = typing.get_type_hints(Settings) | typing.get_type_hints(FitOptions)
-del FIELD_TYPES["fit"]
+#: The type of each setting, and the table of options, with those of a fit in the place of `fit`.
+FIELD_TYPES = {
+    key: kind
+    for name, own in typing.get_type_hints(Settings).items()
+    for key, kind in (typing.get_type_hints(own) if own is FitOptions else {name: own}).items()
+}
+_ROWS = options_of(Settings) | options_of(FitOptions)
+OPTIONS = {key: _ROWS[key] for key in FIELD_TYPES if key in _ROWS}
 
 
 def keys_of(*stages: str) -> tuple[str, ...]:
@@ -305,7 +310,8 @@ def _convert(value: Any, kind: Any, folder: Path) -> Any:
         path = folder / Path(value).expanduser()
         # DataLad's files are links, whose targets have neither their names nor their neighbours.
         return path.parent.resolve() / path.name if path.is_file() else path.resolve()
-    if type(value) is kind or (kind is float and type(value) is int):
+    number = isinstance(value, {int: Integral, float: Real}.get(kind, ()))
+    if type(value) is kind or (number and not isinstance(value, bool)):
         return kind(value)
     raise TypeError(_KIND_NAMES.get(kind, "text in quotes"))
 

@@ -6,7 +6,7 @@ A row names its code as ``"package.module:name"``, so that reading a table loads
 import math
 import pkgutil
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal
 
 #: Limits of an option. The lower one of `POSITIVE` is the least float above 0.
@@ -45,12 +45,17 @@ class Option:
 
 def option(default: Any, *row: Any, **columns: Any) -> Any:
     """Return a dataclass field that carries an `Option`, made of the further arguments."""
-    return field(default=default, metadata={"option": Option(*row, **columns)})
+    items = default if isinstance(default, tuple) else [default] * (default is not None)
+    shown = " ".join(f"{item:g}" if isinstance(item, float) else str(item) for item in items)
+    made = Option(*row, **columns)
+    if shown and made.stage != "call" and not isinstance(default, bool):
+        made = replace(made, help=f"{made.help} (default: {shown})")
+    return field(default=default, metadata={"option": made})
 
 
-def options_of(*owners: Any) -> dict[str, Option]:
-    """Return the rows of some dataclasses, by the names of their fields."""
-    return {f.name: f.metadata["option"] for each in owners for f in fields(each) if f.metadata}
+def options_of(owner: Any) -> dict[str, Option]:
+    """Return the rows of a dataclass, by the names of its fields."""
+    return {each.name: each.metadata["option"] for each in fields(owner) if each.metadata}
 
 
 def invalid_options(owner: Any) -> Iterator[str]:

@@ -53,7 +53,6 @@ def test_a_toy_option_is_parsed_described_and_checked(monkeypatch):
     for key, row in options_of(Toy).items():
         monkeypatch.setitem(parser.OPTIONS, key, row)
         monkeypatch.setitem(parser.FIELD_TYPES, key, Toy.__annotations__[key])
-        monkeypatch.setitem(parser._DEFAULTS, key, json.loads(json.dumps(getattr(Toy, key))))
     text = " ".join(parser.build_parser().format_help().split())
     assert "--flavour NAME how it tastes (default: plain)" in text
     assert "how much (default: 1 2.5)" in text

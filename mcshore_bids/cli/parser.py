@@ -11,7 +11,6 @@ from mcshore_bids.settings import FIELD_TYPES, OPTIONS, Settings, flags_of, read
 from mcshore_bids.tables import Option
 
 _MEGABYTES = {"B": 1e-6, "K": 1e-3, "M": 1, "G": 1e3, "T": 1e6}
-_DEFAULTS = Settings().to_dict()
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -33,7 +32,7 @@ def build_parser() -> argparse.ArgumentParser:
         choices=("participant", "group"),
         help="fit each subject, or gather the fitted subjects into tables",
     )
-    titles = sorted(dict.fromkeys(row.group for row in OPTIONS.values()), key="other".__eq__)
+    titles = dict.fromkeys(row.group for row in OPTIONS.values())
     groups = {title: parser.add_argument_group(title) for title in titles}
     for key, row in OPTIONS.items():
         groups[row.group].add_argument(*flags_of(key), dest=key, **_argument(key, row))
@@ -56,14 +55,10 @@ def to_settings(args: argparse.Namespace) -> Settings:
 
 def _argument(key: str, row: Option) -> dict[str, Any]:
     """Turn a row of the table of options, and the type of its field, into argparse's keywords."""
-    kind, default = FIELD_TYPES[key], _DEFAULTS.get(key)
+    kind = FIELD_TYPES[key]
     if kind is bool or row.argument.get("action") == "count":
         return {"help": row.help, "action": "store_true", **row.argument}
     keywords: dict[str, Any] = {"help": row.help, "metavar": row.metavar}
-    if default not in (None, []):
-        items = default if isinstance(default, list) else [default]
-        shown = " ".join(f"{item:g}" if isinstance(item, float) else str(item) for item in items)
-        keywords["help"] += f" (default: {shown})"
     kind = get_args(kind)[0] if (optional := get_origin(kind) is UnionType) else kind
     if listed := get_origin(kind) is tuple:
         kind = get_args(kind)[0]

@@ -99,7 +99,7 @@ def test_a_skipped_step_still_hands_on_a_whole_series(loose):
 
 @pytest.mark.parametrize("builder", BUILDERS)
 def test_a_builder_needs_no_argument_and_each_node_says_what_it_takes(builder):
-    workflow = builder(omp_nthreads=3, series_gb=2.0)
+    workflow = builder(omp_nthreads=np.int64(3), series_gb=2.0)
     nodes = [workflow.get_node(name) for name in workflow.list_node_names()]
     assert {"inputnode", "outputnode"} < {node.name for node in nodes}
     for node in (node for node in nodes if isinstance(node.interface, Stage)):
