@@ -14,19 +14,23 @@ _FEWEST_VOXELS = 12
 _BRIDGE = 0.08
 #: Where the brain is this share of the non-zero voxels, someone has masked the scan already.
 _STRIPPED = 0.85
+#: The coil's sensitivity is the tissue's mean over this share of the head's radius. Each round
+#: follows it further into the dark.
+_SHADING, _SHADING_ROUNDS = 0.15, 3
+_FAR = 1e-3
 
 
 def brain_mask(data: Array, acquisition: Acquisition, affine: Array) -> Array:
     """Find the brain, with its ventricles and sulci.
 
     Every tissue has an inversion time that nulls it, so the mask is drawn on means over all of
-    them. Tissue is found on the diffusion-weighted mean, where the scalp and the eyes are dark.
-    The fluid in and around it is added from the b = 0 mean.
+    them. Tissue is found on the diffusion-weighted mean, where the scalp and the eyes are dark,
+    after dividing out the coil's shading. The fluid in and around it is added from the b = 0 mean.
 
     Parameters
     ----------
     data : (x, y, z, volumes)
-        Magnitude or signed. It is read once, a slab at a time. NaN counts as no signal.
+        Magnitude or signed. It is read once, a slab at a time. NaN is a missing sample.
 
     Returns
     -------
@@ -61,8 +65,11 @@ def _mean_images(data: Array, acquisition: Acquisition) -> tuple[Array, Array]:
     means = np.empty((*data.shape[:3], 2), np.float32)
     for index, slab in enumerate(data):
         magnitude = np.abs(slab, dtype=np.float32)
-        magnitude[~np.isfinite(magnitude)] = 0
+        present = np.isfinite(magnitude)
+        magnitude[~present] = 0
         means[index] = magnitude @ weights
+        if not present.all():
+            means[index] /= np.maximum(present @ weights, 1e-6)
     return means[..., 0], means[..., 1]
 
 
@@ -78,22 +85,36 @@ def _has_background(unweighted: Array, weighted: Array, slice_axis: int) -> bool
 def _extract(unweighted: Array, weighted: Array, spacing: Array, slice_axis: int) -> Array:
     tissue = _bright(weighted)
     in_plane = tuple(axis for axis in range(3) if axis != slice_axis)
-    area = tissue.sum(axis=in_plane).max() * spacing[list(in_plane)].prod()
-    reach = max(_BRIDGE * np.sqrt(area / np.pi), 1.01 * spacing.min())
+    radius = np.sqrt(tissue.sum(axis=in_plane).max() * spacing[list(in_plane)].prod() / np.pi)
+    reach = max(_BRIDGE * radius, 1.01 * spacing.min())
 
     core = _largest_part(_distance_to(~tissue, spacing) > reach)
     if not core.any():
         return tissue
+    for _ in range(_SHADING_ROUNDS):
+        shading = _local_mean(weighted, core, _SHADING * radius / spacing)
+        tissue = _bright(weighted / shading)
+        grown = _largest_part(_distance_to(~tissue, spacing) > reach)
+        core = grown if grown.any() else core
     distance = _distance_to(core, spacing)
     # Fluid outshines tissue at b = 0 unless the repetition time is short. The skull is dark.
-    fluid = unweighted > 0.6 * np.median(unweighted[core])
+    fluid = unweighted / shading > 0.6 * np.median((unweighted / shading)[core])
     allowed = (tissue & (distance <= 2 * reach)) | (fluid & (distance <= 2.25 * reach))
     brain = ndimage.binary_propagation(core, mask=allowed)
     return _fill_holes(brain, slice_axis)
 
 
+def _local_mean(image: Array, region: Array, sigmas: Array) -> Array:
+    """Return the mean of the nearby part of `region`. Far from it, that is the mean of it all."""
+    total, weight = (
+        ndimage.gaussian_filter(values, sigmas, output=np.float32, mode="constant")
+        for values in (image * region, region.astype(np.float32))
+    )
+    return np.asarray((total + _FAR * image[region].mean()) / (weight + _FAR))
+
+
 def _bright(image: Array) -> Array:
-    """Threshold between air and tissue, undisturbed by hot spots and by coil shading."""
+    """Threshold between air and tissue, undisturbed by hot spots."""
     typical = np.median(image[image >= otsu(np.minimum(image, np.quantile(image, 0.99)))])
     return np.asarray(image > otsu(np.minimum(image, typical)))
 

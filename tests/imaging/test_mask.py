@@ -50,6 +50,19 @@ def test_keeps_the_ventricle_and_drops_scalp_and_eye(head, scale):
     assert dice(mask, brain) > 0.99
 
 
+def test_coil_shading_loses_no_brain_and_gains_no_scalp(head):
+    data, brain = head
+    sensitivity = np.geomspace(0.35, 3, data.shape[2])[:, None]
+    assert dice(brain_mask(with_noise(data * sensitivity), ACQUISITION, AFFINE), brain) > 0.98
+
+
+def test_samples_that_are_missing_do_not_darken_a_slice(head):
+    data, brain = head
+    data = with_noise(data)
+    data[:, :, :12, 8:] = np.nan
+    assert dice(brain_mask(data, ACQUISITION, AFFINE)[..., :12], brain[..., :12]) > 0.95
+
+
 def test_signed_data(head):
     data, brain = head
     noisy = data + np.random.default_rng(0).normal(0, 3, data.shape)
@@ -98,6 +111,18 @@ def test_real_head(test_data, scan):
     mask = brain_mask(image.get_fdata(), acquisition, image.affine)
     assert 1250 < mask.sum() * 0.027 < 1550
     assert ndimage.label(mask)[1] == 1
+
+
+@pytest.mark.parametrize("direction", ["AP", "PA"])
+def test_a_real_head_keeps_its_brainstem_where_the_coil_is_weak(test_data, direction):
+    stem = test_data / f"bids-real-pair/sub-prisma/dwi/sub-prisma_dir-{direction}_dwi"
+    image = nb.load(f"{stem}.nii.gz")
+    acquisition = Acquisition(np.loadtxt(f"{stem}.bval"), np.loadtxt(f"{stem}.bvec").T)
+    mask = brain_mask(image.get_fdata(), acquisition, image.affine)
+    assert mask[33:40, 31:35, 5:9].all()
+    # An arc of scalp is thin, and lies apart from the brain.
+    body = ndimage.binary_opening(np.pad(mask, 2, "edge"), iterations=2)[2:-2, 2:-2, 2:-2]
+    assert (ndimage.distance_transform_edt(~body)[mask] > 2).mean() < 0.003
 
 
 def test_real_inversion_recovery(test_data):
