@@ -17,6 +17,7 @@ MOVED = {
     "imaging.motion": "imaging.correction",
     "imaging.motion.correction": "imaging.correction.motion",
     "imaging.motion.predictor:Predictor": "imaging.correction.predictor:VolumePredictor",
+    "imaging.motion.rigid:realign": "imaging.correction.resampling:realign",
     "imaging.registration:obstacle": "imaging.registration:why_unregistrable",
     "interfaces.base:stamp": "io.derivatives.indexes:stamp",
     "io.atomic": "io.formats.atomic",

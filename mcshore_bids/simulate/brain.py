@@ -14,6 +14,7 @@ from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.kernel import FW_DIFFUSIVITY, recovery
 from mcshore_bids.parallel import Workers
 from mcshore_bids.simulate.anatomy import TissueMaps, fibre_systems, tissue_maps
+from mcshore_bids.simulate.artefacts import Artefacts
 from mcshore_bids.simulate.signals import add_complex_noise
 
 #: The signal that SNR refers to: grey matter, fully relaxed, at b = 0 and the shortest echo.
@@ -116,6 +117,7 @@ class Brain:
         acquisition: Acquisition,
         *,
         motion: Array | None = None,
+        artefacts: Artefacts | None = None,
         efficiency: float = EFFICIENCY,
         workers: Workers = _SERIAL,
     ) -> Array:
@@ -130,6 +132,8 @@ class Brain:
             The weighting of each volume.
         motion : (volumes, 4, 4), optional
             The head's poses, in scanner coordinates.
+        artefacts
+            Distortion, eddy currents and shading.
         efficiency
             Of the inversion, from 0 to 1.
         workers
@@ -140,17 +144,24 @@ class Brain:
         (x, y, z, volumes)
         """
         weights, at_rest = self._weights(acquisition, efficiency), self._at_rest
-        reach = slice(None) if motion is None else self._within_reach(motion)
+        if artefacts and motion is None:
+            motion = np.tile(np.eye(4), (len(acquisition), 1, 1))
+        reach = slice(None) if motion is None or artefacts else self._within_reach(motion)
         points = np.ascontiguousarray(self._points[:, reach])
         signal = np.zeros((self.mask.size, len(acquisition)), np.float32)
 
         def image(volume: int) -> Array:
             contents, b, bvec = at_rest, float(acquisition.bvals[volume]), acquisition.bvecs[volume]
-            if motion is not None:
-                back = np.linalg.inv(motion[volume]).astype(np.float32)
-                contents = self._contents(back[:3, :3] @ points + back[:3, 3:])
-                bvec = back[:3, :3] @ bvec
-            return _voxel_signals(contents, weights[:, volume], b, bvec)
+            if motion is None:
+                return _voxel_signals(contents, weights[:, volume], b, bvec)
+            pose, sources, gains = motion[volume], points, np.ones(1, np.float32)
+            if artefacts:
+                sources, gains = artefacts.sources(self.grid, points, pose, np.sqrt(b) * bvec)
+            back = np.linalg.inv(pose).astype(np.float32)
+            contents = self._contents(back[:3, :3] @ sources + back[:3, 3:])
+            return np.asarray(
+                gains * _voxel_signals(contents, weights[:, volume], b, back[:3, :3] @ bvec)
+            )
 
         def fill(volumes: slice) -> None:
             images = [image(volume) for volume in range(volumes.start, volumes.stop)]
@@ -165,6 +176,7 @@ class Brain:
         *,
         snr: float = 30.0,
         motion: Array | None = None,
+        artefacts: Artefacts | None = None,
         efficiency: float = EFFICIENCY,
         phase: bool = False,
         seed: int = 0,
@@ -180,7 +192,7 @@ class Brain:
             The weighting of each volume.
         snr
             Of relaxed grey matter at b = 0 and the shortest echo.
-        motion, efficiency, workers
+        motion, artefacts, efficiency, workers
             As for `signal`.
         phase
             Whether to keep the phase.
@@ -192,7 +204,9 @@ class Brain:
         Series
         """
         rng = np.random.default_rng(seed)
-        data = self.signal(acquisition, motion=motion, efficiency=efficiency, workers=workers)
+        data = self.signal(
+            acquisition, motion=motion, artefacts=artefacts, efficiency=efficiency, workers=workers
+        )
         angles = np.empty_like(data) if phase else None
         ramps = rng.normal(0, 0.02, (3, len(acquisition))).astype(np.float32)
         offsets = rng.uniform(-np.pi, np.pi, len(acquisition)).astype(np.float32)

@@ -6,6 +6,7 @@ from nibabel.affines import apply_affine
 from scipy.spatial.transform import Rotation
 
 from mcshore_bids import Acquisition
+from mcshore_bids.simulate.artefacts import Artefacts
 from mcshore_bids.simulate.brain import Effect, make_brain
 from mcshore_bids.simulate.motion import random_motion
 from mcshore_bids.simulate.protocol import zebra_protocol
@@ -22,6 +23,27 @@ def voxel_at(brain, mni):
     indices = np.argwhere(brain.mask)
     points = brain.to_mni(apply_affine(brain.grid.affine, indices))
     return tuple(indices[np.linalg.norm(points - mni, axis=1).argmin()])
+
+
+@pytest.mark.parametrize("direction", ["i", "j-"])
+def test_a_field_moves_signal_by_its_hertz_times_the_readout_and_loses_none(brain, direction):
+    artefacts, volume = Artefacts(direction, distortion=True), ACQUISITION[ACQUISITION.b0_mask][-1:]
+    clean, warped = (brain.signal(volume, artefacts=a)[..., 0] for a in (None, artefacts))
+    encoding = artefacts.encoding(brain.grid)
+    places = np.indices(clean.shape)[encoding.axis]
+    expected = np.average(artefacts.field_map(brain.grid), weights=clean) * encoding.voxels_per_hz
+    moved = np.average(places, weights=warped) - np.average(places, weights=clean)
+    assert warped.sum() == pytest.approx(clean.sum(), rel=0.002)
+    assert moved == pytest.approx(expected, abs=0.003)
+    assert np.abs(warped - clean).max() > 20
+
+
+def test_eddy_currents_reverse_with_the_gradient_and_spare_b0(brain):
+    acquisition = Acquisition([0, 1000, 1000], [[0, 0, 0], [0, 0, 1], [0, 0, -1]])
+    clean, warped = (brain.signal(acquisition, artefacts=a) for a in (None, Artefacts(eddy=True)))
+    change = (warped - clean)[brain.mask].T
+    np.testing.assert_allclose(change[0], 0, atol=1e-3)
+    assert np.corrcoef(change[1:])[0, 1] < -0.8
 
 
 def test_the_brain_has_the_volume_of_a_mudi_brain(brain):

@@ -6,11 +6,12 @@ import numpy as np
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.correction.rigid import displacement
+from mcshore_bids.imaging.correction.warps import eddy_displacement
 
 logger = logging.getLogger(__name__)
 
 #: A brain in a head coil does not move further than this, in mm, as a root mean square.
-_FURTHEST = 20.0
+FURTHEST = 20.0
 #: Noise alone makes one pose's misfit exceed another's by less than this factor.
 _WORSE = 1.1
 #: A pose that moves the brain by less than this, in mm, does no harm even if it is wrong.
@@ -36,10 +37,10 @@ def trusted_poses(poses: Array, misfit_ratios: Array, points: Array, numbers: Ar
     (volumes, 4, 4)
     """
     travel = displacement(poses, points)
-    implausible = ~(travel <= _FURTHEST)
+    implausible = ~(travel <= FURTHEST)
     worse = (misfit_ratios > _WORSE) & (travel > _HARMLESS) & ~implausible
     for refused, cause in (
-        (implausible, f"is over {_FURTHEST:g} mm from the others"),
+        (implausible, f"is over {FURTHEST:g} mm from the others"),
         (worse, "matches worse than no motion"),
     ):
         if refused.any():
@@ -50,3 +51,30 @@ def trusted_poses(poses: Array, misfit_ratios: Array, points: Array, numbers: Ar
                 cause,
             )
     return np.where((implausible | worse)[:, None, None], np.eye(4), poses)
+
+
+def trusted_eddy(eddy: Array, misfit_ratios: Array, points: Array) -> bool:
+    """Tell whether eddy currents are plausible and help, with a warning if they are not.
+
+    Parameters
+    ----------
+    eddy : (volumes, 4, 4)
+        As in `Warps`.
+    misfit_ratios : (volumes,)
+        Each volume's misfit with them, over its misfit with rigid motion alone.
+    points : (n, 3)
+        Of the brain, in scanner coordinates.
+
+    Returns
+    -------
+    bool
+    """
+    largest = eddy_displacement(eddy, points).max()
+    if largest <= FURTHEST and np.median(misfit_ratios) <= _WORSE:
+        return True
+    logger.warning(
+        "Eddy currents were not corrected: the shifts found (up to %.0f mm) are implausible or "
+        "match worse than none. Check PhaseEncodingDirection and the b-vectors.",
+        largest,
+    )
+    return False

@@ -7,14 +7,13 @@ from nibabel.affines import voxel_sizes
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.correction.model_based import estimate_motion
-from mcshore_bids.imaging.correction.rigid import realign
+from mcshore_bids.imaging.correction.resampling import realign
+from mcshore_bids.imaging.correction.rigid import FEWEST_SLICES
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.parallel import Workers
 
 logger = logging.getLogger(__name__)
 
-#: With fewer voxels than this along an axis, too much of the brain moves in and out of view.
-_FEWEST_SLICES = 8
 #: In mm. The smoothing of ``motion`` would leave nothing of a shorter brain.
 _SHORTEST_BRAIN = 60.0
 
@@ -40,7 +39,7 @@ def correct_motion(
         On the same grid, with rotated b-vectors.
     poses : (volumes, 4, 4)
     """
-    if reason := _why_skipped(series, mask, method):
+    if reason := why_unalignable(series, mask, method):
         logger.info("Motion correction was skipped: %s.", reason)
         return None
     if method == "motion-mi":
@@ -53,11 +52,23 @@ def correct_motion(
     return realign(series, poses, mask, workers), poses
 
 
-def _why_skipped(series: Series, mask: Array, method: str) -> str:
+def why_unalignable(series: Series, mask: Array, method: str = "motion") -> str:
+    """Say why the volumes of a series cannot be registered to each other.
+
+    Parameters
+    ----------
+    series, mask, method
+        As for `correct_motion`.
+
+    Returns
+    -------
+    str
+        A clause, or nothing if they can.
+    """
     extent = np.ptp(np.argwhere(mask), axis=0) + 1
     length = (extent * voxel_sizes(series.grid.affine)).max()
-    if extent.min() < _FEWEST_SLICES:
-        return f"it needs {_FEWEST_SLICES} slices of brain, and the scan has {extent.min()}"
+    if extent.min() < FEWEST_SLICES:
+        return f"it needs {FEWEST_SLICES} slices of brain, and the scan has {extent.min()}"
     if len(series.acquisition) < 2:
         return "the series has one volume"
     if method == "motion" and length < _SHORTEST_BRAIN:

@@ -55,7 +55,7 @@ class VolumePredictor:
         -------
         VolumePredictor
         """
-        examples = _plausible_voxels(acquisition, np.random.default_rng(0))
+        examples = _plausible_voxels(acquisition)
         groups = contrast_groups(acquisition)
         covariance = examples.T @ examples / len(examples) * (groups[:, None] == groups)
         variances, vectors = np.linalg.eigh(covariance)
@@ -118,8 +118,31 @@ def contrast_groups(acquisition: Acquisition) -> Array:
     return np.asarray(np.minimum(shells, first_dry))
 
 
-def _plausible_voxels(acquisition: Acquisition, rng: np.random.Generator) -> Array:
-    """Return magnitudes (examples, volumes) of tissue and water, over a range of noise floors."""
+def contrast_weights(known: Acquisition, wanted: Acquisition) -> Array:
+    """Return the mix of some volumes that predicts the mean of others.
+
+    Parameters
+    ----------
+    known, wanted
+        The two sets of volumes. They may differ in inversion and echo times, or have none.
+
+    Returns
+    -------
+    (known,) of float32
+    """
+    timed = known.echoes.size and wanted.echoes.size
+    echo = min(known.echoes[0], wanted.echoes[0]) if timed else None
+    examples, target = _plausible_voxels(known, echo), _plausible_voxels(wanted, echo).mean(axis=1)
+    covariance = examples.T @ examples + len(examples) * _MISFIT**2 * np.eye(len(known))
+    return np.linalg.solve(covariance, target @ examples).astype(np.float32)
+
+
+def _plausible_voxels(acquisition: Acquisition, first_echo: float | None = None) -> Array:
+    """Return magnitudes (examples, volumes) of tissue and water, over a range of noise floors.
+
+    The voxels are the same on every call.
+    """
+    rng = np.random.default_rng(0)
 
     def draw(low: float, high: float) -> Array:
         return rng.uniform(low, high, (_EXAMPLES, 1))
@@ -134,10 +157,9 @@ def _plausible_voxels(acquisition: Acquisition, rng: np.random.Generator) -> Arr
     tissue *= recovery(acquisition, np.exp(draw(np.log(0.5), np.log(2)))[:, 0], efficiency)
     water = np.exp(-acquisition.bvals * FW_DIFFUSIVITY)
     water = water * recovery(acquisition, draw(2, 4.5)[:, 0], efficiency)
+    fraction, density, floor = draw(0, 1) ** 4, draw(0, 1.5), draw(0, 0.1)
     if acquisition.echo_times is not None:
-        delay = acquisition.echo_times - acquisition.echoes[0]
+        delay = acquisition.echo_times - (first_echo or acquisition.echoes[0])
         tissue *= np.exp(-delay / draw(0.03, 0.1))
         water *= np.exp(-delay / draw(0.1, 1))
-    fraction = draw(0, 1) ** 4
-    signal = draw(0, 1.5) * ((1 - fraction) * tissue + 2 * fraction * water)
-    return np.asarray(np.hypot(signal, draw(0, 0.1)))
+    return np.asarray(np.hypot(density * ((1 - fraction) * tissue + 2 * fraction * water), floor))

@@ -9,20 +9,19 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from nibabel.affines import apply_affine, voxel_sizes
+from nibabel.affines import apply_affine
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from mcshore_bids.arrays import Array, copy_reversed
-from mcshore_bids.imaging.series import Grid, Series
-from mcshore_bids.jit import compiled
+from mcshore_bids.imaging.series import Grid
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.parallel import Workers
 
 #: Turns a rotation into a distance, in mm, as in Power's framewise displacement.
 HEAD_RADIUS = 50.0
-#: A volume that moved by less than this share of a voxel is not interpolated.
-_STILL = 0.05
+#: With fewer voxels than this along an axis, too much of the brain moves in and out of view.
+FEWEST_SLICES = 8
 #: Volumes taken out of a series at a time: one cache line of each voxel.
 _BATCH = 16
 
@@ -157,44 +156,6 @@ def in_head_frame(acquisition: Acquisition, poses: Array) -> Acquisition:
     return acquisition.replace(bvecs=np.einsum("vji,vj->vi", poses[:, :3, :3], acquisition.bvecs))
 
 
-def realign(series: Series, poses: Array, mask: Array, workers: Workers) -> Series:
-    """Undo the poses by one cubic-spline interpolation, and rotate the b-vectors.
-
-    A volume in which the voxels of `mask` have hardly moved is copied. What has left the field of
-    view takes the value at its edge.
-
-    Parameters
-    ----------
-    series
-        Magnitude or signed.
-    poses : (volumes, 4, 4)
-    mask : (x, y, z) of bool
-        The brain.
-    workers
-        The threads to use.
-
-    Returns
-    -------
-    Series
-        On the same grid, without phase.
-    """
-    affine = series.grid.affine
-    travel = displacement(poses, apply_affine(affine, np.argwhere(mask)))
-    moved = travel > _STILL * voxel_sizes(affine).min()
-    in_voxels = np.linalg.inv(affine) @ poses @ affine
-    aligned = np.empty(series.data.shape, np.float32)
-
-    def resample(volumes: slice, images: Array) -> None:
-        for image, matrix, needed in zip(images, in_voxels[volumes], moved[volumes], strict=True):
-            if needed:
-                image[...] = _resample(image.T, matrix).T
-        copy_reversed(images, aligned[..., volumes])
-
-    for_each_batch(series.data, resample, workers, "Resampling")
-    acquisition = in_head_frame(series.acquisition, poses)
-    return replace(series, data=aligned, acquisition=acquisition, phase=None)
-
-
 def for_each_batch(
     data: Array, function: Callable[[slice, Array], None], workers: Workers, label: str
 ) -> None:
@@ -236,57 +197,3 @@ def fill_gaps(image: Array) -> Array:
         return image
     nearest = ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
     return np.zeros_like(image) if gaps.all() else image[tuple(nearest)]
-
-
-def _resample(image: Array, matrix: Array) -> Array:
-    filled = fill_gaps(image)
-    spline = ndimage.spline_filter(filled, output=np.float32, mode="mirror")
-    result = _cubic(np.pad(spline, 2, mode="reflect"), matrix)
-    if filled.min() >= 0:
-        # A spline overshoots at edges, and a magnitude cannot be negative.
-        np.maximum(result, 0, out=result)
-    if filled is not image:
-        result[ndimage.affine_transform(~np.isfinite(image), matrix, order=0, mode="nearest")] = (
-            np.nan
-        )
-    return result
-
-
-@compiled
-def _cubic(spline: Array, matrix: Array) -> Array:
-    """Evaluate B-spline coefficients, padded by 2, several times as fast as SciPy does."""
-    shape = (spline.shape[0] - 4, spline.shape[1] - 4, spline.shape[2] - 4)
-    result = np.empty(shape, np.float32)
-    for x in range(shape[0]):
-        for y in range(shape[1]):
-            for z in range(shape[2]):
-                i, along_x = _taps(matrix, 0, x, y, z, shape[0])
-                j, along_y = _taps(matrix, 1, x, y, z, shape[1])
-                k, along_z = _taps(matrix, 2, x, y, z, shape[2])
-                total = np.float32(0)
-                for a in range(4):
-                    for b in range(4):
-                        row = np.float32(0)
-                        for c in range(4):
-                            tap = np.uint64(i + a), np.uint64(j + b), np.uint64(k + c)
-                            row += along_z[c] * spline[tap]
-                        total += along_x[a] * along_y[b] * row
-                result[x, y, z] = total
-    return result
-
-
-@compiled
-def _taps(
-    matrix: Array, axis: int, x: int, y: int, z: int, size: int
-) -> tuple[int, tuple[np.float32, ...]]:
-    """Return the first padded index, and the four weights, along one axis."""
-    place = matrix[axis, 0] * x + matrix[axis, 1] * y + matrix[axis, 2] * z + matrix[axis, 3]
-    place = min(max(place, 0.0), size - 1.0)
-    t = place - int(place)
-    s = 1 - t
-    return int(place) + 1, (
-        np.float32(s * s * s / 6),
-        np.float32(2 / 3 - t * t * (1 - t / 2)),
-        np.float32(2 / 3 - s * s * (1 - s / 2)),
-        np.float32(t * t * t / 6),
-    )

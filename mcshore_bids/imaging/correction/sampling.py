@@ -49,6 +49,10 @@ class Sampler:
         In scanner coordinates, sorted by cell.
     cells
         Where each cell's points start.
+    eddy : (volumes, 4, 4)
+        The eddy currents to undo, as in `Warps`.
+    direction : (3,)
+        The unit vector along which they shift, in scanner coordinates.
     """
 
     images: Array
@@ -57,6 +61,8 @@ class Sampler:
     centre: Array
     points: Array
     cells: Array
+    eddy: Array
+    direction: Array
 
     def store(self, volume: int, image: Array) -> None:
         """Keep one filtered image (z, y, x)."""
@@ -86,6 +92,11 @@ class Sampler:
         """
         to_voxels = (np.linalg.inv(self.affine) @ pose)[2::-1].astype(np.float32)
         voxels = to_voxels[:, :3] @ self.points + to_voxels[:, 3:]
+        if self.eddy[volume].any():
+            form = (pose.T @ self.eddy[volume] @ pose).astype(np.float32)
+            shift = ((form[:3, :3] @ self.points + 2 * form[:3, 3:]) * self.points).sum(axis=0)
+            along = np.linalg.solve(self.affine[:3, :3], self.direction)[::-1, None]
+            voxels += along.astype(np.float32) * (shift + form[3, 3])
         samples, in_view = _trilinear(self.images[volume], voxels)
         samples[1:] = to_voxels[:, :3].T @ samples[1:]
         return samples * self.scales[volume], in_view
@@ -121,7 +132,8 @@ def make_samplers(series: Series, mask: Array, workers: Workers) -> tuple[Sample
         images = np.empty((count, *-(-np.array(grid.shape) // steps)[::-1]), np.int16)
         affine, scales = grid.affine @ np.diag([*steps, 1]), np.empty(count, np.float32)
         scattered = _scatter(near, grid.affine, points)
-        return Sampler(images, scales, affine, grid_centre(grid), *scattered)
+        no_eddy = np.zeros((count, 4, 4)), np.zeros(3, np.float32)
+        return Sampler(images, scales, affine, grid_centre(grid), *scattered, *no_eddy)
 
     x, y, z = steps = np.maximum((_SMOOTHING + _BACKGROUND) // sizes, 1).astype(int)
     coarse, fine = empty(steps, _COARSE_POINTS), empty(np.ones(3, int), _FINE_POINTS)

@@ -1,4 +1,5 @@
 import logging
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -54,7 +55,7 @@ def test_known_motion_is_recovered_and_undone(brain, moving):
     assert np.quantile(error, 0.95) < 1
     bright = ZEBRA.b0_mask
     still = np.abs(brain.signal(ZEBRA[bright]))[brain.mask]
-    before, after = (np.std(s.data[brain.mask][:, bright] - still) for s in (moving, aligned))
+    before, after = (np.nanstd(s.data[brain.mask][:, bright] - still) for s in (moving, aligned))
     assert after < 0.7 * before
 
 
@@ -69,11 +70,12 @@ def test_spoilt_volumes_follow_their_neighbours_and_harm_no_others(brain, moving
     data = moving.data * np.float32(1e-6)
     data[..., 20] = 0
     data[..., 50] = np.random.default_rng(0).rayleigh(3e-6, brain.grid.shape)
+    data[..., 90] *= 2.5
     data[20:23, 25:28, 15, 70] = np.nan
     poses = estimate_motion(replace(moving, data=data), brain.mask, WORKERS)
     error = errors(poses, MOTION, brain.grid, brain.mask)
     assert np.median(error) < 0.3
-    assert error[[20, 50, 70]].max() < 1
+    assert error[[20, 50, 70, 90]].max() < 1
 
 
 def test_threads_change_no_pose(brain, moving):
@@ -146,7 +148,7 @@ def test_a_wrong_pose_is_named_and_not_applied(brain, moving, monkeypatch, caplo
     monkeypatch.setattr(model_based, "most_likely_path", astray)
     poses = estimate_motion(few, brain.mask, WORKERS)
     np.testing.assert_array_equal(poses[wrong], np.eye(4))
-    assert f"in volume {wrong}:" in caplog.text
+    assert re.search(rf"in volume (\d+, )*{wrong}[,:]", caplog.text)
     assert cause in caplog.text
 
 

@@ -5,7 +5,9 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from mcshore_bids import Acquisition
-from mcshore_bids.imaging.correction.rigid import displacement, motion_table, realign
+from mcshore_bids.imaging.correction.resampling import realign, resample
+from mcshore_bids.imaging.correction.rigid import displacement, motion_table
+from mcshore_bids.imaging.correction.warps import Warps, eddy_displacement
 from mcshore_bids.imaging.series import Grid, Series
 from mcshore_bids.parallel import Workers
 
@@ -46,8 +48,49 @@ def test_magnitudes_stay_positive_and_a_gap_does_not_spread():
     series.data[...] = np.maximum(series.data, 0)
     series.data[6, 5, 5, 1] = np.nan
     aligned = realign(series, np.array([pose((1, 1, 1))] * 2), MASK, Workers()).data
-    assert np.isnan(aligned).sum() == 1
+    assert np.isnan(aligned[1:-1, 1:-1, 1:-1]).sum() == 1
     assert np.nanmin(aligned) == 0
+
+
+def test_what_left_the_field_of_view_is_missing():
+    series, two_slices = noise_series(), pose(2 * GRID.affine[:3, 2])
+    aligned = realign(series, np.array([pose(), two_slices]), MASK, Workers()).data[..., 1]
+    assert np.isnan(aligned[..., -2:]).all()
+    np.testing.assert_allclose(aligned[..., :-2], series.data[..., 2:, 1], atol=1e-4)
+
+
+def test_the_noise_factors_are_those_measured_on_white_noise():
+    grid = Grid((30, 30, 30), GRID.affine)
+    data = np.random.default_rng(0).normal(size=(*grid.shape, 4)).astype(np.float32)
+    acquisition = Acquisition([0] * 4, np.zeros((4, 3)), noise_factors=[1, 1, 1, 0.5])
+    poses = [pose(), pose(grid.affine[:3, :3] @ [0.5, 0.5, 0.5]), *2 * [pose((0.3, 0, 0), 4)]]
+    series = Series(data * acquisition.noise_factors.astype(np.float32), grid, acquisition)
+    aligned = realign(series, np.array(poses), np.ones(grid.shape, bool), Workers())
+    measured = aligned.data[4:-4, 4:-4, 4:-4].std(axis=(0, 1, 2))
+    np.testing.assert_allclose(aligned.acquisition.noise_factors, measured, rtol=0.03)
+    assert measured[1] < 0.7
+
+
+def test_all_three_warps_are_one_interpolation_times_its_jacobian():
+    series, voxels = noise_series(), np.indices(GRID.shape)
+    field, form = 3.0 * voxels[1] - voxels[0], np.random.default_rng(1).normal(0, 1e-3, (4, 4))
+    eddy, moved = np.array(2 * [form + form.T]), pose((0.5, 0, 0), 3)
+    warps = Warps(GRID, np.array([moved] * 2), eddy, np.ones(2, int), np.full(2, -0.03), field)
+    step = GRID.affine[:3, 1]
+    points = apply_affine(moved @ GRID.affine, np.moveaxis(voxels, 0, -1))
+    points = np.insert(points - 0.03 * field[..., None] * step, 3, 1, axis=-1)
+    shift = np.einsum("...i,ij,...j", points, eddy[0], points)
+    places = apply_affine(
+        np.linalg.inv(GRID.affine), points[..., :3] + shift[..., None] * step / 2.5
+    )
+    jacobian = np.linalg.det(np.stack(np.gradient(places, axis=(0, 1, 2)), axis=-1))
+    expected = ndimage.map_coordinates(
+        series.data[..., 0], np.moveaxis(places, -1, 0), mode="mirror"
+    )
+    inside, found = np.s_[2:-2, 2:-2, 2:-2], resample(series, warps, MASK, Workers()).data[..., 0]
+    np.testing.assert_allclose(found[inside], (expected * jacobian)[inside], atol=1e-3)
+    size = eddy_displacement(eddy, points.reshape(-1, 4)[:, :3])
+    np.testing.assert_allclose(size, np.sqrt(np.mean(shift**2)))
 
 
 def test_the_table_gives_millimetres_radians_and_powers_displacement():
