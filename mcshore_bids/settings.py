@@ -88,7 +88,7 @@ class Settings:
     preproc: tuple[str, ...] | None = _series(
         None,
         f"any of %(choices)s (default: {', '.join(s for s in STEPS if STEPS[s].default)} for raw "
-        "input, none for desc-preproc input)",
+        "input, as far as it allows; none for desc-preproc input)",
         "STEP",
         stage="preproc",
         choices=PREPROC_STEPS,

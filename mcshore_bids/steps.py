@@ -17,11 +17,15 @@ class PreprocStep:
         For the methods text, by each name under which the interface records the step. A work of
         the bibliography is cited as ``[@key]``.
     default
-        It runs on raw input unless other steps are asked for.
+        It runs on raw input that allows it, unless other steps are asked for.
     instead_of
         A step with which it cannot be combined.
     requires
         Names a function that raises unless the step can run on this machine.
+    needs
+        Names a function of a source and its overrides that raises unless they allow the step.
+    also_takes
+        Later steps that its interface takes too, as its input ``steps``, where they are chosen.
     uses_phase, uses_reverse
         It reads the phase images where there are any; it needs a reversed scan.
     changes_outline
@@ -34,6 +38,8 @@ class PreprocStep:
     default: bool = False
     instead_of: str | None = None
     requires: str | None = None
+    needs: str | None = None
+    also_takes: tuple[str, ...] = ()
     uses_phase: bool = False
     uses_reverse: bool = False
     changes_outline: bool = False
@@ -67,8 +73,33 @@ STEPS = {
             "with FSL's topup and applytopup [@andersson2003; @jenkinson2012]."
         },
         requires=".interfaces.topup:check_fsl",
+        needs=".io.bids.fieldmaps:inspect_reverse",
         uses_reverse=True,
         changes_outline=True,
+    ),
+    "distortion": PreprocStep(
+        ".interfaces.correction:CorrectGeometry",
+        {
+            "distortion": "Susceptibility distortion was corrected, with its Jacobian, by the "
+            "field that best matched images of opposite phase encoding [@andersson2003]."
+        },
+        default=True,
+        instead_of="topup",
+        needs=".io.bids.fieldmaps:check_distortion",
+        also_takes=("eddy", "motion"),
+        uses_reverse=True,
+        changes_outline=True,
+    ),
+    "eddy": PreprocStep(
+        ".interfaces.correction:CorrectGeometry",
+        {
+            "eddy": "Eddy currents were corrected as a shift along the phase-encoding axis, "
+            "quadratic in space and linear in the diffusion gradient."
+        },
+        default=True,
+        instead_of="motion-mi",
+        needs=".io.bids.encoding:check_eddy",
+        also_takes=("motion",),
     ),
     "motion": PreprocStep(
         ".interfaces.preproc:CorrectMotion",

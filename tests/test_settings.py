@@ -81,7 +81,10 @@ def test_mistakes_are_listed_together_with_their_file(tmp_path):
 
 
 def test_motion_is_the_default_for_raw_input_alone():
-    assert [Settings().preproc_steps(done) for done in (False, True)] == [("motion",), ()]
+    assert [Settings().preproc_steps(done) for done in (False, True)] == [
+        ("distortion", "eddy", "motion"),
+        (),
+    ]
     assert Settings(preproc=("denoise",)).preproc_steps(True) == ("denoise",)
     assert Settings(preproc=("motion", "denoise")).preproc_steps(False) == ("denoise", "motion")
 

@@ -114,5 +114,8 @@ def _simulate(out: Path) -> None:
         effect=Effect(radius=_EFFECT_RADIUS),
         voxel_size=_VOXEL_SIZE,
         motion=True,
+        distortion=True,
+        eddy=True,
+        shading=True,
     )
     partial.rename(out / "bids")

@@ -21,7 +21,8 @@ _TIMINGS = ("repetition_time", "big_delta", "small_delta")
 _TABLE = ("columns", *_TIMINGS)
 _COMMON = ("subjects", "snr", "seed")
 _EFFECT = ("effect_centre", "effect_radius", "effect_free_water")
-_BRAIN = ("voxel_size", "groups", "motion", "scalp")
+_ARTEFACTS = ("distortion", "eddy", "shading")
+_BRAIN = ("voxel_size", "groups", "motion", "scalp", *_ARTEFACTS, "phase_encoding")
 
 
 def add_parser(subparsers: Any) -> None:
@@ -78,6 +79,10 @@ def _add_brain(group: Any) -> None:
     add("--voxel-size", type=_within(float, 1, 20), metavar="MM", help="default: 2.5")
     add("--motion", action="store_true", help="move the head by up to 4 mm and 3 degrees")
     add("--scalp", action="store_true", help="add a scalp")
+    add("--distortion", action="store_true", help="distort by up to 11 mm, and add a reversed scan")
+    add("--eddy", action="store_true", help="add eddy currents")
+    add("--shading", action="store_true", help="add the shading of a receive coil")
+    add("--phase-encoding", choices=("i", "i-", "j", "j-", "k", "k-"), help="default: j-")
     add("--groups", type=int, choices=(1, 2), help="with 2, every second subject has the effect")
     add(
         "--effect-centre",
@@ -113,6 +118,7 @@ def _refuse_unused(args: argparse.Namespace) -> None:
         (args.phantom == "brain", ("kappa",), "needs --phantom paper"),
         (groups == 1, _EFFECT, "needs --groups 2"),
         (getattr(args, "subjects", 1) < groups, ("groups",), "needs --subjects"),
+        (not _given(args, *_ARTEFACTS), ("phase_encoding",), "needs --distortion or --eddy"),
         ("table" in args, ("inversions",), "cannot be combined with --table"),
         ("table" not in args, ("columns",), "needs --table"),
     ]

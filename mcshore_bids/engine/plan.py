@@ -11,9 +11,9 @@ from mcshore_bids.engine.preflight import warn_of_unused_options
 from mcshore_bids.errors import InputError, InputErrors, MCShoreError, ModelError
 from mcshore_bids.interfaces import FitModel
 from mcshore_bids.interfaces.account import collect_notices, explain
+from mcshore_bids.interfaces.availability import check_step, possible_steps
 from mcshore_bids.io.atlases.jhu import find_jhu
 from mcshore_bids.io.bids.discovery import NoScans, find_sources
-from mcshore_bids.io.bids.fieldmaps import inspect_reverse
 from mcshore_bids.io.bids.reading import Inspection, Overrides, inspect_source
 from mcshore_bids.io.bids.source import Source
 from mcshore_bids.io.derivatives.dataset import bids_uri, dataset_links
@@ -166,11 +166,15 @@ def plan_subjects(
 
 def _plan_source(settings: Settings, source: Source, notices: list[Notice]) -> SourcePlan:
     steps = settings.preproc_steps(source.preprocessed)
-    plan = SourcePlan(source, replace(settings, preproc=steps), notices=list(notices))
+    plan = SourcePlan(source, settings, notices=list(notices))
     with log_topic(source.name), collect_notices(plan.notices):
-        if any(STEPS[step].uses_reverse for step in steps):
+        for step in steps if settings.preproc else ():
             with _noting(plan.errors):
-                inspect_reverse(source, plan.overrides)
+                check_step(step, source, plan.overrides)
+        with _noting(plan.errors):
+            steps = steps if settings.preproc else possible_steps(steps, source, plan.overrides)
+        plan.settings = replace(settings, preproc=steps)
+        _remark_on_distortion(plan)
         with _noting(plan.errors):
             inspection = inspect_source(source, plan.overrides)
             plan.found = inspection.describe()
@@ -178,6 +182,20 @@ def _plan_source(settings: Settings, source: Source, notices: list[Notice]) -> S
             _check_memory(plan, inspection)
     plan.errors = list(dict.fromkeys(plan.errors))
     return plan
+
+
+def _remark_on_distortion(plan: SourcePlan) -> None:
+    source = plan.source
+    if "distortion" in plan.steps:
+        if source.mask:
+            logger.info("Distortion is corrected, so the given mask must fit the corrected images.")
+        if plan.settings.preproc_hooks:
+            logger.info("If a hook corrects distortion, leave that step out with --preproc.")
+    elif not source.preprocessed and len({s.entities.get("dir") for s in source.scans}) > 1:
+        logger.warning(
+            "Images that differ in dir- are fitted as one series without the step distortion. If "
+            "their phase encodings differ, their voxels do not show the same tissue."
+        )
 
 
 def _choose_methods(plan: SourcePlan, inspection: Inspection) -> None:

@@ -26,7 +26,9 @@ from mcshore_bids.interfaces.base import (
 )
 from mcshore_bids.interfaces.hooks import Hook, run_hook
 from mcshore_bids.io.bids import raw
+from mcshore_bids.io.bids.reading import Overrides
 from mcshore_bids.io.bids.series_files import series_files, series_metadata
+from mcshore_bids.io.bids.source import Source
 from mcshore_bids.io.derivatives.naming import sibling
 from mcshore_bids.io.formats.atomic import atomic_path, write_image, write_tsv
 from mcshore_bids.io.formats.nifti import copy_nifti
@@ -39,11 +41,28 @@ _CONFOUNDS = {
         "Description": "Summed change since the volume before, with rotations at a radius of 50 mm",
         "Units": "mm",
     },
+    "eddy_displacement": {
+        "Description": "Root mean square over the brain of the shift by eddy currents",
+        "Units": "mm",
+    },
 }
 
 
 class StepInputs(MaskedInputs):
     """The inputs of every preprocessing step."""
+
+
+class ReverseInputs(StepInputs):
+    """The inputs of a step that reads a reversed scan, beside its own ``reverse_file``."""
+
+    source = traits.Instance(Source, desc="the images that the BIDS App found")
+    in_files = traits.List(File(), desc="the files of the source, so that a change is noticed")
+    overrides = traits.Instance(Overrides, desc="gives the b = 0 threshold of the reversed scan")
+
+    def also_used(self) -> list[Any]:
+        """Add the files beside the reversed scan."""
+        beside = (series_files(Path(path)).files for path in ensure_list(self.reverse_file or []))
+        return [super().also_used(), *beside]
 
 
 class StepOutputs(SeriesOutputs):
@@ -61,6 +80,13 @@ class Step(Stage):
         """Return the series and the mask."""
         series = self.series()
         return series, self.mask(series.grid)
+
+    def _source(self, series: Series) -> tuple[Source, Overrides]:
+        """Return the files that `ReverseInputs` name, and how to read them."""
+        reverse = tuple(map(series_files, filter(None, [self.path("reverse_file")])))
+        source = self.inputs.source or Source({}, (self.files(),), reverse=reverse)
+        threshold = series.acquisition.b0_threshold
+        return source, self.inputs.overrides or Overrides(b0_threshold=threshold)
 
     def _pass_on(self, series: Series | None, step: str) -> dict[str, Any]:
         """Return the outputs. `series` is None where the step was skipped."""
@@ -153,7 +179,7 @@ class CorrectMotion(Step):
 
 
 class _WriteInputs(SeriesInputs):
-    confounds_file = InFile("from CorrectMotion")
+    confounds_file = InFile("from CorrectMotion or CorrectGeometry")
     destination = destination_trait(mandatory=True)
 
 
@@ -179,12 +205,13 @@ class WritePreprocessed(Stage):
             write_image(image, series.data, series.grid, n_jobs=n_jobs)
         tables = raw.write_gradients(sibling(image, ""), series.acquisition, series.grid.affine)
         if confounds := self.path("confounds_file"):
+            rows = pd.read_csv(confounds, sep="\t")
             table = destination.write_table(
-                pd.read_csv(confounds, sep="\t"),
+                rows,
                 "timeseries",
                 desc="confounds",
                 description="The head's pose relative to its median, in scanner (RAS+) space.",
-                metadata=_CONFOUNDS,
+                metadata={name: about for name, about in _CONFOUNDS.items() if name in rows},
             )
             tables.append(table)
         return {"written": [image, *tables]}

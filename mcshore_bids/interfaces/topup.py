@@ -9,18 +9,13 @@ from typing import Any
 
 import numpy as np
 from nibabel.affines import voxel_sizes
-from nipype.interfaces.base import File, traits
-from nipype.utils.filemanip import ensure_list
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import MCShoreError
 from mcshore_bids.imaging.series import Grid, Series
 from mcshore_bids.interfaces.base import InFile
-from mcshore_bids.interfaces.preproc import Step, StepInputs
+from mcshore_bids.interfaces.preproc import ReverseInputs, Step
 from mcshore_bids.io.bids.fieldmaps import ReversePair, load_reverse
-from mcshore_bids.io.bids.reading import Overrides
-from mcshore_bids.io.bids.series_files import series_files
-from mcshore_bids.io.bids.source import Source
 from mcshore_bids.io.formats import atomic
 from mcshore_bids.io.formats.images import read_header, read_volumes
 from mcshore_bids.model.acquisition import Acquisition
@@ -33,6 +28,8 @@ _DISTORTED, _CORRECTED = "distorted.nii", "corrected.nii"
 #: The relaxation times, in seconds, that change a b = 0 image most: those of CSF and of tissue.
 _T1, _T2 = 4.0, 0.06
 _WORST_MISMATCH = 0.5
+#: topup is reported to reject readout times outside 0.01 to 0.2 s.
+_READOUTS = (0.0101, 0.199)
 
 
 def check_fsl() -> None:
@@ -45,15 +42,8 @@ def check_fsl() -> None:
         )
 
 
-class _TopupInputs(StepInputs):
+class _TopupInputs(ReverseInputs):
     reverse_file = InFile("reversed scan, with its .json beside it", mandatory=True, xor=["source"])
-    source = traits.Instance(Source, desc="the images that the BIDS App found")
-    in_files = traits.List(File(), desc="the files of the source, so that a change is noticed")
-    overrides = traits.Instance(Overrides, desc="gives the b = 0 threshold of the reversed scan")
-
-    def also_used(self) -> list[Any]:
-        beside = (series_files(Path(path)).files for path in ensure_list(self.reverse_file or []))
-        return [super().also_used(), *beside]
 
 
 class CorrectDistortion(Step):
@@ -72,12 +62,8 @@ class CorrectDistortion(Step):
 
     def _run(self) -> dict[str, Any]:
         check_fsl()
-        series, inputs = self.series(), self.inputs
-        source = inputs.source or Source(
-            {}, (self.files(),), reverse=(series_files(Path(inputs.reverse_file)),)
-        )
-        overrides = inputs.overrides or Overrides(b0_threshold=series.acquisition.b0_threshold)
-        pair, reverse = load_reverse(source, overrides)
+        series = self.series()
+        pair, reverse = load_reverse(*self._source(series))
         own, other = matching_volumes(series.acquisition, pair)
         images = np.stack([series.data[..., own], reverse[..., other]], axis=-1)
         # topup takes no phase encoding along the third axis, so that one swaps with the second.
@@ -122,7 +108,11 @@ def _write(name: str, data: Array, grid: Grid, axes: tuple[int, ...]) -> None:
 
 
 def _write_table(pair: ReversePair, axes: tuple[int, ...]) -> None:
-    rows = [[*(e.vector[a] for a in axes), e.readout_time] for e in (pair.forward, pair.reverse)]
+    encodings = pair.forward, pair.reverse
+    shortest, longest = sorted(e.readout_time for e in encodings)
+    # Only the ratio of the two times bears on the images.
+    factor = min(max(1, _READOUTS[0] / shortest), _READOUTS[1] / longest)
+    rows = [[*(e.vector[a] for a in axes), factor * e.readout_time] for e in encodings]
     np.savetxt(_TABLE, rows, fmt="%d %d %d %.8g")
 
 

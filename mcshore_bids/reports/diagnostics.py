@@ -72,7 +72,7 @@ def reference_image(data: Array, acquisition: Acquisition) -> Array:
     if (times := acquisition.inversion_times) is not None:
         chosen &= times >= np.quantile(times[chosen], 0.8)
     volumes = np.abs(data[..., np.flatnonzero(chosen)[:8]])
-    return np.asarray(np.nan_to_num(volumes, posinf=0).mean(axis=-1))
+    return np.asarray(np.ma.masked_invalid(volumes).mean(axis=-1).filled(0))
 
 
 def voxels_at_percentiles(image: Array, percentiles: tuple[float, ...]) -> Array:

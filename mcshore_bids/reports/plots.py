@@ -59,24 +59,28 @@ def draw_motion(confounds: pd.DataFrame) -> Figure:
     ----------
     confounds : DataFrame
         One row a volume: ``trans_x`` to ``trans_z`` and ``framewise_displacement`` in mm, and
-        ``rot_x`` to ``rot_z`` in radians.
+        ``rot_x`` to ``rot_z`` in radians. ``eddy_displacement`` in mm gets a panel too.
 
     Returns
     -------
     Figure
     """
-    figure = chart(3.6)
-    shift, turn, framewise = figure.subplots(3, sharex=True)
+    distances = {"framewise_displacement": "FD (mm)", "eddy_displacement": "Eddy (mm)"}
+    columns = [column for column in distances if column in confounds]
+    figure = chart(2.4 + 1.2 * len(columns))
+    shift, turn, *others = figure.subplots(2 + len(columns), sharex=True)
     for name, colour in zip("xyz", (PALETTE[5], PALETTE[2], PALETTE[0]), strict=True):
         shift.plot(confounds[f"trans_{name}"], color=colour, lw=0.9, label=name)
         turn.plot(np.degrees(confounds[f"rot_{name}"]), color=colour, lw=0.9)
-    framewise.plot(confounds["framewise_displacement"], color=INK, lw=0.9)
+    for axes, column in zip(others, columns, strict=True):
+        axes.plot(confounds[column], color=INK, lw=0.9)
+        axes.set_ylabel(distances[column])
     shift.set_ylabel("Shift (mm)")
     turn.set_ylabel("Rotation (°)")
-    framewise.set(ylabel="FD (mm)", xlabel="Volume", xmargin=0.01)
-    framewise.xaxis.set_major_locator(MaxNLocator(integer=True))
+    others[-1].set(xlabel="Volume", xmargin=0.01)
+    others[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
     # Without a floor to the scale, a still head would look as restless as a moving one.
-    for axes, least in ((shift, -1), (turn, -1), (framewise, 0)):
+    for axes, least in ((shift, -1), (turn, -1), *((axes, 0) for axes in others)):
         low, high = axes.get_ylim()
         axes.set_ylim(least and min(low, least), max(high, 1))
     figure.align_ylabels()

@@ -2,8 +2,9 @@
 
 import logging
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from mcshore_bids.machine import available_cores
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.parallel import Workers
 from mcshore_bids.simulate import paper
+from mcshore_bids.simulate.artefacts import Artefacts
 from mcshore_bids.simulate.brain import EFFICIENCY, REFERENCE_SIGNAL, Brain, Effect, make_brain
 from mcshore_bids.simulate.motion import random_motion
 
@@ -41,6 +43,7 @@ _TRUTH = {
     "rtop": ("Return-to-origin probability in the tissue", "mm^-3"),
     "direction": ("Principal direction of the tissue, in scanner coordinates", None),
     "effect": ("Region of the planted group difference", None),
+    "field": ("Off-resonance field", "Hz"),
     "angle": ("Angle between the two fibres", "degree"),
     "signal": ("Signed signal without noise", None),
 }
@@ -57,6 +60,10 @@ def simulate_study(
     snr: float = 30.0,
     motion: bool = False,
     scalp: bool = False,
+    distortion: bool = False,
+    eddy: bool = False,
+    shading: bool = False,
+    phase_encoding: str = "j-",
     seed: int = 0,
 ) -> None:
     """Write a dataset of simulated brains, each with its own shape, noise and motion.
@@ -79,6 +86,8 @@ def simulate_study(
         Of the relaxed signal at b = 0.
     motion, scalp
         Whether the heads move, and have a scalp.
+    distortion, eddy, shading, phase_encoding
+        As in `Artefacts`. With `distortion`, a reversed b = 0 image is written to ``fmap``.
     seed
         Of everything random.
     """
@@ -90,7 +99,9 @@ def simulate_study(
             planted = effect if group == "patient" else None
             brain = make_brain(voxel_size, scalp=scalp, subject_seed=shape, effect=planted)
             poses = random_motion(len(acquisition), seed=path) if motion else None
-            _write_brain(root, label, brain, acquisition, snr, poses, noise)
+            faults = Artefacts(phase_encoding, distortion, eddy, shading, int(shape))
+            artefacts = faults if distortion or eddy or shading else None
+            _write_brain(root, label, brain, acquisition, snr, poses, artefacts, int(noise))
             raw.add_participant(root, label, group=group)
         levels = dict(zip(_GROUPS[:groups], ("No planted difference", str(effect)), strict=False))
         column = {"Description": "Simulated group", "Levels": levels}
@@ -161,20 +172,56 @@ def _write_brain(
     acquisition: Acquisition,
     snr: float,
     poses: Array | None,
+    artefacts: Artefacts | None,
     seed: int,
 ) -> None:
     workers = Workers(min(available_cores(), _MOST_THREADS), progress=True)
-    series = brain.scan(acquisition, snr=snr, motion=poses, seed=seed, workers=workers)
-    raw.write_series(_stem(root, label, "dwi"), series, n_jobs=workers.n_jobs)
+    scan = partial(brain.scan, snr=snr, workers=workers)
+    series = scan(acquisition, motion=poses, artefacts=artefacts, seed=seed)
+    readout = _readout(artefacts, brain.grid) if artefacts else {}
+    raw.write_series(_stem(root, label, "dwi"), series, readout, n_jobs=workers.n_jobs)
+    truth = brain.truth(acquisition)
+    if artefacts and artefacts.distortion:
+        truth["field"] = artefacts.field_map(brain.grid)
+        _write_reversed(root, label, scan, series, poses, artefacts, seed + 1)
     facts = {
         "NoiseSigma": REFERENCE_SIGNAL / snr,
         "InversionEfficiency": EFFICIENCY,
         "FreeWaterT1": brain.t1[2],
     }
-    _write_truth(root, label, brain.grid, brain.mask, brain.truth(acquisition), facts)
+    _write_truth(root, label, brain.grid, brain.mask, truth, facts)
     if poses is not None:
         path = _stem(_truth_root(root), label, "desc-confounds_timeseries.tsv")
         atomic.write_tsv(path, motion_table(poses, brain.grid))
+
+
+def _write_reversed(
+    root: Path,
+    label: str,
+    scan: Callable[..., Series],
+    series: Series,
+    poses: Array | None,
+    artefacts: Artefacts,
+    seed: int,
+) -> None:
+    """Write one relaxed b = 0 image with the opposite phase encoding, in the series' last pose."""
+    grid, times = series.grid, series.acquisition.inversion_times
+    last = series.acquisition[series.acquisition.echo_mask()][-1:]
+    volume = last.replace(bvals=[0], inversion_times=None if times is None else times.max())
+    pose = np.eye(4) if poses is None else poses[-1].copy()
+    # A shift along the phase encoding cannot be told from a field, and would offset the truth.
+    pose[artefacts.encoding(grid).axis, 3] = 0
+    image = scan(volume, motion=pose[None], artefacts=artefacts.reversed(), seed=seed).data
+    sidecar = raw.timing_metadata(volume) | _readout(artefacts.reversed(), grid)
+    sidecar["IntendedFor"] = f"bids::{_stem(Path(), label, 'dwi.nii.gz')}"
+    stem = root / f"sub-{label}" / "fmap" / f"sub-{label}_dir-reversed_epi"
+    atomic.write_image(stem.with_suffix(".nii.gz"), image, grid)
+    atomic.write_json(stem.with_suffix(".json"), sidecar)
+
+
+def _readout(artefacts: Artefacts, grid: Grid) -> dict[str, Any]:
+    time = artefacts.encoding(grid).readout_time
+    return {"PhaseEncodingDirection": artefacts.direction, "TotalReadoutTime": time}
 
 
 def _write_truth(

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from nipype.interfaces.base import Undefined
-from nipype.pipeline.engine import Workflow
+from nipype.pipeline.engine import Node, Workflow
 
 from mcshore_bids.interfaces import BrainMask, LoadSeries, Overview, WriteMask
 from mcshore_bids.interfaces.base import SERIES_FIELDS
@@ -23,7 +23,10 @@ from mcshore_bids.workflows.wiring import SCAN_FIELDS, USUAL_SERIES_GB, Wiring, 
 if TYPE_CHECKING:
     from mcshore_bids.engine.plan import SourcePlan
 
-_INPUTS, _PREPARED = (*SCAN_FIELDS, "phase_file", "reverse_file"), (*SCAN_FIELDS, "confounds_file")
+_INPUTS, _PREPARED = (
+    (*SCAN_FIELDS, "phase_file", "reverse_file"),
+    (*SCAN_FIELDS, "confounds_file", "field_file"),
+)
 
 
 def init_series_wf(
@@ -114,10 +117,18 @@ def _init_loading_wf(parent: Wiring, source: Source | None, name: str) -> Workfl
     wf.link(load, preproc, *SERIES_FIELDS)
     wf.link(mask, preproc, "mask_file")
     wf.link(inputnode, preproc, "reverse_file")
-    wf.link(preproc, outputnode, *_PREPARED)
+    wf.link(preproc, outputnode, *(field for field in _PREPARED if field != "mask_file"))
+    masked: Node | Workflow = preproc
+    if not source and any(STEPS[step].changes_outline for step in steps):
+        # Whether a mask is given is not known until the workflow runs.
+        masked = wf.node(BrainMask(), "mask_again")
+        wf.link(preproc, masked, *SERIES_FIELDS)
+        wf.link(inputnode, masked, ("mask_file", "given_file"))
+    wf.link(masked, outputnode, "mask_file")
     if wf.destination:
-        wf.link(
-            preproc, wf.node(WriteMask(), "write_mask"), "series_file", ("mask_file", "in_file")
-        )
-        wf.link(preproc, wf.node(Overview(), "overview"), *SCAN_FIELDS)
+        write, overview = wf.node(WriteMask(), "write_mask"), wf.node(Overview(), "overview")
+        wf.link(preproc, write, "series_file")
+        wf.link(masked, write, ("mask_file", "in_file"))
+        wf.link(preproc, overview, *SERIES_FIELDS)
+        wf.link(masked, overview, "mask_file")
     return wf.workflow

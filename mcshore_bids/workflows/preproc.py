@@ -43,12 +43,12 @@ def init_preproc_wf(
     Workflow
         ``inputnode`` takes ``series_file`` and ``mask_file``; ``reverse_file`` for a step that
         needs it; and optionally ``bval_file``, ``bvec_file`` and ``sidecar_file``. ``outputnode``
-        gives the same but for ``reverse_file``, and ``confounds_file``.
+        gives the same but for ``reverse_file``, ``confounds_file`` and ``field_file``.
     """
     settings = settings_for(settings, options, keys_of("preproc"))
     wf = Wiring(Workflow(name), settings, destination, series_gb)
     series = mask = inputnode = wf.port("inputnode", [*SCAN_FIELDS, "reverse_file"])
-    ends = [outputnode := wf.port("outputnode", [*SCAN_FIELDS, "confounds_file"])]
+    ends = [outputnode := wf.port("outputnode", [*SCAN_FIELDS, "confounds_file", "field_file"])]
     ends += [wf.node(WritePreprocessed(), "write_preproc")] if destination else []
     for label, stage in _stages(settings, source):
         node = wf.node(stage, label)
@@ -64,6 +64,8 @@ def init_preproc_wf(
             wf.link(inputnode, node, "reverse_file")
         for end in ends if hasattr(node.outputs, "confounds_file") else ():
             wf.link(node, end, "confounds_file")
+        if hasattr(node.outputs, "field_file"):
+            wf.link(node, outputnode, "field_file")
         series = node
     for end in ends:
         wf.link(series, end, *SERIES_FIELDS)
@@ -75,9 +77,13 @@ def _stages(settings: Settings, source: Source | None) -> Iterator[tuple[str, St
     """Yield each step with its node's name, and a new mask if the BIDS App computed the first."""
     chosen = settings.all_steps(bool(source and source.preprocessed))
     last = [name for name in chosen if STEPS[name].changes_outline][-1:]
-    for name in chosen:
+    taken: list[str] = []
+    for name in (name for name in chosen if name not in taken):
         interface = resolve(STEPS[name].interface)
-        if name == HOOK:
+        if more := STEPS[name].also_takes:
+            taken = [step for step in chosen if step in (name, *more)]
+            yield "correction", interface(steps=taken)
+        elif name == HOOK:
             for place, command in enumerate(settings.preproc_hooks, 1):
                 yield f"hook_{place}", interface(command=command)
         else:

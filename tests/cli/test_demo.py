@@ -26,7 +26,7 @@ def derivatives(tmp_path_factory):
 
 def test_every_stage_runs_and_every_report_is_whole(derivatives):
     for record in read_records(derivatives):
-        assert {"motion", "register", "statistics"} <= {stage.name for stage in record.stages}
+        assert {"correction", "register", "statistics"} <= {stage.name for stage in record.stages}
     for name in ("sub-01", "sub-02", "group"):
         page = (derivatives / f"{name}.html").read_text(encoding="utf-8")
         assert "could not be drawn" not in page

@@ -53,6 +53,19 @@ def test_fsl_gets_what_it_needs_to_undo_a_shift(
     assert (apply["topup"], apply["inindex"], apply["datain"]) == (estimate["out"], "1", table)
 
 
+@pytest.mark.parametrize("times", [(0.004, 0.008), (0.15, 0.3)])
+def test_readout_times_are_brought_into_topups_range_by_one_factor(tmp_path, monkeypatch, times):
+    calls = mock_fsl.install(tmp_path / "fsl", monkeypatch)
+    root = distorted_dataset(tmp_path / "bids", tiny_scan(), "j")
+    for path, time in zip(sorted(root.glob("sub-01/*/*.json")), times, strict=True):
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"TotalReadoutTime": time}))
+    correct(root, monkeypatch)
+    table = json.loads(calls.read_text().splitlines()[0])["datain"]
+    first, second = np.loadtxt(table.splitlines())[:, 3]
+    assert 0.01 <= first < second <= 0.2
+    assert second / first == pytest.approx(2)
+
+
 @pytest.mark.parametrize(
     ("script", "cause"),
     [("echo out of memory >&2; exit 1", "out of memory"), ("exit 0", "it did not write")],

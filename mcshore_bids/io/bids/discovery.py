@@ -89,7 +89,8 @@ def find_sources(
     masks = [mask for layout in layouts for mask in layout.images("mask", filters.get("mask"))]
     if not (masks or derivatives) and (main.root / MASKS / main.folder.name).is_dir():
         logger.info("To use the masks in %s, give that folder as --derivatives.", main.root / MASKS)
-    fieldmaps = [find_scan(image, main.root) for image in main.images("epi", filters.get("fmap"))]
+    references = [*main.images("epi", filters.get("fmap")), *main.images("sbref")]
+    fieldmaps = [find_scan(image, main.root) for image in references]
     sources = [
         replace(
             source, mask=_find_mask(source, masks), reverse=find_reverse(source, fieldmaps, raw)

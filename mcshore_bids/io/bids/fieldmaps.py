@@ -3,36 +3,28 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import InputError, Problems
+from mcshore_bids.imaging.correction.warps import PhaseEncoding
+from mcshore_bids.imaging.series import Series
+from mcshore_bids.io.bids.encoding import full_encodings, shared_encoding
 from mcshore_bids.io.bids.joining import without
 from mcshore_bids.io.bids.reading import Overrides
-from mcshore_bids.io.bids.sidecars import Metadata, peek
-from mcshore_bids.io.bids.source import ImageFiles, Source
-from mcshore_bids.io.formats import units
-from mcshore_bids.io.formats.gradients import check_length, read_bvals
+from mcshore_bids.io.bids.sidecars import peek
+from mcshore_bids.io.bids.source import ImageFiles, Source, parse_name
+from mcshore_bids.io.formats.gradients import check_length, read_bvals, read_gradients
 from mcshore_bids.io.formats.images import Header, check_same_grid, read_header, read_volumes
-from mcshore_bids.io.formats.numbers import parse_numbers
 from mcshore_bids.io.formats.timings import join_timings, read_timings
+from mcshore_bids.model.acquisition import Acquisition
 
-_READOUT = units.TimeRange(0.002, 1, 1)
-
-
-@dataclass(frozen=True)
-class PhaseEncoding:
-    """BIDS's ``PhaseEncodingDirection``, such as ``j-``, and ``TotalReadoutTime`` in seconds."""
-
-    direction: str
-    readout_time: float
-
-    @property
-    def vector(self) -> tuple[int, ...]:
-        """The direction along the voxel axes, as the image is stored."""
-        sign = -1 if self.direction.endswith("-") else 1
-        return tuple(sign * (axis == self.direction[0]) for axis in "ijk")
+#: So many weighted volumes of a reversed series give a good mean, and its eddy currents.
+_MOST_WEIGHTED = 64
+#: Where no table says so, a volume below this share of the brightest is weighted.
+_UNWEIGHTED = 0.8
 
 
 @dataclass(frozen=True)
@@ -68,42 +60,27 @@ def find_reverse(
     source
         The series to correct.
     fieldmaps, diffusion
-        The subject's ``fmap/*_epi`` and ``dwi`` images.
+        The subject's ``epi`` and ``sbref`` images, and its ``dwi`` images.
 
     Returns
     -------
     tuple of ImageFiles
-        Empty if there is none, or if the source is preprocessed.
+        Empty if there is none, or if the source is preprocessed. Failing any that is opposed, it
+        holds those that were meant to be, so that `inspect_reverse` can say what is wrong.
     """
     if source.preprocessed:
         return ()
-    scan = source.scans[0]
-    direction = _strings(scan, "PhaseEncodingDirection")
-    fields = set(_strings(scan, "B0FieldSource") or _strings(scan, "B0FieldIdentifier"))
     others = [
         other
         for other in (*fieldmaps, *diffusion)
-        if other not in source.scans
-        and other.entities.get("part", "mag") == "mag"
-        and _may_oppose(direction, _strings(other, "PhaseEncodingDirection"))
+        if other not in source.scans and other.entities.get("part", "mag") == "mag"
     ]
-    names = {image.name.partition(".")[0] for image in source.images}
-    session = [other for other in others if other.entities.get("ses") == scan.entities.get("ses")]
-    turned = [
-        other
-        for other in session
-        if other in diffusion and other.entities.get("dir") != scan.entities.get("dir")
-    ]
-    own = [without(each.entities, ["dir"]) for each in source.scans]
-    identified = [other for other in others if fields & set(_strings(other, "B0FieldIdentifier"))]
-    return tuple(
-        # Labs reuse one identifier in every session, although BIDS wants it unique to a subject.
-        [other for other in identified if other in session]
-        or identified
-        or [other for other in others if names & _intended_for(other)]
-        or [other for other in turned if without(other.entities, ["dir"]) in own]
-        or turned[:1]
-    )
+    direction = _strings(source.scans[0], "PhaseEncodingDirection")
+    opposed = [o for o in others if _may_oppose(direction, _strings(o, "PhaseEncodingDirection"))]
+    # An sbref is a last resort, since its contrast is not quite that of b = 0.
+    images = [other for other in others if parse_name(other.image)[1] != "sbref"]
+    choices = ([other for other in opposed if other in images], opposed, images)
+    return next(filter(None, (_linked(source, some, diffusion) for some in choices)), ())
 
 
 def inspect_reverse(source: Source, overrides: Overrides) -> ReversePair:
@@ -121,26 +98,27 @@ def inspect_reverse(source: Source, overrides: Overrides) -> ReversePair:
     ReversePair
     """
     problems = Problems()
-    forward = problems.attempt(_phase_encoding, source.scans)
+    forward = problems.attempt(shared_encoding, source.scans)
     if not source.reverse:
         remedy = "Add an fmap/*_epi image with IntendedFor, or a series with the opposite dir-."
         problems.add(InputError(source.images[0], "it has no reverse-phase-encoded scan", remedy))
         problems.raise_any()
-    reverse = problems.attempt(_phase_encoding, source.reverse)
+    reverse = problems.attempt(shared_encoding, source.reverse)
+    if forward and reverse and not forward.opposes(reverse):
+        how = "the same as" if forward.direction == reverse.direction else "on another axis than"
+        cause = f"its PhaseEncodingDirection ({reverse.direction}) is {how} that of the series"
+        problems.add(InputError(source.reverse[0].image, cause, "It must be the opposite."))
     reference = problems.attempt(read_header, source.images[0])
     found = [problems.attempt(read_header, scan.image) for scan in source.reverse]
     headers = tuple(header for header in found if header)
     for header in headers if reference else ():
         problems.attempt(check_same_grid, header, reference or header)
-    parts = [read_timings(scan, problems) for scan in source.reverse]
     problems.raise_any()
     assert forward and reverse  # noqa: PT018
     keep = _unweighted(source.reverse, headers, overrides.b0_threshold)
-    wanted = ("inversion_times", "echo_times")
-    parts = [{key: part[key] for key in wanted if all(key in p for p in parts)} for part in parts]
-    times = join_timings(parts, [h.path for h in headers], [h.volumes for h in headers])
-    inversion, echo = (times[key][keep] if key in times else None for key in wanted)
-    return ReversePair(forward, reverse, headers, keep, inversion, echo)
+    return ReversePair(
+        forward, reverse, headers, keep, **_times(source.reverse, headers, keep, problems)
+    )
 
 
 def load_reverse(source: Source, overrides: Overrides) -> tuple[ReversePair, Array]:
@@ -162,6 +140,96 @@ def load_reverse(source: Source, overrides: Overrides) -> tuple[ReversePair, Arr
     return pair, read_volumes(pair.headers, pair.keep)
 
 
+def check_distortion(source: Source, overrides: Overrides) -> None:
+    """Raise unless a source has a usable reversed scan, or is joined from opposite ones."""
+    if _is_own_reverse(source):
+        full_encodings(source.scans)
+    else:
+        inspect_reverse(source, overrides)
+
+
+def load_reversed_series(
+    source: Source, overrides: Overrides
+) -> tuple[Series, PhaseEncoding] | None:
+    """Read the reversed scan's volumes at b = 0, and some weighted ones if it has any.
+
+    Parameters
+    ----------
+    source, overrides
+        As for `inspect_reverse`.
+
+    Returns
+    -------
+    series : Series
+    encoding : PhaseEncoding
+        None is returned in their place for a source that is joined from opposite scans.
+    """
+    if _is_own_reverse(source):
+        return None
+    pair = inspect_reverse(source, overrides)
+    bvals, bvecs = _gradients(source.reverse, pair.headers)
+    weighted = ~pair.keep & (np.linalg.norm(bvecs, axis=1) > 0.5)
+    wanted = pair.keep | (weighted & (weighted.cumsum() <= _MOST_WEIGHTED))
+    times = _times(source.reverse, pair.headers, wanted, Problems())
+    acquisition = Acquisition(
+        (bvals * weighted)[wanted], bvecs[wanted], **times, numbers=np.flatnonzero(wanted)
+    )
+    data = read_volumes(pair.headers, wanted)
+    if acquisition.b0_mask.all() and not any(np.ptp(t) for t in times.values() if t is not None):
+        means = np.abs(np.nan_to_num(data, posinf=0, neginf=0)).mean(axis=(0, 1, 2))
+        bright = means >= _UNWEIGHTED * means.max()
+        data, acquisition = data.compress(bright, axis=3), acquisition[bright]
+    return Series(data, pair.headers[0].grid, acquisition), pair.reverse
+
+
+def _is_own_reverse(source: Source) -> bool:
+    directions = _directions(source.scans)
+    return any(f"{direction}-" in directions for direction in directions)
+
+
+def _linked(
+    source: Source, others: Sequence[ImageFiles], diffusion: Sequence[ImageFiles]
+) -> tuple[ImageFiles, ...]:
+    scan = source.scans[0]
+    fields = set(_strings(scan, "B0FieldSource") or _strings(scan, "B0FieldIdentifier"))
+    names = {image.name.partition(".")[0] for image in source.images}
+    session = [other for other in others if other.entities.get("ses") == scan.entities.get("ses")]
+    turned = [
+        other
+        for other in session
+        if other in diffusion and other.entities.get("dir") != scan.entities.get("dir")
+    ]
+    own = [without(each.entities, ["dir"]) for each in source.scans]
+    identified = [other for other in others if fields & set(_strings(other, "B0FieldIdentifier"))]
+    # Runs of one direction may share an identifier, and were not meant as each other's reverse.
+    twins = [o for o in identified if o in diffusion and o not in turned]
+    identified = [
+        o for o in identified if o not in twins or _directions([o]) != _directions([scan])
+    ]
+    return tuple(
+        # Labs reuse one identifier in every session, although BIDS wants it unique to a subject.
+        [other for other in identified if other in session]
+        or identified
+        or [other for other in others if names & _intended_for(other)]
+        or [other for other in turned if without(other.entities, ["dir"]) in own]
+        or turned[:1]
+    )
+
+
+def _times(
+    scans: Sequence[ImageFiles], headers: Sequence[Header], keep: Array, problems: Problems
+) -> dict[str, Any]:
+    """Return the inversion and echo times of some volumes, or None for those that are unknown."""
+    parts, wanted = (
+        [read_timings(scan, problems) for scan in scans],
+        ("inversion_times", "echo_times"),
+    )
+    problems.raise_any()
+    parts = [{key: part[key] for key in wanted if all(key in p for p in parts)} for part in parts]
+    times = join_timings(parts, [h.path for h in headers], [h.volumes for h in headers])
+    return {key: times[key][keep] if key in times else None for key in wanted}
+
+
 def _strings(scan: ImageFiles, name: str) -> list[str]:
     metadata = peek(scan)
     return metadata.strings(name) if metadata else []
@@ -179,34 +247,22 @@ def _intended_for(scan: ImageFiles) -> set[str]:
     }
 
 
-def _phase_encoding(scans: Sequence[ImageFiles]) -> PhaseEncoding:
-    problems = Problems()
-    directions = [problems.attempt(_direction, scan) for scan in scans]
-    readouts = [problems.attempt(_readout_time, scan) for scan in scans]
-    problems.raise_any()
-    times = np.array(readouts, float)
-    if len(set(directions)) > 1 or np.ptp(times) > 0.01 * times[0]:
-        cause = f"its phase encoding is not that of all {len(scans)} images that go with it"
-        raise InputError(scans[0].image, cause, "Choose among them with --bids-filter-file.")
-    return PhaseEncoding(str(directions[0]), float(times[0]))
+def _directions(scans: Sequence[ImageFiles]) -> set[str]:
+    return {text for scan in scans for text in _strings(scan, "PhaseEncodingDirection")}
 
 
-def _direction(scan: ImageFiles) -> str:
-    direction = "".join(Metadata(scan.sidecars).strings("PhaseEncodingDirection"))
-    if not re.fullmatch("[ijk]-?", direction):
-        cause = f"its PhaseEncodingDirection is {direction or 'not given'}"
-        raise InputError(scan.image, cause, "Set it in the sidecar to i, j, k, i-, j- or k-.")
-    return direction
-
-
-def _readout_time(scan: ImageFiles) -> float:
-    metadata = Metadata(scan.sidecars)
-    # dcm2niix gives only an estimate for Philips scans.
-    field = metadata.find("TotalReadoutTime") or metadata.find("EstimatedTotalReadoutTime")
-    if field is None:
-        raise InputError(scan.image, "it has no TotalReadoutTime", "Add it to the sidecar.")
-    time = parse_numbers(field.path, [str(field.value)], [field.name])
-    return float(time[0] / _READOUT.unit(time, name=field.name, path=field.path).divisor)
+def _gradients(scans: Sequence[ImageFiles], headers: Sequence[Header]) -> tuple[Array, Array]:
+    """Return the b-values and vectors of reversed images, with zeros where they are unusable."""
+    tables = []
+    for scan, header in zip(scans, headers, strict=True):
+        table = Problems().attempt(
+            read_gradients, scan, volumes=header.volumes, affine=header.grid.affine
+        )
+        tables.append(
+            np.column_stack([table.bvals, table.bvecs]) if table else np.zeros((header.volumes, 4))
+        )
+    joined = np.nan_to_num(np.concatenate(tables))
+    return joined[:, 0], joined[:, 1:]
 
 
 def _unweighted(scans: Sequence[ImageFiles], headers: Sequence[Header], threshold: float) -> Array:

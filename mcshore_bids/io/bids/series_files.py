@@ -28,7 +28,12 @@ from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.parallel import Workers
 
 #: The fields of an input's sidecar that later stages need, beyond the timings.
-_PASSED_ON = ("PhaseEncodingDirection", "TotalReadoutTime", "EstimatedTotalReadoutTime")
+_PASSED_ON = (
+    "PhaseEncodingDirection",
+    "PhaseEncodingAxis",
+    "TotalReadoutTime",
+    "EstimatedTotalReadoutTime",
+)
 #: The argument of `Acquisition` that each field of our own sidecars holds.
 _ARGUMENTS = {
     "InversionTimePerVolume": "inversion_times",
@@ -112,11 +117,14 @@ def read_series(files: ImageFiles, *, n_jobs: int = 1) -> Series:
 
 
 def read_source(source: Source, overrides: Overrides, *, phase: bool, n_jobs: int) -> Series:
-    """Do as `load_series` does, and keep what later stages need of the first image's sidecar."""
+    """Do as `load_series` does, and keep what later stages need of what all sidecars agree on."""
     series = load_series(source, overrides, phase=phase, n_jobs=n_jobs)
-    sidecars = peek(source.scans[0])
-    found = {name: sidecars and sidecars.find(name) for name in _PASSED_ON}
-    return replace(series, metadata={name: f.value for name, f in found.items() if f})
+    first, *others = (
+        {name: found.value for name in _PASSED_ON if sidecars and (found := sidecars.find(name))}
+        for sidecars in map(peek, source.scans)
+    )
+    shared = {name: v for name, v in first.items() if all(o.get(name) == v for o in others)}
+    return replace(series, metadata=shared)
 
 
 def _write_or_link(image: Path, series: Series, same_as: Path | None) -> None:

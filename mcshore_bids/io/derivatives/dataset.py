@@ -29,6 +29,7 @@ _IGNORED = (
     "*_dseg.*",
     "*_dwimap.*",
     "*_dwiref.*",
+    "*_fieldmap.*",
     "*_record.json",
     "*_stats.*",
     "*_timeseries.*",
