@@ -1,8 +1,8 @@
 """Accuracy, speed and memory of motion correction, on simulated brains with a scalp.
 
-    python -m benchmarks.motion [accuracy] [comparison] [size] [echoes]
+    python -m benchmarks.motion [accuracy] [comparison] [size] [slabs] [echoes]
 
-Without a name it runs the first three. ``echoes`` is ``size`` with all 1344 volumes of MUDI. An
+Without a name it runs the first four. ``echoes`` is ``size`` with all 1344 volumes of MUDI. An
 error is the root-mean-square distance by which a volume's brain voxels are misplaced.
 """
 
@@ -17,15 +17,24 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from nibabel.affines import apply_affine
+from nibabel.affines import apply_affine, from_matvec
 
-from benchmarks.common import mudi_acquisition, print_table, verdict
+from benchmarks.common import data_folder, mudi_acquisition, print_table, verdict
 from mcshore_bids import Acquisition
 from mcshore_bids.arrays import Array
-from mcshore_bids.imaging.correction.motion import correct_motion
-from mcshore_bids.imaging.correction.rigid import about_median, displacement, to_poses
+from mcshore_bids.imaging.correction.model_based import estimate_motion_and_eddy
+from mcshore_bids.imaging.correction.motion import correct_motion, why_unalignable
+from mcshore_bids.imaging.correction.rigid import (
+    FEWEST_SLICES,
+    about_median,
+    displacement,
+    to_poses,
+)
 from mcshore_bids.imaging.mask import brain_mask
-from mcshore_bids.imaging.series import Series
+from mcshore_bids.imaging.series import Grid, Series
+from mcshore_bids.io.bids.discovery import find_sources
+from mcshore_bids.io.bids.encoding import read_encodings
+from mcshore_bids.io.bids.reading import Overrides, load_series
 from mcshore_bids.io.formats import store
 from mcshore_bids.parallel import Workers
 from mcshore_bids.simulate.brain import make_brain
@@ -33,6 +42,8 @@ from mcshore_bids.simulate.motion import random_motion
 from mcshore_bids.simulate.protocol import zebra_protocol
 
 WORKERS = Workers(2)
+#: Slabs of one height start this many slices apart, and those of the next height between them.
+SLAB_STEP = 5
 HEADER = ("median error (mm)", "95th percentile", "largest")
 
 
@@ -82,8 +93,8 @@ def size(all_echoes: bool = False) -> None:
     poses = random_motion(len(acquisition), seed=14)
     with TemporaryDirectory() as folder:
         path = Path(folder, "scan.joblib")
-        _apart(partial(_save_scan, path, acquisition, poses))
-        found, processor, wall, gigabytes = _apart(partial(_correct_file, path))
+        apart(partial(_save_scan, path, acquisition, poses))
+        found, processor, wall, gigabytes = apart(partial(_correct_file, path))
         error = _errors(found, poses, *store.load(path))
     seconds, limit = (300, 6) if all_echoes else (100, 2.5)
     rows = [
@@ -94,6 +105,43 @@ def size(all_echoes: bool = False) -> None:
         ("peak memory (GB)", gigabytes, limit, verdict(gigabytes < limit)),
     ]
     print_table((f"{len(acquisition)} volumes, 2.5 mm", "value", "limit", "target"), rows)
+
+
+def slabs() -> None:
+    """Correct slabs of every height of the real heads, each with its b-vectors and noise redrawn.
+
+    A slab fails if any volume ends more than a voxel from where the whole head puts it.
+    """
+    rng, rows = np.random.default_rng(0), []
+    for dataset, subject in (("bids-real", "wholebrain"), ("bids-real-pair", "prisma")):
+        for source in find_sources(data_folder() / dataset, subject):
+            whole, axis = load_series(source, Overrides()), read_encodings(source.scans)[0].axis
+            count, errors = whole.grid.shape[2], []
+            reference = {model: _estimate(whole, model)[0] for model in (None, axis)}
+            for height in range(FEWEST_SLICES, count):
+                for lowest in range(height % SLAB_STEP, count - height + 1, SLAB_STEP):
+                    slab, model = _slab(whole, lowest, height, rng), (None, axis)[len(errors) % 2]
+                    poses, mask = _estimate(slab, model)
+                    if not why_unalignable(slab, mask):
+                        errors.append(_errors(poses, reference[model], slab, mask)[2])
+            failed = np.sum(np.array(errors) > np.cbrt(abs(np.linalg.det(whole.grid.affine))))
+            figures = np.quantile(errors, [0.5, 0.95, 1])
+            rows.append((source.name, len(errors), failed, *figures, verdict(not failed)))
+    print_table(("worst volume of each slab", "slabs", "failed", *HEADER, "target"), rows)
+
+
+def _slab(whole: Series, lowest: int, height: int, rng: np.random.Generator) -> Series:
+    data = whole.data[:, :, lowest : lowest + height]
+    data = data * rng.normal(1, 0.01, data.shape).astype(np.float32)
+    grid = Grid(data.shape[:3], whole.grid.affine @ from_matvec(np.eye(3), [0, 0, lowest]))
+    bvecs = whole.acquisition.bvecs.round(rng.integers(2, 7))
+    return Series(data, grid, whole.acquisition.replace(bvecs=bvecs))
+
+
+def _estimate(series: Series, axis: int | None) -> tuple[Array, Array]:
+    """Return the poses, with eddy currents modelled along `axis` if there is one, and the mask."""
+    mask = brain_mask(series.data, series.acquisition, series.grid.affine)
+    return estimate_motion_and_eddy(series, mask, axis, Workers())[0], mask
 
 
 def _restless(count: int) -> Array:
@@ -135,14 +183,15 @@ def _correct_file(path: Path) -> tuple[Array, float, float, float]:
     return poses, processor, time.perf_counter() - start, peak
 
 
-def _apart(function: Callable[[], tuple | None]) -> tuple:
+def apart(function: Callable[[], tuple | None]) -> tuple:
+    """Call a function in a fresh process, so that its peak memory is its own."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(function).result()
 
 
 def main() -> None:
     """Run the parts that the command line names."""
-    parts = {part.__name__: part for part in (accuracy, comparison, size)}
+    parts = {part.__name__: part for part in (accuracy, comparison, size, slabs)}
     for name in sys.argv[1:] or parts:
         (parts | {"echoes": partial(size, all_echoes=True)})[name]()
 
