@@ -169,9 +169,9 @@ class _Progress:
             logger.error("%s failed: %s", name, account.error)
             logger.debug("%s", account.trace)
         elif cached:
-            logger.debug("%s: reused", name)
+            logger.info("%s: reused", name)
         else:
-            logger.debug("%s: %.1f s, %.0f MB", name, account.seconds, account.peak_mb)
+            logger.info("%s: %.1f s, %.0f MB", name, account.seconds, account.peak_mb)
         errors = [f"Stage {name} failed. {account.error}"] if account.error else []
         notices = [replace(notice, stage=name) for notice in account.notices]
         self.update(

@@ -20,6 +20,7 @@ from mcshore_bids.interfaces.base import (
 )
 from mcshore_bids.io.formats import store
 from mcshore_bids.reports import diagnostics
+from mcshore_bids.reports.set_aside import slices_table
 
 logger = logging.getLogger(__name__)
 
@@ -91,9 +92,8 @@ class Diagnostics(Stage):
         if odd and self.inputs.warn:
             logger.warning("%s", _advice(odd))
         examples = diagnostics.voxels_at_percentiles(image, _EXAMPLE_PERCENTILES)
-        return {
-            "written": [self._residuals(fit, odd), self._curves(series, fit, examples, ranking)]
-        }
+        written = [self._residuals(fit, odd), self._curves(series, fit, examples, ranking)]
+        return {"written": written + (self._slices(series, tensor) if self.inputs.warn else [])}
 
     def _residuals(self, fit: Any, odd: list[diagnostics.OddTime]) -> Path:
         table = diagnostics.acquisition_table(fit.acquisition, fit.volumes).assign(
@@ -110,7 +110,7 @@ class Diagnostics(Stage):
         )
 
     def _curves(self, series: Series, fit: Any, voxels: Array, ranking: str) -> Path:
-        measured, predicted = _signals(series, fit, voxels)
+        measured, predicted = _signals(series, fit, voxels, fill=False)
         volumes = diagnostics.acquisition_table(fit.acquisition, fit.volumes)
         percentiles = pd.DataFrame({"percentile": _EXAMPLE_PERCENTILES[: len(voxels)]})
         table = percentiles.merge(volumes, how="cross").assign(
@@ -126,10 +126,30 @@ class Diagnostics(Stage):
             metadata={"RankedBy": ranking, "Positions": apply_affine(series.grid.affine, voxels)},
         )
 
+    def _slices(self, series: Series, tensor: Any) -> list[Path]:
+        """List what all methods left out, if anything."""
+        fitted, numbers = np.nan_to_num(tensor.pd) > 0, series.acquisition.numbers
+        axis = tensor.dropouts.axis if tensor.dropouts else 2
+        if (table := slices_table(series.data, fitted, numbers, axis, tensor.dropouts)).empty:
+            return []
+        text = "Slices that were dropped for their loss of signal, or of which a share is missing."
+        sizes = {"SliceAxis": axis, "Slices": fitted.shape[axis], "Volumes": numbers.max() + 1}
+        return [
+            self.destination.write_table(
+                table, "stats", desc="slices", description=text, metadata=sizes
+            )
+        ]
 
-def _signals(series: Series, fit: Any, voxels: Array) -> tuple[Array, Array]:
-    """Return the measured and the predicted signal (n, fitted volumes) of voxels (n, 3)."""
-    return np.asarray(series.data[tuple(voxels.T)][:, fit.volumes]), fit.predict_voxels(voxels)
+
+def _signals(series: Series, fit: Any, voxels: Array, fill: bool = True) -> tuple[Array, Array]:
+    """Return the measured and the predicted signal (n, fitted volumes) of voxels (n, 3).
+
+    A missing sample takes its prediction, so that it shows no misfit; without `fill` it is NaN.
+    """
+    measured, predicted = series.data[tuple(voxels.T)][:, fit.volumes], fit.predict_voxels(voxels)
+    stand_in = predicted if fit.metadata["SignedData"] else np.abs(predicted)
+    present = np.isfinite(measured) & (measured != 0)
+    return np.where(present, measured, stand_in if fill else np.nan), predicted
 
 
 def _advice(odd: list[diagnostics.OddTime]) -> str:

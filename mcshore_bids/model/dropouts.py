@@ -10,6 +10,8 @@ from mcshore_bids.model.voxels import Dropouts, Layout
 _LEAST_LOSS, _EVIDENCE = 0.15, 4.5
 #: In working units. The model itself may be off by this much.
 _SMALLEST_DEFICIT = 0.7
+#: An axis this short is that of the slices.
+_THIN = 4
 #: Each slice lends at least this many voxels to the search, if it has them.
 _VOXELS_A_SLICE = 64
 
@@ -40,7 +42,7 @@ def find_dropouts(
     Parameters
     ----------
     layout
-        Of a sample of voxels. The axis along which most is lost is taken for that of the slices.
+        Of a sample of voxels. Slices lie along the third axis, unless another shows twice the loss.
     predicted : (voxels, volumes)
         Their signed fit, in working units.
     found
@@ -60,12 +62,13 @@ def find_dropouts(
     signal, weights = predicted * found.slope, found.precision / variance[:, None]
     terms = [weights * signal * found.error, weights * signal**2, weights]
     best, strongest = None, 0.0
-    for axis in (2, 1, 0):
+    thin = [axis for axis in (2, 1, 0) if layout.shape[axis] <= _THIN]
+    for axis in thin[:1] or (2, 1, 0):
         slices, place = np.unique(layout.positions()[axis], return_inverse=True)
         member = np.equal.outer(np.arange(len(slices)), place).astype(np.float32)
         evidence = _evidence(*(member @ term for term in terms))
         evidence[np.ix_(evidence[:, unweighted].all(axis=1), unweighted)] = 0
-        if (strength := np.sum(evidence**2)) > strongest:
+        if (strength := np.sum(evidence**2)) > 2 * strongest:
             best = Dropouts(axis, np.zeros((layout.shape[axis], len(unweighted)), bool))
             best.dropped[slices], strongest = evidence > 0, strength
     return best

@@ -35,6 +35,8 @@ _ABSURD = 1e4
 _FEWEST_SAMPLES = 1 / 3
 #: The calibration uses an even sample. It starts on a few of those, and the most fluid ones.
 _SAMPLE, _FEW, _FEW_FLUID = 4000, 400, 100
+#: Setting more than this share of the slices aside draws a warning.
+_MANY_DROPOUTS = 0.05
 #: Fluid that diffuses below this share of the assumed rate draws a warning.
 _SLOW_FLUID = 0.85
 
@@ -152,6 +154,8 @@ def initial_fit(
     metadata = _describe(selection.acquisition, calibration, voxels.gain, options)
     metadata["TensorMaximumBValue"] = float(fitter.low.bvals.max())
     metadata["SlicesSetAside"] = int(pooled.dropouts.dropped.sum()) if pooled.dropouts else 0
+    if pooled.dropouts:
+        _report_dropouts(pooled.dropouts, layout, len(selection.volumes))
     levels = np.ones(data.shape[-1])
     levels[selection.volumes] = pooled.noise.levels
     noise = replace(pooled.noise[flags == 0], levels=levels)
@@ -266,6 +270,17 @@ def _report(acquisition: Acquisition, calibration: Calibration, flags: Array, ga
             np.count_nonzero(flags == Flag.BAD_DATA),
             np.count_nonzero(flags == Flag.NO_SIGNAL),
         )
+
+
+def _report_dropouts(dropouts: Dropouts, layout: Layout, volumes: int) -> None:
+    count, slices = dropouts.dropped.sum(), np.unique(layout.positions()[dropouts.axis])
+    share = count / (len(slices) * volumes)
+    _logger.log(
+        logging.WARNING if share > _MANY_DROPOUTS else logging.INFO,
+        "%d slices (%.2g%% of all) have lost signal, as when the head jerks, and are set aside.",
+        count,
+        100 * share,
+    )
 
 
 def _describe(

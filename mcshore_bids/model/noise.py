@@ -17,8 +17,6 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.jit import compiled
 from mcshore_bids.model.voxels import Rows
 
-_TABLE_END = 64  # in units of the floor; beyond it μ(ŝ) − |ŝ| is below 0.016 for each coil
-_TABLE_STEPS = 16
 #: Least μ′² of a sample. Near ŝ = 0 the true one vanishes, and a step would overshoot.
 _LEAST_SLOPE = 0.09
 #: Noise adds 2σ² to m² for each coil. A start takes off more, as negative results are cut off.
@@ -100,14 +98,21 @@ class Comparison:
     slope: Array
     precision: Array
 
-    def robust(self, sigma: Array) -> Array:
+    def robust(self, sigma: Array, bands: Array) -> Array:
         """Return `precision`, lowered for wild samples.
 
-        A sample is judged by the larger of `sigma` (voxels,) and its voxel's own scatter, so a
-        poor start does not make every sample wild.
+        A sample is judged by the largest of `sigma` (voxels,), its voxel's scatter, and that of
+        its band there. So a poor start makes nothing wild, and the few volumes at b = 0, which
+        alone may show free water, cannot be outvoted by the many others.
+
+        Parameters
+        ----------
+        sigma : (voxels,)
+        bands : (bands, volumes)
+            1 for the members of each band of b-values, as float32.
         """
         precision = np.empty_like(self.precision)
-        _tame(self.error, self.precision, sigma, precision)
+        _tame(self.error, self.precision, sigma, bands, precision)
         return precision
 
     def score(self, precision: Array) -> tuple[Array, Array]:
@@ -120,14 +125,14 @@ class Comparison:
         misfit : (voxels,)
             The sum of (m − μ)²·precision.
         """
-        residual = self.error * precision
-        misfit = np.vecdot(residual, self.error)
-        residual *= self.slope
+        residual, misfit = np.empty_like(self.error), np.empty(len(self.error), np.float32)
+        _score(self.error, self.slope, precision, residual, misfit)
         return residual, misfit
 
     def information(self, precision: Array) -> Array:
         """Return μ′²·precision, what each sample says of ŝ."""
-        return np.asarray(np.maximum(np.square(self.slope), np.float32(_LEAST_SLOPE)) * precision)
+        weights = np.square(self.slope)
+        return np.asarray(np.multiply(np.maximum(weights, _LEAST_SLOPE, out=weights), precision))
 
 
 @dataclass(frozen=True)
@@ -152,8 +157,8 @@ class Samples:
         """Compare the samples with a signed float32 prediction (voxels, volumes)."""
         noise, parts = self.noise, np.empty((3, *predicted.shape), np.float32)
         weights = noise.levels.astype(np.float32) ** -2
-        table = _table(noise.coils)
-        _compare(self.values, predicted, noise.floor, weights, table, noise.inverted, *parts)
+        shape = np.float32(2 * noise.coils), _variance_deficit(noise.coils), noise.inverted
+        _compare(self.values, predicted, noise.floor, weights, *shape, *parts)
         return Comparison(*parts)
 
     def as_signed(self, signed: Array) -> "Samples":
@@ -214,13 +219,15 @@ def refine_floor(
 
 
 @lru_cache(maxsize=8)
-def _table(coils: float) -> Array:
-    """Tabulate μ − snr, μ′ and one over the variance, each followed by its step to the next row."""
-    snr = np.arange(_TABLE_END * _TABLE_STEPS + 2) / _TABLE_STEPS
-    mean = rician_mean(snr, coils)
-    slope = rician_mean(0, coils) * snr / (2 * coils) * hyp1f1(0.5, coils + 1, -(snr**2) / 2)
-    values = np.column_stack([mean - snr, slope, 1 / (snr**2 + 2 * coils - mean**2)])
-    return np.hstack([values[:-1], np.diff(values, axis=0)]).astype(np.float32)
+def _variance_deficit(coils: float) -> Array:
+    """Fit 1 − var(m), to about 10⁻³, with the powers 1 to 7 of u = 1/(1 + snr²/(4·coils)).
+
+    Since μ² = snr² + 2·coils − var(m), that gives μ too, in a loop that has no table to look up.
+    """
+    u = np.cos(np.linspace(0, 1.45, 80)) ** 2
+    power = 4 * coils * (1 / u - 1)
+    deficit = 1 - 2 * coils - power + rician_mean(np.sqrt(power), coils) ** 2
+    return np.linalg.lstsq(u[:, None] ** np.arange(1, 8), deficit)[0].astype(np.float32)
 
 
 @compiled
@@ -229,33 +236,35 @@ def _compare(
     predicted: Array,
     floors: Array,
     weights: Array,
-    table: Array,
+    channels: np.float32,
+    series: Array,
     inverted: bool,
     error: Array,
     slope: Array,
     precision: Array,
 ) -> None:
-    end, zero = np.float32(_TABLE_END * _TABLE_STEPS), np.float32(0)
+    zero, one, two = np.float32(0), np.float32(1), np.float32(2)
+    c1, c2, c3, c4, c5, c6, c7 = series
+    _, d2, d3, d4, d5, d6, d7 = series * np.arange(1, 8).astype(np.float32)
     for v in range(len(measured)):
-        floor = floors[v]
-        if floor > 0:
-            per_step = np.float32(_TABLE_STEPS) / floor
+        power = floors[v] ** 2
+        if power > 0:
+            scale = one / (two * channels * power)
+            pure = np.sqrt(power * (channels - one + series.sum()))
             for i in range(measured.shape[1]):
-                size = abs(predicted[v, i])
-                place = size * per_step
-                place = place if place < end else end  # also catches NaN
-                row = np.uint32(place)
-                part = place - np.float32(row)
-                error[v, i] = size + floor * (table[row, 0] + part * table[row, 3])
-                slope[v, i] = np.copysign(table[row, 1] + part * table[row, 4], predicted[v, i])
-                precision[v, i] = table[row, 2] + part * table[row, 5]
-            if not inverted:
-                for i in range(measured.shape[1]):
-                    if predicted[v, i] < 0:
-                        error[v, i] = 2 * floor * table[0, 0] - error[v, i]
-                        slope[v, i] = -slope[v, i]
+                signal = predicted[v, i]
+                u = one / (one + signal * signal * scale)
+                deficit = u * (c1 + u * (c2 + u * (c3 + u * (c4 + u * (c5 + u * (c6 + u * c7))))))
+                change = c1 + u * (d2 + u * (d3 + u * (d4 + u * (d5 + u * (d6 + u * d7)))))
+                mean = np.sqrt(signal * signal + power * (channels - one + deficit))
+                rate = signal * (one - change * u * u * scale * power) / mean
+                mirrored = (signal < zero) & (not inverted)
+                error[v, i] = two * pure - mean if mirrored else mean
+                slope[v, i] = -rate if mirrored else rate
+                precision[v, i] = one / (one - deficit)
         else:
-            error[v], slope[v], precision[v] = predicted[v], 1, 1
+            for i in range(measured.shape[1]):
+                error[v, i], slope[v, i], precision[v, i] = predicted[v, i], one, one
         for i in range(measured.shape[1]):
             missing = np.isnan(measured[v, i])
             error[v, i] = zero if missing else measured[v, i] - error[v, i]
@@ -263,12 +272,34 @@ def _compare(
 
 
 @compiled
-def _tame(error: Array, precision: Array, sigma: Array, tamed: Array) -> None:
+def _score(error: Array, slope: Array, precision: Array, residual: Array, misfit: Array) -> None:
     for v in range(len(error)):
-        total, count = np.float32(0), np.float32(1e-6)
+        total = np.float32(0)
         for i in range(error.shape[1]):
-            total += abs(error[v, i]) * np.sqrt(precision[v, i])
-            count += np.float32(precision[v, i] > 0)
-        limit = np.float32(_WILD * max(sigma[v], np.sqrt(np.pi / 2) * total / count)) ** 2
-        for i in range(error.shape[1]):
-            tamed[v, i] = precision[v, i] * limit / max(limit, error[v, i] ** 2 * precision[v, i])
+            weighted = error[v, i] * precision[v, i]
+            total += weighted * error[v, i]
+            residual[v, i] = weighted * slope[v, i]
+        misfit[v] = total
+
+
+@compiled
+def _tame(error: Array, precision: Array, sigma: Array, bands: Array, tamed: Array) -> None:
+    size, limit = np.empty((2, error.shape[1]), np.float32)
+    sums, counts = np.empty((2, len(bands)), np.float32)
+    for v in range(len(error)):
+        for i in range(len(size)):
+            size[i], limit[i] = abs(error[v, i]) * np.sqrt(precision[v, i]), 0
+        for band in range(len(bands)):
+            total, count = np.float32(0), np.float32(1e-6)
+            for i in range(len(size)):
+                total += size[i] * bands[band, i]
+                count += bands[band, i] if precision[v, i] > 0 else np.float32(0)
+            sums[band], counts[band] = total, count
+        for band in range(len(bands)):
+            scatter = np.sqrt(np.pi / 2) * max(sums[band] / counts[band], sums.sum() / counts.sum())
+            own = np.float32(_WILD * max(scatter, sigma[v]))
+            for i in range(len(size)):
+                limit[i] += own * bands[band, i]
+        for i in range(len(size)):
+            share = limit[i] / max(limit[i], size[i])
+            tamed[v, i] = precision[v, i] * share * share

@@ -58,8 +58,8 @@ class Outputs:
     ----------
     mask, reference : Path or None
         The brain mask and the reference image.
-    acquisition, confounds, regions : Path or None
-        The tables of volumes, of motion and of regional statistics.
+    acquisition, confounds, slices, regions : Path or None
+        The tables of volumes, of motion, of slices set aside and of regional statistics.
     """
 
     def __init__(self, record: Record) -> None:
@@ -68,6 +68,7 @@ class Outputs:
         self.reference = record.find("dwiref", ".nii.gz")
         self.acquisition = record.find("timeseries", ".tsv", desc="acquisition")
         self.confounds = record.find("timeseries", ".tsv", desc="confounds")
+        self.slices = record.find("stats", ".tsv", desc="slices")
         self.regions = record.find("stats", ".tsv", desc="rois")
 
     def map(self, model: str, param: str, compartment: str | None = None) -> Path | None:

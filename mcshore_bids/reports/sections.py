@@ -5,6 +5,7 @@ from mcshore_bids.model.methods import SHORE
 from mcshore_bids.reports import boxes, drawings, plots, summary
 from mcshore_bids.reports.outputs import Outputs, read_tsv
 from mcshore_bids.reports.page import Section
+from mcshore_bids.reports.set_aside import draw_slices
 
 _BOXES = (
     "Boxes span the quartiles of a region's unflagged voxels, in both hemispheres. The line is "
@@ -46,6 +47,12 @@ def _scan_section(outputs: Outputs) -> Section:
             "volume to the next."
         )
         section.add_figure("Head motion", caption, lambda: plots.draw_motion(read_tsv(confounds)))
+    if outputs.slices:
+        caption = (
+            "No method used these. A slice loses its signal when the head jerks; samples are "
+            "missing where a slice left the field of view. Both are counted from 0."
+        )
+        section.add_figure("Slices set aside", caption, draw_slices, outputs.slices)
     return section
 
 

@@ -21,6 +21,8 @@ _FINDINGS = {
     "InversionEfficiency": ("Inversion efficiency", ""),
     "FreeWaterT1": ("T1 of free water", " s"),
     "NoiseSigma": ("Noise level σ", " a.u."),
+    "NoiseCoils": ("Coils summed", ""),
+    "SlicesSetAside": ("Slices set aside", ""),
     "SpectrumLambda": ("λ of the spectrum", ""),
     "Lambda": ("λ", ""),
     "Lambda1": ("λ₁", ""),

@@ -36,7 +36,7 @@ def warnings(caplog):
             PLAIN,
             "s",
             {"lambda1": 0.1, "kernel": "paper", "radial_order": 4},
-            ["3D-SHORE does not use lambda1, kernel."],
+            ["3D-SHORE does not use kernel, lambda1."],
         ),
         (ZEBRA, "joint", {"radial_order": 4, "kernel": "paper"}, []),
     ],

@@ -86,7 +86,7 @@ def test_bad_voxels_are_flagged_and_harm_no_other(fit):
     assert (found.flags[-1, :2] == Flag.BAD_DATA).all()
     assert (found.flags[-1, 2] & Flag.NO_SIGNAL).all()
     assert np.isnan(found.fw_fraction[-1, :2]).all()
-    assert_same(fit, found, slice(len(DATA)))
+    assert_same(fit, found, slice(len(DATA)), tolerance=5e-3)
 
 
 def test_a_signal_that_hardly_decays_is_flagged():

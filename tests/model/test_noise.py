@@ -30,6 +30,17 @@ def test_at_the_true_signal_the_score_is_zero_and_the_misfit_is_the_variance(coi
     np.testing.assert_allclose(misfit / 40_000, 9, rtol=0.03)
 
 
+@pytest.mark.parametrize("coils", [1, 1.3, 2, 4, 8.44, 32])
+def test_the_compiled_mean_and_its_slope_are_the_exact_ones(coils):
+    snr = np.append(0, np.geomspace(0.01, 3000, 400))[None]
+    found, mean = compare(0 * snr, snr, Noise(1, 1, coils)), rician_mean(snr, coils)
+    np.testing.assert_allclose(-found.error, mean, rtol=3e-4)
+    np.testing.assert_allclose(
+        found.slope, (rician_mean(snr + 1e-4, coils) - mean) * 1e4, atol=3e-3
+    )
+    np.testing.assert_allclose(1 / found.precision, snr**2 + 2 * coils - mean**2, atol=5e-3)
+
+
 def test_signed_data_get_least_squares_by_each_volumes_level_and_a_gap_gets_no_weight():
     found = compare([[-4, 2, np.nan]], [[-1, 0, 7]], Noise(3, None), levels=[1, 0.5, 1])
     residual, misfit = found.score(found.precision)
@@ -39,7 +50,7 @@ def test_signed_data_get_least_squares_by_each_volumes_level_and_a_gap_gets_no_w
 def test_a_wild_sample_pulls_less_than_an_ordinary_one():
     measured = np.append(np.random.default_rng(0).normal(size=200).clip(-3, 3), 40)[None]
     found = compare(measured, 0 * measured, Noise(1, None))
-    weights = found.robust(np.ones(1, np.float32))[0]
+    weights = found.robust(np.ones(1, np.float32), np.ones((1, 201), np.float32))[0]
     np.testing.assert_allclose(weights[:-1], 1, rtol=1e-5)
     assert 40 * weights[-1] < 0.6
 

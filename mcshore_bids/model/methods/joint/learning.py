@@ -23,6 +23,7 @@ _CHUNK_SIZE = 512
 #: A voxel teaches if tissue has this share of its signal, and this many times its noise.
 _LEAST_TISSUE, _LEAST_SNR = 0.4, 4.0
 _ITERATIONS = 8
+_MOST_DIRECTIONS = 3
 #: What a voxel says counts if it is this share of what the family does, and for at most this many
 #: standard deviations.
 _LEAST_INFORMATION, _FARTHEST = 0.005, 4.0
@@ -119,12 +120,12 @@ def _maximise(family: ShapePrior, evidence: _Evidence) -> tuple[Array, Array]:
     score = evidence.score - information @ (share @ family.mean)[..., None]
     stretch = _SCALE_SPREAD * family.stretch[..., None]
     fixed = _KEPT * family.covariance + (1 - _KEPT) * stretch @ stretch.mT
-    free = family.covariance
+    free, directions = family.covariance, _directions(family, evidence)
     for _ in range(_ITERATIONS):
         spread = np.tensordot(share, fixed + free, 1)
         damping = np.linalg.inv(np.eye(score.shape[1]) + information @ spread)
         weight, pull = damping @ information, damping @ score
-        shift = _shift(family, share, weight, pull[..., 0])
+        shift = _shift(share, weight, pull[..., 0], directions)
         pull -= weight @ (share @ shift)[..., None]
         inverse = np.linalg.inv(fixed + free)
         expected = np.tensordot(share.T, weight, 1) + _FAMILY_IN_COVARIANCE * inverse
@@ -135,15 +136,27 @@ def _maximise(family: ShapePrior, evidence: _Evidence) -> tuple[Array, Array]:
     return shift, fixed + free
 
 
-def _shift(family: ShapePrior, share: Array, weight: Array, pull: Array) -> Array:
-    nodes, size = family.mean.shape
+def _directions(family: ShapePrior, evidence: _Evidence) -> Array:
+    """Return the ways (profile, n) in which the mean may move, in the family's deviations.
+
+    They are the few that the data fix best. Thousands of voxels seem to fix even a ripple from
+    shell to shell, but that is also what a scanner's drift leaves, and the tail would magnify it.
+    """
+    root = np.linalg.cholesky(family.covariance.mean(axis=0))
+    axes = np.linalg.eigh(root.T @ evidence.information.mean(axis=0) @ root).eigenvectors
+    return np.asarray(root @ axes[:, -min(family.basis.order // 2, _MOST_DIRECTIONS) :])
+
+
+def _shift(share: Array, weight: Array, pull: Array, directions: Array) -> Array:
+    nodes, size = share.shape[1], directions.shape[1]
     pairs = (share[:, :, None] * share[:, None]).reshape(len(share), -1)
-    normal = (pairs.T @ weight.reshape(len(share), -1)).reshape(nodes, nodes, size, size)
+    normal = np.tensordot(pairs.T, weight, 1).reshape(nodes, nodes, *weight.shape[1:])
     steps = np.diff(np.eye(nodes), axis=0)
     ties = _FAMILY_IN_MEAN * np.eye(nodes) + _SMOOTHNESS * steps.T @ steps
-    normal += np.multiply.outer(ties, np.linalg.inv(family.covariance.mean(axis=0)))
-    matrix = normal.transpose(0, 2, 1, 3).reshape(nodes * size, -1)
-    return np.linalg.solve(matrix, (share.T @ pull).ravel()).reshape(nodes, size)
+    normal = directions.T @ normal @ directions + np.multiply.outer(ties, np.eye(size))
+    matrix = normal.transpose(0, 2, 1, 3).reshape(nodes * size, nodes * size)
+    found = np.linalg.solve(matrix, (share.T @ pull @ directions).ravel())
+    return np.asarray(found.reshape(nodes, size) @ directions.T)
 
 
 def _power(matrices: Array, exponent: float) -> Array:

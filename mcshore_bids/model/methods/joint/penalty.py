@@ -6,7 +6,7 @@ import numpy as np
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.least_squares import Cholesky, Jacobian
-from mcshore_bids.model.methods.joint.prior import REFERENCE_X, ShapePrior, shell_at_reference
+from mcshore_bids.model.methods.joint.prior import ShapePrior, shell_at_reference
 from mcshore_bids.model.methods.joint.signal import Y00, Compartments
 
 # These two are wide, and matter only where there is almost no tissue.
@@ -42,7 +42,7 @@ class Penalty:
     anisotropic : (parameters, 1)
         True for the harmonics with l > 0.
     level : (parameters, voxels)
-        Takes θ to the tissue's spherical mean at `REFERENCE_X`, in units of a signal too
+        Takes θ to the tissue's spherical mean at the reference x, in units of a signal too
         small to count.
     power : (voxels,) or None
         One plus the square of that, where the penalty was made `relative`.
@@ -150,7 +150,9 @@ def build_penalty(
     anisotropic[: log_t1[0]] = np.tile(prior.basis.ell > 0, tissues)
     radial = np.flatnonzero(~anisotropic[: log_t1[0]])
     degrees = prior.basis.degree[radial % size, None]
-    level[radial] = (REFERENCE_X / voxels.diffusivity) ** degrees * Y00 * np.exp(-REFERENCE_X)
+    level[radial] = (
+        (prior.reference / voxels.diffusivity) ** degrees * Y00 / np.exp(prior.reference)
+    )
     level /= np.hypot(sigma, _LITTLE * (tissue + np.abs(voxels.fluid)))
     return Penalty(rows, columns, values.astype("f4"), centre[:, None], anisotropic[:, None], level)
 
@@ -163,7 +165,8 @@ def sample_variance(voxels: Compartments, sigma: Array) -> Array:
 
 def anisotropy_of(voxels: Compartments, tissue: int, prior: ShapePrior, sigma: Array) -> Array:
     """Return the anisotropy (voxels,) of one tissue, by which its prior is chosen."""
-    mean, rms = shell_at_reference(prior.basis, voxels.polynomial[:, tissue], voxels.diffusivity)
+    polynomial = voxels.polynomial[:, tissue]
+    mean, rms = shell_at_reference(prior.basis, polynomial, voxels.diffusivity, prior.reference)
     return np.asarray(rms / np.hypot(mean, sigma))
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -22,6 +23,7 @@ from mcshore_bids.model.methods.joint.scatter import (
     Smoother,
     estimate_noise,
     measure_scatter,
+    stated_levels,
 )
 from mcshore_bids.model.methods.joint.search import Search
 from mcshore_bids.model.methods.joint.signal import Compartments
@@ -40,15 +42,11 @@ _SPREAD = np.array([0.1, 0.1, 0.7, 5.0])
 _LOWEST, _HIGHEST = np.array([0.3, 0, np.log(1.5), -5.0]), np.array([1.0, 0.25, np.log(8.0), 40.0])
 _LONGEST_STEP = np.array([0.15, 0.1, 0.3, 8.0])
 _SETTLED = np.array([2e-3, 3e-3, 1e-2, 0.1])
-#: Where echo time is the only contrast, a faster decay, in 1/s, would be that of tissue.
-_FASTEST_FLUID = 4.0
+#: Where echo time is the only contrast, the rate of free water, in 1/s, stays that of a fluid.
+_FLUID_RATES = (0.4, 4.0)
 #: Transfer is modelled if the scan shows it by this many standard errors, and more than
 #: the trace that mixed tissues mimic.
 _EVIDENCE, _TRACE = 4.0, 0.015
-#: Rounds on the small sample, and on the large one.
-_MOST_ROUNDS, _MOST_MAPPINGS = 12, 4
-#: Fits made with the first guesses may have settled on the wrong polarity, and are not continued.
-_FRESH_STARTS = 3
 _ORDER, _CHUNK_SIZE = 6, 512
 #: Voxels count as pure free water above this fraction, if there are this many.
 _PURE, _ENOUGH_PURE = 0.85, 10
@@ -56,6 +54,17 @@ _PURE, _ENOUGH_PURE = 0.85, 10
 _DAMP = 0.05
 #: With a larger standard error of log T1_fw, the default is the better value.
 _LARGEST_T1_ERROR = 0.1
+
+
+class _Plan(NamedTuple):
+    most: int
+    #: Fits made with the first guesses may have the wrong polarity, and are not continued.
+    fresh: int
+    #: Multiplies `_SETTLED`. Near the optimum, one step all but reaches it.
+    slack: float
+
+
+_SMALL, _LARGE = _Plan(most=12, fresh=3, slack=2), _Plan(most=4, fresh=1, slack=4)
 
 
 @dataclass(frozen=True)
@@ -128,9 +137,9 @@ def calibrate(
     )
     pool = _Pool(acquisition, first, workers.at_most(_CHUNK_SIZE), efficiency is None, sigma)
     small = Voxels(voxels.take(rows[few]), *_whole(len(few), len(acquisition)))
-    pool.settle(small, np.arange(len(few)), tensors[few], _shrunk, _FRESH_STARTS, _MOST_ROUNDS)
+    pool.settle(small, np.arange(len(few)), tensors[few], _shrunk, _SMALL)
     smooth = partial(smooth_field, voxels.layout, rows)
-    return pool.settle(voxels, rows, tensors, smooth, 1, _MOST_MAPPINGS)
+    return pool.settle(voxels, rows, tensors, smooth, _LARGE)
 
 
 @dataclass
@@ -154,22 +163,21 @@ class _Pool:
         self._acquisition, self._calibration, self._workers = acquisition, first, workers
         self._fit_efficiency, self._sigma = fit_efficiency, sigma
         self._order = supported_order(acquisition, _ORDER)
-        factors = acquisition.noise_factors
-        self._stated = self._levels = np.ones(len(acquisition)) if factors is None else factors
+        self._levels = stated_levels(acquisition)
 
     def settle(
-        self, voxels: Voxels, rows: Array, tensors: Tensors, smooth: Smoother, fresh: int, most: int
+        self, voxels: Voxels, rows: Array, tensors: Tensors, smooth: Smoother, plan: _Plan
     ) -> Pooled:
-        """Take up to `most` rounds on `rows`, the first `fresh` of them from `tensors`."""
+        """Take rounds on `rows`, starting from their `tensors`."""
         inverted = self._acquisition.inversion_times is not None
         noise = NoiseMap.uniform(self._calibration.noise, len(voxels), self._levels, inverted)
-        for done in range(most):
+        for done in range(plan.most):
             samples, old = Samples(voxels.take(rows), noise[rows]), self._calibration
             solver = GaussNewton(self._acquisition, old, self._order)
-            if done < fresh:
+            if done < plan.fresh:
                 fitted = self._search(solver, samples, tensors)
             fits, scatter = self._fit(solver, fitted, samples)
-            noise = estimate_noise(samples, scatter, self._stated, smooth, rows)
+            noise = estimate_noise(samples, scatter, self._acquisition, smooth, rows)
             if self._sigma:
                 noise = replace(noise, sigma=0 * noise.sigma + max(self._sigma, LEAST_SIGMA))
             shared = _pool(solver, fitted, samples, fits, self._fit_efficiency, self._workers)
@@ -177,7 +185,8 @@ class _Pool:
             self._levels = noise.levels
             voxels = self._set_aside(voxels, rows, scatter.predicted, noise[rows], fits.variance)
             steady = np.allclose(samples.noise.floor, noise.floor[rows], 0.1)
-            if steady and _settled(old, self._calibration) and (done or voxels.dropouts is None):
+            steady &= _settled(old, self._calibration, plan.slack)
+            if steady and (done or voxels.dropouts is None):
                 break
         return Pooled(self._calibration, noise, voxels.dropouts, fitted)
 
@@ -206,8 +215,7 @@ class _Pool:
             fluid, tissue = result.voxels.fluid, result.voxels.amplitudes.sum(axis=1)
             fraction = fluid / np.maximum(fluid + tissue, 1e-3)
             fits[rows] = _Fits(fraction, result.fraction_error(variance), variance)
-            linear = solver.linearise(result.voxels)
-            return measure_scatter(samples[rows], *linear, result.factor, probe[:, rows])
+            return measure_scatter(solver, result, samples[rows], probe[:, rows])
 
         return fits, self._workers.gather(run, len(voxels))
 
@@ -269,25 +277,26 @@ def _pool(
     # Only free water tells transfer from a poor inversion.
     fit_transfer = fit_efficiency and solver.has_fluid and known
     free = np.array([fit_efficiency, fit_transfer, known and source != "set", True])
-    highest = np.append(_HIGHEST[:3], _HIGHEST[3] if has_t1 else _FASTEST_FLUID)
-    eta, transfer, log_t1, rate = _step(
-        _shared(old), sums[:, :4], sums[:, 4], free, highest
-    ).tolist()
+    limits = np.array([_LOWEST, _HIGHEST])
+    if not has_t1:
+        limits[:, 3] = _FLUID_RATES
+    eta, transfer, log_t1, rate = _step(_shared(old), sums, free, limits).tolist()
     fw_t1 = {"set": old.fw_t1, "default": DEFAULT_FW_T1}.get(source, float(np.exp(log_t1)))
-    transfer = min(transfer, 1 - eta) * fit_transfer
+    transfer = min(transfer, 1 - eta) if fit_transfer else 0.0
     return Calibration(old.noise, eta, fw_t1, source, rate, old.fw_diffusivity, transfer)
 
 
-def _step(values: Array, information: Array, score: Array, free: Array, highest: Array) -> Array:
+def _step(values: Array, sums: Array, free: Array, limits: Array) -> Array:
     """Move the `free` values within their limits. Transfer that the data do not show goes to 0."""
-    information = (information + np.diag(_SPREAD**-2))[np.ix_(free, free)]
-    score = (score + (_CENTRE - values) / _SPREAD**2)[free]
+    information = (sums[:, :4] + np.diag(_SPREAD**-2))[np.ix_(free, free)]
+    score = (sums[:, 4] + (_CENTRE - values) / _SPREAD**2)[free]
+    lowest, highest = limits
     if free[1]:
         covariance = np.linalg.inv(information)
         if values[1] + covariance[1] @ score < max(_EVIDENCE * covariance[1, 1] ** 0.5, _TRACE):
-            highest = np.where(np.arange(4) == 1, 1e-9, highest)
+            highest[1] = 0
     root = np.linalg.cholesky(information)
-    lowest = np.maximum(_LOWEST - values, -_LONGEST_STEP)
+    lowest = np.maximum(lowest - values, -_LONGEST_STEP)
     highest = np.maximum(np.minimum(highest - values, _LONGEST_STEP), lowest + 1e-9)
     bounds = lowest[free], highest[free]
     values[free] += lsq_linear(root.T, np.linalg.solve(root, score), bounds, method="bvls").x
@@ -304,7 +313,7 @@ def _profile(
     """Return each voxel's information on the shared parameters beside their score, (n, 4, 5)."""
     signal, jacobian = solver.linearise(voxels)
     found, sigma = samples.compare(signal), samples.noise.sigma
-    precision = found.robust(sigma)
+    precision = found.robust(sigma, solver.bands)
     parameters, penalty = solver.parameters(voxels), solver.penalty(voxels, sigma)
     own, fluid = len(parameters), (voxels.fluid * wet)[:, None]
     jacobian.columns += [model.linearise(voxels)[0] - signal for model in raised]
@@ -323,7 +332,7 @@ def _shared(found: Calibration) -> Array:
     return np.array([found.efficiency, found.transfer, np.log(found.fw_t1), found.fw_r2star])
 
 
-def _settled(old: Calibration, new: Calibration) -> bool:
+def _settled(old: Calibration, new: Calibration, slack: float) -> bool:
     before, after = [(c.noise.sigma, c.noise.floor or 1) for c in (old, new)]
-    steady = np.abs(_shared(new) - _shared(old)) < _SETTLED
-    return bool(steady.all() and np.allclose(before, after, rtol=0.015))
+    steady = np.abs(_shared(new) - _shared(old)) < slack * _SETTLED
+    return bool(steady.all() and np.allclose(before, after, rtol=0.015 * slack))

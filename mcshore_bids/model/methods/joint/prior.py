@@ -23,14 +23,16 @@ from mcshore_bids.model.methods.joint.tissue import index_weights, tissue_basis
 #: may hold free water.
 Family = Literal["tissue", "shared", "mixed"]
 
-#: The basis decays as exp(−x), x = bD. D is set so that the signal's spherical mean is 1/e at
-#: this x. Near 1, the polynomial has the least to correct, and RTOP is steadiest.
+#: The basis decays as exp(−x), x = bD. D is set so that the signal's spherical mean is 1/e at a
+#: reference x. Near 1 the polynomial has the least to correct, and RTOP is steadiest.
 REFERENCE_X = 1.1
+#: A scan that measures the tail needs a basis that reaches it: b in s/mm², and the x for that b.
+_REACH = (4000, 6000), (REFERENCE_X, 0.8)
 
 _MEMBERS = 3000
 _SCALE_SPREAD = {"tissue": 0.1, "shared": 0.25, "mixed": 0.1}
 ANISOTROPIES = np.linspace(0, 0.7, 8)
-#: Where the basis should follow a member, in units of `REFERENCE_X`, and how closely.
+#: Where the basis should follow a member, in units of the reference x, and how closely.
 _RADII = np.array([0, 0.2, 0.4, 0.7, 1.0, 1.4, 1.8, 2.3, 3.0, 4.0, 5.5, 7.5])
 _CLOSENESS = np.array([10, 1, 1, 1, 1, 1, 1, 1, 0.5, 0.3, 0.2, 0.2])
 _INDEX_CLOSENESS = 0.1
@@ -49,6 +51,8 @@ class ShapePrior:
     Attributes
     ----------
     basis
+    reference
+        The x at which the signals have fallen to 1/e.
     mean : (anisotropies, profile)
     covariance : (anisotropies, profile, profile)
     stretch : (anisotropies, profile)
@@ -58,6 +62,7 @@ class ShapePrior:
     """
 
     basis: ShoreBasis
+    reference: float
     mean: Array
     covariance: Array
     stretch: Array
@@ -88,12 +93,12 @@ class ShapePrior:
         (entries, voxels)
         """
         rows, columns = self.entries
-        values = self.angular[:, rows, columns].T @ interpolation(anisotropy).T
+        values = self.angular[:, rows, columns].T.astype("f4") @ interpolation(anisotropy).T
         mean, precision = self.profile(anisotropy)
         departure = departures(mean)
         block = (departure.mT @ precision @ departure).reshape(len(mean), -1).T
         values[: len(block)] = block
-        powers = diffusivity ** -np.arange(2 * self.basis.degree.max() + 1.0)[:, None]
+        powers = np.vander(1 / diffusivity, 2 * self.basis.degree.max() + 1, True).T.astype("f4")
         degree = self.basis.degree[rows] + self.basis.degree[columns]
         return np.asarray(values * powers[degree], np.float32)
 
@@ -101,7 +106,7 @@ class ShapePrior:
 def interpolation(anisotropy: Array) -> Array:
     """Return each voxel's weights on `ANISOTROPIES`, (voxels, anisotropies)."""
     distance = np.minimum(anisotropy, ANISOTROPIES[-1])[:, None] - ANISOTROPIES
-    return np.asarray(np.maximum(0, 1 - np.abs(distance) / ANISOTROPIES[1]))
+    return np.asarray(np.maximum(0, 1 - np.abs(distance) / ANISOTROPIES[1]), np.float32)
 
 
 def departures(mean: Array) -> Array:
@@ -115,10 +120,15 @@ def departures(mean: Array) -> Array:
     return matrices
 
 
+def reference_x(acquisition: Acquisition) -> float:
+    """Return the x at which the signal should have fallen to 1/e, for this scan's highest b."""
+    return round(float(np.interp(acquisition.bvals.max(), *_REACH)), 1)
+
+
 def shell_at_reference(
-    basis: ShoreBasis, polynomial: Array, diffusivity: Array
+    basis: ShoreBasis, polynomial: Array, diffusivity: Array, reference: float = REFERENCE_X
 ) -> tuple[Array, Array]:
-    """Return the signal's spherical mean and the RMS of its l = 2 part at `REFERENCE_X`.
+    """Return the signal's spherical mean and the RMS of its l = 2 part at x = `reference`.
 
     Parameters
     ----------
@@ -126,20 +136,21 @@ def shell_at_reference(
     polynomial : (voxels, basis size)
     diffusivity : (voxels,)
         The D of the basis, in µm²/ms.
+    reference
 
     Returns
     -------
     mean, rms : (voxels,)
         In the units of `polynomial`.
     """
-    powers = (REFERENCE_X / diffusivity[:, None]) ** np.arange(basis.degree.max() + 1)
-    gather = np.equal.outer(basis.harmonic, np.arange(6))
-    shell = (polynomial * powers[:, basis.degree]) @ gather * np.exp(-REFERENCE_X)
+    powers = np.vander(reference / diffusivity, basis.degree.max() + 1, True).astype(np.float32)
+    gather = np.equal.outer(basis.harmonic, np.arange(6)).astype(np.float32)
+    shell = (polynomial * powers[:, basis.degree]) @ gather * np.exp(-reference)
     return shell[:, 0] / np.sqrt(4 * np.pi), np.sqrt(np.sum(shell[:, 1:] ** 2, 1) / (4 * np.pi))
 
 
 @cache
-def shape_prior(order: int, family: Family) -> ShapePrior:
+def shape_prior(order: int, family: Family, reference: float = REFERENCE_X) -> ShapePrior:
     """Return the prior for one radial order.
 
     Parameters
@@ -147,15 +158,17 @@ def shape_prior(order: int, family: Family) -> ShapePrior:
     order
         An even radial order.
     family
+    reference
+        From `reference_x`.
 
     Returns
     -------
     ShapePrior
     """
     basis = tissue_basis(order)
-    members = _draw_members(family)
-    polynomials, slack = _project(basis, members)
-    mean, rms = shell_at_reference(basis, polynomials, np.ones(_MEMBERS))
+    members = _draw_members(family, reference)
+    polynomials, slack = _project(basis, members, reference)
+    mean, rms = shell_at_reference(basis, polynomials, np.ones(_MEMBERS), reference)
     profile, parts = np.flatnonzero(basis.ell == 0)[1:], []
     for anisotropy in ANISOTROPIES:
         weights = np.exp(-0.5 * ((rms / mean - anisotropy) / 0.06) ** 2)
@@ -165,7 +178,7 @@ def shape_prior(order: int, family: Family) -> ShapePrior:
         stretch = weights * scales @ polynomials[:, profile] / (weights @ scales**2)
         angular = np.linalg.inv(covariance) * (basis.ell > 0)
         parts.append((centre[profile], covariance[np.ix_(profile, profile)], stretch, angular))
-    return ShapePrior(basis, *map(np.array, zip(*parts, strict=True)))
+    return ShapePrior(basis, reference, *map(np.array, zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -185,7 +198,7 @@ class _Members:
 
 
 @cache
-def _draw_members(family: Family) -> _Members:
+def _draw_members(family: Family, reference: float) -> _Members:
     rng, shape = np.random.default_rng(0), (_MEMBERS, 3)
     bundles = rng.dirichlet([2, 2, 2], _MEMBERS) * (
         np.arange(3) < rng.integers(1, 4, (_MEMBERS, 1))
@@ -210,24 +223,24 @@ def _draw_members(family: Family) -> _Members:
     along, b = _Members(share, axial, radial, axis, drawn).along(), np.ones(_MEMBERS, np.float32)
     for _ in range(3):
         b /= -np.log(np.vecdot(share, np.exp(-b[:, None, None] * along).mean(axis=-1)))
-    scale = (b / REFERENCE_X * np.exp(drawn))[:, None]
+    scale = (b / reference * np.exp(drawn))[:, None]
     return _Members(share, axial * scale, radial * scale, axis, drawn)
 
 
-def _project(basis: ShoreBasis, members: _Members) -> tuple[Array, Array]:
+def _project(basis: ShoreBasis, members: _Members, reference: float) -> tuple[Array, Array]:
     """Find the polynomials that best keep each member's signal, RTOP and MSD.
 
     Also returns the covariance of those polynomials under an error of `_SLACK` on each shell.
     """
-    x, count = _RADII * REFERENCE_X, len(_DIRECTIONS)
+    x, count = _RADII * reference, len(_DIRECTIONS)
     grid = Acquisition(np.repeat(x * B_UNIT, count), np.tile(_DIRECTIONS, (len(x), 1)))
     weight = np.repeat(_CLOSENESS, count) / np.sqrt(count)
     along, share = members.along(), members.share.astype(np.float32)[:, None]
     signals = np.hstack([(share @ np.exp(np.float32(-radius) * along))[:, 0] for radius in x])
-    # Both indices are relative to those of exp(−x/REFERENCE_X).
+    # Both indices are relative to those of exp(−x/reference).
     rtop = np.vecdot(members.share, 1 / (members.radial * np.sqrt(members.axial)))
     msd = np.vecdot(members.share, members.axial + 2 * members.radial) / 3
-    units = _INDEX_CLOSENESS * np.array([REFERENCE_X**-1.5, REFERENCE_X])
+    units = _INDEX_CLOSENESS * np.array([reference**-1.5, reference])
     design = np.vstack(
         [
             (weight * np.exp(-grid.bvals / B_UNIT))[:, None] * basis.terms(grid),

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from mcshore_bids.arrays import Array, RowArrays
-from mcshore_bids.model.least_squares import Cholesky, Jacobian
+from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.methods.joint.solver import GaussNewton, Round
 from mcshore_bids.model.noise import Comparison, NoiseMap, Samples, refine_floor, rician_mean
 
 #: Takes values and weights at the sample's voxels to a field over all voxels.
@@ -15,11 +16,12 @@ Smoother = Callable[[Array, Array], Array]
 
 #: In working units. Keeps noise-free data from switching the priors off.
 LEAST_SIGMA = 0.02
-#: The residuals may move a volume's level this far from what the preprocessing states.
-_LEVEL_LIMITS = (0.5, 3.0)
+#: The residuals may move a volume's level this far from what the preprocessing states. Part of
+#: them is misfit, and a volume that counted for less would be fitted worse still.
+_LEVEL_LIMITS = (0.6, 1.5)
 #: A volume with a greater leverage is fitted too closely to show its noise.
 _GREATEST_LEVERAGE = 0.7
-_COILS = np.geomspace(1, 64, 200)
+_COILS = np.geomspace(1, 32, 200)
 #: With a larger standard error of one over the number of coils, the noise counts as Rician.
 _LARGEST_COIL_ERROR = 0.2
 
@@ -47,22 +49,24 @@ class Scatter(RowArrays):
     score: Array
 
 
-def measure_scatter(
-    samples: Samples, predicted: Array, jacobian: Jacobian, factor: Cholesky, probe: Array
-) -> Scatter:
+def stated_levels(acquisition: Acquisition) -> Array:
+    """Return each volume's noise relative to the raw scan's, as the preprocessing states it."""
+    factors = acquisition.noise_factors
+    return np.ones(len(acquisition)) if factors is None else factors
+
+
+def measure_scatter(solver: GaussNewton, fitted: Round, samples: Samples, probe: Array) -> Scatter:
     """Compare samples with their fit.
 
     Parameters
     ----------
-    samples
-    predicted : (voxels, volumes)
-    jacobian, factor
-        The fit's derivatives, and the factor of its curvature.
+    solver, fitted, samples
     probe : (parameters, voxels)
-        Random signs, which stand in for the inverse of that curvature.
+        Random signs, which stand in for the inverse of the fit's curvature.
     """
+    (predicted, jacobian), factor = solver.linearise(fitted.voxels), fitted.factor
     noise, found = samples.noise, samples.compare(predicted)
-    precision = found.robust(noise.sigma)
+    precision = found.robust(noise.sigma, solver.bands)
     leverage = found.information(precision) * jacobian.apply(factor.colour(probe)) ** 2
     # Half the coils, at the same mean of pure noise, give a difference for the derivative.
     other = noise.coils / 2 if noise.coils > 2 else noise.coils * 2
@@ -80,7 +84,7 @@ def measure_scatter(
 
 
 def estimate_noise(
-    samples: Samples, scatter: Scatter, stated: Array, smooth: Smoother, rows: Array
+    samples: Samples, scatter: Scatter, acquisition: Acquisition, smooth: Smoother, rows: Array
 ) -> NoiseMap:
     """Improve the noise under which a sample was fitted.
 
@@ -88,8 +92,7 @@ def estimate_noise(
     ----------
     samples, scatter
         Of the same voxels.
-    stated : (volumes,)
-        Each volume's level as the preprocessing states it.
+    acquisition
     smooth
     rows : (voxels,)
         Where the sample lies in the fields that `smooth` returns.
@@ -100,10 +103,14 @@ def estimate_noise(
         For all voxels of those fields.
     """
     old, present = samples.noise, ~np.isnan(samples.values)
-    leverage = scatter.leverage.sum(axis=0) / np.maximum(present.sum(axis=0), 1)
+    counts = np.maximum(present.sum(axis=0), 1)
+    leverage = scatter.leverage.sum(axis=0) / counts
     freedom = np.maximum(present @ (1 - leverage), 1)
-    shares = scatter.squares * (freedom / (scatter.squares.sum(axis=1) + 1e-12))[:, None]
-    levels = stated * _excess(shares.sum(0), present.sum(0), leverage, old.levels / stated)
+    # Each voxel counts alike, whatever its own noise.
+    shares = freedom / (scatter.squares.sum(axis=1) + 1e-12) @ scatter.squares / counts
+    stated = stated_levels(acquisition)
+    shares *= (old.levels / stated) ** 2 / np.maximum(1 - leverage, 1e-3)
+    levels = stated * _excess(shares, counts, leverage, acquisition.shell_index)
     variance = scatter.squares @ (old.levels / levels) ** 2 / chdtri(freedom, 0.5)
     sigma = np.exp(smooth(np.log(np.maximum(variance, LEAST_SIGMA**2)), freedom) / 2)
     floor, coils = 0 * sigma, 1.0
@@ -112,19 +119,33 @@ def estimate_noise(
     return NoiseMap(sigma.astype("f4"), floor.astype("f4"), levels, coils, old.inverted)
 
 
-def _excess(squares: Array, counts: Array, leverage: Array, old: Array) -> Array:
-    """Return each volume's level over the stated one, shrunk to 1 as far as chance explains it."""
-    shown = (leverage < _GREATEST_LEVERAGE) & (squares > 0)
+def _excess(variance: Array, counts: Array, leverage: Array, shells: Array) -> Array:
+    """Return each volume's level over the stated one, from its `variance` in those units.
+
+    A shell shares a level, since b = 0 often scatters more than the rest. A volume departs from
+    that only as far as chance does not explain.
+    """
+    excess, shown = np.ones(len(counts)), (leverage < _GREATEST_LEVERAGE) & (variance > 0)
     if not shown.any():
-        return np.ones(len(old))
-    freedom = (counts * (1 - leverage))[shown]
-    logs = np.log(squares[shown] / freedom) / 2 + np.log(old[shown])
-    logs -= np.median(logs)
-    chance = (1 + leverage[shown] ** 2 / (1 - leverage[shown])) / freedom
-    real = max(float(np.mean(logs**2 - chance)), 0)
-    excess = np.ones(len(old))
-    excess[shown] = np.exp(logs * real / (real + chance / 2))
+        return excess
+    variance, leverage, counts = variance[shown], leverage[shown], counts[shown]
+    # The leverage is itself a noisy estimate.
+    freedom = counts * (1 - leverage) / (1 + leverage**2 / (1 - leverage))
+    shell = np.unique(shells[shown], return_inverse=True)[1]
+    total = np.bincount(shell, freedom)
+    shared = np.bincount(shell, freedom * variance) / total
+    typical = np.median(shared[shell])
+    own = _shrunk(variance / shared[shell], freedom) * _shrunk(shared / typical, total)[shell]
+    excess[shown] = np.sqrt(own / np.median(own))
     return np.clip(excess, *_LEVEL_LIMITS)
+
+
+def _shrunk(ratios: Array, freedom: Array) -> Array:
+    """Draw ratios of variances to 1, by the share of their spread that chance explains."""
+    # The cube root of a χ² variable is nearly Gaussian (Wilson and Hilferty).
+    roots, chance = np.cbrt(ratios) - 1, 2 / (9 * freedom)
+    real = max(float(np.mean(roots**2 - 2 * chance)), 0)
+    return np.asarray((1 + roots * real / (real + chance)) ** 3)
 
 
 def _floor(
@@ -138,9 +159,12 @@ def _floor(
     height = ratio * float(rician_mean(0, old.coils))
     if np.isclose(height, rician_mean(0)):
         return sigma, 1.0
-    # Nothing makes the residuals of a scan larger than its noise and leaves the floor.
-    most = float(np.interp(height, rician_mean(0, _COILS), _COILS))
-    coils = float(f"{min(_coils(scatter, old), most):.3g}")
+    # In raw images the floor equals the scatter, which gives the coils far more exactly.
+    raw = float(f"{np.interp(height, rician_mean(0, _COILS), _COILS):.3g}")
+    coils = float(f"{_coils(scatter, old):.3g}")
+    if 1 < raw < _COILS[-1] and abs(1 / coils - 1 / raw) < (1 - 1 / raw) / 3:
+        return sigma, raw
+    coils = min(coils, raw)
     found = samples.compare(predicted)
     slope = _in_floor(samples, predicted, found)
     slope *= np.abs(predicted) < 2 * height / rician_mean(0) * own

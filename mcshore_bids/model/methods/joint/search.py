@@ -56,17 +56,17 @@ class Search:
         solver = self.solver
         signed, t1 = self._polarity.restore(samples.values)
         voxels = solver.start(tensors.pd, tensors.md * B_UNIT, t1)
-        # The start predicts the wrong signs, so the first steps trust the restored ones.
-        first = solver.improve(voxels, samples.as_signed(signed), 1, first=True, bounded=bounded)
-        voxels = solver.rescaled(first.voxels, self.order, samples.noise.sigma)
-        return solver.improve(voxels, samples, 2, bounded=bounded).voxels
+        # The start predicts the wrong signs, so the first guess trusts the restored ones.
+        voxels = solver.first_guess(voxels, samples.as_signed(signed), bounded=bounded)
+        voxels = solver.rescaled(voxels, self.order, samples.noise.sigma)
+        return solver.improve(voxels, samples, 1, bounded=bounded).voxels
 
     def needs_second_tissue(self, voxels: Compartments, samples: Samples) -> Array:
         """Test whether T1 varies with direction or with b, or spreads (Rao's score test)."""
         solver = self.solver
         signal, jacobian = solver.linearise(voxels)
         found, sigma = samples.compare(signal), samples.noise.sigma
-        precision = found.robust(sigma)
+        precision = found.robust(sigma, solver.bands)
         (residual, misfit), weights = found.score(precision), found.information(precision)
         parameters, penalty = solver.parameters(voxels), solver.penalty(voxels, sigma)
         own, in_t1 = len(parameters), jacobian.columns[0]
@@ -79,7 +79,7 @@ class Search:
             in_t1 * times,
         ]
         gradient = jacobian.project(residual)
-        gradient[:own] -= penalty.relative(parameters).gradient(parameters)
+        gradient[:own] -= penalty.gradient(parameters)
         evidence = penalty.factor(jacobian, weights).whiten(gradient)[own:] ** 2
         variance = np.maximum(misfit / np.maximum((precision > 0).sum(axis=1) - own, 1), sigma**2)
         # Fibres beside grey matter show in the first test, so it also counts alone.

@@ -8,7 +8,6 @@ counts from the shortest echo.
 """
 
 from dataclasses import dataclass
-from math import factorial
 
 import numpy as np
 
@@ -69,10 +68,11 @@ class Compartments(RowArrays):
         change = (diffusivity - self.diffusivity).astype(np.float32)[:, None]
         flat = self.polynomial.reshape(-1, old.size)
         change = np.repeat(change, self.t1.shape[1], axis=0)
-        polynomial = np.zeros((len(flat), new.size), np.float32)
-        for power in range(new.degree.max() + 1):
+        polynomial, term = np.zeros((len(flat), new.size), np.float32), np.ones_like(change)
+        for power in range(new.degree.max() + 1 if change.any() else 1):
             raised = same_harmonic & np.equal.outer(old.degree + power, new.degree)
-            polynomial += flat @ raised.astype(np.float32) * (change**power / factorial(power))
+            polynomial += flat @ raised.astype(np.float32) * term
+            term = term * change / (power + 1)
         return Compartments(
             polynomial.reshape(*self.t1.shape, new.size),
             self.t1.copy(),

@@ -12,8 +12,8 @@ from mcshore_bids.model.kernel import FW_DIFFUSIVITY
 from mcshore_bids.model.least_squares import Cholesky, Jacobian
 from mcshore_bids.model.methods.joint.penalty import TYPICAL_R2STAR, Penalty, build_penalty
 from mcshore_bids.model.methods.joint.prior import (
-    REFERENCE_X,
     ShapePrior,
+    reference_x,
     shape_prior,
     shell_at_reference,
 )
@@ -26,6 +26,7 @@ _TYPICAL_DIFFUSIVITY = 0.7
 _FASTEST_TISSUE = 1.8
 _DIFFUSIVITY_LIMITS = (0.02, 4.0)
 _T1_LIMITS, _RATE_LIMITS = (0.05, 8.0), (-50.0, 300.0)
+_BAND_EDGES = (0, 1300)
 #: A step that raises the objective is tried at these shares of its length, and then dropped.
 _SHORTER = (0.5, 0.2, 0.05, 0.0)
 #: Rounding can raise the objective by this share of the misfit.
@@ -108,6 +109,8 @@ class GaussNewton(SignalModel):
     ----------
     priors
         On the shape of a tissue, by the number of tissues in its voxel.
+    bands : (bands, volumes)
+        The volumes that are unweighted, lightly weighted and strongly weighted.
     """
 
     def __init__(self, acquisition: Acquisition, calibration: Calibration, order: int) -> None:
@@ -115,14 +118,17 @@ class GaussNewton(SignalModel):
         first_echo = float(echoes[0]) if len(echoes) > 1 else None
         super().__init__(acquisition, calibration, order, first_echo=first_echo)
         self.has_fluid = separates_free_water(acquisition, calibration.fw_diffusivity)
+        band = np.searchsorted(_BAND_EDGES, acquisition.bvals)
+        self.bands = np.equal.outer(np.unique(band), band).astype(np.float32)
         self._mobility = calibration.fw_diffusivity / FW_DIFFUSIVITY
         fastest = _FASTEST_TISSUE * self._mobility if self.has_fluid else _DIFFUSIVITY_LIMITS[1]
-        self._scale_limits = REFERENCE_X * np.array([_DIFFUSIVITY_LIMITS[0], fastest])
+        self._reference = reference_x(acquisition)
+        self._scale_limits = self._reference * np.array([_DIFFUSIVITY_LIMITS[0], fastest])
         self.priors: dict[int, ShapePrior] = {
-            1: shape_prior(order, "tissue" if self.has_fluid else "mixed")
+            1: shape_prior(order, "tissue" if self.has_fluid else "mixed", self._reference)
         }
         if self.has_fluid and acquisition.inversion_times is not None:
-            self.priors[2] = shape_prior(order, "shared")
+            self.priors[2] = shape_prior(order, "shared", self._reference)
 
     def start(self, pd: Array, md: Array, t1: Array) -> Compartments:
         """Return one isotropic tissue from rough values, with `md` in µm²/ms.
@@ -144,7 +150,7 @@ class GaussNewton(SignalModel):
             md, t1 = np.minimum(md, 0.9 * self._mobility), np.clip(t1, 0.4, 2.0)
         polynomial = np.zeros((len(pd), 1, self.basis.size), np.float32)
         polynomial[:, 0, 0] = pd / Y00
-        rest = [np.clip(REFERENCE_X * md, *self._scale_limits), TYPICAL_R2STAR + 0 * pd, 0 * pd]
+        rest = [np.clip(self._reference * md, *self._scale_limits), TYPICAL_R2STAR + 0 * pd, 0 * pd]
         return Compartments(polynomial, t1[:, None].astype(np.float32), *np.array(rest, np.float32))
 
     def rescaled(self, voxels: Compartments, order: int, sigma: Array) -> Compartments:
@@ -152,11 +158,12 @@ class GaussNewton(SignalModel):
         diffusivity = voxels.diffusivity
         if order > 0:
             same = voxels.expanded(order, self.basis.order, diffusivity)
-            mean, _ = shell_at_reference(self.basis, same.polynomial.sum(axis=1), diffusivity)
+            whole = same.polynomial.sum(axis=1)
+            mean, _ = shell_at_reference(self.basis, whole, diffusivity, self._reference)
             # A trace of typical tissue steadies the scale where there is hardly any.
             trace = sigma * self.has_fluid
             mean = np.maximum(mean, 0) + trace * np.exp(
-                -_TYPICAL_DIFFUSIVITY * self._mobility * REFERENCE_X / diffusivity
+                -_TYPICAL_DIFFUSIVITY * self._mobility * self._reference / diffusivity
             )
             amplitude = np.maximum(voxels.amplitudes.sum(axis=1), 0) + trace + 1e-6
             ratio = -np.log(np.clip(mean / amplitude, np.exp(-1.5), np.exp(-0.6)))
@@ -173,6 +180,17 @@ class GaussNewton(SignalModel):
             has_fluid=self.has_fluid,
             first=first,
         )
+
+    def first_guess(self, start: Compartments, signed: Samples, *, bounded: bool) -> Compartments:
+        """Return the linearised fit of signals with their sign, around an isotropic `start`."""
+        penalty = self.penalty(start, signed.noise.sigma, first=True)
+        signal, jacobian = self.linearise(start)
+        found = signed.compare(signal)
+        precision = found.robust(signed.noise.sigma, self.bands)
+        descent = self._point(start, jacobian, found.score(precision), penalty).descent()
+        lowest = -start.fluid if bounded else None
+        change = penalty.factor(jacobian, precision).solve(descent, lowest=lowest)
+        return self._moved(start, _limited(start, change))
 
     def improve(
         self,
@@ -200,7 +218,7 @@ class GaussNewton(SignalModel):
         penalty = self.penalty(voxels, samples.noise.sigma, first=first)
         signal, jacobian = self.linearise(voxels)
         found = samples.compare(signal)
-        precision = found.robust(samples.noise.sigma)
+        precision = found.robust(samples.noise.sigma, self.bands)
         factor = penalty.factor(jacobian, found.information(precision))
         point, gain = self._point(voxels, jacobian, found.score(precision), penalty), np.zeros(())
         for step in range(steps + 1):
@@ -249,8 +267,7 @@ class GaussNewton(SignalModel):
             score = samples[rows].compare(signal).score(precision[rows])
             return moved, self._point(moved, jacobian, score, penalty[rows])
 
-        # The signal is linear in all but the rates; a long step in T1 is cut short.
-        change = change / np.maximum(1, np.abs(change[_log_t1(voxels)]).max(axis=0) / 0.4)
+        change = _limited(voxels, change)
         moved, reached = attempt(slice(None), 1.0)
         for length in _SHORTER:
             worse = np.flatnonzero(~(reached.rise_from(point) <= _ROUNDING * point.misfit))
@@ -270,6 +287,11 @@ class GaussNewton(SignalModel):
             np.clip(moved[-2], *_RATE_LIMITS) if self.has_echoes else voxels.r2star,
             moved[-1] * self.has_fluid,
         )
+
+
+def _limited(voxels: Compartments, change: Array) -> Array:
+    """Cut short a long step in T1, in which the signal is far from linear."""
+    return np.asarray(change / np.maximum(1, np.abs(change[_log_t1(voxels)]).max(axis=0) / 0.4))
 
 
 def _log_t1(voxels: Compartments) -> slice:

@@ -56,5 +56,5 @@ def _prior_and_noise(fit: FitSummary) -> Iterator[str]:
     if "SlicesSetAside" in found:
         yield (
             "Samples were weighted by a smooth map of the noise and by each volume's level. "
-            "Outliers were down-weighted, and slices that had lost their signal were left out."
+            "Outliers were down-weighted, and slices that had lost their signal were set aside."
         )

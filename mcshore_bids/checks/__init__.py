@@ -1,1 +1,0 @@
-"""Finding out whether a scan is what its table says, and whether its fit can be trusted."""
