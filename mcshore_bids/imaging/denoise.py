@@ -30,10 +30,15 @@ _MARGIN = 2
 _PHASE_SMOOTHING = 2.0
 #: Above this SNR a magnitude has next to no bias.
 _STRONG = 4.0
+#: Voxels whose noise correlates more than this do not share a patch, up to this many voxels apart.
+_MOST_CORRELATION, _LONGEST_STRIDE = 0.15, 4
+#: A noise level below this share of the voxels' own scatter is a failure to find it.
+_LEAST_NOISE = 0.5
+_SHARED_NOISE = "neighbours share their noise, as after zero filling or interpolation"
 
 
 def denoise(series: Series, mask: Array, workers: Workers) -> Series | None:
-    """Return the series denoised in and around `mask`, or None with a notice if it is too small.
+    """Return the series denoised in and around `mask`, or None with a notice if it cannot be.
 
     Parameters
     ----------
@@ -62,7 +67,26 @@ def denoise(series: Series, mask: Array, workers: Workers) -> Series | None:
     noisy = series.data
     if series.phase is not None:
         noisy = remove_phase(series.data, series.phase, usable, workers)
-    data, sigma = _denoise_patches(noisy, usable, workers)
+    strides, scatter = _independent_strides(noisy, usable)
+    if usable.sum() < _FEWEST_VOXELS * np.prod(strides):
+        logger.warning("Denoising was skipped: %s, and too few voxels are left.", _SHARED_NOISE)
+        return None
+    data, sigma = _denoise_lattices(noisy, usable, strides, workers)
+    if sigma < _LEAST_NOISE * scatter:
+        logger.warning(
+            "Denoising was skipped: it found a noise level of %.3g where the voxels scatter by "
+            "%.3g. That happens where %s.",
+            sigma,
+            scatter,
+            _SHARED_NOISE,
+        )
+        return None
+    if max(strides) > 1:
+        logger.info(
+            "In this scan %s. So each patch takes voxels that lie %s apart.",
+            _SHARED_NOISE,
+            " × ".join(map(str, strides)),
+        )
     if series.phase is not None:
         # A weak voxel between neighbours of the opposite sign came out negative.
         np.abs(data, out=data)
@@ -106,8 +130,49 @@ def remove_phase(magnitude: Array, phase: Array, mask: Array, workers: Workers) 
     return result
 
 
-def _denoise_patches(noisy: Array, usable: Array, workers: Workers) -> tuple[Array, float]:
+def _independent_strides(noisy: Array, usable: Array) -> tuple[list[int], float]:
+    """Return how far apart, along each axis, voxels have noise of their own, and its rough level.
+
+    Noise is what the leading components of the whole brain leave of a voxel.
+    """
+    voxels = np.argwhere(usable)
+    voxels = voxels[:: -(-len(voxels) // 3000)]
+    volumes = np.arange(min(noisy.shape[3], _MOST_VOLUMES, len(voxels) // 4))
+    sample = noisy[tuple(voxels.T)][:, volumes].astype(float)
+    leading = min(2 * len(volumes) // 3, 40)
+    rest = np.linalg.eigh(sample.T @ sample)[1][:, : len(volumes) - leading]
+    noise = sample @ rest
+
+    def correlation(offset: Array) -> float:
+        inside = np.asarray((voxels + offset < usable.shape).all(axis=1))
+        inside[inside] = usable[tuple((voxels[inside] + offset).T)]
+        own, other = noise[inside], noisy[tuple((voxels[inside] + offset).T)][:, volumes] @ rest
+        lengths = np.linalg.norm(own, axis=1) * np.linalg.norm(other, axis=1) + 1e-30
+        return float(np.mean(np.vecdot(own, other) / lengths)) if inside.any() else 0.0
+
+    # A patch of few volumes has voxels to spare, and their residuals hold some signal.
+    longest = _LONGEST_STRIDE if 4 * len(volumes) > _FEWEST_VOXELS else 2
+    strides = [
+        next((n for n in range(1, longest) if correlation(n * axis) < _MOST_CORRELATION), longest)
+        for axis in np.eye(3, dtype=int)
+    ]
+    return strides, float(np.median(np.sqrt(np.mean(noise**2, axis=1))))
+
+
+def _denoise_lattices(
+    noisy: Array, usable: Array, strides: list[int], workers: Workers
+) -> tuple[Array, float]:
     """Return the denoised series, and the median noise level of its patches."""
+    result, sigmas = np.array(noisy, np.float32), []
+    for start in np.ndindex(*strides):
+        lattice = tuple(map(slice, start, [None] * 3, strides))
+        if usable[lattice].sum() >= _FEWEST_VOXELS / 2:
+            sigmas += _denoise_patches(noisy[lattice], usable[lattice], result[lattice], workers)
+    return result, float(np.median(np.nan_to_num(sigmas)))
+
+
+def _denoise_patches(noisy: Array, usable: Array, result: Array, workers: Workers) -> list[float]:
+    """Write the denoised voxels to `result`, and return the noise level of each patch."""
     voxels, volumes = np.argwhere(usable), noisy.shape[3]
     longest = min(_MOST_VOLUMES, int(len(voxels) / _VOXELS_PER_VOLUME))
     parts = np.array_split(np.arange(volumes), -(-volumes // longest))
@@ -115,7 +180,7 @@ def _denoise_patches(noisy: Array, usable: Array, workers: Workers) -> tuple[Arr
     size -= 1 - size % 2
     edge = round(np.cbrt(size) / 1.8)
     cubes, cube_of = np.unique(voxels // edge, axis=0, return_inverse=True)
-    tree, result = KDTree(voxels), np.array(noisy, np.float32)
+    tree = KDTree(voxels)
 
     def clean(cube: int) -> float:
         _, nearest = tree.query(cubes[cube] * edge + (edge - 1) / 2, size)
@@ -124,8 +189,7 @@ def _denoise_patches(noisy: Array, usable: Array, workers: Workers) -> tuple[Arr
         result[tuple(voxels[nearest[own]].T)] = np.hstack(cleaned)[own]
         return float(np.mean(sigmas))
 
-    sigmas = workers.map(clean, range(len(cubes)), "Denoising")
-    return result, float(np.median(np.nan_to_num(sigmas)))
+    return workers.map(clean, range(len(cubes)), "Denoising")
 
 
 def _mppca(patch: Array) -> tuple[Array, float]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import nibabel as nib
 import numpy as np
 import pytest
+from scipy.signal import resample
 
 from mcshore_bids import MCShoreModel
 from mcshore_bids.imaging.correction.rigid import realign, to_poses
@@ -123,3 +124,16 @@ def test_a_handful_of_volumes_is_skipped_with_a_notice(brain, versions, caplog):
     with caplog.at_level(logging.INFO, "mcshore_bids"):
         assert denoise(few, brain.mask, WORKERS) is None
     assert "skipped" in caplog.text
+
+
+def test_zero_filling_does_not_hide_the_noise(versions, signal):
+    """Twice the matrix from the same samples of k-space: neighbours share their noise."""
+    truth = signal[4:14, 3:13, 3:7]
+    noise = np.random.default_rng(0).normal(0, SIGMA, (2, *truth.shape))
+    clean, noisy = (
+        np.abs(resample(resample(each, 20, axis=0), 20, axis=1)).astype(np.float32)
+        for each in (truth + 0j, truth + noise[0] + 1j * noise[1])
+    )
+    found = denoise(replace(versions["raw"], data=noisy), np.ones(noisy.shape[:3], bool), WORKERS)
+    assert found.noise_sigma == pytest.approx(SIGMA, rel=0.2)
+    assert rms(found.data - clean) < 0.75 * rms(noisy - clean)
