@@ -27,6 +27,17 @@ refuse() {
     exit 2
 }
 
+# Apptainer takes a list of SOURCE[:TARGET[:OPTIONS]], and rejects a relative path as a target.
+add_binds() {
+    local bind parts source
+    [[ -n $1 ]] || refuse "--bind needs a value."
+    IFS=, read -r -a parts <<<"$1"
+    for bind in "${parts[@]}"; do
+        source=${bind%%:*}
+        binds+=("$(realpath --canonicalize-missing --no-symlinks -- "$source")${bind#"$source"}")
+    done
+}
+
 read_own_options() {
     while [[ ${1-} == -* ]]; do
         case $1 in
@@ -35,7 +46,7 @@ read_own_options() {
         esac
         case $1 in
         --image) image=${2-} ;;
-        --bind) binds+=("${2-}") ;;
+        --bind) add_binds "${2-}" ;;
         --cpus) cpus=${2-} ;;
         --mem) memory=${2-} ;;
         --time) limit=${2-} ;;

@@ -90,12 +90,13 @@ def test_chosen_subjects_are_shared_out_among_the_tasks(cluster):
 
 def test_an_image_is_run_with_its_folders_bound(cluster):
     (cluster.root / "app.sif").touch()
-    cluster.launch(before=["--image", "app.sif", "--bind", "/masks"])
+    cluster.launch(before=["--image", "app.sif", "--bind", "/masks", "--bind=a b,./c:/c:ro"])
     words = cluster.run_job(0, 1, "apptainer")
     binds = [f"{cluster.bids}:{cluster.bids}:ro", str(cluster.out), "/masks"]
+    binds += [f"{cluster.root}/a b", f"{cluster.root}/c:/c:ro"]
     start = ["run", "--cleanenv", *(word for path in binds for word in ("--bind", path))]
-    assert words[:9] == [*start, str(cluster.root / "app.sif")]
-    assert parse(words[9:]).participant_labels == ["02"]
+    assert words[:13] == [*start, str(cluster.root / "app.sif")]
+    assert parse(words[13:]).participant_labels == ["02"]
     assert cluster.calls("mcshore-bids") == []
 
 
