@@ -85,6 +85,20 @@ class Settings:
     exclude_ti: tuple[float, ...] = _series(
         (), "inversion times whose volumes are left out", "S", limits=NOT_NEGATIVE
     )
+    exclude_volumes: tuple[int, ...] = _series(
+        (), "volumes to leave out, numbered from 0 as in the input", "N", limits=NOT_NEGATIVE
+    )
+    join: tuple[str, ...] = _series(
+        (),
+        "fit images that differ only in any of %(choices)s as one series",
+        "ENTITY",
+        choices=("run", "acq", "echo", "dir"),
+    )
+    keep_odd_volumes: bool = _series(
+        False,
+        "fit the volumes that are not what the table says, and only name them",
+        stage="preproc",
+    )
     preproc: tuple[str, ...] | None = _series(
         None,
         f"any of %(choices)s (default: {', '.join(s for s in STEPS if STEPS[s].default)} for raw "

@@ -1,9 +1,11 @@
 """Keeping the log readable while several sources are processed at once."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
+from mcshore_bids.io.bids.layout import listing
 from mcshore_bids.io.derivatives.record import Notice
 
 _PACKAGE = logging.getLogger("mcshore_bids")
@@ -28,6 +30,27 @@ def log_topic(topic: str, *, said: Iterable[Notice] = ()) -> Iterator[None]:
     finally:
         for handler in handlers:
             handler.removeFilter(first_time)
+
+
+def gather_warnings(notices: Mapping[str, Iterable[Notice]]) -> None:
+    """Repeat a run's warnings in one place, each once, with the series that it concerns.
+
+    Parameters
+    ----------
+    notices
+        By the name of their series, and under an empty name those of the whole call.
+    """
+    concerned: dict[str, list[str]] = defaultdict(list)
+    for name, own in notices.items():
+        for text in dict.fromkeys(notice.text for notice in own if notice.level == "warning"):
+            concerned[text] += filter(None, [name])
+    lines = [
+        f"- {listing(names, 3)}: {text}" if names else f"- {text}"
+        for text, names in concerned.items()
+    ]
+    if lines:
+        count = f"{len(lines)} warning{'s' * (len(lines) > 1)}"
+        _PACKAGE.warning("This run gave %s:\n%s", count, "\n".join(lines))
 
 
 def quiet_libraries(verbose: int) -> None:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from mcshore_bids.checks.support import check_support
 from mcshore_bids.engine.log import log_topic
 from mcshore_bids.engine.preflight import warn_of_unused_options
 from mcshore_bids.errors import InputError, InputErrors, MCShoreError, ModelError
@@ -43,6 +44,8 @@ class SourcePlan:
         With the default of `preproc` applied.
     methods
         Each ``--method`` and what it means for this acquisition, without repeats.
+    fits
+        For each of those, its volumes and its radial order in words.
     """
 
     source: Source
@@ -53,6 +56,7 @@ class SourcePlan:
     notices: list[Notice] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
     series_gb: float = USUAL_SERIES_GB
+    fits: list[str] = field(default_factory=list)
 
     @property
     def overrides(self) -> Overrides:
@@ -93,6 +97,7 @@ class SourcePlan:
             *self.found,
             f"preprocessing: {', '.join(steps) or 'none'}",
             f"models: tensor, {', '.join(method.title for method in self.methods.values())}",
+            *self.fits,
             f"atlases: {', '.join([*atlases, *labels]) or 'none'}",
             *(f"also in space: {space}" for space in settings.output_spaces),
             f"memory: about {self.memory_mb} MB",
@@ -148,6 +153,7 @@ def plan_subjects(
                     # As in fMRIPrep, a later dataset takes precedence.
                     derivatives=settings.derivatives[::-1],
                     filters=filters,
+                    join=settings.join,
                 )
             except NoScans as error:
                 absent.append(error)
@@ -209,6 +215,7 @@ def _choose_methods(plan: SourcePlan, inspection: Inspection) -> None:
                 plan.methods[name] = method
     if not plan.errors:
         warn_of_unused_options(plan.settings.fit, plan.methods.values())
+        plan.fits = check_support(inspection.acquisition, plan.methods, plan.settings.fit)
 
 
 def _check_memory(plan: SourcePlan, inspection: Inspection) -> None:

@@ -7,8 +7,8 @@ from dataclasses import replace
 from functools import partial
 
 from mcshore_bids import __version__
-from mcshore_bids.engine.log import quiet_libraries
-from mcshore_bids.engine.plan import SubjectPlan, plan_subjects
+from mcshore_bids.engine.log import gather_warnings, quiet_libraries
+from mcshore_bids.engine.plan import SourcePlan, SubjectPlan, plan_subjects
 from mcshore_bids.engine.plugin import Plugin, read_plugin
 from mcshore_bids.engine.preflight import check_atlases, check_preproc, note_other_level
 from mcshore_bids.engine.study import StudyRun
@@ -44,13 +44,17 @@ def _run_participants(settings: Settings) -> int:
     settings = replace(
         settings, nprocs=settings.nprocs or plugin.cores, mem_mb=settings.mem_mb or plugin.memory_mb
     )
-    subjects = _plan(settings, plugin)
+    said: list[Notice] = []
+    with collect_notices(said):
+        subjects = _plan(settings, plugin)
+    plans = [plan for subject in subjects for plan in subject.sources]
     problems = [problem for subject in subjects for problem in subject.problems]
     for problem in problems:
         logger.error("%s", problem)
     usable = any(not plan.errors for subject in subjects for plan in subject.sources)
     if settings.dry_run:
         _print_plans(subjects)
+        gather_warnings({"": said} | {plan.source.name: plan.notices for plan in plans})
         return int(bool(problems)) if usable else 2
     links = dataset.dataset_links(settings.bids_dir, settings.derivatives)
     dataset.write_dataset_files(settings.output_dir, links)
@@ -58,6 +62,7 @@ def _run_participants(settings: Settings) -> int:
     for subject in subjects:
         study.add_subject(subject)
     outcome = study.run()
+    gather_warnings({"": said} | {plan.source.name: _recorded(plan) for plan in plans})
     return _conclude(settings, outcome) if usable else 2
 
 
@@ -84,6 +89,14 @@ def _plan(settings: Settings, plugin: Plugin) -> list[SubjectPlan]:
     for plan in (plan for subject in subjects for plan in subject.sources):
         plan.notices = list(dict.fromkeys([*plan.notices, *notices]))
     return subjects
+
+
+def _recorded(plan: SourcePlan) -> Sequence[Notice]:
+    """Return all that was said of a series, in its worker too."""
+    try:
+        return Record.read(plan.destination().record_path).notices
+    except InputError:
+        return plan.notices
 
 
 def _print_plans(subjects: Sequence[SubjectPlan]) -> None:

@@ -169,9 +169,9 @@ class _Progress:
             logger.error("%s failed: %s", name, account.error)
             logger.debug("%s", account.trace)
         elif cached:
-            logger.info("%s: reused", name)
+            logger.debug("%s: reused", name)
         else:
-            logger.info("%s: %.1f s, %.0f MB", name, account.seconds, account.peak_mb)
+            logger.debug("%s: %.1f s, %.0f MB", name, account.seconds, account.peak_mb)
         errors = [f"Stage {name} failed. {account.error}"] if account.error else []
         notices = [replace(notice, stage=name) for notice in account.notices]
         self.update(

@@ -112,7 +112,7 @@ def _write_report(settings: Settings, label: str, errors: Sequence[str], threads
     # With the lock, the last job to finish a source of this subject is the last to report.
     with FileLock(_log_root(settings, label) / ".report.lock"), log_topic(f"sub-{label}"):
         write_participant_report(settings.output_dir, label, errors=errors)
-        logger.info("report: %.1f s", time.perf_counter() - start)
+        logger.debug("report: %.1f s", time.perf_counter() - start)
 
 
 def _retire_records(settings: Settings, subject: SubjectPlan) -> None:

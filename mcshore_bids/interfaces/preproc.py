@@ -45,6 +45,7 @@ _CONFOUNDS = {
         "Description": "Root mean square over the brain of the shift by eddy currents",
         "Units": "mm",
     },
+    "volume": {"Description": "The volume's number in the input, from 0"},
 }
 
 
@@ -205,7 +206,7 @@ class WritePreprocessed(Stage):
             write_image(image, series.data, series.grid, n_jobs=n_jobs)
         tables = raw.write_gradients(sibling(image, ""), series.acquisition, series.grid.affine)
         if confounds := self.path("confounds_file"):
-            rows = pd.read_csv(confounds, sep="\t")
+            rows = pd.read_csv(confounds, sep="\t").assign(volume=series.acquisition.numbers)
             table = destination.write_table(
                 rows,
                 "timeseries",

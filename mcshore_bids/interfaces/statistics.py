@@ -9,6 +9,8 @@ from nipype.interfaces.base import File, InputMultiObject
 from nipype.utils.filemanip import ensure_list
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.checks.design import sample_voxels
+from mcshore_bids.checks.fit import check_fit, unstructured_noise
 from mcshore_bids.errors import MCShoreError
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.imaging.statistics import region_statistics
@@ -102,7 +104,7 @@ class _QualityInputs(_MapsInputs, SeriesInputs):
 
 
 class FitQuality(_TableStage):
-    """Measure how well each model fits, in terms that compare between scans.
+    """Measure how well each model fits, in terms that compare between scans. Warn if none fits.
 
     Examples
     --------
@@ -120,6 +122,15 @@ class FitQuality(_TableStage):
         if not fitted:
             raise MCShoreError("maps_files holds the flags and rmse maps of no model.")
         rows = [_quality(maps, _signal_level(series, maps.mask)) for maps in fitted]
+        # A model for comparison may fit badly by design, which is no fault of the scan.
+        row, best = min(
+            zip(rows, fitted, strict=True),
+            key=lambda pair: pair[0]["flagged_fraction"] + pair[0]["relative_residual"],
+        )
+        noise = unstructured_noise(series.data[tuple(sample_voxels(best.mask, 2000).T)])
+        check_fit(
+            best.label, row, best.values["flags", None], noise / _signal_level(series, best.mask)
+        )
         return self._table(rows, FIT_COLUMNS, "qc", "How well each model fits the scan.")
 
 

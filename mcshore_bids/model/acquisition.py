@@ -203,6 +203,27 @@ class Acquisition:
         return problems
 
 
+def name_volumes(numbers: ArrayLike, most: int | None = None) -> str:
+    """Name volumes for a message, with runs of three or more as ranges.
+
+    Parameters
+    ----------
+    numbers : (volumes,)
+    most
+        Runs to name. The rest become an ellipsis.
+
+    Examples
+    --------
+    >>> name_volumes([11]), name_volumes([9, 0, 1, 2, 8])
+    ('volume 11', 'volumes 0 to 2, 8, 9')
+    """
+    ordered = np.unique(numbers)
+    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
+    texts = [f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs]
+    more = ", …" if len(texts[:most]) < len(texts) else ""
+    return f"volume{'s' * (len(ordered) > 1)} {', '.join(texts[:most])}{more}"
+
+
 def _gradients(bvals: ArrayLike, bvecs: ArrayLike, b0_threshold: float) -> tuple[Array, Array]:
     values, vectors = np.array(bvals, float), np.array(bvecs, float)
     if values.ndim != 1 or not len(values) or vectors.shape != (len(values), 3):

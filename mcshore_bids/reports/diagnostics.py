@@ -49,7 +49,7 @@ def acquisition_table(acquisition: Acquisition, volumes: Array | None = None) ->
     times = {"inversion_time": acquisition.inversion_times, "echo_time": acquisition.echo_times}
     return pd.DataFrame(
         {
-            "volume": np.arange(len(acquisition)) if volumes is None else volumes,
+            "volume": acquisition.numbers if volumes is None else volumes,
             "bval": acquisition.bvals,
             "shell": shells[acquisition.shell_index],
             **{name: np.nan if values is None else values for name, values in times.items()},

@@ -60,11 +60,13 @@ def draw_motion(confounds: pd.DataFrame) -> Figure:
     confounds : DataFrame
         One row a volume: ``trans_x`` to ``trans_z`` and ``framewise_displacement`` in mm, and
         ``rot_x`` to ``rot_z`` in radians. ``eddy_displacement`` in mm gets a panel too.
+        Without ``volume``, the rows are counted.
 
     Returns
     -------
     Figure
     """
+    confounds = confounds.set_index(confounds.get("volume", confounds.index))
     distances = {"framewise_displacement": "FD (mm)", "eddy_displacement": "Eddy (mm)"}
     columns = [column for column in distances if column in confounds]
     figure = chart(2.4 + 1.2 * len(columns))

@@ -5,7 +5,7 @@ from typing import Any
 
 from nipype.pipeline.engine import Workflow
 
-from mcshore_bids.interfaces import BrainMask, WritePreprocessed
+from mcshore_bids.interfaces import BrainMask, CheckScan, CheckVolumes, WritePreprocessed
 from mcshore_bids.interfaces.base import SERIES_FIELDS, Stage
 from mcshore_bids.io.bids.reading import Overrides
 from mcshore_bids.io.bids.source import Source
@@ -26,7 +26,7 @@ def init_preproc_wf(
     series_gb: float = USUAL_SERIES_GB,
     **options: Any,
 ) -> Workflow:
-    """Chain the preprocessing steps, in their fixed order.
+    """Check the volumes, chain the preprocessing steps in their fixed order, and check the result.
 
     Parameters
     ----------
@@ -36,7 +36,7 @@ def init_preproc_wf(
     name, series_gb
         The workflow's name, and the size of the series as float32, which sets `mem_gb`.
     **options
-        ``preproc`` (a list of steps), ``preproc_hooks`` and ``omp_nthreads``.
+        ``preproc`` (a list of steps), ``preproc_hooks``, ``keep_odd_volumes`` and ``omp_nthreads``.
 
     Returns
     -------
@@ -49,6 +49,7 @@ def init_preproc_wf(
     wf = Wiring(Workflow(name), settings, destination, series_gb)
     series = mask = inputnode = wf.port("inputnode", [*SCAN_FIELDS, "reverse_file"])
     ends = [outputnode := wf.port("outputnode", [*SCAN_FIELDS, "confounds_file", "field_file"])]
+    ends += [check := wf.node(CheckScan(), "check_scan")]
     ends += [wf.node(WritePreprocessed(), "write_preproc")] if destination else []
     for label, stage in _stages(settings, source):
         node = wf.node(stage, label)
@@ -69,7 +70,8 @@ def init_preproc_wf(
         series = node
     for end in ends:
         wf.link(series, end, *SERIES_FIELDS)
-    wf.link(mask, outputnode, "mask_file")
+    for end in (outputnode, check):
+        wf.link(mask, end, "mask_file")
     return wf.workflow
 
 
@@ -77,6 +79,7 @@ def _stages(settings: Settings, source: Source | None) -> Iterator[tuple[str, St
     """Yield each step with its node's name, and a new mask if the BIDS App computed the first."""
     chosen = settings.all_steps(bool(source and source.preprocessed))
     last = [name for name in chosen if STEPS[name].changes_outline][-1:]
+    yield "check_volumes", CheckVolumes(keep_odd_volumes=settings.keep_odd_volumes)
     taken: list[str] = []
     for name in (name for name in chosen if name not in taken):
         interface = resolve(STEPS[name].interface)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from mcshore_bids.errors import InputError
 from mcshore_bids.io.bids.fieldmaps import find_reverse
-from mcshore_bids.io.bids.joining import join_scans, without
+from mcshore_bids.io.bids.joining import join_scans, join_sources, suggest_joins, without
 from mcshore_bids.io.bids.layout import (
     Filters,
     SubjectLayout,
@@ -17,9 +17,9 @@ from mcshore_bids.io.bids.layout import (
     read_filters,
     select_subjects,
 )
+from mcshore_bids.io.bids.passed_over import without_derived, without_references
 from mcshore_bids.io.bids.scans import dwi_scans, find_scan
 from mcshore_bids.io.bids.source import MASKS, ImageFiles, Source, parse_name
-from mcshore_bids.io.formats.gradients import is_unweighted
 
 __all__ = ["NoScans", "find_sources", "list_subjects", "read_filters", "select_subjects"]
 
@@ -40,6 +40,7 @@ def find_sources(
     sessions: Sequence[str] = (),
     derivatives: Sequence[Path] = (),
     filters: Filters | None = None,
+    join: Sequence[str] = (),
 ) -> list[Source]:
     """Return the diffusion series of one subject, in the order of their names.
 
@@ -56,6 +57,8 @@ def find_sources(
         first that has a file wins.
     filters
         From `read_filters`.
+    join
+        Entities, such as ``run``. Images that differ only in these become one series.
 
     Returns
     -------
@@ -79,13 +82,17 @@ def find_sources(
         for image in layout.images("dwi", filters.get("dwi"))
         if image in wanted and (layout is main or parse_name(image)[0].get("desc") == "preproc")
     }
-    scans = [dwi_scans(layout, selected) for layout in layouts]
+    scans = [without_derived(dwi_scans(layout, selected)) for layout in layouts]
     raw = [scan for scan in scans[-1] if "desc" not in scan.entities]
     chosen = [[scan for scan in own if scan.image in selected] for own in scans]
     sources = _prefer_preprocessed(chosen, raw)
     if not sources:
         cause = "no diffusion image passes the filters" if wanted else "it has no diffusion image"
         raise NoScans(main.folder, cause, "Series are named dwi/sub-<label>_..._dwi.nii[.gz].")
+    if join:
+        sources = join_sources(without_references(sources, reversed_only=True), join)
+    suggest_joins(sources)
+    sources = without_references(sources)
     masks = [mask for layout in layouts for mask in layout.images("mask", filters.get("mask"))]
     if not (masks or derivatives) and (main.root / MASKS / main.folder.name).is_dir():
         logger.info("To use the masks in %s, give that folder as --derivatives.", main.root / MASKS)
@@ -97,7 +104,7 @@ def find_sources(
         )
         for source in sources
     ]
-    return sorted(_without_references(sources), key=lambda source: source.name)
+    return sorted(sources, key=lambda source: source.name)
 
 
 def _absolute(path: Path) -> Path:
@@ -174,22 +181,3 @@ def _find_mask(source: Source, masks: list[Path]) -> Path | None:
             "No mask matches %s by name, among %s.", source.name, listing([m.name for m in masks])
         )
     return max(fitting, key=fitting.__getitem__, default=None)
-
-
-def _without_references(sources: list[Source]) -> list[Source]:
-    """Leave out the short b = 0 scans that some labs keep in ``dwi/`` for distortion correction."""
-    unweighted = [source for source in sources if _is_reference(source, sources)]
-    if len(unweighted) == len(sources):
-        return sources
-    for source in unweighted:
-        logger.warning("%s has no diffusion weighting and is not fitted.", source.name)
-    return [source for source in sources if source not in unweighted]
-
-
-def _is_reference(source: Source, sources: list[Source]) -> bool:
-    if len(sources) == 1:
-        return False
-    # dcm2niix writes no tables for a scan without weighting.
-    if not any(scan.bval or scan.bvec or scan.scanner_table for scan in source.scans):
-        return any(source.scans[0] in other.reverse for other in sources)
-    return all(map(is_unweighted, source.scans))

@@ -8,6 +8,8 @@ from dataclasses import replace
 from mcshore_bids.errors import Problems
 from mcshore_bids.io.bids.sidecars import peek
 from mcshore_bids.io.bids.source import ImageFiles, Source
+from mcshore_bids.io.formats.gradients import peek_gradients
+from mcshore_bids.io.formats.images import read_header, same_grid
 from mcshore_bids.io.formats.timings import Timing, read_timings
 
 logger = logging.getLogger(__name__)
@@ -40,9 +42,74 @@ def join_scans(scans: Sequence[ImageFiles]) -> list[Source]:
     return _name_apart([_source(group) for group in [*series, *_by_times(rest)]])
 
 
+def join_sources(sources: Sequence[Source], entities: Sequence[str]) -> list[Source]:
+    """Make one source of those that differ only in some entities, as ``--join`` asks.
+
+    Parameters
+    ----------
+    sources
+        The series of one subject, before their masks and reversed scans are found.
+    entities
+        Any of ``run``, ``acq``, ``echo`` and ``dir``.
+    """
+    joined = []
+    for group in _alike(sources, entities):
+        merged = _source([scan for source in group for scan in source.scans])
+        originals = tuple(scan for source in group for scan in source.originals)
+        joined.append(replace(merged, originals=originals) if len(group) > 1 else group[0])
+    return _name_apart(joined)
+
+
+def suggest_joins(sources: Sequence[Source]) -> None:
+    """Name ``--join`` where series that are fitted apart look like parts of one acquisition."""
+    for entity in ("run", "acq", "echo"):
+        for group in _alike(sources, [entity]):
+            if len(group) > 1 and (found := _complementary(group)):
+                logger.log(
+                    found[0],
+                    "%s differ in their %s, and are fitted apart. If they are parts of one "
+                    "acquisition, give --join %s.",
+                    " and ".join([", ".join(each.name for each in group[:-1]), group[-1].name]),
+                    found[1],
+                    entity,
+                )
+
+
 def without(entities: dict[str, str], keys: Iterable[str]) -> dict[str, str]:
     """Return the entities other than `keys`."""
     return {key: value for key, value in entities.items() if key not in keys}
+
+
+def _alike(sources: Sequence[Source], ignoring: Sequence[str]) -> list[list[Source]]:
+    groups = defaultdict(list)
+    for source in sources:
+        groups[source.preprocessed, frozenset(without(source.entities, ignoring).items())].append(
+            source
+        )
+    return list(groups.values())
+
+
+def _complementary(group: list[Source]) -> tuple[int, str] | None:
+    """Return in what series on one grid complete one another, and the level of saying so."""
+    headers = [Problems().attempt(read_header, source.images[0]) for source in group]
+    if not all(each and headers[0] and same_grid(each.grid, headers[0].grid) for each in headers):
+        return None
+    timings = [[read_timings(scan, Problems()) for scan in source.scans] for source in group]
+    tables = [filter(None, map(peek_gradients, source.scans)) for source in group]
+    shells = [{round(b, -2) for table in own for b in table.bvals} - {0} for own in tables]
+    inversions, echoes = (
+        [_distinct_times(timing.get(key) for timing in own) for own in timings]
+        for key in ("inversion_times", "echo_times")
+    )
+    # A series that has enough of its own may well be meant to stand alone.
+    for name, sets, enough in [
+        ("inversion times", inversions, 3),
+        ("shells", shells, 2),
+        ("echo times", echoes, 0),
+    ]:
+        if any(own != sets[0] for own in sets) and (name == "shells" or all(sets)):
+            return logging.WARNING if max(map(len, sets)) < enough else logging.INFO, name
+    return None
 
 
 def _multipart_key(scan: ImageFiles) -> tuple[object, ...]:
@@ -78,13 +145,6 @@ def _by_times(scans: Sequence[ImageFiles]) -> list[list[ImageFiles]]:
     for group in _group(singles, ignoring=("acq", "inv", "echo")):
         joined = _count_times(times[scan] for scan in group) > 1
         series += [group] if joined else _group(group, ignoring=("inv", "echo"))
-    for group in _group(singles, ignoring=("run",)):
-        if _count_times(times[scan] for scan in group) > 1:
-            logger.warning(
-                "Runs with different inversion times, such as %s, are fitted apart. "
-                "To join them, give their sidecars one MultipartID.",
-                group[0].image.name,
-            )
     return series
 
 
@@ -96,7 +156,11 @@ def _group(scans: Sequence[ImageFiles], *, ignoring: tuple[str, ...]) -> list[li
 
 
 def _count_times(timings: Iterable[Timing | None]) -> int:
-    return len({time for timing in timings if timing for time in timing.values.ravel().tolist()})
+    return len(_distinct_times(timings))
+
+
+def _distinct_times(timings: Iterable[Timing | None]) -> set[float]:
+    return {time for timing in timings if timing for time in timing.values.ravel().tolist()}
 
 
 def _source(scans: list[ImageFiles]) -> Source:

@@ -13,6 +13,10 @@ from mcshore_bids.io.formats.images import Header, check_same_grid, read_header,
 
 logger = logging.getLogger(__name__)
 
+#: Phase that is said to be in radians may have been unwrapped, but not to a wider range.
+_WIDEST_UNWRAPPED = 200.0
+_FRACTIONS_OF_A_TURN = ((-1, 1), (0, 1), (-0.5, 0.5))
+
 
 def check_not_phase(scan: ImageFiles) -> None:
     """Raise if the sidecar of an image that is about to be fitted calls it a phase image."""
@@ -50,7 +54,7 @@ def load_phase(scans: Sequence[ImageFiles], magnitudes: Sequence[Header], keep: 
     """Return the phase of the volumes in `keep`, in radians, as float32 (x, y, z, volumes).
 
     BIDS allows arbitrary units, such as Siemens' -4096 to 4094. Wrapped phase fills its range, so
-    that range is taken as one turn.
+    that range is taken as one turn, whatever the sidecar says.
 
     Parameters
     ----------
@@ -64,10 +68,24 @@ def load_phase(scans: Sequence[ImageFiles], magnitudes: Sequence[Header], keep: 
     phases = [scan.phase for scan in scans if scan.phase]
     headers = [phase_header(*pair) for pair in zip(phases, magnitudes, strict=True)]
     phase = np.nan_to_num(read_volumes(headers, keep), copy=False, posinf=0, neginf=0)
-    low, high = float(phase.min()), float(phase.max())
-    declared = Metadata(phases[0].sidecars).strings("Units")
-    if declared != ["rad"] and high - low > 2.01 * np.pi:
-        logger.info("The phase runs from %g to %g, which was taken as one turn.", low, high)
-        phase -= (low + high) / 2
-        phase *= 2 * np.pi / (high - low)
+    ends = np.cumsum(keep)[np.cumsum([header.volumes for header in headers]) - 1]
+    for scan, own in zip(phases, np.split(phase, ends[:-1], axis=3), strict=True):
+        if own.size:
+            _to_radians(own, scan)
     return phase
+
+
+def _to_radians(phase: Array, scan: ImageFiles) -> None:
+    """Rescale one image in place, unless its values can be radians."""
+    low, high = float(phase.min()), float(phase.max())
+    declared = Metadata(scan.sidecars).strings("Units") == ["rad"]
+    in_turns = any(np.allclose((low, high), ends, atol=0.01) for ends in _FRACTIONS_OF_A_TURN)
+    if high - low <= (_WIDEST_UNWRAPPED if declared else 2.01 * np.pi) and not in_turns:
+        return
+    found = f"runs from {low:g} to {high:g}, which was taken as one turn."
+    if declared:
+        logger.warning("The phase in %s is said to be in radians, but %s", scan.image.name, found)
+    else:
+        logger.info("The phase %s", found)
+    phase -= (low + high) / 2
+    phase *= 2 * np.pi / (high - low)

@@ -13,10 +13,15 @@ from nibabel.orientations import aff2axcodes
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import InputError, Problems
 from mcshore_bids.imaging.series import Grid, Series
+from mcshore_bids.io.bids.assumptions import check_merged, describe_frame, log_assumptions
 from mcshore_bids.io.bids.phase import check_not_phase, load_phase, phase_header
-from mcshore_bids.io.bids.sidecars import peek
 from mcshore_bids.io.bids.source import ImageFiles, Source
-from mcshore_bids.io.formats.gradients import Gradients, join_gradients, read_gradients
+from mcshore_bids.io.formats.gradients import (
+    Gradients,
+    join_gradients,
+    lacks_direction,
+    read_gradients,
+)
 from mcshore_bids.io.formats.images import (
     Header,
     blank_volumes,
@@ -35,7 +40,7 @@ from mcshore_bids.io.formats.timings import (
     shared_timings,
 )
 from mcshore_bids.io.formats.units import span
-from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.acquisition import Acquisition, name_volumes
 
 __all__ = [
     "Inspection",
@@ -57,12 +62,15 @@ class Overrides:
     ----------
     exclude_ti
         Inversion times whose volumes are left out.
+    exclude_volumes
+        Volumes to leave out, numbered from 0 through the images in turn.
     """
 
     b0_threshold: float = 50.0
     big_delta: float | None = None
     small_delta: float | None = None
     exclude_ti: tuple[float, ...] = ()
+    exclude_volumes: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, settings: object) -> "Overrides":
@@ -115,7 +123,7 @@ class Inspection:
             f"grid: {' × '.join(map(str, self.grid.shape))} voxels of {sizes} mm, "
             f"stored {''.join(aff2axcodes(affine))}",
             *describe_acquisition(self.acquisition),
-            f"directions: {_frame(source.scans[0])}",
+            f"directions: {describe_frame(source.scans[0])}",
             f"mask: {source.mask or 'none given'}",
         ]
 
@@ -170,7 +178,9 @@ def inspect_source(source: Source, overrides: Overrides = _AS_WRITTEN) -> Inspec
     gradients = None
     if all(tables):
         parts = [table for table in tables if table]
-        gradients = problems.attempt(join_gradients, parts, b0_threshold=overrides.b0_threshold)
+        gradients = problems.attempt(
+            join_gradients, parts, b0_threshold=overrides.b0_threshold, traces=True
+        )
     volumes = [
         header.volumes if header else len(table.bvals) if table else 0
         for header, table in zip(headers, tables, strict=True)
@@ -181,9 +191,14 @@ def inspect_source(source: Source, overrides: Overrides = _AS_WRITTEN) -> Inspec
         keep = problems.attempt(_kept, source, timings, overrides.exclude_ti, sum(volumes))
     problems.raise_any()
     assert gradients is not None and timings is not None and keep is not None  # noqa: PT018
-    acquisition = Acquisition(*gradients, **timings, b0_threshold=overrides.b0_threshold)[keep]
-    _log_assumptions(source, readable[0], acquisition)
-    return Inspection(source, readable, acquisition, keep)
+    bvals, bvecs = gradients
+    traces = lacks_direction(bvals, bvecs, overrides.b0_threshold)
+    bvecs = np.where(traces[:, None], 1, bvecs)
+    whole = Acquisition(bvals, bvecs, **timings, b0_threshold=overrides.b0_threshold)
+    check_merged(source, whole)
+    keep = _without_volumes(source, keep, overrides.exclude_volumes, traces)
+    log_assumptions(source, readable[0], whole[keep])
+    return Inspection(source, readable, whole[keep], keep)
 
 
 def load_series(
@@ -227,11 +242,7 @@ def _without_blank(found: Inspection, blank: Array) -> Inspection:
         raise InputError(found.source.images[0], cause, "Copy or convert it again.")
     keep, places = found.keep.copy(), np.flatnonzero(found.keep)[blank]
     keep[places] = False
-    logger.warning(
-        "Volumes of %s that hold no signal were left out: %s (counting from 1).",
-        found.source.name,
-        ", ".join(map(str, places + 1)),
-    )
+    logger.warning("Left out for holding no signal: %s.", name_volumes(places))
     return replace(found, acquisition=found.acquisition[~blank], keep=keep)
 
 
@@ -293,7 +304,8 @@ def _restore_timings(
         own = parts[0].get("inversion_times")
         if varied and len(parts) == 1 and not (own and own.per_volume):
             cause = f"it merges {len(originals)} raw images, whose inversion times it does not list"
-            raise InputError(source.images[0], cause, "Add InversionTimePerVolume to its sidecar.")
+            remedy = "Add InversionTimePerVolume to its sidecar."
+            raise InputError(source.images[0], cause, remedy)
         originals = [_agreed(originals)] * len(parts)
     restored = []
     for part, original, scan in zip(parts, originals, source.scans, strict=True):
@@ -339,6 +351,27 @@ def _kept(
     return keep
 
 
+def _without_volumes(
+    source: Source, keep: Array, excluded: tuple[int, ...], traces: Array
+) -> Array:
+    """Leave out the volumes that the user names, and the trace images."""
+    if absent := [number for number in excluded if not 0 <= number < len(keep)]:
+        cause = f"its series has no {name_volumes(absent)} to exclude"
+        remedy = f"--exclude-volumes takes numbers from 0 to {len(keep) - 1}."
+        raise InputError(source.images[0], cause, remedy)
+    if excluded:
+        keep = keep & ~np.isin(np.arange(len(keep)), excluded)
+        logger.info("Left out as --exclude-volumes asks: %s.", name_volumes(excluded))
+    if (keep & traces).any():
+        logger.warning(
+            "Left out as a trace image, which has a b-value but no direction: %s.",
+            name_volumes(np.flatnonzero(keep & traces)),
+        )
+    if not (keep := keep & ~traces).any():
+        raise InputError(source.images[0], "--exclude-volumes leaves no volume", "Exclude fewer.")
+    return keep
+
+
 def _match_inversion_time(image: Path, times: Array, wanted: float) -> float:
     """Return the time that the user means, who may have rounded it or typed milliseconds."""
     for seconds in (wanted, wanted / 1e3):
@@ -348,53 +381,3 @@ def _match_inversion_time(image: Path, times: Array, wanted: float) -> float:
     known = ", ".join(f"{time:g}" for time in np.unique(times)[:100])
     cause = f"it has no inversion time of {wanted:g} s to exclude"
     raise InputError(image, cause, f"Choose from {known}.")
-
-
-def _frame(scan: ImageFiles) -> str:
-    if scan.scanner_table:
-        return "in the scanner's frame, from the .b file"
-    return "along the voxel axes, as QSIPrep writes them" if scan.voxel_frame else "in FSL's frame"
-
-
-def _log_assumptions(source: Source, header: Header, acquisition: Acquisition) -> None:
-    scan = source.scans[0]
-    if len(source.scans) > 1:
-        logger.info("%d images were joined into the series %s.", len(source.scans), source.name)
-    if scan.scanner_table or scan.voxel_frame:
-        logger.info("The directions of %s were read %s.", source.name, _frame(scan))
-    if not (header.grid.qform_code or header.grid.sform_code):
-        logger.warning("%s has no orientation. It was taken to be stored LAS.", scan.image.name)
-    elif _mirrored_forms(header):
-        logger.warning(
-            "The qform and sform of %s disagree on left and right. The sform was used.",
-            scan.image.name,
-        )
-    if acquisition.inversion_times is None:
-        _point_out_unread_times(scan)
-    elif zeros := np.count_nonzero(acquisition.inversion_times == 0):
-        logger.warning(
-            "%d volumes of %s have an inversion time of 0, and are fitted as just inverted. "
-            "If they had no inversion pulse, leave them out with --exclude-ti 0.",
-            zeros,
-            source.name,
-        )
-
-
-def _mirrored_forms(header: Header) -> bool:
-    # The first pixdim is the sign of the qform's determinant.
-    opposed = header.nifti["pixdim"][0] * np.linalg.det(header.grid.affine) < 0
-    return bool(header.grid.qform_code and opposed)
-
-
-def _point_out_unread_times(scan: ImageFiles) -> None:
-    metadata = peek(scan)
-    fields = metadata.fields if metadata else {}
-    for folded, field in fields.items():
-        if isinstance(field.value, list) and (folded in {"ti", "tis"} or "inversion" in folded):
-            logger.warning(
-                "%s in %s was not read. Name it InversionTimePerVolume.",
-                field.name,
-                field.path.name,
-            )
-    if scan.table:
-        logger.warning("%s has no inversion_time column.", scan.table.name)

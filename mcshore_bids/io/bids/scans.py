@@ -11,6 +11,8 @@ from mcshore_bids.io.bids.joining import without
 from mcshore_bids.io.bids.layout import SubjectLayout
 from mcshore_bids.io.bids.sidecars import Companions, has_image
 from mcshore_bids.io.bids.source import ImageFiles, parse_name
+from mcshore_bids.io.formats.gradients import read_bvals
+from mcshore_bids.io.formats.images import read_header
 from mcshore_bids.io.formats.text import read_json
 
 logger = logging.getLogger(__name__)
@@ -67,6 +69,8 @@ def find_scan(image: Path, root: Path) -> ImageFiles:
         bvec=companions.nearest(".bvec", ".bvecs"),
         table=_unless_borrowed(companions.nearest(".tsv"), image),
     )
+    if _borrows_in_vain(scan):
+        scan = replace(scan, bval=None, bvec=None)
     preprocessed = "desc" in scan.entities
     table = _unless_borrowed(companions.nearest(".b"), image)
     # A .b file is the one table whose frame is beyond doubt, but BIDS makes .bvec the raw record.
@@ -79,6 +83,17 @@ def _unless_borrowed(table: Path | None, image: Path) -> Path | None:
     """Leave a table that BIDS does not define to the image that has its name, if there is one."""
     borrowed = table and has_image(table) and parse_name(table)[0] != parse_name(image)[0]
     return None if borrowed else table
+
+
+def _borrows_in_vain(scan: ImageFiles) -> bool:
+    """Tell whether the ``.bval`` that an image inherits is a neighbour's, and of another length."""
+    if scan.bval is None or _unless_borrowed(scan.bval, scan.image):
+        return False
+    header, bvals = (
+        Problems().attempt(read_header, scan.image),
+        Problems().attempt(read_bvals, scan.bval),
+    )
+    return bvals is not None and (header is None or header.volumes != len(bvals))
 
 
 def _check_name(image: Path, root: Path) -> None:

@@ -20,7 +20,7 @@ from mcshore_bids.io.bids.sidecars import peek
 from mcshore_bids.io.bids.source import ImageFiles, Source
 from mcshore_bids.io.derivatives.naming import sibling
 from mcshore_bids.io.formats.atomic import atomic_path, write_image, write_json
-from mcshore_bids.io.formats.frames import fsl_to_scanner, scanner_to_fsl
+from mcshore_bids.io.formats.frames import fsl_to_scanner, scanner_to_fsl, voxel_to_scanner
 from mcshore_bids.io.formats.images import read_header, read_image, read_volumes
 from mcshore_bids.io.formats.nifti import is_gzipped
 from mcshore_bids.io.formats.text import read_json
@@ -29,11 +29,14 @@ from mcshore_bids.parallel import Workers
 
 #: The fields of an input's sidecar that later stages need, beyond the timings.
 _PASSED_ON = (
+    "SliceEncodingDirection",
     "PhaseEncodingDirection",
     "PhaseEncodingAxis",
     "TotalReadoutTime",
     "EstimatedTotalReadoutTime",
 )
+#: Our own fields: the volumes of each joined image, and the axes of a table not in FSL's frame.
+_ORIGIN = ("JoinedImages", "GradientAxes")
 #: The argument of `Acquisition` that each field of our own sidecars holds.
 _ARGUMENTS = {
     "InversionTimePerVolume": "inversion_times",
@@ -124,7 +127,18 @@ def read_source(source: Source, overrides: Overrides, *, phase: bool, n_jobs: in
         for sidecars in map(peek, source.scans)
     )
     shared = {name: v for name, v in first.items() if all(o.get(name) == v for o in others)}
-    return replace(series, metadata=shared)
+    return replace(series, metadata=shared | _origin(source, series))
+
+
+def _origin(source: Source, series: Series) -> dict[str, Any]:
+    """Return what the checks need in order to speak of the input's own files."""
+    scan, origin = source.scans[0], dict[str, Any]()
+    if len(source.scans) > 1:
+        origin["JoinedImages"] = {path.name: read_header(path).volumes for path in source.images}
+    if scan.scanner_table or scan.voxel_frame:
+        axes = voxel_to_scanner(np.eye(3), series.grid.affine) if scan.voxel_frame else np.eye(3)
+        origin["GradientAxes"] = axes.tolist()
+    return origin
 
 
 def _write_or_link(image: Path, series: Series, same_as: Path | None) -> None:
@@ -163,7 +177,7 @@ def _read_own(files: ImageFiles, n_jobs: int) -> Series | None:
         phase=read_image(phase)[0] if phase.exists() else None,
         noise_sigma=sidecar.get("NoiseSigma"),
         steps=tuple(sidecar.get("PreprocessingSteps", ())),
-        metadata={name: sidecar[name] for name in _PASSED_ON if name in sidecar},
+        metadata={name: sidecar[name] for name in (*_PASSED_ON, *_ORIGIN) if name in sidecar},
     )
 
 

@@ -59,6 +59,18 @@ def peek(scan: ImageFiles) -> Metadata | None:
     return Problems().attempt(Metadata, scan.sidecars)
 
 
+def strings_of(scan: ImageFiles, name: str) -> list[str]:
+    """Return the text of a field of a scan's sidecars, if they are sound and have it."""
+    metadata = peek(scan)
+    return metadata.strings(name) if metadata else []
+
+
+def number_of(scan: ImageFiles, name: str) -> float | None:
+    """Return a field of a scan's sidecars if it is a number, or true or false."""
+    field = metadata.find(name) if (metadata := peek(scan)) else None
+    return float(field.value) if field and isinstance(field.value, int | float) else None
+
+
 class Companions:
     """The metadata files that apply to one image of the dataset at `root`.
 

@@ -101,6 +101,12 @@ class Destination:
         return {
             "Description": description,
             **({"Units": units} if units else {}),
+            # BIDS asks for this in any space that it does not know, such as QSIPrep's ACPC.
+            **(
+                {"SpatialReference": self.sources[0]}
+                if "space" in self.entities and self.sources
+                else {}
+            ),
             **(metadata or {}),
             "Sources": list(self.sources),
             **self.metadata,

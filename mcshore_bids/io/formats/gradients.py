@@ -19,6 +19,8 @@ logger = logging.getLogger(__name__)
 
 #: Rounding each component to one decimal changes a unit vector's length by less than this.
 _LENGTH_TOLERANCE = 0.1
+#: No scanner writes a higher b-value, in s/mm², for a volume that it means to be unweighted.
+_HIGHEST_ZERO = 200.0
 
 
 @dataclass(frozen=True)
@@ -65,9 +67,19 @@ def read_gradients(scan: ImageFiles, *, volumes: int | None, affine: Array) -> G
     return Gradients(values, to_scanner(vectors, affine), scan.bval, scan.bvec)
 
 
+def peek_gradients(scan: ImageFiles) -> Gradients | None:
+    """Return a scan's tables as written, or None if they are faulty, which inspection reports."""
+    return Problems().attempt(read_gradients, scan, volumes=None, affine=np.eye(4))
+
+
+def lacks_direction(bvals: Array, bvecs: Array, b0_threshold: float) -> Array:
+    """Return True for each weighted volume whose vector, of (volumes, 3), is zero or NaN."""
+    return np.asarray((bvals > b0_threshold) & ~(np.linalg.norm(bvecs, axis=1) > 1e-3))
+
+
 def is_unweighted(scan: ImageFiles) -> bool:
     """Tell whether a scan's tables can be read and show no diffusion weighting in any unit."""
-    found = Problems().attempt(read_gradients, scan, volumes=None, affine=np.eye(4))
+    found = peek_gradients(scan)
     if found is None or found.bvals.max() > 10:
         return False
     return b_unit(found.bvals, found.bvecs, path=found.bval_file) == S_PER_MM2
@@ -81,7 +93,7 @@ def read_bvals(path: Path) -> Array:
 def check_bvals(path: Path, bvals: Array) -> Array:
     """Return `bvals` if they are finite and not negative."""
     if (bad := np.flatnonzero(~(np.isfinite(bvals) & (bvals >= 0)))).size:
-        cause = f"b-value {bad[0] + 1} is {bvals[bad[0]]:g}"
+        cause = f"the b-value of volume {bad[0]} is {bvals[bad[0]]:g}"
         raise InputError(path, cause, "Give a b-value of 0 or more for every volume.")
     return bvals
 
@@ -113,7 +125,9 @@ def check_length(path: Path, what: str, count: int, image: Path, volumes: int | 
         raise InputError(path, cause, "Give one for every volume.")
 
 
-def join_gradients(parts: Sequence[Gradients], *, b0_threshold: float) -> tuple[Array, Array]:
+def join_gradients(
+    parts: Sequence[Gradients], *, b0_threshold: float, traces: bool = False
+) -> tuple[Array, Array]:
     """Return the b-values in s/mm² and the directions of several scans, one after another.
 
     Parameters
@@ -122,6 +136,8 @@ def join_gradients(parts: Sequence[Gradients], *, b0_threshold: float) -> tuple[
         One for each image.
     b0_threshold
         In s/mm². A volume up to it needs no direction.
+    traces
+        Let trace images pass, which have a b-value but no direction. The caller leaves them out.
 
     Returns
     -------
@@ -134,9 +150,13 @@ def join_gradients(parts: Sequence[Gradients], *, b0_threshold: float) -> tuple[
     bvecs = np.concatenate([part.bvecs for part in parts])
     highest = max(parts, key=lambda part: part.bvals.max())
     unit = b_unit(bvals, bvecs, path=highest.bval_file)
-    problems = Problems()
+    problems, scaled = Problems(), np.round(bvals / unit.divisor, 9)
+    directed = (scaled > b0_threshold) & ~lacks_direction(scaled, bvecs, b0_threshold)
+    # A trace image is the mean of a shell, and so is outnumbered. A low b-value may stand for 0.
+    traces = traces and directed.sum() > np.sum(scaled > b0_threshold) / 2
+    least_trace = min(_HIGHEST_ZERO, 0.9 * scaled[directed].min()) if traces else np.inf
     for part in parts:
-        problems.attempt(_check_directions, part, part.bvals / unit.divisor > b0_threshold)
+        problems.attempt(_check_directions, part, unit.divisor, b0_threshold, least_trace)
         own = b_unit(part.bvals, part.bvecs, path=part.bval_file)
         if own != unit and (own != S_PER_MM2 or part.bvals.max() > b0_threshold):
             cause = f"its b-values are in {own.name}, and those of {highest.bval_file.name} are not"
@@ -149,8 +169,7 @@ def join_gradients(parts: Sequence[Gradients], *, b0_threshold: float) -> tuple[
             span(bvals),
             unit.name,
         )
-    bvals = np.round(bvals / unit.divisor, 9)
-    return _apply_lengths(bvals, bvecs, bvals > b0_threshold, highest.bvec_file), bvecs
+    return _apply_lengths(scaled, bvecs, directed, highest.bvec_file), bvecs
 
 
 def _read_bval(scan: ImageFiles, volumes: int | None) -> Array:
@@ -193,11 +212,16 @@ def _unit_or_zero(vectors: Array) -> int:
     return int(np.sum((lengths == 0) | (np.abs(lengths - 1) < 0.02)))
 
 
-def _check_directions(part: Gradients, weighted: Array) -> None:
-    missing = np.flatnonzero(weighted & ~(np.linalg.norm(part.bvecs, axis=1) > 1e-3))
+def _check_directions(
+    part: Gradients, divisor: float, threshold: float, least_trace: float
+) -> None:
+    bvals = part.bvals / divisor
+    missing = np.flatnonzero(lacks_direction(bvals, part.bvecs, threshold) & (bvals < least_trace))
     if missing.size:
-        cause = f"volume {missing[0] + 1} has b = {part.bvals[missing[0]]:g} but no direction"
-        remedy = "Remove it if it is a trace image, or raise --b0-threshold if it is unweighted."
+        cause = f"volume {missing[0]} has b = {part.bvals[missing[0]]:g} but no direction"
+        remedy = "Give every weighted volume its direction, or remove it if it is a trace image."
+        if (highest := bvals[missing].max()) <= _HIGHEST_ZERO:
+            remedy = f"If it is unweighted, give --b0-threshold {np.ceil(highest):g}."
         raise InputError(part.bvec_file, cause, remedy)
 
 

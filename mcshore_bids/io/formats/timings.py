@@ -83,10 +83,12 @@ def read_timings(scan: ImageFiles, problems: Problems) -> dict[str, Timing]:
     """
     metadata = problems.attempt(Metadata, scan.sidecars) or Metadata(())
     columns = (problems.attempt(_read_columns, scan.table) if scan.table else None) or {}
-    timings = {}
+    timings: dict[str, Timing] = {}
     for key, kind in KINDS.items():
         given = [columns[key]] if key in columns else []
         exact = _written(metadata, kind.exact, problems)
+        if key == "repetition_time" and not exact:
+            exact = _between_excitations(metadata, timings.get("inversion_times"), problems)
         given += exact or _written(metadata, kind.fields, problems)
         if timing := problems.attempt(_choose, given):
             timings[key] = timing
@@ -153,6 +155,25 @@ def _written(metadata: Metadata, names: Sequence[str], problems: Problems) -> li
     return list(filter(None, (problems.attempt(_from_field, field) for field in fields)))
 
 
+def _between_excitations(
+    metadata: Metadata, inversion: Timing | None, problems: Problems
+) -> list[Timing]:
+    """Return ``RepetitionTimeExcitation`` where each excitation has an inversion of its own.
+
+    Beside it, dcm2niix gives the time between volumes as ``RepetitionTime``.
+    """
+    if inversion is None or "3D" in map(str.upper, metadata.strings("MRAcquisitionType")):
+        return []
+    given = _written(metadata, ["RepetitionTimeExcitation"], problems)
+    return [timing for timing in given if _longest(timing) >= max(_longest(inversion), 0.5)]
+
+
+def _longest(timing: Timing) -> float:
+    """Return the longest time in seconds. No recovery takes a minute, so more is milliseconds."""
+    longest = float(np.max(timing.values, initial=0))
+    return longest / 1e3 if longest > units.REPETITION.longest else longest
+
+
 def _from_field(field: Field) -> Timing | None:
     listed = isinstance(field.value, list)
     items = field.value if listed else [field.value]
@@ -160,7 +181,7 @@ def _from_field(field: Field) -> Timing | None:
     # MATLAB writes a column as a list of lists, and a template may leave numbers in quotes.
     items = [item[0] if isinstance(item, list) and len(item) == 1 else item for item in items]
     cells = [item.strip() if isinstance(item, str) else repr(item) for item in items]
-    places = [f"value {n} of {field.name}" for n in range(1, len(cells) + 1)]
+    places = [f"{field.name} of volume {n}" for n in range(len(cells))]
     values = parse_numbers(field.path, cells, places if listed else [field.name])
     if len(values) != 1 or (listed and fold_name(field.name).endswith("pervolume")):
         return Timing(values, field.name, field.path)
@@ -180,7 +201,7 @@ def _read_columns(path: Path) -> dict[str, Timing]:
     for name in table.columns:
         unused = name != required and (table[name] == MISSING).all()
         if fold_name(name) in keys and not unused:
-            places = [f"row {row} of {name}" for row in range(1, len(table) + 1)]
+            places = [f"{name} of volume {row}" for row in range(len(table))]
             values = parse_numbers(path, table[name].tolist(), places)
             columns[keys[fold_name(name)]] = Timing(values, name, path)
     return columns

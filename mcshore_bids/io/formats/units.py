@@ -55,7 +55,7 @@ class TimeRange:
     def unit(self, times: Array, *, name: str, path: str | PathLike[str]) -> Unit:
         """Return the one unit that `times` can be in, or raise an error that names the field."""
         if (gaps := np.flatnonzero(np.isnan(times))).size:
-            raise InputError(path, f"value {gaps[0] + 1} of {name} is NaN", "Fill it in.")
+            raise InputError(path, f"{name} is NaN for volume {gaps[0]}", "Fill it in.")
         units = self.units(times)
         if len(units) == 1:
             return units[0]

@@ -115,7 +115,7 @@ def test_a_multipart_scan_is_joined_within_one_phase_encoding(tmp_path):
 def test_runs_that_differ_in_inversion_time_stay_apart_with_a_hint(tmp_path, caplog):
     SCAN.write_each_time(tmp_path, "sub-01_run-{}")
     assert len(names(tmp_path)) == 6
-    assert "one MultipartID" in caplog.text
+    assert "--join run" in caplog.text
 
 
 def test_the_tables_of_a_neighbour_are_not_borrowed(tmp_path):

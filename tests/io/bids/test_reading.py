@@ -84,19 +84,23 @@ REFUSED = {
     "typing error": ({"bval": as_text([B]).replace("1000", "1O00", 1)}, "line 1 has '1O00'"),
     "failed formula": ({"bvec": "#DIV/0!\t0\t0\n" + as_text(G[1:])}, "line 1 has '#DIV/0!'"),
     "thousands": ({"bval": as_text([B / 2], number="{:,.0f}")}, "decimals or thousands"),
-    "negative b": ({"bval": -B[None]}, "b-value 2 is -1000"),
+    "negative b": ({"bval": -B[None]}, "b-value of volume 1 is -1000"),
     "b in no unit": ({"bval": B[None] * 1e3}, "b-values reach 3e"),
-    "trace image": ({"bvec": G.T * (np.arange(96) != 2)}, "volume 3 has b = 1000"),
+    "no directions": ({"bvec": G.T * (np.arange(96) < 2)}, "volume 2 has b = 1000"),
+    "b = 0 as 70": ({"bval": np.maximum(B, 70)[None]}, "give --b0-threshold 70"),
     "no bval": ({"bval": None}, r"no \.bval"),
     "two readings": ({"json": JSON | {"BigDelta": 1.5}}, "BigDelta is 1.5, which could be"),
     "microseconds": ({"json": JSON | {"EchoTime": 80000}}, "EchoTime is 80000.*neither"),
     "mixed units": ({"json": JSON | {"EchoTime": [0.08, 80] * 48}}, "EchoTime is 0.08 to 80"),
-    "NaN": ({"json": JSON | {"EchoTime": [0.08, np.nan] * 48}}, "value 2 of EchoTime is NaN"),
+    "NaN": ({"json": JSON | {"EchoTime": [0.08, np.nan] * 48}}, "EchoTime is NaN for volume 1"),
     "a word": ({"json": JSON | {"EchoTime": "short"}}, "EchoTime has 'short'"),
     "Δ alone": ({"json": JSON | {"SmallDelta": None}}, "without SmallDelta"),
     "Δ varies": ({"json": JSON | {"BigDelta": [0.04, 0.06] * 48}}, "BigDelta varies"),
     "two lists": ({"json": JSON | {"InversionTime": TI[::-1].tolist()}}, "disagrees"),
-    "a gap": ({"json": TIMINGS, "tsv": "inversion_time\n" + "n/a\n" * 96}, "row 1 of inv"),
+    "a gap": (
+        {"json": TIMINGS, "tsv": "inversion_time\n" + "n/a\n" * 96},
+        "inversion_time of volume 0",
+    ),
     "unnamed phase": ({"json": JSON | {"ImageType": ["ORIGINAL", "P"]}}, "part-phase"),
 }
 
@@ -181,7 +185,7 @@ def test_blank_volumes_are_left_out(tmp_path, caplog):
     kept = np.setdiff1d(np.arange(16, 96), [20, 40])
     np.testing.assert_array_equal(series.data, data[..., kept])
     np.testing.assert_array_equal(series.acquisition.bvals, B[kept])
-    assert "left out: 21, 41" in caplog.text
+    assert "no signal: volumes 20, 40" in caplog.text
     replace(SCAN, data=0 * data).write(tmp_path)
     with pytest.raises(InputError, match=r"dwi\.nii\.gz: all its voxels are zero"):
         load_series(source_in(tmp_path))

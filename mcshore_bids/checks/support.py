@@ -1,0 +1,107 @@
+"""What a method will use of an acquisition, and which indices that cannot support."""
+
+import logging
+from collections.abc import Mapping
+
+import numpy as np
+
+from mcshore_bids.model.acquisition import Acquisition, name_volumes
+from mcshore_bids.model.identifiability import supported_order
+from mcshore_bids.model.methods import METHODS, Method
+from mcshore_bids.model.options import FitOptions
+from mcshore_bids.model.selection import select_volumes
+from mcshore_bids.model.tensor import determines_tensor
+
+logger = logging.getLogger(__name__)
+
+#: Up to this b-value, in s/mm², white matter keeps half of its signal across its fibres.
+_LOW_B = 1300.0
+#: Beyond this b-value, too little is left of the slope at b = 0.
+_HIGH_B = 2000.0
+
+
+def check_support(
+    acquisition: Acquisition, methods: Mapping[str, Method], options: FitOptions
+) -> list[str]:
+    """Log the volumes that go unused, and the indices that the acquisition cannot support.
+
+    Parameters
+    ----------
+    acquisition
+        Of the whole series.
+    methods
+        What each ``--method`` becomes on it.
+    options
+
+    Returns
+    -------
+    list of str
+        For each method, its radial order and the volumes that it fits.
+    """
+    usable, lines = select_volumes(acquisition, options), []
+    for name, method in methods.items():
+        chosen = usable if METHODS[name].all_echoes else usable.first_echo()
+        fitted, order = acquisition[np.sort(chosen.volumes)], None
+        if method.takes("radial_order") and len(fitted.shells):
+            order = supported_order(chosen.acquisition, options.radial_order)
+        if len(fitted) < len(acquisition):
+            _log_unused(acquisition, fitted, method, asked=options.echo_time is not None)
+        _log_unsupported(fitted, order, options)
+        plain = np.array_equal(fitted.numbers, np.arange(len(acquisition)))
+        which = "" if plain else f" ({name_volumes(fitted.numbers, 12)})"
+        radial = "" if order is None else f", radial order {order}"
+        lines.append(
+            f"{method.title}: fits {len(fitted)} of {len(acquisition)} volumes{which}{radial}"
+        )
+    return lines
+
+
+def _log_unused(whole: Acquisition, fitted: Acquisition, method: Method, *, asked: bool) -> None:
+    """Warn, unless the user chose the echo or the method's one echo has every shell."""
+    unused = whole[~np.isin(whole.numbers, fitted.numbers)]
+    lost = [f"{b:.0f}" for b in whole.shells if not np.isclose(fitted.shells, b, rtol=0.1).any()]
+    other_echoes = len(fitted.echoes) < len(whole.echoes)
+    if not other_echoes:
+        why = "two inversion times do not measure T1, so it takes the longer"
+    elif lost and not asked:
+        why = "shells at different echo times cannot be told apart from T2 decay"
+    else:
+        why = f"it takes the echo at {fitted.echoes[0]:g} s alone"
+    logger.log(
+        logging.INFO if other_echoes and (asked or not lost) else logging.WARNING,
+        "%s leaves %d of %d volumes unused (%s)%s: %s.",
+        method.title,
+        len(unused),
+        len(whole),
+        name_volumes(unused.numbers, 6),
+        f", and with them b = {', '.join(lost)} s/mm²" if lost else "",
+        why,
+    )
+
+
+def _log_unsupported(fitted: Acquisition, order: int | None, options: FitOptions) -> None:
+    if not len(shells := fitted.shells):
+        return
+    if not determines_tensor(fitted):
+        logger.warning("The directions do not fix a tensor, so FA is not written.")
+    if order is None:
+        return
+    if len(shells) == 1:
+        logger.warning(
+            "One shell (b = %.0f s/mm²) cannot show how the signal decays beyond it, so RTOP and "
+            "RTAP rest on the model and may be far off.%s Compare them only between "
+            "scans of this protocol.",
+            shells[0],
+            " MSD and MD read low at so high a b-value." if shells[0] > _HIGH_B else "",
+        )
+    elif shells[-1] < _LOW_B:
+        logger.warning(
+            "The highest b-value is %.0f s/mm², so RTOP and RTAP, which depend on the signal far "
+            "beyond it, rest on the model. Compare them only between scans of this protocol.",
+            shells[-1],
+        )
+    elif order == 2 < options.radial_order:
+        logger.warning(
+            "The directions allow a radial order of only 2, so the ODF cannot show crossing "
+            "fibres, and RTOP and RTAP are rough."
+        )

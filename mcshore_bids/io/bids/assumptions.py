@@ -1,0 +1,126 @@
+"""Saying what had to be assumed of a series, and what its sidecars give reason to doubt."""
+
+import logging
+
+import numpy as np
+
+from mcshore_bids.errors import InputError
+from mcshore_bids.io.bids.sidecars import number_of, peek
+from mcshore_bids.io.bids.source import ImageFiles, Source
+from mcshore_bids.io.formats.images import Header
+from mcshore_bids.model.acquisition import Acquisition
+
+logger = logging.getLogger(__name__)
+
+
+def check_merged(source: Source, acquisition: Acquisition) -> None:
+    """Compare a series' timings with those of the images that QSIPrep merged into it.
+
+    Parameters
+    ----------
+    source
+        Its sidecar may describe those images in ``SourceMetadata``.
+    acquisition
+        Of all its volumes.
+
+    Raises
+    ------
+    InputError
+        If they differ in inversion time, and the series does not.
+    """
+    metadata = peek(source.scans[0])
+    field = metadata.find("SourceMetadata") if metadata else None
+    if field is None or not isinstance(field.value, dict):
+        return
+    sidecars = [each for each in field.value.values() if isinstance(each, dict)]
+
+    def count(*names: str) -> int:
+        given = [sidecar.get(name) for sidecar in sidecars for name in names]
+        flat = [time for each in given for time in (each if isinstance(each, list) else [each])]
+        return len({round(time, 3) for time in flat if isinstance(time, int | float)})
+
+    own, times = acquisition.inversion_times, count("InversionTime", "InversionTimePerVolume")
+    if times > 1 and (own is None or np.ptp(own) == 0):
+        raise InputError(
+            field.path,
+            f"its SourceMetadata has {times} inversion times, but it does not say which volume "
+            "has which",
+            "Add InversionTimePerVolume, with one time for each volume of the merged image. "
+            "QSIPrep must have been run with --no-b0-harmonization.",
+        )
+    if count("EchoTime") > 1 and len(acquisition.echoes) <= 1:
+        logger.warning(
+            "%s merges images with different echo times, which are fitted as one. Give EchoTime "
+            "in its sidecar as a list, with one time for each volume.",
+            source.images[0].name,
+        )
+
+
+def describe_frame(scan: ImageFiles) -> str:
+    """Say in which frame the directions of a scan were read."""
+    if scan.scanner_table:
+        return "in the scanner's frame, from the .b file"
+    return "along the voxel axes, as QSIPrep writes them" if scan.voxel_frame else "in FSL's frame"
+
+
+def log_assumptions(source: Source, header: Header, acquisition: Acquisition) -> None:
+    """Log what was assumed of a source, given its first image's header and its kept volumes."""
+    scan = source.scans[0]
+    if len(source.scans) > 1:
+        logger.info("%d images were joined into the series %s.", len(source.scans), source.name)
+        _point_out_display_values(source)
+    if scan.scanner_table or scan.voxel_frame:
+        logger.info("The directions of %s were read %s.", source.name, describe_frame(scan))
+    if not (header.grid.qform_code or header.grid.sform_code):
+        logger.warning("%s has no orientation. It was taken to be stored LAS.", scan.image.name)
+    elif _mirrored_forms(header):
+        logger.warning(
+            "The qform and sform of %s disagree on left and right. The sform was used.",
+            scan.image.name,
+        )
+    if acquisition.inversion_times is None:
+        _point_out_unread_times(scan)
+    elif zeros := np.count_nonzero(acquisition.inversion_times == 0):
+        logger.warning(
+            "%d volumes of %s have an inversion time of 0, and are fitted as just inverted. "
+            "If they had no inversion pulse, leave them out with --exclude-ti 0.",
+            zeros,
+            source.name,
+        )
+
+
+def _mirrored_forms(header: Header) -> bool:
+    # The first pixdim is the sign of the qform's determinant.
+    opposed = header.nifti["pixdim"][0] * np.linalg.det(header.grid.affine) < 0
+    return bool(header.grid.qform_code and opposed)
+
+
+def _point_out_unread_times(scan: ImageFiles) -> None:
+    metadata = peek(scan)
+    fields = metadata.fields if metadata else {}
+    for folded, field in fields.items():
+        if isinstance(field.value, list) and (folded in {"ti", "tis"} or "inversion" in folded):
+            logger.warning(
+                "%s in %s was not read. Name it InversionTimePerVolume.",
+                field.name,
+                field.path.name,
+            )
+    if scan.table:
+        logger.warning("%s has no inversion_time column.", scan.table.name)
+
+
+def _point_out_display_values(source: Source) -> None:
+    """Philips scales each series for display: by the product of its two slopes."""
+    scales = [
+        (number_of(scan, "PhilipsRescaleSlope") or 1) * (number_of(scan, "PhilipsScaleSlope") or 1)
+        if number_of(scan, "UsePhilipsFloatNotDisplayScaling") == 0
+        else 1
+        for scan in source.scans
+    ]
+    if max(scales) > 1.01 * min(scales) > 0:
+        logger.warning(
+            "The joined images hold Philips' display values, so each has a gain of its own: by "
+            "their slopes, the gains differ by a factor of up to %.3g. Only images with like "
+            "volumes can be rescaled. Convert them again with `dcm2niix -p y`.",
+            max(scales) / min(scales),
+        )
