@@ -27,6 +27,8 @@ _LEAST_Z, _LEAST_ERROR = 6.0, 0.12
 _ANISOTROPIES, _SCATTERS = (0.05, 0.3, 1.5), (0.01, 0.03, 0.1)
 #: A further error, as a share of the brightest volumes, which matters near the null.
 _ABSOLUTE_ERROR = 0.02
+#: The logarithm at a null lies this many times as low as at the times beside it.
+_NULL_DEPTH = 1.5
 
 
 @dataclass(frozen=True)
@@ -152,11 +154,18 @@ def _darkness(levels: Array, acquisition: Acquisition) -> Array:
     """Return the error (volumes,) to expect of the logarithm at an inversion time that is dark."""
     if (times := acquisition.inversion_times) is None:
         return np.zeros(len(levels))
-    relative = levels.copy()
-    for shell in indicators(acquisition.shell_index).T > 0:
-        relative[shell] -= np.quantile(levels[shell], 0.75)
-    typical = np.array([np.median(relative[np.abs(times - time) < 1e-3]) for time in times])
-    return np.asarray(_ABSOLUTE_ERROR * np.clip(np.exp(-typical) - 1, 0, 10))
+    table = pd.DataFrame(
+        {"level": levels, "shell": acquisition.shell_index, "time": times.round(3)}
+    )
+    table["level"] -= table.groupby("shell")["level"].transform("quantile", 0.75)
+    # Fluid nulls later than tissue, and shows only in the low shells, at the times to either side.
+    cells = table.groupby(["shell", "time"])["level"].median().groupby("shell")
+    beside = pd.concat([cells.shift(1), cells.shift(-1)], axis=1).max(axis=1).rename("beside")
+    darkest = np.fmin(
+        table.groupby("time")["level"].transform("median"),
+        table.join(beside, on=["shell", "time"])["beside"] * _NULL_DEPTH,
+    )
+    return np.asarray(_ABSOLUTE_ERROR * np.clip(np.exp(-darkest) - 1, 0, 10))
 
 
 def _fibrousness(levels: Array, acquisition: Acquisition) -> Array:
@@ -188,8 +197,8 @@ def _plausible_heads(acquisition: Acquisition, fibres: float) -> Array:
 
     axes = rng.standard_normal((_HEADS, 3))
     alignment = (axes @ acquisition.bvecs.T) ** 2 / (axes**2).sum(axis=1, keepdims=True)
-    weighting = acquisition.bvals * draw(0.3e-3, 1.3e-3) * (1 + fibres * (1.8 * alignment - 0.6))
-    kurtosis, efficiency, t1 = draw(0.01, 0.6), draw(0.7, 1)[:, 0], draw(0.3, 1.5)
+    weighting = acquisition.bvals * draw(0.2e-3, 1.6e-3) * (1 + fibres * (1.8 * alignment - 0.6))
+    kurtosis, efficiency, t1 = draw(0.01, 0.6), draw(0.7, 1)[:, 0], draw(0.3, 2.2)
     tissue = (1 + kurtosis * weighting) ** (-1 / kurtosis)
     fluid = draw(1, 3) * np.exp(-acquisition.bvals * draw(2e-3, 3.3e-3))
     fluid *= recovery(acquisition, draw(2.5, 4.5)[:, 0], efficiency)
@@ -203,5 +212,7 @@ def _plausible_heads(acquisition: Acquisition, fibres: float) -> Array:
     floor, mixed = draw(0.005, 0.2), draw(0.05, 0.5)
     voxels = (white, grey, (1 - mixed) * grey + mixed * fluid, fluid, 0 * fluid)
     powers = np.square(voxels) + floor**2
-    shares = rng.dirichlet([1.5, 1.5, 1, 0.5, 0.5], _HEADS).T[..., None]
+    # Some hold one kind of voxel alone, as a phantom or a small region does.
+    shares = rng.gamma(draw(0.1, 2) * [1.5, 1.5, 1, 0.8, 0.5]).T[..., None] + 1e-9
+    shares /= shares.sum(axis=0)
     return _summaries((shares * np.sqrt(powers)).sum(axis=0), (shares * powers).sum(axis=0))

@@ -21,7 +21,7 @@ _DELAYS = np.r_[np.arange(-0.3, 0.5, 0.025), np.arange(0.5, 4, 0.1)]
 _LEAST_SPREAD = 0.14
 #: A delay for each slice must leave at most this share of the squared error of one for all.
 _BETTER_FIT = 0.92
-_FEWEST_VOXELS = 10
+_FEWEST_VOXELS, _FEWEST_TURNS, _MOST_TURNS = 10, 6, 64
 
 
 def slice_delays(data: Array, mask: Array, acquisition: Acquisition, axis: int = 2) -> Array | None:
@@ -53,15 +53,15 @@ def slice_delays(data: Array, mask: Array, acquisition: Acquisition, axis: int =
     samples = [sample for sample in samples if len(sample) >= _FEWEST_VOXELS]
     if len(samples) < 2:
         return None
-    costs = _costs(samples, low)
-    delays = _DELAYS[costs.argmin(axis=0)]
+    costs, tried = _costs(samples, low)
+    delays = tried[costs.argmin(axis=0)]
     spread = np.ptp(np.quantile(delays, [0.1, 0.9]))
     better = costs.min(axis=0).sum() < _BETTER_FIT * costs.sum(axis=1).min()
     return delays if spread > _LEAST_SPREAD and better else None
 
 
-def _costs(samples: list[Array], acquisition: Acquisition) -> Array:
-    """Return the squared error (delays, slices) that the best recovery curve of each voxel leaves.
+def _costs(samples: list[Array], acquisition: Acquisition) -> tuple[Array, Array]:
+    """Return the squared error (delays, slices) of each voxel's best curve, and the delays.
 
     The weighted volumes of an inversion time are averaged, and have an amplitude of their own.
     """
@@ -73,11 +73,25 @@ def _costs(samples: list[Array], acquisition: Acquisition) -> Array:
     slices = indicators(np.repeat(np.arange(len(samples)), list(map(len, samples))))
     signed = is_signed(acquisition, np.vstack(samples))
     parts = indicators(brief.b0_mask).T * weights * np.exp(TISSUE_DIFFUSIVITY * brief.bvals)
+    times, places = np.unique(np.asarray(brief.inversion_times).round(3), return_inverse=True)
+    # Slice shuffling that was left unsorted takes each slice round the times from its own start.
+    turns = (
+        range(1, len(times), -(-len(times) // _MOST_TURNS)) if len(times) >= _FEWEST_TURNS else ()
+    )
+    trials = [(brief, delay, delay) for delay in _DELAYS] + [
+        (
+            brief.replace(inversion_times=np.roll(times, -turn)[places], repetition_time=None),
+            0,
+            times[turn] - times[0],
+        )
+        for turn in turns
+    ]
     errors = []
-    for delay in _DELAYS:
-        curves = mixtures(brief, EFFICIENCY, delay)[0]
+    for timed, delay, _ in trials:
+        curves = mixtures(timed, EFFICIENCY, delay)[0]
         curves = (curves if signed else np.abs(curves)) * parts[:, None]
         curves /= np.linalg.norm(curves, axis=2, keepdims=True) + 1e-12
         explained = np.square(means @ curves.mT.astype(np.float32)).sum(axis=0).max(axis=1)
         errors.append(np.sqrt(np.maximum(1 - explained, 1e-5)))
-    return np.asarray(np.square(np.array(errors) @ (slices / slices.sum(axis=0))))
+    costs = np.square(np.array(errors) @ (slices / slices.sum(axis=0)))
+    return costs, np.array([reported for *_, reported in trials])

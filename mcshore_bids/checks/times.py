@@ -73,9 +73,9 @@ def check_times(series: Series, mask: Array, odd: list[OddTime]) -> None:
     if (delays := slice_delays(series.data, mask, series.acquisition, axis % 3)) is not None:
         logger.warning(
             "The slices seem to differ in inversion time, by up to %.2g s. The likely cause is "
-            "one inversion pulse for many slices. T1 and free water will drift across the slices, "
-            "since every slice of a volume must have that volume's inversion time. Sort "
-            "slice-shuffled data by inversion time first.",
+            "one inversion pulse for many slices, or else a very uneven one. T1 and free water "
+            "will drift across the slices, since every slice of a volume must have that volume's "
+            "inversion time. Sort slice-shuffled data by inversion time first.",
             np.ptp(delays),
         )
     elif len(odd) > _MOST_NAMED:
