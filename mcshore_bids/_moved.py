@@ -92,6 +92,8 @@ MOVED = {
     "workflows.log:tame_libraries": "engine.log:quiet_libraries",
     "workflows.plan": "engine.plan",
     "workflows.plugin": "engine.plugin",
+    "reports.diagnostics:OddTime": "checks.times:OddTime",
+    "reports.diagnostics:odd_inversion_times": "checks.times:odd_inversion_times",
     "workflows.pool": "engine.pool",
     "workflows.preload": "engine.preload",
     "workflows.preproc:check_preproc": "engine.preflight:check_preproc",

@@ -1,6 +1,5 @@
 """Stages that save what the participant report needs beyond the maps."""
 
-import logging
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ from nibabel.affines import apply_affine
 from nipype.interfaces.base import traits
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.checks.times import OddTime, check_times, odd_inversion_times
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.interfaces.base import (
     InFile,
@@ -21,8 +21,6 @@ from mcshore_bids.interfaces.base import (
 from mcshore_bids.io.formats import store
 from mcshore_bids.reports import diagnostics
 from mcshore_bids.reports.set_aside import slices_table
-
-logger = logging.getLogger(__name__)
 
 #: In a brain, these percentiles of T1 or MD fall in white matter, grey matter, its border with
 #: fluid, and fluid.
@@ -70,7 +68,7 @@ class _DiagnosticsInputs(SeriesInputs):
     fit_file = InFile("from FitModel", mandatory=True)
     destination = destination_trait()
     model = traits.Str(mandatory=True, desc="the model- entity")
-    warn = traits.Bool(True, usedefault=True, desc="warn of an inversion time that stands out")
+    warn = traits.Bool(True, usedefault=True, desc="warn of what is wrong with the inversion times")
 
 
 class Diagnostics(Stage):
@@ -86,17 +84,17 @@ class Diagnostics(Stage):
         image = tensor.t1 if ranking == "T1" else tensor.md
 
         sample = diagnostics.voxels_at_percentiles(image, _SAMPLE_PERCENTILES)
-        odd = diagnostics.odd_inversion_times(
+        odd = odd_inversion_times(
             fit.acquisition, *_signals(series, fit, np.unique(sample, axis=0))
         )
-        if odd and self.inputs.warn:
-            logger.warning("%s", _advice(odd))
+        if self.inputs.warn:
+            check_times(series, np.nan_to_num(tensor.pd) > 0, odd)
         examples = diagnostics.voxels_at_percentiles(image, _EXAMPLE_PERCENTILES)
         written = [self._residuals(fit, odd), self._curves(series, fit, examples, ranking)]
         return {"written": written + (self._slices(series, tensor) if self.inputs.warn else [])}
 
-    def _residuals(self, fit: Any, odd: list[diagnostics.OddTime]) -> Path:
-        table = diagnostics.acquisition_table(fit.acquisition, fit.volumes).assign(
+    def _residuals(self, fit: Any, odd: list[OddTime]) -> Path:
+        table = diagnostics.acquisition_table(fit.acquisition).assign(
             signal=fit.volume_signal, bias=fit.volume_bias, rmse=np.sqrt(fit.volume_mse)
         )
         return self.destination.write_table(
@@ -111,7 +109,7 @@ class Diagnostics(Stage):
 
     def _curves(self, series: Series, fit: Any, voxels: Array, ranking: str) -> Path:
         measured, predicted = _signals(series, fit, voxels, fill=False)
-        volumes = diagnostics.acquisition_table(fit.acquisition, fit.volumes)
+        volumes = diagnostics.acquisition_table(fit.acquisition)
         percentiles = pd.DataFrame({"percentile": _EXAMPLE_PERCENTILES[: len(voxels)]})
         table = percentiles.merge(volumes, how="cross").assign(
             measured=measured.ravel(), fitted=diagnostics.as_measured(measured, predicted).ravel()
@@ -150,9 +148,3 @@ def _signals(series: Series, fit: Any, voxels: Array, fill: bool = True) -> tupl
     stand_in = predicted if fit.metadata["SignedData"] else np.abs(predicted)
     present = np.isfinite(measured) & (measured != 0)
     return np.where(present, measured, stand_in if fill else np.nan), predicted
-
-
-def _advice(odd: list[diagnostics.OddTime]) -> str:
-    findings = " ".join(f"The images at TI = {t.inversion_time:g} s {t.finding}." for t in odd)
-    times = " ".join(f"{each.inversion_time:g}" for each in odd)
-    return f"{findings} This biases the maps. To leave them out, use --exclude-ti {times}"

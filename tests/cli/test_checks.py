@@ -32,7 +32,7 @@ def test_a_dark_volume_is_left_out_as_if_excluded_and_is_named_everywhere(bids, 
     assert re.search(r"tensor: [\d.]+ s", log)
     assert re.search(r"This run gave 1 warning:\n +- sub-01: Left out .* volume 83 .*\n.*Done", log)
     assert_same_maps(record, only_record(tmp_path / "asked"))
-    for desc in ("acquisition",):
+    for desc in ("acquisition", "residuals"):
         (path,) = (path for path in record.paths if path.name.endswith(f"{desc}_timeseries.tsv"))
         assert set(range(96)) - set(pd.read_csv(path, sep="\t")["volume"]) == {5, 83}
     top = (tmp_path / "found" / "sub-01.html").read_text().partition("<section")[0]
