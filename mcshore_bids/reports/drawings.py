@@ -42,6 +42,30 @@ def mask_outline(outputs: Outputs, reference: Path) -> Figure:
     return draw_mosaic(slicer, [tile], columns=1)
 
 
+def distortion(outputs: Outputs, before: Path, after: Path, field: Path) -> Figure:
+    """Outline the mask on the reference image before and after correction, and show the field.
+
+    Parameters
+    ----------
+    outputs : Outputs
+    before, after, field : Path
+        3D images on the mask's grid. The field is in Hz.
+
+    Returns
+    -------
+    Figure
+    """
+    slicer, hertz = outputs.slicer, read_stored(field)
+    images = {"Before": read_stored(before), "After": read_stored(after)}
+    limits = robust_limits(images["After"][slicer.mask], from_zero=True)
+    outline = [Outline("Brain mask", slicer.mask, _BRIGHT[0], 0.6)]
+    tiles = [Tile(title, image, limits, "gray", outline) for title, image in images.items()]
+    most = robust_limits(np.abs(hertz[slicer.mask]), from_zero=True)[1]
+    return draw_mosaic(
+        slicer, [*tiles, Tile("Field (Hz)", hertz, (-most, most), "RdBu_r")], columns=1
+    )
+
+
 def atlases(outputs: Outputs) -> Figure:
     """Outline each atlas on FA, or failing that on the reference image.
 

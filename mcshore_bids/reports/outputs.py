@@ -58,6 +58,8 @@ class Outputs:
     ----------
     mask, reference : Path or None
         The brain mask and the reference image.
+    field, distorted : Path or None
+        The off-resonance field, and the reference image before its correction.
     acquisition, confounds, slices, regions : Path or None
         The tables of volumes, of motion, of slices set aside and of regional statistics.
     """
@@ -66,6 +68,8 @@ class Outputs:
         self.record = record
         self.mask = record.find("mask", ".nii.gz", desc="brain")
         self.reference = record.find("dwiref", ".nii.gz")
+        self.field = record.find("fieldmap", ".nii.gz")
+        self.distorted = record.find("dwiref", ".nii.gz", desc="distorted")
         self.acquisition = record.find("timeseries", ".tsv", desc="acquisition")
         self.confounds = record.find("timeseries", ".tsv", desc="confounds")
         self.slices = record.find("stats", ".tsv", desc="slices")

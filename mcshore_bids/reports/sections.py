@@ -41,10 +41,17 @@ def _scan_section(outputs: Outputs) -> Section:
             "picture the subject's right (R) is on the left."
         )
         section.add_figure("Brain mask", caption, drawings.mask_outline, outputs, outputs.reference)
+    if outputs.distorted and outputs.reference and outputs.field:
+        caption = (
+            "The brain should fill the outline after the correction. The field should be smooth, "
+            "with its peaks above the sinuses and the ear canals."
+        )
+        images = outputs.distorted, outputs.reference, outputs.field
+        section.add_figure("Distortion", caption, drawings.distortion, outputs, *images)
     if confounds := outputs.confounds:
         caption = (
             "The motion that was found and corrected. Framewise displacement (FD) is that from one "
-            "volume to the next."
+            "volume to the next. Eddy currents, where they were corrected, do not count towards it."
         )
         section.add_figure("Head motion", caption, lambda: plots.draw_motion(read_tsv(confounds)))
     if outputs.slices:

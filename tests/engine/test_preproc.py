@@ -1,4 +1,5 @@
 import json
+import re
 
 import nibabel as nib
 import numpy as np
@@ -11,7 +12,7 @@ from mcshore_bids.io.bids.discovery import find_sources
 from mcshore_bids.io.bids.reading import Overrides, load_series
 from tests import mock_fsl
 from tests.distorted_scan import distorted_dataset
-from tests.running import make_dataset, only_record, recomputed
+from tests.running import VALIDATOR, make_dataset, only_record, recomputed, validate
 from tests.tiny_scan import save, tiny_scan
 
 
@@ -43,6 +44,50 @@ def test_motion_is_written_with_a_series_that_reads_back(tmp_path):
     turned = raw.bvecs - np.cross(found[["rot_x", "rot_y", "rot_z"]], raw.bvecs)
     np.testing.assert_allclose(corrected.bvecs, turned, atol=3e-3)
     assert np.abs(corrected.bvecs - raw.bvecs).max() > 0.02
+
+
+def test_a_raw_scan_is_corrected_completely_by_default(tmp_path):
+    bids, out = tmp_path / "bids", tmp_path / "out"
+    faults = ["--motion", "--distortion", "--eddy", "--shading", "--phase-encoding", "i"]
+    assert tools(["simulate", str(bids), "--voxel-size", "6", "--inversions", "4", *faults]) == 0
+    assert run_app(bids, out) == 0
+    record = only_record(out)
+    written = sidecar(record.find("dwi", ".nii.gz", desc="preproc"))
+    assert written["PreprocessingSteps"] == ["distortion", "eddy", "motion"]
+    assert 0.65 < np.median(written["NoiseFactors"]) < 0.95
+    field = record.find("fieldmap", ".nii.gz")
+    found, truth, brain, mask = (
+        nib.load(path).get_fdata()
+        for path in (
+            field,
+            *map(next, map(bids.rglob, ["*field*.gz", "*mask.nii.gz"])),
+            *out.rglob("*mask.nii.gz"),
+        )
+    )
+    assert sidecar(field)["Units"] == "Hz"
+    assert np.median(np.abs(found - truth)[brain > 0]) < 2.5
+    assert 2 * (mask * brain).sum() / (mask + brain).sum() > 0.95
+    confounds = pd.read_table(record.find("timeseries", ".tsv", desc="confounds"))
+    assert confounds["eddy_displacement"].max() > 1
+    assert "Distortion</h" in (out / "sub-01.html").read_text()
+    assert "Eddy currents were corrected" in (out / "logs/CITATION.md").read_text()
+    assert not [notice.text for notice in record.notices if "corrected" in notice.text]
+    if VALIDATOR:
+        validate(bids)
+        validate(out)
+
+
+def test_the_default_says_what_is_missing_and_a_named_step_is_refused(tmp_path, capfd):
+    bids = distorted_dataset(tmp_path / "bids", tiny_scan(), "j")
+    tiny_scan().write(bids, "sub-02")
+    save(next(bids.rglob("*epi.nii")), nib.Nifti1Image(np.ones((3, 3, 3)), np.eye(4)))
+    assert run_app(bids, tmp_path / "out", "--dry-run") == 0
+    said = "".join(capfd.readouterr())
+    assert re.search("WARNING: sub-01: .*distortion was skipped.*not on the grid", said)
+    assert re.search(r"\d sub-02: .*distortion was skipped.*no reverse-phase-encoded", said)
+    assert re.search("eddy was skipped.*PhaseEncodingDirection is not given", said)
+    assert re.findall("preprocessing: (.*)", said) == ["eddy, motion", "motion"]
+    assert run_app(bids, tmp_path / "out", "--preproc", "distortion") == 2
 
 
 def test_steps_run_in_their_order_and_an_edited_hook_runs_again(tmp_path, monkeypatch):
