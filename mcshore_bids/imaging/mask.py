@@ -16,7 +16,7 @@ _BRIDGE = 0.08
 _STRIPPED = 0.85
 #: The coil's sensitivity is the tissue's mean over this share of the head's radius. Each round
 #: follows it further into the dark.
-_SHADING, _SHADING_ROUNDS = 0.15, 3
+_SHADING, _SHADING_ROUNDS = 0.15, 5
 _FAR = 1e-3
 
 
