@@ -90,8 +90,12 @@ def explain(error: BaseException) -> str:
 
 @contextmanager
 def collect_notices(notices: list[Notice]) -> Iterator[None]:
-    """Append to `notices` what the package logs meanwhile as information or as a warning."""
-    logger, handler = logging.getLogger("mcshore_bids"), _NoticeHandler(notices)
+    """Append to `notices` what the package logs meanwhile as information or as a warning.
+
+    In a program that has set up no logging, Nipype's own log shows them.
+    """
+    logger = logging.getLogger("mcshore_bids")
+    handler = _NoticeHandler(notices, echo=not logger.hasHandlers())
     level = logger.level
     logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))
     logger.addHandler(handler)
@@ -103,15 +107,17 @@ def collect_notices(notices: list[Notice]) -> Iterator[None]:
 
 
 class _NoticeHandler(logging.Handler):
-    def __init__(self, notices: list[Notice]) -> None:
+    def __init__(self, notices: list[Notice], *, echo: bool) -> None:
         super().__init__(logging.INFO)
-        self._notices = notices
+        self._notices, self._echo = notices, echo
 
     def emit(self, record: logging.LogRecord) -> None:
         warns = record.levelno >= logging.WARNING
         notice = Notice("warning" if warns else "info", record.getMessage())
         if notice not in self._notices:
             self._notices.append(notice)
+            if self._echo:
+                logging.getLogger("nipype.interface").log(record.levelno, "%s", notice.text)
 
 
 @contextmanager

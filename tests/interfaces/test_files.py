@@ -1,6 +1,7 @@
 """The interfaces take and give standard files, as a Nipype user has them."""
 
 import json
+import logging
 import shutil
 from pathlib import Path
 
@@ -184,3 +185,13 @@ def test_a_map_node_takes_several_series_and_methods(loose):
     node.inputs.series_file, node.inputs.method = ["scan.nii.gz"] * 2, ["relax-adc", "relax-dti"]
     titles = [store.load(path).metadata["Model"] for path in node.run().outputs.fit_file]
     assert titles == ["Relax-ADC", "Relax-DTI"]
+
+
+def test_nipypes_log_shows_the_notices_in_a_program_without_one(monkeypatch, caplog):
+    package = logging.getLogger("mcshore_bids")
+    monkeypatch.setattr(package, "handlers", [])
+    monkeypatch.setattr(package, "propagate", False)
+    monkeypatch.setattr(logging.getLogger("nipype.interface"), "handlers", [caplog.handler])
+    Path("scan.json").unlink()
+    FitModel(**SCAN, radial_order=2).run()
+    assert "The series has no inversion times" in caplog.text
