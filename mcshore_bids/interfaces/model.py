@@ -1,14 +1,17 @@
 """The stages of a fit: tensor, T1 spectrum, coefficients, indices."""
 
+import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from nipype.interfaces.base import File, traits
 from nipype.utils.filemanip import ensure_list
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.errors import InputError
 from mcshore_bids.imaging.series import Grid
 from mcshore_bids.interfaces.base import (
     InFile,
@@ -23,16 +26,25 @@ from mcshore_bids.io.derivatives.naming import sibling
 from mcshore_bids.io.formats import store
 from mcshore_bids.io.formats.atomic import write_image
 from mcshore_bids.io.formats.images import read_header
+from mcshore_bids.model.fit import MCShoreFit
+from mcshore_bids.model.initial_fit import TensorFit
 from mcshore_bids.model.maps import COMPARTMENTS, MAPS, describe_map
 from mcshore_bids.model.mcshore import MCShoreModel
 from mcshore_bids.model.methods import METHODS, SHORE, SPECTRA, Method, stage_options
 from mcshore_bids.model.options import FitOptions
 from mcshore_bids.settings import FIT_KEYS
 
+logger = logging.getLogger(__name__)
+
 
 def map_field(param: str, compartment: str | None) -> str:
     """Name the output that holds a map, as in ``fwf`` or ``rtop_iew``."""
     return f"{param}_{compartment}" if compartment else param
+
+
+def _own_mask(state_file: str | Path) -> Path:
+    """Name the mask beside an inner state, which gives the maps their grid."""
+    return sibling(Path(state_file), "_desc-fitted_mask.nii.gz")
 
 
 #: The description of each map, by the name of its output.
@@ -111,9 +123,21 @@ class _ModelStage(_MapsStage):
         model = MCShoreModel(series.acquisition, method, n_jobs=n_jobs, progress=True, **options)
         return model, series.data, self.mask(series.grid), series.grid
 
-    def _earlier(self, *stages: str) -> dict[str, Any]:
-        paths = {stage: self.path(f"{stage}_file") for stage in stages}
-        return {stage: store.load(path) for stage, path in paths.items() if path}
+    def _tensor(self, mask: Array) -> tuple[TensorFit | None, Array]:
+        """Return the result of `FitTensor` if it was given, and the mask, which is then its own."""
+        if not (path := self.path("tensor_file")):
+            return None, mask
+        tensor: TensorFit = store.load(path, TensorFit)
+        own = np.zeros(tensor.coverage.fitted.shape, bool)
+        own.flat[tensor.coverage.fitted.index] = own.flat[tensor.coverage.skipped] = True
+        if not np.array_equal(own, mask):
+            logger.warning("%s was fitted within another mask, which is used here too.", path)
+        return tensor, own
+
+    def _save_with_mask(self, state: object, name: str, mask: Array, grid: Grid) -> Path:
+        path = self.save(state, name)
+        write_image(_own_mask(path), mask, grid)
+        return path
 
 
 class _MapsOutputs(StageOutputs):
@@ -140,11 +164,11 @@ class FitTensor(_ModelStage):
     def _run(self) -> dict[str, Any]:
         model, data, mask, grid = self._load(self.inputs.method)
         tensor = model.fit_tensor(data, mask)
-        mask_file = write_image(self.folder / "tensor.nii.gz", mask, grid)
+        path = self._save_with_mask(tensor, "tensor", mask, grid)
         maps = self._write_maps(
-            Method("tensor", "Tensor"), tensor.maps(), tensor.metadata, mask_file
+            Method("tensor", "Tensor"), tensor.maps(), tensor.metadata, _own_mask(path)
         )
-        return {"tensor_file": self.save(tensor, "tensor"), **maps}
+        return {"tensor_file": path, **maps}
 
 
 _SPECTRUM_KEYS = [key for key in FIT_KEYS if any(key in keys for _, keys in SPECTRA.values())]
@@ -177,7 +201,8 @@ class FitSpectrum(_ModelStage):
 
     def _run(self) -> dict[str, Any]:
         model, data, mask, _ = self._load(self.inputs.method)
-        spectrum = model.fit_spectrum(data, mask, **self._earlier("tensor"))
+        tensor, mask = self._tensor(mask)
+        spectrum = model.fit_spectrum(data, mask, tensor=tensor)
         return {"spectrum_file": self.save(spectrum, "spectrum")}
 
 
@@ -208,9 +233,10 @@ class FitModel(_ModelStage):
 
     def _run(self) -> dict[str, Any]:
         model, data, mask, grid = self._load(self.inputs.method)
-        fit = model.fit(data, mask, **self._earlier("tensor", "spectrum"))
-        write_image(self.folder / "fit.nii.gz", mask, grid)
-        return {"fit_file": self.save(fit, "fit")}
+        spectrum = store.load(path) if (path := self.path("spectrum_file")) else None
+        tensor, mask = self._tensor(mask)
+        fit = model.fit(data, mask, tensor=tensor, spectrum=spectrum)
+        return {"fit_file": self._save_with_mask(fit, "fit", mask, grid)}
 
 
 class _IndicesInputs(StageInputs):
@@ -219,6 +245,9 @@ class _IndicesInputs(StageInputs):
     method = traits.Either(
         traits.Enum(*METHODS), traits.Instance(Method), desc="names the maps; by default the fit's"
     )
+
+    def also_used(self) -> list[Any]:
+        return [_own_mask(path) for path in ensure_list(self.fit_file or [])]
 
 
 class _IndicesOutputs(_MapsOutputs):
@@ -242,12 +271,12 @@ class ComputeIndices(_MapsStage):
     input_spec, output_spec = _IndicesInputs, _IndicesOutputs
 
     def _run(self) -> dict[str, Any]:
-        fit, mask_file = (
-            store.load(self.inputs.fit_file),
-            sibling(Path(self.inputs.fit_file), ".nii.gz"),
-        )
-        if not mask_file.exists():
-            mask_file = self.path("mask_file") or mask_file
+        path = Path(self.inputs.fit_file)
+        fit, own = store.load(path, MCShoreFit), _own_mask(path)
+        mask_file = own if own.exists() else self.path("mask_file")
+        if not mask_file or read_header(mask_file).grid.shape != fit.flags.shape:
+            remedy = "Give mask_file, on the grid of the series."
+            raise InputError(path, f"{own.name} does not lie beside it", remedy)
         fitted = {each.title: each for each in (*METHODS.values(), SHORE)}[fit.metadata["Model"]]
         method: Any = self.inputs.method or fitted
         return self._write_maps(METHODS.get(method, method), fit.maps(), fit.metadata, mask_file)

@@ -33,6 +33,7 @@ from mcshore_bids.io.derivatives.indexes import (
 )
 from mcshore_bids.io.formats import store
 from mcshore_bids.io.formats.images import read_header
+from mcshore_bids.model.initial_fit import TensorFit
 
 logger = logging.getLogger(__name__)
 
@@ -109,7 +110,7 @@ class Register(_ScanStage):
 
     def _tensor_maps(self, grid: Grid) -> list[Array]:
         if tensor_file := self.path("tensor_file"):
-            tensor = store.load(tensor_file)
+            tensor = store.load(tensor_file, TensorFit)
             return [tensor.fa, tensor.md]
         return [read_on_grid(Path(p), grid) for p in (self.inputs.fa_file, self.inputs.md_file)]
 

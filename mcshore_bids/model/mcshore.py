@@ -143,6 +143,8 @@ class MCShoreModel:
         signals, fitted = self._checked(data), self._fitted
         if signals.shape[:-1] != tensor.coverage.fitted.shape:
             raise ModelError("the tensor was fitted on another grid")
+        if len(tensor.noise.levels) != len(self.acquisition):
+            raise ModelError("the tensor was fitted to a series with other volumes")
         return FitData(
             fitted.acquisition,
             Voxels(signals, tensor.coverage.fitted, fitted.volumes, tensor.gain, tensor.dropouts),

@@ -12,7 +12,7 @@ import pytest
 from nipype import MapNode, Node
 
 from mcshore_bids import Acquisition, MCShoreModel
-from mcshore_bids.errors import InputError, InputErrors
+from mcshore_bids.errors import InputError, InputErrors, ModelError
 from mcshore_bids.interfaces import (
     BrainMask,
     ComputeIndices,
@@ -195,3 +195,47 @@ def test_nipypes_log_shows_the_notices_in_a_program_without_one(monkeypatch, cap
     Path("scan.json").unlink()
     FitModel(**SCAN, radial_order=2).run()
     assert "The series has no inversion times" in caplog.text
+
+
+def test_a_fit_leaves_the_users_own_images_alone():
+    for name in ("tensor.nii.gz", "fit.nii.gz"):
+        shutil.copy("scan.nii.gz", name)
+    FitModel(
+        **SCAN, method="relax-adc", tensor_file=FitTensor(**SCAN).run().outputs.tensor_file
+    ).run()
+    assert values("tensor.nii.gz").ndim == values("fit.nii.gz").ndim == 4
+
+
+def test_an_inner_state_that_does_not_belong_is_refused(loose, caplog):
+    tensor = FitTensor(**SCAN).run().outputs
+    with pytest.raises(InputError, match=r"fa_dwimap\.nii\.gz: it is not the inner state"):
+        FitModel(**SCAN, tensor_file=tensor.fa).run()
+    with pytest.raises(InputError, match=r"tensor\.joblib: it holds a TensorFit, not"):
+        ComputeIndices(fit_file=tensor.tensor_file).run()
+    given = SCAN | {"tensor_file": tensor.tensor_file}
+    fewer = LoadSeries(series_file="scan.nii.gz", exclude_ti=[0.25]).run().outputs.series_file
+    with pytest.raises(ModelError, match="other volumes"):
+        FitModel(**given | {"series_file": fewer}).run()
+    spectrum = FitSpectrum(**given, radial_order=2).run().outputs.spectrum_file
+    with pytest.raises(ModelError, match="another radial_order"):
+        FitModel(**given, spectrum_file=spectrum, radial_order=4).run()
+    assert "another mask" not in caplog.text
+    part = save(loose / "part.nii", nib.Nifti1Image(np.ones((2, 5, 5)), tiny_scan(SHAPE).affine))
+    fit = FitModel(**given | {"mask_file": part}, method="relax-adc").run().outputs
+    assert "tensor.joblib was fitted within another mask" in caplog.text
+    assert values("fit_desc-fitted_mask.nii.gz").all()
+    moved = shutil.move(fit.fit_file, "moved.joblib")
+    for mask in ({}, {"mask_file": part}):
+        with pytest.raises(InputError, match="Give mask_file, on the grid"):
+            ComputeIndices(fit_file=moved, **mask).run()
+
+
+def test_the_content_hash_of_the_maps_follows_the_affine(loose):
+    scan, digests = tiny_scan(SHAPE), set()
+    for shift in (0, 0.5):
+        save(
+            loose / "scan.nii.gz", nib.Nifti1Image(scan.data, scan.affine + shift * np.eye(4, k=3))
+        )
+        fit = FitModel(**SCAN, method="relax-adc").run().outputs
+        digests.add(ComputeIndices(fit_file=fit.fit_file).inputs.get_hashval("content")[1])
+    assert len(digests) == 2

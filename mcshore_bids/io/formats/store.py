@@ -5,9 +5,12 @@ They are pickles: private to one release, and never read from anywhere else.
 
 from os import PathLike
 from pathlib import Path
+from pickle import PROTO
 from typing import Any
 
 import joblib
+
+from mcshore_bids.errors import InputError
 
 
 def save(value: object, path: str | PathLike[str]) -> Path:
@@ -16,6 +19,25 @@ def save(value: object, path: str | PathLike[str]) -> Path:
     return Path(path)
 
 
-def load(path: str | PathLike[str]) -> Any:
-    """Read a value back. Its arrays are read-only memory maps, so nothing is copied."""
-    return joblib.load(path, mmap_mode="r")
+def load(path: str | PathLike[str], kind: type = object) -> Any:
+    """Read a value back. Its arrays are read-only memory maps, so nothing is copied.
+
+    Parameters
+    ----------
+    path
+    kind
+        The class that the value must have.
+
+    Raises
+    ------
+    InputError
+        If the file holds anything else.
+    """
+    remedy = "Connect the output that has the name of this input."
+    with Path(path).open("rb") as file:
+        if file.read(1) != PROTO:
+            raise InputError(Path(path), "it is not the inner state of a fit", remedy)
+    if not isinstance(value := joblib.load(path, mmap_mode="r"), kind):
+        cause = f"it holds a {type(value).__name__}, not a {kind.__name__}"
+        raise InputError(Path(path), cause, remedy)
+    return value

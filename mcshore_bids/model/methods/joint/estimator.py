@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mcshore_bids.arrays import Array, RowArrays
+from mcshore_bids.errors import ModelError
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.basis import B_UNIT, shore_basis, zeta_of
 from mcshore_bids.model.calibration import Calibration
@@ -22,7 +23,7 @@ from mcshore_bids.model.methods.joint.learning import learn_priors
 from mcshore_bids.model.methods.joint.search import SEARCH_ORDER, Search
 from mcshore_bids.model.methods.joint.signal import Y00, Compartments, SignalModel
 from mcshore_bids.model.methods.joint.solver import GaussNewton
-from mcshore_bids.model.methods.joint.tissue import within_order
+from mcshore_bids.model.methods.joint.tissue import tissue_basis, within_order
 from mcshore_bids.model.voxels import Rows
 
 _logger = logging.getLogger(__name__)
@@ -112,6 +113,8 @@ def fit_joint(scan: FitData, found: Compartments) -> Estimate:
     """
     solver = GaussNewton(scan.acquisition, scan.calibration, scan.radial_order)
     workers, found_order = scan.workers.at_most(_CHUNK_SIZE), min(scan.radial_order, SEARCH_ORDER)
+    if found.polynomial.shape[-1] != tissue_basis(found_order).size:
+        raise ModelError("the spectrum was found with another radial_order")
     learned = learn_priors(solver, scan, found, found_order)
     voxels = found[:1].expanded(found_order, scan.radial_order, found.diffusivity[:1])
     voxels = voxels.zeros(len(scan))
