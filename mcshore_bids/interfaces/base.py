@@ -6,7 +6,7 @@ import traceback
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 from nipype.interfaces.base import (
     BaseInterfaceInputSpec,
@@ -23,7 +23,7 @@ from mcshore_bids import __version__
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.series import Grid, Series
 from mcshore_bids.interfaces.account import KEPT, Account, collect_notices, explain, measure
-from mcshore_bids.io.bids.series_files import read_series, save_series, series_files
+from mcshore_bids.io.bids.series_files import companions, read_series, save_series, series_files
 from mcshore_bids.io.bids.source import ImageFiles
 from mcshore_bids.io.derivatives.naming import Destination, sibling
 from mcshore_bids.io.formats import store
@@ -66,7 +66,7 @@ def with_options(names: Iterable[str], **metadata: Any) -> Callable[[Spec], Spec
             elif kind in plain:
                 trait = plain[kind](**keywords)
             else:
-                trait = traits.List(**keywords)
+                trait = traits.List(plain[get_args(kind)[0]], **keywords)
             spec.add_class_trait(name, trait)
         return spec
 
@@ -111,7 +111,7 @@ class SeriesInputs(StageInputs):
     def also_used(self) -> list[Any]:
         """Return the files beside the series. In a MapNode there are several series."""
         images = ensure_list(self.given("series_file").get("series_file", []))
-        return [series_files(Path(image)).files[1:] for image in images]
+        return [companions(Path(image)) for image in images]
 
 
 class MaskedInputs(SeriesInputs):

@@ -2,9 +2,11 @@
 
 import logging
 from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.base import File, traits
+from nipype.utils.filemanip import ensure_list
 
 from mcshore_bids.errors import MCShoreError
 from mcshore_bids.imaging.mask import brain_mask
@@ -17,7 +19,7 @@ from mcshore_bids.interfaces.base import (
     with_options,
 )
 from mcshore_bids.io.bids.reading import Overrides
-from mcshore_bids.io.bids.series_files import read_source, series_files
+from mcshore_bids.io.bids.series_files import check_series, companions, read_source, series_files
 from mcshore_bids.io.bids.source import Source
 from mcshore_bids.io.formats.atomic import write_image
 from mcshore_bids.io.formats.images import load_mask, read_header
@@ -35,6 +37,10 @@ class _LoadInputs(SeriesInputs):
     in_files = traits.List(File(), desc="the files of the source, so that a change is noticed")
     overrides = traits.Instance(Overrides, desc="the options of this stage, as one object")
     phase = traits.Bool(False, usedefault=True, desc="load the source's phase, where it has one")
+
+    def also_used(self) -> list[Any]:
+        phases = ensure_list(self.phase_file or [])
+        return [super().also_used(), *(companions(Path(path)) for path in phases)]
 
 
 class LoadSeries(Stage):
@@ -54,14 +60,14 @@ class LoadSeries(Stage):
 
     def _run(self) -> dict[str, Any]:
         inputs, phase = self.inputs, self.path("phase_file")
-        source = inputs.source or Source(
-            {}, (replace(self.files(), phase=series_files(phase) if phase else None),)
-        )
         overrides = replace(inputs.overrides or Overrides(), **inputs.given(*_OVERRIDES))
-        series = read_source(
-            source, overrides, phase=inputs.phase or bool(phase), n_jobs=inputs.n_jobs
-        )
-        first, *others = source.images
+        if source := inputs.source:
+            series = read_source(source, overrides, phase=inputs.phase, n_jobs=inputs.n_jobs)
+            first, *others = source.images
+        else:
+            files = replace(self.files(), phase=series_files(phase) if phase else None)
+            series = check_series(files, overrides, n_jobs=inputs.n_jobs)
+            first, others = files.image, []
         whole = not others and read_header(first).volumes == len(series.acquisition)
         return self.save_series(series, "loaded", first if whole else None)
 

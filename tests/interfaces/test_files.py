@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import shutil
 from pathlib import Path
 
@@ -239,3 +240,32 @@ def test_the_content_hash_of_the_maps_follows_the_affine(loose):
         fit = FitModel(**SCAN, method="relax-adc").run().outputs
         digests.add(ComputeIndices(fit_file=fit.fit_file).inputs.get_hashval("content")[1])
     assert len(digests) == 2
+
+
+def test_a_denoised_series_keeps_its_noise_when_it_is_checked_again():
+    denoised = Denoise(**SCAN).run().outputs
+    sidecar, factors = Path(denoised.sidecar_file), np.linspace(0.5, 1, 96)
+    save(sidecar, json.loads(sidecar.read_text()) | {"NoiseFactors": factors.tolist()})
+    sigma = read(denoised.series_file).noise_sigma
+    loaded = LoadSeries(series_file=denoised.series_file, exclude_ti=[0.02]).run().outputs
+    other_table = series_files(Path(denoised.series_file), bvec=Path("scan.bvec"))
+    for series, first in ((read(loaded.series_file), 16), (read_series(other_table), 0)):
+        assert (series.noise_sigma, series.steps) == (sigma, ("denoise",))
+        np.testing.assert_allclose(series.acquisition.noise_factors, factors[first:])
+
+
+def test_the_phase_is_in_the_content_hash_and_outlives_a_touch_of_the_magnitudes(loose):
+    scan, digests = tiny_scan(SHAPE), set()
+    for seed in (0, 1):
+        phase = np.random.default_rng(seed).uniform(-np.pi, np.pi, scan.data.shape)
+        save(loose / "phase.nii", nib.Nifti1Image(phase, scan.affine))
+        loaded = LoadSeries(series_file="scan.nii.gz", phase_file="phase.nii").run().outputs
+        stage = Denoise(**SCAN | {"series_file": loaded.series_file})
+        digests.add(stage.inputs.get_hashval("content")[1])
+    assert len(digests) == 2
+    load = LoadSeries(series_file="scan.nii.gz", phase_file="phase.nii")
+    before = digest(load)
+    save(loose / "phase.json", {"Units": "rad"})
+    assert digest(load) != before
+    os.utime("scan.nii.gz", (0, 0))
+    np.testing.assert_allclose(read(loaded.series_file).phase, phase, atol=1e-2)

@@ -66,7 +66,17 @@ def series_files(image: Path, **elsewhere: Path | None) -> ImageFiles:
 
 
 def series_metadata(series: Series) -> dict[str, Any]:
-    """Return a sidecar from which the series can be read back whole."""
+    """Return a sidecar from which the series can be read back whole.
+
+    Parameters
+    ----------
+    series
+
+    Returns
+    -------
+    dict
+        By the names of BIDS, where it has them. Times are in seconds.
+    """
     acquisition = series.acquisition
     fields = {
         "B0Threshold": acquisition.b0_threshold,
@@ -92,6 +102,8 @@ def save_series(
     n_jobs
         With two, the image and its copy are written at once.
     """
+    # A copy of the voxels can be lost when the linked image is touched. The phase must not be.
+    same_as = same_as if series.phase is None else None
     image = Path(f"{stem}.nii" + ".gz" * bool(same_as and is_gzipped(same_as)))
     for stale in stem.parent.glob(f".{glob.escape(stem.name)}.nii*"):
         stale.unlink()
@@ -111,16 +123,81 @@ def save_series(
 
 
 def read_series(files: ImageFiles, *, n_jobs: int = 1) -> Series:
-    """Read a series: exactly if its tables are our own, and otherwise with every check."""
+    """Read a series: exactly if its tables are our own, and otherwise with every check.
+
+    Parameters
+    ----------
+    files
+        From `series_files`.
+    n_jobs
+        Threads.
+
+    Returns
+    -------
+    Series
+        float32 (x, y, z, volumes), with directions in the scanner's frame.
+    """
     # Whatever is wrong with a file, the checks say it better.
     with suppress(ValueError, TypeError):
         if series := _read_own(files, n_jobs):
             return series
-    return read_source(Source({}, (files,)), Overrides(), phase=True, n_jobs=n_jobs)
+    return check_series(files, Overrides(), n_jobs=n_jobs)
+
+
+def check_series(files: ImageFiles, overrides: Overrides, *, n_jobs: int = 1) -> Series:
+    """Read a series with every check. One that a stage wrote keeps its noise and its steps.
+
+    Parameters
+    ----------
+    files, n_jobs
+        As for `read_series`.
+    overrides
+        What wins over the files.
+
+    Returns
+    -------
+    Series
+        Its volumes are numbered as they lie in this image.
+    """
+    series = read_source(Source({}, (files,)), overrides, phase=True, n_jobs=n_jobs)
+    sidecar = read_json(files.sidecars[-1]) if files.sidecars else {}
+    if "B0Threshold" not in sidecar:
+        return series
+    acquisition, factors = series.acquisition, sidecar.get("NoiseFactors", ())
+    if len(factors) == read_header(files.image).volumes:
+        acquisition = acquisition.replace(noise_factors=np.take(factors, acquisition.numbers))
+    steps, sigma = tuple(sidecar.get("PreprocessingSteps", ())), sidecar.get("NoiseSigma")
+    return replace(series, acquisition=acquisition, noise_sigma=sigma, steps=steps)
+
+
+def companions(image: Path) -> list[Path]:
+    """List the files that are read with an image, and whose change changes the series.
+
+    Parameters
+    ----------
+    image
+
+    Returns
+    -------
+    list of Path
+        Those that exist of its tables, its sidecar and the phase that a stage left with it.
+    """
+    phases = image.parent.glob(f".{glob.escape(image.name)}.*.phase.nii")
+    return [*series_files(image).files[1:], *phases]
 
 
 def read_source(source: Source, overrides: Overrides, *, phase: bool, n_jobs: int) -> Series:
-    """Do as `load_series` does, and keep what later stages need of what all sidecars agree on."""
+    """Do as `load_series` does, and keep what later stages need of what all sidecars agree on.
+
+    Parameters
+    ----------
+    source, overrides, phase, n_jobs
+        As for `load_series`.
+
+    Returns
+    -------
+    Series
+    """
     series = load_series(source, overrides, phase=phase, n_jobs=n_jobs)
     first, *others = (
         {name: found.value for name in _PASSED_ON if sidecars and (found := sidecars.find(name))}
