@@ -15,7 +15,7 @@ from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.interfaces.base import InFile, Stage, StageInputs, StageOutputs, destination_trait
 from mcshore_bids.io.atlases.spaces import SPACES, to_scan
 from mcshore_bids.io.bids.source import parse_name
-from mcshore_bids.io.derivatives.indexes import read_index, read_on_grid
+from mcshore_bids.io.derivatives.indexes import read_on_grid, scalar_maps
 from mcshore_bids.io.derivatives.naming import sibling
 from mcshore_bids.io.formats.images import read_header
 from mcshore_bids.io.formats.text import read_json
@@ -102,11 +102,10 @@ class ResampleMaps(Stage):
     def _maps(self) -> dict[tuple[str | None, str, str | None], Path]:
         """Return the 3D images by their ``model-``, ``param-`` and ``desc-``, or else by name."""
         maps: dict[tuple[str | None, str, str | None], Path] = {}
-        for path in (image for file in self.inputs.maps_files for image in read_index(file)):
+        for path, _ in scalar_maps(self.inputs.maps_files):
             named = parse_name(path)[0]
             key = named.get("model"), named.get("param", sibling(path, "").name), named.get("desc")
             if key in maps:
                 raise MCShoreError(f"{maps[key]} and {path} name the same map. Rename one.")
-            if read_header(path).volumes == 1:
-                maps[key] = path
+            maps[key] = path
         return maps

@@ -24,7 +24,12 @@ from mcshore_bids.interfaces.base import (
 )
 from mcshore_bids.io.atlases.labels import names_beside
 from mcshore_bids.io.derivatives.columns import FIT_COLUMNS, ROI_COLUMNS, describe_columns
-from mcshore_bids.io.derivatives.indexes import read_index, read_maps, read_segmentations
+from mcshore_bids.io.derivatives.indexes import (
+    read_index,
+    read_maps,
+    read_segmentations,
+    scalar_maps,
+)
 from mcshore_bids.io.formats.images import read_header
 from mcshore_bids.model.flags import Flag
 from mcshore_bids.model.maps import MAPS, ModelMaps
@@ -77,12 +82,12 @@ class RegionStatistics(_TableStage):
 
     def _run(self) -> dict[str, Any]:
         inputs = self.inputs
-        if not (images := list(read_index(inputs.segmentations_file))):
+        if not read_index(inputs.segmentations_file, "segmentations"):
             return {"written": []}
-        grid, segmentations = (
-            read_header(images[0]).grid,
-            read_segmentations(inputs.segmentations_file),
-        )
+        if not (first := next(scalar_maps(inputs.maps_files), None)):
+            raise MCShoreError(f"There is no 3D map in {', '.join(inputs.maps_files)}.")
+        grid = read_header(first[0]).grid
+        segmentations = read_segmentations(inputs.segmentations_file, grid)
         rows = [
             {
                 "model": maps.label,

@@ -13,7 +13,7 @@ import pytest
 from nipype import MapNode, Node
 
 from mcshore_bids import Acquisition, MCShoreModel
-from mcshore_bids.errors import InputError, InputErrors, ModelError
+from mcshore_bids.errors import InputError, InputErrors, MCShoreError, ModelError
 from mcshore_bids.interfaces import (
     BrainMask,
     ComputeIndices,
@@ -24,6 +24,7 @@ from mcshore_bids.interfaces import (
     LoadSeries,
     RegionStatistics,
     RunHook,
+    WarpAtlases,
 )
 from mcshore_bids.io.bids.series_files import read_series, series_files
 from mcshore_bids.io.formats import store
@@ -123,7 +124,7 @@ def test_statistics_of_any_map_over_any_labels(loose):
     assert table[["metric", "roi"]].to_numpy().tolist() == [["mine", "front"], ["mine", "label_2"]]
     np.testing.assert_allclose(table["mean"], [image[labels == n].mean() for n in (1, 2)], 1e-6)
     save(loose / "mine.nii.gz", nib.Nifti1Image(image, np.eye(4)))
-    with pytest.raises(InputError, match=r"mine\.nii\.gz: it is not one volume on the grid"):
+    with pytest.raises(InputError, match=r"labels\.nii: it is not one volume on the grid"):
         stage.run()
 
 
@@ -269,3 +270,18 @@ def test_the_phase_is_in_the_content_hash_and_outlives_a_touch_of_the_magnitudes
     assert digest(load) != before
     os.utime("scan.nii.gz", (0, 0))
     np.testing.assert_allclose(read(loaded.series_file).phase, phase, atol=1e-2)
+
+
+def test_a_wrong_index_or_a_4d_map_is_named(caplog):
+    tensor = FitTensor(**SCAN).run().outputs
+    with pytest.raises(InputError, match=r"tensor_maps\.json: it is no index of segmentations"):
+        RegionStatistics(maps_files=tensor.fa, segmentations_file=tensor.maps_file).run()
+    for wrong in (tensor.maps_file, tensor.fa):
+        with pytest.raises(InputError, match=f"{Path(wrong).name}: it is no index"):
+            WarpAtlases(registrations_file=wrong, mask_file="mask.nii.gz", tissue=True).run()
+    stage = RegionStatistics(segmentations_file="mask.nii.gz")
+    table = pd.read_table(stage.run(maps_files=[tensor.fa, "scan.nii.gz"]).outputs.table_file)
+    assert table["metric"].tolist() == ["fa"]
+    assert "scan.nii.gz was left out: it has 96 volumes" in caplog.text
+    with pytest.raises(MCShoreError, match=r"no 3D map in .*scan\.nii\.gz"):
+        stage.run(maps_files="scan.nii.gz")

@@ -1,6 +1,7 @@
 """Maps, transforms and labels as stages hand them on: NIfTI files that one JSON index lists."""
 
-from collections.abc import Iterable, Mapping
+import logging
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +17,15 @@ from mcshore_bids.io.atlases.labels import names_beside, read_labels, read_names
 from mcshore_bids.io.bids.source import parse_name
 from mcshore_bids.io.derivatives.naming import sibling
 from mcshore_bids.io.formats.atomic import write_image, write_json
-from mcshore_bids.io.formats.images import read_header, read_image, read_mask, same_grid
+from mcshore_bids.io.formats.images import load_mask, read_header, read_image, same_grid
 from mcshore_bids.io.formats.text import read_json
 from mcshore_bids.model.maps import ModelMaps
 
+logger = logging.getLogger(__name__)
+
 _FIELDS = ("forward", "backward")
+#: A fact that every entry of each kind of index has.
+_MARKS = {"maps": "Mask", "registrations": "Space", "segmentations": "Atlas"}
 
 
 def stamp(path: Path) -> list[int]:
@@ -33,22 +38,75 @@ def stamp(path: Path) -> list[int]:
 
 
 def write_index(path: Path, entries: Mapping[Path, Mapping[str, Any]]) -> Path:
-    """List images, each with what is known of it. Their stamps make a change show in the index."""
+    """List images, each with what is known of it. Their stamps make a change show in the index.
+
+    Parameters
+    ----------
+    path
+        Of the JSON file.
+    entries
+        The facts of each image.
+
+    Returns
+    -------
+    Path
+    """
     files = {str(image): {**facts, "Stamp": stamp(image)} for image, facts in entries.items()}
     return write_json(path, {"Files": files})
 
 
-def read_index(path: str | Path) -> dict[Path, dict[str, Any]]:
-    """Return the images of an index. An image in its place stands for itself."""
+def read_index(path: str | Path, kind: str = "maps") -> dict[Path, dict[str, Any]]:
+    """Read an index. An image in its place stands for itself.
+
+    Parameters
+    ----------
+    path
+    kind
+        What it must list: ``maps``, ``registrations`` or ``segmentations``.
+
+    Returns
+    -------
+    dict
+        The facts of each image. An image that stands for itself has none.
+    """
     if Path(path).suffix != ".json":
         return {Path(path): {}}
-    if not isinstance(files := read_json(Path(path)).get("Files"), dict):
-        raise InputError(path, "it lists no images", "Give a NIfTI image, or a stage's index.")
+    files = read_json(Path(path)).get("Files")
+    if not isinstance(files, dict) or any(_MARKS[kind] not in facts for facts in files.values()):
+        raise InputError(path, f"it is no index of {kind}", f"Give a stage's {kind}_file.")
     return {Path(image): facts for image, facts in files.items()}
 
 
+def scalar_maps(paths: Iterable[str]) -> Iterator[tuple[Path, dict[str, Any]]]:
+    """Find the 3D images among some indexes and images. Warn of a 4D one that was named itself.
+
+    Parameters
+    ----------
+    paths
+
+    Yields
+    ------
+    image, facts
+        As from `read_index`.
+    """
+    for image, facts in (item for path in paths for item in read_index(path).items()):
+        if (volumes := read_header(image).volumes) == 1:
+            yield image, facts
+        elif not facts:
+            logger.warning("%s was left out: it has %d volumes, not one.", image, volumes)
+
+
 def read_on_grid(path: Path, grid: Grid) -> Array:
-    """Read a map (x, y, z) that must lie on `grid`."""
+    """Read a map that must lie on `grid`.
+
+    Parameters
+    ----------
+    path, grid
+
+    Returns
+    -------
+    (x, y, z)
+    """
     values, own = read_image(path)
     if values.ndim > 3 or not same_grid(own, grid):
         raise InputError(
@@ -69,25 +127,39 @@ def read_maps(paths: Iterable[str], grid: Grid, mask: Array | None = None) -> li
         On which every map must lie.
     mask : (x, y, z), optional
         The voxels to keep. By default those of the fit, where an index says which they were.
+
+    Returns
+    -------
+    list of ModelMaps
     """
     models: dict[str, ModelMaps] = {}
-    for image, facts in (item for path in paths for item in read_index(path).items()):
-        if read_header(image).volumes > 1:
-            continue
-        entities = parse_name(image)[0]
+    for image, facts in scalar_maps(paths):
+        entities, whole = parse_name(image)[0], read_on_grid(image, grid)
         if (label := entities.get("model", "n/a")) not in models:
-            fitted = read_mask(Path(facts["Mask"]))[0] if facts else np.ones(grid.shape, bool)
+            fitted = load_mask(Path(facts["Mask"]), grid) if facts else np.ones(grid.shape, bool)
             models[label] = ModelMaps(label, fitted if mask is None else fitted & mask, {})
         key = entities.get("param", sibling(image, "").name), entities.get("desc")
         if key in models[label].values:
             raise InputError(image, "another map has the same name", "Give each its own.")
-        values = read_on_grid(image, grid)[models[label].mask]
+        values = whole[models[label].mask]
         models[label].values[key] = values.astype(int) if key[0] == "flags" else values
     return list(models.values())
 
 
 def write_registrations(path: Path, registrations: Mapping[str, Registration]) -> Path:
-    """Write registrations, by the space of their template. Displacements are in RAS+ mm."""
+    """Write registrations as displacements in RAS+ mm, and their index.
+
+    Parameters
+    ----------
+    path
+        Of the index. The images go beside it.
+    registrations
+        By the space of their template.
+
+    Returns
+    -------
+    Path
+    """
     entries = {}
     for space, found in registrations.items():
         grid = Grid(found.forward.data.shape[:3], found.forward.affine)
@@ -99,9 +171,22 @@ def write_registrations(path: Path, registrations: Mapping[str, Registration]) -
 
 
 def read_registrations(path: str) -> dict[str, Registration]:
-    """Read what `write_registrations` wrote."""
+    """Read what `write_registrations` wrote.
+
+    Parameters
+    ----------
+    path
+        Of the index.
+
+    Returns
+    -------
+    dict
+        By the space of their template.
+    """
     found = {}
-    for image, entry in read_index(path).items():
+    for image, entry in read_index(path, "registrations").items():
+        if not entry:
+            raise InputError(path, "it is no index", "Give the registrations_file of Register.")
         halves = np.split(read_image(image)[0], 2, axis=-1)
         fields = {
             k: Volume(v, np.array(entry["Affine"])) for k, v in zip(_FIELDS, halves, strict=True)
@@ -113,12 +198,25 @@ def read_registrations(path: str) -> dict[str, Registration]:
     return found
 
 
-def read_segmentations(path: str) -> list[Segmentation]:
-    """Read an index of label images, or one label image with or without names beside it."""
+def read_segmentations(path: str, grid: Grid) -> list[Segmentation]:
+    """Read label images.
+
+    Parameters
+    ----------
+    path
+        An index of them, or one image with or without a table of names beside it.
+    grid
+        On which each must lie.
+
+    Returns
+    -------
+    list of Segmentation
+    """
     found = []
-    for image, facts in read_index(path).items():
+    for image, facts in read_index(path, "segmentations").items():
+        values = read_on_grid(image, grid)
         if facts:
-            labels = read_image(image)[0].astype(int)
+            labels = values.astype(int)
             found.append(Segmentation(facts["Atlas"], labels, facts["Regions"], facts["Sizes"]))
             continue
         (volume, present), table = read_labels(image), names_beside(image)
