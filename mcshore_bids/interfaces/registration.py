@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 from nipype.interfaces.base import File, traits
+from nipype.utils.filemanip import ensure_list
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import MCShoreError
@@ -16,7 +17,7 @@ from mcshore_bids.imaging.series import Grid
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.interfaces.base import InFile, Stage, StageInputs, StageOutputs, destination_trait
 from mcshore_bids.io.atlases import jhu
-from mcshore_bids.io.atlases.labels import load_custom, read_volume
+from mcshore_bids.io.atlases.labels import load_custom, names_beside, read_volume
 from mcshore_bids.io.atlases.templates import (
     JHU_FA,
     MNI_T1,
@@ -140,7 +141,10 @@ class _WarpInputs(_ScanInputs):
     jhu_names = InFile("the names of its labels")
     tissue = traits.Bool(False, usedefault=True, desc="warp white and grey matter of the MNI152")
     custom_labels = InFile("any label image in MNI space")
-    custom_names = InFile("the table of names beside it, so that a change is noticed")
+    custom_names = InFile("the names of its labels, where no table of them lies beside it")
+
+    def also_used(self) -> list[Any]:
+        return [names_beside(Path(path)) for path in ensure_list(self.custom_labels or [])]
 
 
 class _WarpOutputs(StageOutputs):
@@ -196,7 +200,7 @@ class WarpAtlases(_ScanStage):
         if inputs.tissue:
             yield load_tissue(), MNI_T1
         if inputs.custom_labels:
-            yield load_custom(Path(inputs.custom_labels)), MNI_T1
+            yield load_custom(Path(inputs.custom_labels), self.path("custom_names")), MNI_T1
 
     def _write(
         self, atlas: Atlas, segmentation: Segmentation, grid: Grid, metadata: dict[str, Any]

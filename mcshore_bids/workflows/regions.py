@@ -13,7 +13,6 @@ from mcshore_bids.interfaces import (
     WarpAtlases,
 )
 from mcshore_bids.io.atlases.jhu import find_jhu
-from mcshore_bids.io.atlases.labels import names_beside
 from mcshore_bids.io.atlases.templates import JHU_FA, MNI_T1
 from mcshore_bids.io.derivatives.naming import Destination
 from mcshore_bids.model.methods import stage_options
@@ -100,7 +99,7 @@ def _warping(settings: Settings) -> WarpAtlases:
         jhu="JHU" in wanted,
         tissue="tissue" in wanted,
         **(_given(jhu_labels=files.labels, jhu_names=files.names) if files else {}),
-        **(_given(custom_labels=custom, custom_names=names_beside(custom)) if custom else {}),
+        **_given(custom_labels=custom),
     )
 
 

@@ -285,3 +285,16 @@ def test_a_wrong_index_or_a_4d_map_is_named(caplog):
     assert "scan.nii.gz was left out: it has 96 volumes" in caplog.text
     with pytest.raises(MCShoreError, match=r"no 3D map in .*scan\.nii\.gz"):
         stage.run(maps_files="scan.nii.gz")
+
+
+def test_the_names_of_custom_labels_are_in_the_hash_and_may_lie_elsewhere(loose):
+    index = save(loose / "registrations.json", {"Files": {}})
+    stage = WarpAtlases(
+        registrations_file=index, mask_file="mask.nii.gz", custom_labels="mask.nii.gz"
+    )
+    before = digest(stage)
+    save(loose / "mask.tsv", "index\tname\n1\tbeside\n")
+    assert digest(stage) != before
+    stage.inputs.custom_names = save(loose / "names.tsv", "index\tname\n1\tgiven\n")
+    ((atlas, _),) = stage._atlases(has_fa_template=False)
+    assert atlas.names == {1: "given"}

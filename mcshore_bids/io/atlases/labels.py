@@ -116,13 +116,14 @@ def names_beside(image: Path) -> Path | None:
     return next(filter(Path.is_file, tables), None)
 
 
-def load_custom(path: Path) -> Atlas:
+def load_custom(path: Path, table: Path | None = None) -> Atlas:
     """Load the user's own label image in MNI space.
 
     Parameters
     ----------
     path : Path
-        A table of the same name beside it names the labels.
+    table : Path, optional
+        Names the labels. By default, a table of the same name beside the image does.
 
     Returns
     -------
@@ -135,7 +136,7 @@ def load_custom(path: Path) -> Atlas:
         If over a quarter of its labelled voxels lie outside the MNI152 brain.
     """
     labels, present = read_labels(path)
-    table = names_beside(path)
+    table = table or names_beside(path)
     given = read_names(table) if table else {}
     if unnamed := [label for label in present if label not in given]:
         message = "%d labels of %s have no name in a table beside it, and go by their numbers."
