@@ -202,7 +202,22 @@ class Settings:
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Settings":
-        """Build settings from a flat mapping, in which the fields of `FitOptions` stand too."""
+        """Build settings from a flat mapping, in which the fields of `FitOptions` stand too.
+
+        Parameters
+        ----------
+        values
+            By the names of the fields. Paths are relative to the current folder.
+
+        Returns
+        -------
+        Settings
+
+        Raises
+        ------
+        InputErrors
+            With every unknown name and wrong value.
+        """
         typed = _typed(values, Path.cwd())
         fit = FitOptions(**{key: typed.pop(key) for key in FIT_KEYS if key in typed})
         return cls(fit=fit, **typed)
@@ -278,7 +293,18 @@ _UNSAVED = ("analysis_level", *keys_of("call"))
 
 
 def read_config(path: Path) -> dict[str, Any]:
-    """Read a TOML file of settings, for `Settings.from_dict`. Paths are relative to the file."""
+    """Read a TOML file of settings.
+
+    Parameters
+    ----------
+    path
+        The paths in it are relative to its folder.
+
+    Returns
+    -------
+    dict
+        For `Settings.from_dict`.
+    """
     from mcshore_bids.io.formats.text import read_text
 
     try:

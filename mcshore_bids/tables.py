@@ -44,7 +44,19 @@ class Option:
 
 
 def option(default: Any, *row: Any, **columns: Any) -> Any:
-    """Return a dataclass field that carries an `Option`, made of the further arguments."""
+    """Return a dataclass field that carries an `Option`.
+
+    Parameters
+    ----------
+    default
+        Of the field. The help shows it.
+    *row, **columns
+        The arguments of `Option`.
+
+    Returns
+    -------
+    dataclasses.Field
+    """
     items = default if isinstance(default, tuple) else [default] * (default is not None)
     shown = " ".join(f"{item:g}" if isinstance(item, float) else str(item) for item in items)
     made = Option(*row, **columns)

@@ -74,20 +74,55 @@ def init_series_wf(
 
 
 def init_source_wf(plan: "SourcePlan", *, name: str = "source_wf") -> Workflow:
-    """Return `init_series_wf` for a series that the BIDS App has planned."""
+    """Return `init_series_wf` for a series that the BIDS App has planned.
+
+    Parameters
+    ----------
+    plan
+        Its series, settings and output folder.
+    name
+        Of the workflow.
+
+    Returns
+    -------
+    Workflow
+        It needs no input.
+    """
     known = plan.settings, plan.destination(), plan.source
     return init_series_wf(*known, name=name, series_gb=plan.series_gb, models=plan.methods)
 
 
 def init_scan_wf(plan: "SourcePlan", *, name: str = "scan_wf") -> Workflow:
-    """Return the part of `init_source_wf` that gives ``series_file`` and ``mask_file``."""
+    """Return the part of `init_source_wf` that loads, masks and preprocesses.
+
+    Parameters
+    ----------
+    plan, name
+        As for `init_source_wf`.
+
+    Returns
+    -------
+    Workflow
+        ``outputnode`` gives ``series_file`` and ``mask_file``.
+    """
     return _init_loading_wf(_planned(plan), plan.source, name)
 
 
 def init_model_wf(plan: "SourcePlan", choice: str) -> Workflow:
-    """Return the part of `init_source_wf` that fits one ``--method`` and gives ``maps_file``.
+    """Return the part of `init_source_wf` that fits one ``--method``.
 
-    It takes ``series_file``, ``mask_file``, ``tensor_file`` and, if it has one, ``spectrum_file``.
+    Parameters
+    ----------
+    plan
+        As for `init_source_wf`.
+    choice
+        One of its methods.
+
+    Returns
+    -------
+    Workflow
+        ``inputnode`` takes ``series_file``, ``mask_file``, ``tensor_file`` and, if the method has
+        one, ``spectrum_file``. ``outputnode`` gives ``fit_file``, ``maps_file`` and each map.
     """
     first = choice == next(iter(plan.methods))
     return init_method_wf(_planned(plan), choice, plan.methods[choice], first=first)
