@@ -3,7 +3,7 @@
 import numpy as np
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.model.noise import Comparison
+from mcshore_bids.model.noise import Mismatch
 from mcshore_bids.model.voxels import Dropouts, Layout
 
 #: A slice is set aside if it lost this share of its signal, by this many standard errors.
@@ -35,7 +35,7 @@ def fill_slices(layout: Layout, sample: Array, candidates: Array) -> Array:
 
 
 def find_dropouts(
-    layout: Layout, predicted: Array, found: Comparison, variance: Array, unweighted: Array
+    layout: Layout, predicted: Array, found: Mismatch, variance: Array, unweighted: Array
 ) -> Dropouts | None:
     """Test each slice of each volume for a loss of signal that the other slices do not share.
 

@@ -83,7 +83,7 @@ class NoiseMap:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Mismatch:
     """Samples against a prediction, each field (voxels, volumes).
 
     Attributes
@@ -153,13 +153,13 @@ class Samples:
     def __getitem__(self, rows: Rows) -> "Samples":
         return Samples(self.values[rows], self.noise[rows])
 
-    def compare(self, predicted: Array) -> Comparison:
+    def compare(self, predicted: Array) -> Mismatch:
         """Compare the samples with a signed float32 prediction (voxels, volumes)."""
         noise, parts = self.noise, np.empty((3, *predicted.shape), np.float32)
         weights = noise.levels.astype(np.float32) ** -2
         shape = np.float32(2 * noise.coils), _variance_deficit(noise.coils), noise.inverted
         _compare(self.values, predicted, noise.floor, weights, *shape, *parts)
-        return Comparison(*parts)
+        return Mismatch(*parts)
 
     def as_signed(self, signed: Array) -> "Samples":
         """Take these magnitudes with their sign restored, and remove a rough share of the floor."""

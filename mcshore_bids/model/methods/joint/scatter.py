@@ -9,7 +9,7 @@ from scipy.special import chdtri
 from mcshore_bids.arrays import Array, RowArrays
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.methods.joint.solver import GaussNewton, Round
-from mcshore_bids.model.noise import Comparison, NoiseMap, Samples, refine_floor, rician_mean
+from mcshore_bids.model.noise import Mismatch, NoiseMap, Samples, refine_floor, rician_mean
 
 #: Takes values and weights at the sample's voxels to a field over all voxels.
 Smoother = Callable[[Array, Array], Array]
@@ -185,7 +185,7 @@ def _coils(scatter: Scatter, old: NoiseMap) -> float:
     return float(1 / np.clip(inverse, 1 / _COILS[-1], 1))
 
 
-def _in_floor(samples: Samples, predicted: Array, found: Comparison) -> Array:
+def _in_floor(samples: Samples, predicted: Array, found: Mismatch) -> Array:
     """Return the derivative of the mean magnitude in the logarithm of the floor."""
     slope = samples.values - found.error - predicted * found.slope
     return np.where(found.precision > 0, slope, 0)
