@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mcshore_bids.checks.fit import LIMITS
 from mcshore_bids.errors import InputError
 from mcshore_bids.imaging.statistics import unusually_high
 from mcshore_bids.io.bids.participants import KEY
@@ -31,13 +32,15 @@ _ENTITY_COLUMNS = {
 _TEXT_COLUMNS = ("model", "compartment", "metric", "atlas", "roi", "units")
 #: Found from each scan and not set, but indices do not compare where they differ.
 _FITTED_SETTINGS = ("RadialOrder", "DiffusionTime")
+#: These may differ: each scan has its own spoilt volumes, and a copy of a map does not change it.
+_FREE_SETTINGS = ("exclude_volumes", "output_spaces")
 #: For each measure: the sign that makes worse higher, the least spread that the group is taken
 #: to have, and the value beyond which a scan is an outlier in any group.
 _OUTLIER_RULES = {
-    "mean_fd": (1, 0.1, 2.0),
-    "relative_residual": (1, 0.002, np.inf),
+    "mean_fd": (1, 0.1, LIMITS["mean_fd"]),
+    "relative_residual": (1, 0.002, LIMITS["relative_residual"]),
     "registration_score": (-1, 0.02, np.inf),
-    "flagged_fraction": (1, 0.01, 0.25),
+    "flagged_fraction": (1, 0.01, LIMITS["flagged_fraction"]),
 }
 
 
@@ -94,8 +97,7 @@ class SeriesResults:
             poorly_registered=any(sidecar["RegistrationPoor"] for sidecar in registrations),
         )
         settings = {"version": record.version, **record.settings, **_fitted_settings(record)}
-        # Further copies of a map do not change it.
-        settings.pop("output_spaces", None)
+        settings = {name: value for name, value in settings.items() if name not in _FREE_SETTINGS}
         settings |= {f"template of the {name} atlas": s["Template"] for name, s in atlases.items()}
         return cls(record, _read(regions, ROI_COLUMNS) if regions else None, quality, settings)
 

@@ -268,8 +268,9 @@ def test_a_covariate_that_is_no_column_is_an_error_after_the_tables(cohort):
     assert (cohort.output / "group/group_desc-rois_stats.tsv").exists()
 
 
-def test_unlike_settings_are_named_and_output_spaces_are_not_among_them(cohort):
-    cohort.add("6", median=5, settings={"radial_order": 4, "output_spaces": ["MNI152NLin6Asym"]})
+def test_unlike_settings_are_named_but_not_those_that_may_differ(cohort):
+    free = {"output_spaces": ["MNI152NLin6Asym"], "exclude_volumes": [3]}
+    cohort.add("6", median=5, settings={"radial_order": 4, **free})
     assert compared(cohort).loc["GCC", "n"] == 6
     assert "radial_order" in cohort.warnings
-    assert "output_spaces" not in cohort.warnings
+    assert not [name for name in free if name in cohort.warnings]
