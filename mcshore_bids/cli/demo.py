@@ -13,12 +13,12 @@ from mcshore_bids.settings import Settings
 
 logger = logging.getLogger(__name__)
 
-#: Four in each group are the fewest for which permutation can give p < 0.05.
-_SUBJECTS, _VOXEL_SIZE = 8, 6.0
+#: What two cores do in two minutes. In coarser voxels the correction of motion fails.
+_SUBJECTS, _VOXEL_SIZE = 4, 6.0
 #: 192 volumes in 90 directions, which the default radial order needs.
 _INVERSIONS, _REPEATS = 12, 2
-#: In mm. It takes in most of the genu of the corpus callosum.
-_EFFECT_RADIUS = 20.0
+#: In mm, which takes in most of the genu, and a share of free water that so few subjects can show.
+_EFFECT_RADIUS, _EFFECT_SIZE = 20.0, 0.25
 #: The study's own regions, which need no atlas: balls around these points of MNI space, in mm.
 _REGIONS = {
     "Genu": (0, 26, 6),
@@ -26,7 +26,7 @@ _REGIONS = {
     "Left centrum semiovale": (-26, -14, 34),
     "Right centrum semiovale": (26, -14, 34),
 }
-_REGION_RADIUS = 10.0
+_REGION_RADIUS = 16.0
 _SPACE = "MNI152NLin2009aSym"
 
 
@@ -111,7 +111,7 @@ def _simulate(out: Path) -> None:
         zebra_protocol(inversions=_INVERSIONS, repeats=_REPEATS),
         subjects=_SUBJECTS,
         groups=2,
-        effect=Effect(radius=_EFFECT_RADIUS),
+        effect=Effect(radius=_EFFECT_RADIUS, free_water=_EFFECT_SIZE),
         voxel_size=_VOXEL_SIZE,
         motion=True,
         distortion=True,

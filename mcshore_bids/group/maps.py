@@ -84,8 +84,8 @@ def write_maps(
         warn_of_spread(contrast, odd["spread"].median() if len(odd) else np.nan, where)
     if (least := table["least_p"].max()) >= ALPHA:
         logger.warning(
-            "So few subjects can be relabelled in too few ways: no voxel can reach a corrected p "
-            "under %.2f. Four in each group can.",
+            "With so few subjects, no voxel can reach a corrected p under %.2f: they can be "
+            "relabelled in too few ways. It takes four in each group to reach 0.05.",
             least,
         )
     return table[list(VOXEL_COLUMNS)]

@@ -10,8 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.io.derivatives.columns import ALPHA
 from mcshore_bids.reports.boxes import region_panels
 from mcshore_bids.reports.slices import Cut, Slicer
@@ -34,15 +36,12 @@ class EffectMap:
     ----------
     title, metric
         The map's name, and its ``param-`` entity.
-    peak : (3,)
-        The RAS+ voxel that the slices pass through.
     effect, t, logp : (x, y, z)
         The group's images.
     """
 
     title: str
     metric: str
-    peak: Array
     effect: Array
     t: Array
     logp: Array
@@ -86,7 +85,7 @@ def draw_effects(anatomy: Array, affine: Array, maps: Sequence[EffectMap]) -> Fi
     affine : (4, 4)
         Of its grid.
     maps
-        Each gets three slices through its peak.
+        Each gets three slices through its strongest patch.
 
     Returns
     -------
@@ -98,15 +97,15 @@ def draw_effects(anatomy: Array, affine: Array, maps: Sequence[EffectMap]) -> Fi
     for part, shown in zip(
         figure.subfigures(rows, columns, squeeze=False).flat, maps, strict=False
     ):
-        cuts = [Cut(axis, int(shown.peak[axis])) for axis in (2, 1, 0)]
         # The scale is set by the voxels that show, and not by wild ones at the brain's edge.
         strength = np.nan_to_num(np.abs(shown.t))
         strongest = np.sort(strength, axis=None)[-_STRONGEST]
         limit = np.nanpercentile(np.abs(shown.effect[strength >= max(strongest, 1e-9)]), 90)
         scale, units = scaled_units(shown.metric, limit)
         colours = ScalarMappable(CenteredNorm(0, limit / scale), _DIVERGING)
-        panels = part.subplots(1, 3, width_ratios=[slicer.size(cut)[0] for cut in cuts])
         opacity = np.minimum(strength / np.clip(strongest, *_OPAQUE_T), 1) ** 3
+        cuts = _cuts(np.nan_to_num(shown.effect) * opacity, shown.logp, affine)
+        panels = part.subplots(1, 3, width_ratios=[slicer.size(cut)[0] for cut in cuts])
         for axes, cut in zip(panels, cuts, strict=True):
             picture = colours.to_rgba(slicer.take(shown.effect, cut) / scale)
             picture[..., 3] = slicer.take(opacity, cut)
@@ -152,6 +151,14 @@ def draw_confounds(subjects: pd.DataFrame, column: str, colours: dict[str, str])
         axes.set(xlim=(0, 1.1 * measure.max() or 1), ylim=(len(groups) - 0.5, -0.5))
         axes.grid(False, axis="y")
     return figure
+
+
+def _cuts(shown: Array, logp: Array, affine: Array) -> list[Cut]:
+    """Cut through the strongest patch. In a small study the largest t is often a lone voxel."""
+    significant, patches = logp > -np.log10(ALPHA), np.abs(gaussian_filter(shown, 2))
+    patches = Volume(patches * (significant | ~significant.any()), affine).canonical().data
+    centre = np.unravel_index(patches.argmax(), patches.shape)
+    return [Cut(axis, int(centre[axis])) for axis in (2, 1, 0)]
 
 
 def _draw_slice(axes: Axes, cut: Cut, anatomy: Array, picture: Array, significant: Array) -> None:

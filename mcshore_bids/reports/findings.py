@@ -6,10 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from nibabel.affines import apply_affine
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.io.atlases.spaces import SPACES
 from mcshore_bids.io.derivatives.columns import ALPHA, COMPARISON_COLUMNS, CONFOUNDS, VOXEL_COLUMNS
 from mcshore_bids.io.derivatives.group import GroupFolder
@@ -98,7 +96,7 @@ class Findings:
                 section.add_table(name, "", _region_table, regions, titles)
             for space, rows in _of(self._voxels, label).groupby("space"):
                 caption = (
-                    f"The effect in {space}, through its peak, fading as |t| falls. Yellow "
+                    f"The effect in {space}, where it is strongest, fading as |t| falls. Yellow "
                     f"outlines p < {ALPHA}, corrected by permutation within each map but not "
                     f"across the {len(rows)} maps. Shown are free water and the maps with most "
                     "such voxels."
@@ -138,18 +136,15 @@ class Findings:
     def _effects(self, space: str, rows: pd.DataFrame) -> Figure:
         rows = _leading(rows.dropna(subset="t").sort_values("n_significant", ascending=False))
         rows = rows[(rows["n_significant"] > 0) | (np.arange(len(rows)) == 0)].head(_MAPS_SHOWN)
-        anatomy = Volume(SPACES[space].anatomy(), SPACES[space].grid.affine)
-        to_voxels = np.linalg.inv(anatomy.canonical().affine)
         maps = [
             effects.EffectMap(
                 row.map,
                 row.metric,
-                np.rint(apply_affine(to_voxels, [row.x, row.y, row.z])),
                 *(self._image(row, stat, row.contrast) for stat in ("effect", "t", "logp")),
             )
             for row in rows.itertuples()
         ]
-        return effects.draw_effects(anatomy.data, anatomy.affine, maps)
+        return effects.draw_effects(SPACES[space].anatomy(), SPACES[space].grid.affine, maps)
 
     def _means(self, space: str, rows: pd.DataFrame) -> Figure:
         row = next(_leading(rows.sort_values("metric", key=lambda m: m != "fa")).itertuples())

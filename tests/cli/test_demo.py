@@ -4,7 +4,6 @@ import pandas as pd
 import pytest
 from scipy import ndimage
 
-from mcshore_bids.cli import demo
 from mcshore_bids.cli.tools import main
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.io.derivatives.record import read_records
@@ -15,12 +14,8 @@ from tests.tiny_scan import save
 
 @pytest.fixture(scope="module")
 def derivatives(tmp_path_factory):
-    """The demo's outputs for two subjects of each group, in coarser voxels."""
     out = tmp_path_factory.mktemp("demo")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(demo, "_SUBJECTS", 4)
-        patch.setattr(demo, "_VOXEL_SIZE", 8.0)
-        assert main(["demo", str(out)]) == 0
+    assert main(["demo", str(out)]) == 0
     return out / "derivatives"
 
 
@@ -39,8 +34,9 @@ def test_every_stage_runs_and_every_report_is_whole(derivatives):
 def test_the_planted_difference_is_in_the_genu(derivatives):
     table = pd.read_csv(derivatives / "group" / "group_desc-comparison_stats.tsv", sep="\t")
     difference = table[table["metric"] == "fwf"].set_index("roi")["estimate"]
-    assert difference["Genu"] > 0.1
-    assert difference.drop(["Genu", "Splenium"]).abs().max() < 0.04
+    assert difference["Genu"] > 0.2
+    assert difference.drop("Genu").abs().max() < 0.08
+    assert table.query("metric == 'fwf' and roi == 'Genu'")["p"].item() < 0.01
     (path,) = derivatives.glob("group/*_param-fwf_contrast-patientVsControl_stat-effect_*.nii.gz")
     image = nib.load(path)
     effect = Volume(ndimage.gaussian_filter(np.nan_to_num(image.get_fdata()), 3), image.affine)
