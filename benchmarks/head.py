@@ -229,10 +229,9 @@ def make_head(
     corner = np.array([-80, -112, heights[0]])
     shape = (np.array([80, 80, heights[1]]) - corner) // voxel_size
     points = corner + voxel_size * np.moveaxis(np.indices(shape.astype(int)), 0, -1)
-    shares = tissue_maps(voxel_size, False).at(points.reshape(-1, 3).T)[:3].T.reshape(points.shape)
-    mask = shares.sum(axis=-1) > 0.9
-    shares, points, rng = shares[mask], points[mask], np.random.default_rng(seed)
-    shares[shares[:, 0] > 0.9, 2] = 0
+    amounts = amounts_at(points.reshape(-1, 3), voxel_size).reshape(points.shape)
+    mask = np.sum(amounts / DENSITY, axis=-1) > 0.9
+    points, rng = points[mask], np.random.default_rng(seed)
     tissue = {}
     for name, ranges in _RANGES.items():
         waves = np.sin(points @ rng.normal(0, 1 / 12, (3, 8)) + rng.uniform(0, 7, 8)).sum(axis=1)
@@ -241,7 +240,14 @@ def make_head(
         tissue[name] = low + place * (high - low)
     affine = np.diag([*[voxel_size] * 3, 1.0])
     affine[:3, 3] = corner
-    return Head(mask, affine, points, shares * DENSITY, tissue)
+    return Head(mask, affine, points, amounts[mask], tissue)
+
+
+def amounts_at(points: Array, voxel_size: float) -> Array:
+    """Return the signal (n, 3) of white matter, grey matter and free water at points (n, 3)."""
+    shares = tissue_maps(voxel_size, False).at(points.T)[:3].T
+    shares[shares[:, 0] > 0.9, 2] = 0
+    return shares * DENSITY
 
 
 def _recovery(

@@ -144,18 +144,10 @@ def initial_fit(
         calibration.signed,
     )
     tensors = workers.gather(fitter.fit, len(coverage.fitted), "Tensor")
-    _report(selection.acquisition, calibration, flags, voxels.gain)
-    untimed = options.kernel == "full" and selection.acquisition.repetition_times is None
-    if untimed and has_t1_contrast(selection.acquisition):
-        _logger.info(
-            "The repetition time is unknown, so recovery between inversions is taken as complete. "
-            "That biases long T1 values and the inversion efficiency."
-        )
+    _report(selection.acquisition, calibration, flags, voxels.gain, options)
     metadata = _describe(selection.acquisition, calibration, voxels.gain, options)
     metadata["TensorMaximumBValue"] = float(fitter.low.bvals.max())
-    metadata["SlicesSetAside"] = int(pooled.dropouts.dropped.sum()) if pooled.dropouts else 0
-    if pooled.dropouts:
-        _report_dropouts(pooled.dropouts, layout, len(selection.volumes))
+    metadata["SlicesSetAside"] = _count_dropouts(voxels)
     levels = np.ones(data.shape[-1])
     levels[selection.volumes] = pooled.noise.levels
     noise = replace(pooled.noise[flags == 0], levels=levels)
@@ -249,7 +241,13 @@ def _check_fluid(md: Array, sample: Compartments, assumed: float) -> None:
         )
 
 
-def _report(acquisition: Acquisition, calibration: Calibration, flags: Array, gain: float) -> None:
+def _report(
+    acquisition: Acquisition,
+    calibration: Calibration,
+    flags: Array,
+    gain: float,
+    options: FitOptions,
+) -> None:
     if has_t1_contrast(acquisition):
         _logger.info(
             "The images are %s. The inversion efficiency is %.3f and the noise level %.3g.",
@@ -257,6 +255,11 @@ def _report(acquisition: Acquisition, calibration: Calibration, flags: Array, ga
             calibration.efficiency,
             calibration.noise.sigma / gain,
         )
+        if options.kernel == "full" and acquisition.repetition_times is None:
+            _logger.info(
+                "The repetition time is unknown, so recovery between inversions is taken as "
+                "complete. That biases long T1 values and the inversion efficiency."
+            )
     if len(acquisition.shells) and not acquisition.has_pulse_timings:
         _logger.warning(
             "The gradient pulse timings are unknown, so the diffusion time is taken as 1/(4π²) s. "
@@ -272,15 +275,18 @@ def _report(acquisition: Acquisition, calibration: Calibration, flags: Array, ga
         )
 
 
-def _report_dropouts(dropouts: Dropouts, layout: Layout, volumes: int) -> None:
-    count, slices = dropouts.dropped.sum(), np.unique(layout.positions()[dropouts.axis])
-    share = count / (len(slices) * volumes)
+def _count_dropouts(voxels: Voxels) -> int:
+    if (dropouts := voxels.dropouts) is None:
+        return 0
+    count, slices = int(dropouts.dropped.sum()), np.unique(voxels.layout.positions()[dropouts.axis])
+    share = count / (len(slices) * len(voxels.volumes))
     _logger.log(
         logging.WARNING if share > _MANY_DROPOUTS else logging.INFO,
         "%d slices (%.2g%% of all) have lost signal, as when the head jerks, and are set aside.",
         count,
         100 * share,
     )
+    return count
 
 
 def _describe(

@@ -4,7 +4,7 @@ Without inversion times the same code is single-compartment 3D-SHORE.
 """
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -136,12 +136,11 @@ def fit_joint(scan: FitData, found: Compartments) -> Estimate:
     for _ in range(_MOST_ROUNDS):
         pending = [np.flatnonzero((quality.progress > _CONVERGED) & (tissues == n)) for n in (2, 1)]
         workers.map(run, [rows for group in pending for rows in workers.split(group)], "Fit")
-    estimate = _estimate(scan, solver, voxels, quality)
-    return replace(estimate, metadata=estimate.metadata | {"PriorVoxels": learned})
+    return _estimate(scan, solver, voxels, quality, learned)
 
 
 def _estimate(
-    scan: FitData, solver: GaussNewton, voxels: Compartments, quality: _Fitted
+    scan: FitData, solver: GaussNewton, voxels: Compartments, quality: _Fitted, learned: int
 ) -> Estimate:
     acquisition, calibration = scan.acquisition, scan.calibration
     amplitudes = np.maximum(voxels.amplitudes, 0)
@@ -150,7 +149,6 @@ def _estimate(
     parameters = {"pd": pd, "zeta": tissue.zeta, "sigma": scan.noise.sigma}
     if not calibration.signed:
         parameters["floor"] = scan.noise.floor
-    metadata: dict[str, object] = {}
     total: tuple[Expansion, ...] = (tissue,)
     if has_t1 := has_t1_contrast(acquisition):
         shares = (amplitudes + 1e-9) / (amplitudes + 1e-9).sum(axis=1, keepdims=True)
@@ -159,23 +157,9 @@ def _estimate(
         # ZEBRA reads further echoes without refocusing them; other sequences vary the spin echo.
         name = "t2star" if has_t1 else "t2"
         parameters[name] = 1 / np.where(voxels.r2star > 0, voxels.r2star, np.nan)
-        if not separates_t2star(acquisition):
-            _logger.warning(
-                "No b-value was measured at two echo times, so T2* cannot be told from diffusion. "
-                "T2* and the indices rest on the priors; consider fitting one echo alone."
-            )
     if solver.has_fluid:
         parameters["fwf"], parameters["fwfse"] = voxels.fluid / pd, quality.fraction_error
         total += (_fluid_expansion(voxels.fluid, calibration.fw_diffusivity, acquisition.tau),)
-        metadata = _describe(solver, voxels)
-    elif has_t1 or solver.has_echoes:
-        _logger.log(
-            logging.WARNING if has_t1 else logging.INFO,
-            "These %s times and b-values cannot separate free water from tissue. "
-            "One compartment is fitted, and no free-water or IEW map is written.",
-            "inversion" if has_t1 else "echo",
-        )
-        metadata = {"FreeWaterSeparated": False}
     grid = None
     if solver.has_fluid and has_t1:
         grid = points = t1_grid(scan.options.t1_points)
@@ -190,7 +174,7 @@ def _estimate(
         iew=(tissue,) if solver.has_fluid else (),
         flags=_flags(solver, voxels, quality, pd),
         t1_grid=grid,
-        metadata=metadata,
+        metadata={"PriorVoxels": learned, **_describe(solver, voxels)},
     )
 
 
@@ -236,12 +220,28 @@ def _spectrum(grid: Array, voxels: Compartments, fw_t1: float) -> Array:
 
 
 def _describe(solver: GaussNewton, voxels: Compartments) -> dict[str, object]:
-    calibration = solver.calibration
+    """Return the sidecar's findings, and log what the acquisition could not give."""
+    calibration, has_t1 = solver.calibration, has_t1_contrast(solver.acquisition)
+    if solver.has_echoes and not separates_t2star(solver.acquisition):
+        _logger.warning(
+            "No b-value was measured at two echo times, so T2* cannot be told from diffusion. "
+            "T2* and the indices rest on the priors; consider fitting one echo alone."
+        )
+    if not (has_t1 or solver.has_echoes):
+        return {}
+    if not solver.has_fluid:
+        _logger.log(
+            logging.WARNING if has_t1 else logging.INFO,
+            "These %s times and b-values cannot separate free water from tissue. "
+            "One compartment is fitted, and no free-water or IEW map is written.",
+            "inversion" if has_t1 else "echo",
+        )
+        return {"FreeWaterSeparated": False}
     metadata: dict[str, object] = {
         "FreeWaterSeparated": True,
         "FreeWaterDiffusivity": calibration.fw_diffusivity,
     }
-    if not has_t1_contrast(solver.acquisition):
+    if not has_t1:
         return metadata | {"FreeWaterR2": calibration.fw_r2star}
     if calibration.fw_t1_source == "default":
         _logger.info(
