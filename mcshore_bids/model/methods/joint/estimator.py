@@ -12,6 +12,7 @@ from mcshore_bids.arrays import Array, RowArrays
 from mcshore_bids.errors import ModelError
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.basis import B_UNIT, shore_basis, zeta_of
+from mcshore_bids.model.blur import with_blur
 from mcshore_bids.model.calibration import Calibration
 from mcshore_bids.model.estimate import LEAST_TISSUE_FRACTION, Estimate
 from mcshore_bids.model.fit_data import FitData
@@ -158,7 +159,10 @@ def _estimate(
         name = "t2star" if has_t1 else "t2"
         parameters[name] = 1 / np.where(voxels.r2star > 0, voxels.r2star, np.nan)
     if solver.has_fluid:
-        parameters["fwf"], parameters["fwfse"] = voxels.fluid / pd, quality.fraction_error
+        parameters["fwf"] = fraction = voxels.fluid / pd
+        parameters["fwfse"] = with_blur(
+            scan.voxels.layout, fraction, quality.fraction_error, acquisition.noise_factors
+        )
         total += (_fluid_expansion(voxels.fluid, calibration.fw_diffusivity, acquisition.tau),)
     grid = None
     if solver.has_fluid and has_t1:
