@@ -98,6 +98,6 @@ def test_a_lost_pivot_is_flagged(monkeypatch):
     assert (MCShoreModel(acquisition).fit(data).flags == Flag.SINGULAR).all()
 
 
-@pytest.mark.parametrize(("scheme", "dipys_best"), [("shells", 0.00245), ("grids", 0.00267)])
-def test_it_predicts_the_memento_voxels_better_than_map_mri(test_data, scheme, dipys_best):
-    assert memento.our_error(test_data, scheme) < dipys_best
+@pytest.mark.parametrize(("scheme", "most"), [("shells", 0.00245), ("grids", 0.00265)])
+def test_it_predicts_the_held_out_signals_of_memento(test_data, scheme, most):
+    assert memento.our_error(test_data, scheme) < most
