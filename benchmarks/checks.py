@@ -4,22 +4,23 @@ Each scan is checked as it is, and then with each fault that it can have. A faul
 log names it and blames nothing else.
 """
 
-import argparse
 import logging
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import nibabel as nib
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import data_folder, mudi_acquisition, print_table
-from mcshore_bids import Acquisition
+from mcshore_bids import Acquisition, MCShoreModel
 from mcshore_bids.arrays import Array
 from mcshore_bids.checks.axes import CHANGES
 from mcshore_bids.checks.design import label_rows, sample_voxels
+from mcshore_bids.checks.fit import check_fit, unstructured_noise
 from mcshore_bids.checks.gradients import check_gradients
 from mcshore_bids.checks.recovery import inversion_gains
 from mcshore_bids.checks.slices import slice_delays
@@ -32,11 +33,14 @@ from mcshore_bids.io.bids.reading import load_series
 from mcshore_bids.io.bids.scans import find_scan
 from mcshore_bids.io.bids.source import Source
 from mcshore_bids.io.formats.frames import fsl_to_scanner
+from mcshore_bids.model.flags import Flag
 from mcshore_bids.simulate.brain import REFERENCE_SIGNAL, make_brain
 from mcshore_bids.simulate.motion import random_motion
 from mcshore_bids.simulate.protocol import zebra_protocol
 
-SNRS = (10, 20, 50, 100)
+SNRS = (10, 30, 100)
+#: Of each fault in each real scan. A simulated scan gets one.
+REAL_TRIALS = 2
 Rng = np.random.Generator
 
 
@@ -105,7 +109,7 @@ def parts_of(scan: Scan) -> Iterator[Scan]:
 
 
 def simulated_scans() -> Iterator[Scan]:
-    """Yield heads of 4 mm on five protocols, still and moving, at each SNR."""
+    """Yield heads of 5 mm on five protocols, still and moving, at each SNR."""
     plain = zebra_protocol(inversions=4, repeats=1)
     protocols = {
         "MUDI": mudi_acquisition(),
@@ -116,7 +120,7 @@ def simulated_scans() -> Iterator[Scan]:
         "no inversion": plain.replace(inversion_times=None),
     }
     for seed, (name, acquisition) in enumerate(protocols.items(), 1):
-        brain = make_brain(4.0, scalp=True, subject_seed=seed)
+        brain = make_brain(5.0, scalp=True, subject_seed=seed)
         for moving in (False, True):
             motion = random_motion(len(acquisition), seed=seed) if moving else None
             signal = brain.signal(acquisition, motion=motion, efficiency=0.8 if moving else 0.95)
@@ -137,6 +141,21 @@ def alarms(scan: Scan) -> list[str]:
     found += [f"gains {gains}"] if (gains := scan.gains()) else []
     delays = slice_delays(scan.series.data, scan.mask, scan.series.acquisition)
     return found + ([] if delays is None else [f"slices {delays}"])
+
+
+def fit_alarms(scan: Scan) -> list[str]:
+    """Fit some voxels, and return what the check of the fit has to say."""
+    acquisition, notices = scan.series.acquisition, []
+    signals = scan.series.data[tuple(sample_voxels(scan.mask, 400).T)]
+    fit = MCShoreModel(acquisition).fit(signals)
+    level = np.median(signals[:, acquisition.b0_mask], axis=0).max()
+    quality = {
+        "flagged_fraction": np.mean(fit.flags & int(~Flag.NO_TISSUE) != 0),
+        "relative_residual": np.nanmedian(fit.rmse) / level,
+    }
+    with collect_notices(notices):
+        check_fit("mcshore", quality, fit.flags, unstructured_noise(signals) / level)
+    return [notice.text for notice in notices]
 
 
 def weighted_volume(scan: Scan, rng: Rng) -> int | None:
@@ -276,35 +295,32 @@ FAULTS = {
 }
 
 
+def trials_of(scan: Scan, rng: Rng, *, real: bool) -> Iterator[tuple[str, bool | None]]:
+    """Yield a row of the table and its outcome for each trial. False alarms are printed."""
+    clean = [("False alarms, whole scans", alarms, scan)]
+    clean += [("False alarms, slabs and quarters", alarms, part) for part in parts_of(scan) if real]
+    # A head that moves is not fitted before it is corrected.
+    clean += [("False alarms of the fit", fit_alarms, scan)] * ("moving=True" not in scan.name)
+    for row, check, each in clean:
+        if found := check(each):
+            print(each.name, *found, flush=True)
+        yield row, bool(found)
+    for row, fault in FAULTS.items():
+        for _ in range(REAL_TRIALS if real else 1):
+            yield row, fault(scan, rng)
+
+
 def main() -> None:
     """Print the false alarms, then the table of counts."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=8, help="of each fault in each real scan")
-    parser.add_argument("--only", default="", help="real, or simulated")
-    args = parser.parse_args()
     rng, hits, tried = np.random.default_rng(0), Counter(), Counter()
-    kinds = {"real": real_scans, "simulated": simulated_scans}
-    for kind, scans in kinds.items():
-        for scan in scans() if args.only in kind else ():
-            column = kind if kind == "real" else f"SNR {re.search(r'SNR (.*),', scan.name)[1]}"
-            clean = {"False alarms, whole scans": [scan]}
-            clean["False alarms, slabs and quarters"] = (
-                list(parts_of(scan)) if kind == "real" else []
-            )
-            for row, each in ((row, each) for row, group in clean.items() for each in group):
-                if found := alarms(each):
-                    print(each.name, *found, flush=True)
-                hits[row, column] += bool(found)
-                tried[row, column] += 1
-            for row, fault in FAULTS.items():
-                for _ in range(args.trials if kind == "real" else 1):
-                    if (hit := fault(scan, rng)) is not None:
-                        hits[row, column] += hit
-                        if not hit:
-                            print("missed:", scan.name, row, flush=True)
-                        tried[row, column] += 1
+    for scan in chain(real_scans(), simulated_scans()):
+        snr = re.search(r"SNR \d+", scan.name)
+        for row, hit in trials_of(scan, rng, real=not snr):
+            if hit is not None:
+                hits[row, snr[0] if snr else "Real"] += hit
+                tried[row, snr[0] if snr else "Real"] += 1
     rows, columns = (list(dict.fromkeys(key[n] for key in tried)) for n in (0, 1))
-    cells = {key: f"{hits[key]} of {count}" for key, count in tried.items()}
+    cells = {key: f"{hits[key]}/{count}" for key, count in tried.items()}
     print_table(
         ["", *columns], [[row, *(cells.get((row, c), "") for c in columns)] for row in rows]
     )
