@@ -73,7 +73,7 @@ def check_fit(model: str, quality: Mapping[str, float], flags: Array, noise: flo
             "accounts for %.0f%%. %s",
             model,
             100 * residual,
-            100 * noise,
+            100 * min(noise, residual),
             _CAUSES if residual > 1.5 * noise else "The scan is too noisy for reliable maps.",
         )
 
