@@ -282,7 +282,7 @@ def _count_dropouts(voxels: Voxels) -> int:
     share = count / (len(slices) * len(voxels.volumes))
     _logger.log(
         logging.WARNING if share > _MANY_DROPOUTS else logging.INFO,
-        "%d slices (%.2g%% of all) have lost signal, as when the head jerks, and are set aside.",
+        "Slices that have lost signal, as when the head jerks, are set aside: %d (%.2g%% of all).",
         count,
         100 * share,
     )

@@ -66,7 +66,7 @@ def test_the_expected_files_are_written(study):
             for d in ("total", "iew")
         ),
         *(f"mcshore_param-{p}" for p in ("fwf", "fwfse", "pd", "t1", "t1spectrum", "zeta")),
-        *(f"mcshore_param-{p}" for p in ("rmse", "flags")),
+        *(f"mcshore_param-{p}" for p in ("rmse", "flags", "sigma", "floor")),
         *(f"tensor_param-{p}" for p in ("fa", "md")),
     ]
     images = [*(f"model-{name}_dwimap" for name in maps), "desc-brain_mask", "dwiref"]
@@ -80,7 +80,11 @@ def test_the_expected_files_are_written(study):
     expected = {
         *(f"sub-01/dwi/sub-01_{name}.{end}" for name in images for end in ("nii.gz", "json")),
         *(f"sub-01/dwi/sub-01_{name}.{end}" for name in tables for end in ("tsv", "json")),
-        *(f"group/group_desc-{n}_stats.{end}" for n in ("rois", "qc") for end in ("tsv", "json")),
+        *(
+            f"group/group_desc-{n}_stats.{end}"
+            for n in ("rois", "qc", "comparison")
+            for end in ("tsv", "json")
+        ),
         "sub-01/dwi/sub-01_record.json",
         f"sub-01/log/{run}/settings.toml",
         "logs/CITATION.md",

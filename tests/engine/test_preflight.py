@@ -2,7 +2,7 @@ import pytest
 
 from mcshore_bids import Acquisition, MCShoreModel
 from mcshore_bids.cli.app import main
-from mcshore_bids.model.methods import METHODS, TAKEN_BY
+from mcshore_bids.model.methods import METHODS, TAKEN_BY, stage_options
 from mcshore_bids.model.options import FitOptions
 from tests.running import run_app
 from tests.tiny_scan import tiny_scan
@@ -21,8 +21,12 @@ def test_the_table_names_the_options_that_a_method_reads(method, monkeypatch):
 
     monkeypatch.setattr(FitOptions, "__getattribute__", spy)
     model.fit(scan.data, tensor=tensor)
-    # These two are read for every method: in the shared stage, and to describe the scan.
-    listed = {key: names for key, names in TAKEN_BY.items() if key not in {"fw_t1", "radial_order"}}
+    # These are read for every method: in the shared stage, or to describe the scan.
+    listed = {
+        key: names
+        for key, names in TAKEN_BY.items()
+        if key not in {*stage_options(), "radial_order"}
+    }
     taken = {key for key, names in listed.items() if method in names}
     # With its one weight fixed, a method has nothing to cross-validate.
     assert read & set(listed) | {"cv_scope"} & taken == taken
@@ -31,9 +35,11 @@ def test_the_table_names_the_options_that_a_method_reads(method, monkeypatch):
 def test_an_option_that_no_method_takes_is_a_warning(bids, out, capfd):
     options = ("--dry-run", "--lambda1", 0.1, "--block-size", 5, "--method", "joint", "s")
     assert run_app(bids, out, *options) == 0
-    (warning,) = (line for line in capfd.readouterr().err.splitlines() if "no effect" in line)
+    warning, gathered = (
+        line for line in capfd.readouterr().err.splitlines() if "no effect" in line
+    )
     assert "WARNING" in warning
-    assert "--block-size" in warning
+    assert all("--block-size" in line for line in (warning, gathered))
 
 
 def test_an_option_of_the_other_level_is_named(bids, out, capfd):

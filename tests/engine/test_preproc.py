@@ -31,8 +31,8 @@ def test_motion_is_written_with_a_series_that_reads_back(tmp_path):
     assert run_app(bids, out, "--preproc", "motion") == 0
     found = pd.read_table(only_record(out).find("timeseries", ".tsv", desc="confounds"))
     truth = pd.read_table(next(bids.rglob("*confounds*.tsv")))
-    assert list(found) == list(truth)
-    error = (found - truth).iloc[:, :6] * [1, 1, 1, 50, 50, 50]
+    assert list(found) == [*truth, "volume"]
+    error = (found[list(truth)] - truth).iloc[:, :6] * [1, 1, 1, 50, 50, 50]
     assert error.abs().median().max() < 0.3
 
     raw, corrected = (
@@ -71,7 +71,11 @@ def test_a_raw_scan_is_corrected_completely_by_default(tmp_path):
     assert confounds["eddy_displacement"].max() > 1
     assert "Distortion</h" in (out / "sub-01.html").read_text()
     assert "Eddy currents were corrected" in (out / "logs/CITATION.md").read_text()
-    assert not [notice.text for notice in record.notices if "corrected" in notice.text]
+    # The head does move that much: the simulator spreads its path over few volumes here.
+    moved = pd.read_table(next(bids.rglob("*confounds*.tsv")))["framewise_displacement"].mean()
+    assert confounds["framewise_displacement"].mean() == pytest.approx(moved, rel=0.3)
+    left = [notice.text for notice in record.notices if "corrected" in notice.text]
+    assert all(text.startswith("The head moved") for text in left)
     if VALIDATOR:
         validate(bids)
         validate(out)

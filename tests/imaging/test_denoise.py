@@ -9,7 +9,8 @@ import pytest
 from scipy.signal import resample
 
 from mcshore_bids import MCShoreModel
-from mcshore_bids.imaging.correction.rigid import realign, to_poses
+from mcshore_bids.imaging.correction.resampling import realign
+from mcshore_bids.imaging.correction.rigid import to_poses
 from mcshore_bids.imaging.denoise import denoise
 from mcshore_bids.parallel import Workers
 from mcshore_bids.simulate.brain import REFERENCE_SIGNAL, make_brain

@@ -3,10 +3,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from mcshore_bids.engine.preflight import check_atlases
 from mcshore_bids.errors import InputError
 from mcshore_bids.io.atlases import jhu
 from mcshore_bids.settings import Settings
-from mcshore_bids.workflows.regions import check_atlases
 from tests.atlas_files import AFFINE, hide_atlases, jhu_like, save
 
 LABELS, FA = "JHU-ICBM-labels-1mm.nii.gz", "JHU-ICBM-FA-2mm.nii.gz"
