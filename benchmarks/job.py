@@ -143,7 +143,7 @@ def run_case(folder: Path, name: str) -> list[object]:
     """Print the stages of one case, and return its row of the summary."""
     case, out = CASES[name], folder / f"out-{name}"
     bids = imported_brain(folder, case)
-    options = [*case.options, "--derivatives", bids / "derivatives" / "masks"]
+    options = [*case.options, "-v", "--derivatives", bids / "derivatives" / "masks"]
     if "--atlases" not in options:
         options += ["--atlas-dir", data_folder() / "atlases"]
     usage = fit(bids, out, *options, cold=case.cold)
