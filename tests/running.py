@@ -45,10 +45,10 @@ def arguments(bids, out, *options, validate=False, quick=QUICK):
     return [str(word) for word in (bids, out, "participant", *quick, *skip, *options)]
 
 
-def run_app(bids, out, *options):
+def run_app(bids, out, *options, quick=QUICK):
     """Run the participant level in this process, and return its exit status."""
     warm_up()
-    return main(arguments(bids, out, *options))
+    return main(arguments(bids, out, *options, quick=quick))
 
 
 @cache

@@ -22,7 +22,7 @@ def log_topic(topic: str, *, said: Iterable[Notice] = ()) -> Iterator[None]:
         seen.add(text)
         return new or record.levelno == logging.DEBUG
 
-    handlers = [each for each in _PACKAGE.handlers if isinstance(each, logging.StreamHandler)]
+    handlers = _consoles()
     for handler in handlers:
         handler.addFilter(first_time)
     try:
@@ -30,6 +30,16 @@ def log_topic(topic: str, *, said: Iterable[Notice] = ()) -> Iterator[None]:
     finally:
         for handler in handlers:
             handler.removeFilter(first_time)
+
+
+def hold_back_notices() -> None:
+    """Keep what this process says out of the log, for its parent to say from the accounts."""
+    for handler in _consoles():
+        handler.addFilter(lambda record: record.levelno == logging.DEBUG)
+
+
+def _consoles() -> list[logging.Handler]:
+    return [each for each in _PACKAGE.handlers if isinstance(each, logging.StreamHandler)]
 
 
 def gather_warnings(notices: Mapping[str, Iterable[Notice]]) -> None:

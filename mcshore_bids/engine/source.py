@@ -14,6 +14,7 @@ from filelock import FileLock, Timeout
 from nipype.pipeline.engine import Node, Workflow
 
 from mcshore_bids.engine.log import log_topic
+from mcshore_bids.engine.overlap import OverlapPlugin
 from mcshore_bids.engine.plan import SourcePlan
 from mcshore_bids.engine.plugin import Plugin
 from mcshore_bids.engine.reuse import fingerprint, hash_inputs, still_current
@@ -80,7 +81,7 @@ class SourceRun:
                 logger.info("Its outputs are up to date.")
             else:
                 logger.info("Starting, with %d thread%s.", threads, "s" * (threads > 1))
-                record = self._compute(workflow, plan.record(), inputs_hash)
+                record = self._compute(workflow, plan.record(), inputs_hash, threads)
             record.write()
             if record.complete and settings.work_dir is None:
                 shutil.rmtree(self.work_dir, ignore_errors=True)
@@ -96,10 +97,12 @@ class SourceRun:
                 record = left if left.status == "running" else record
             replace(record, status="failed", errors=errors).write()
 
-    def _compute(self, workflow: Workflow, planned: Record, inputs_hash: str) -> Record:
+    def _compute(
+        self, workflow: Workflow, planned: Record, inputs_hash: str, threads: int
+    ) -> Record:
         progress = _Progress(planned)
         try:
-            self._run(workflow, progress)
+            self._run(workflow, threads, progress)
         except Exception as error:
             logger.debug("The workflow failed.", exc_info=True)
             errors = progress.record.errors or (explain(error),)
@@ -108,19 +111,19 @@ class SourceRun:
         remove_stale_files(record)
         return replace(record, status="complete", fingerprint=fingerprint(record, inputs_hash))
 
-    def _run(self, workflow: Workflow, progress: "_Progress") -> None:
+    def _run(self, workflow: Workflow, threads: int, progress: "_Progress") -> None:
         workflow.base_dir = str(self.work_dir)
         workflow.config["execution"] = _EXECUTION | {"crashdump_dir": str(self.log_dir)}
         self.work_dir.mkdir(parents=True, exist_ok=True)
         # Nipype returns to the current folder after each node, and that may be closed to us.
         os.chdir(self.work_dir)
-        name, arguments = self.plugin.name, self.plugin.arguments
         if self.plugin.is_local:
-            name, arguments = "Linear", {}
-        elif "LOGNAME" not in os.environ:
+            workflow.run(OverlapPlugin(threads, progress.notify))
+            return
+        if "LOGNAME" not in os.environ:
             # Nipype names batch jobs after it.
             os.environ["LOGNAME"] = getpass.getuser()
-        workflow.run(plugin=name, plugin_args=arguments | {"status_callback": progress.notify})
+        workflow.run(self.plugin.name, self.plugin.arguments | {"status_callback": progress.notify})
 
     @contextmanager
     def _locked(self, *, wait: bool) -> Iterator[None]:

@@ -80,7 +80,8 @@ class StudyRun:
         preload_module("reports.participant")
         if self._sources and self._plugin.is_local:
             preload_numba()
-            if self._settings.atlases != ():
+            # A single series imports these sooner by itself, beside its fit.
+            if self._settings.atlases != () and len(self._sources) > 1:
                 preload_module("imaging.registration")
                 preload_module("datasets", "nilearn")
 
