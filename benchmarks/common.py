@@ -1,6 +1,8 @@
 """What the benchmarks share: the MUDI table, a clock, DIPY's speed and a table printer."""
 
+import argparse
 import os
+import platform
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -21,6 +23,21 @@ def data_folder() -> Path:
     if not folder or not Path(folder).is_dir():
         raise SystemExit("Set MCSHORE_TEST_DATA to the folder of public test data.")
     return Path(folder)
+
+
+def add_baseline(parser: argparse.ArgumentParser) -> None:
+    """Add the option that says where release 0.1 is."""
+    text = "a virtual environment in which commit 1906fbc is installed"
+    parser.add_argument("--baseline", type=Path, metavar="VENV", required=True, help=text)
+
+
+def processor() -> str:
+    """Name the processor and its widest vector instructions, where Linux tells them."""
+    if not (path := Path("/proc/cpuinfo")).exists():
+        return platform.processor()
+    fields = dict(map(str.strip, line.partition(":")[::2]) for line in path.read_text().split("\n"))
+    widest = [flag for flag in ("avx512f", "avx2") if flag in fields.get("flags", "").split()][:1]
+    return ", ".join([fields.get("model name", platform.machine()), *widest])
 
 
 def mudi_acquisition(all_echoes: bool = False, folder: Path | None = None) -> Acquisition:

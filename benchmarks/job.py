@@ -1,168 +1,123 @@
 """Time and memory of whole jobs, from reading the .nii.gz to the report, on two cores.
 
-    python -m benchmarks.job [CASE ...] [--folder DIR]
+    python -m benchmarks.job [CASE ...] --baseline VENV [--folder DIR]
 
-Each case but ``study`` is a simulated brain of MUDI's size on the real MUDI table, taken through
-``mcshore import`` and ``mcshore-bids``. ``all`` runs every case.
+A brain is simulated with a scalp, coil shading, motion, eddy currents, distortion and a reversed
+scan, and is given no mask. ``all`` runs every case.
 """
 
 import argparse
-import os
-import resource
 import shutil
-import subprocess
-import sys
 import tempfile
-import time
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
-import psutil
 
-from benchmarks.common import data_folder, print_table, verdict
-from mcshore_bids.io.derivatives.record import read_records
+from benchmarks.common import add_baseline, data_folder, print_table, processor, verdict
+from benchmarks.usage import Usage, measure
+from mcshore_bids.io.derivatives.record import StageUsage, read_records
 
-_BARE = ("--preproc", "none", "--atlases", "none")
+_FLAWS = ("--scalp", "--shading", "--motion", "--eddy", "--distortion")
 _TIMINGS = ("--repetition-time", 7.5, "--big-delta", 0.0391, "--small-delta", 0.0241)
+_BARE = ("--preproc", "none", "--atlases", "none")
+#: The second has ten times the voxels of the first, which has those of MUDI.
+_VOXEL_SIZES = (2.5, 1.16)
 _STUDY_SIZES = (2, 20)
 
 
 @dataclass(frozen=True)
 class Case:
-    """One call of ``mcshore-bids``, and its targets. A `cold` one starts with empty caches."""
+    """One call on a brain of MUDI's size and table, and its targets.
+
+    A `cold` one starts with empty caches. `most_share` is of the time of release 0.1.
+    """
 
     options: tuple[str, ...] = ()
-    echoes: int = 1
-    moving: bool = False
+    all_echoes: bool = False
     cold: bool = False
-    most_seconds: int | None = None
-    most_mb: int = 2500
+    rounds: int = 1
+    most_share: float | None = None
+    most_mb: int = 2000
 
 
 CASES = {
-    "default": Case(moving=True, most_seconds=240),
-    "bare": Case(_BARE, most_seconds=45),
-    "cold": Case(_BARE, cold=True),
+    "default": Case(rounds=3, most_share=0.85),
+    "motion": Case(("--preproc", "motion")),
+    "bare": Case(_BARE),
+    "cold": Case(cold=True),
     **{method: Case((*_BARE, "--method", method)) for method in ("s", "l", "wl")},
-    "echoes": Case(echoes=3, moving=True, most_mb=6000),
+    "echoes": Case(all_echoes=True, most_mb=3500),
 }
 
 
-@dataclass(frozen=True)
-class Usage:
-    """What a command and all its children cost."""
-
-    seconds: float
-    cpu_seconds: float
-    peak_mb: int
-    log: str
-
-
-def measure(*words: object, environment: Mapping[str, str] | None = None) -> Usage:
-    """Run one of the project's commands, and sample the memory of its whole process tree."""
-    program, *arguments = map(str, words)
-    command = [Path(sys.executable).with_name(program), *arguments]
-    start, cpu, peak = time.perf_counter(), _children_cpu(), 0
-    with tempfile.TemporaryFile("w+") as log:
-        env = os.environ | dict(environment or {})
-        process = psutil.Popen(command, stdout=log, stderr=subprocess.STDOUT, env=env)
-        while process.poll() is None:
-            peak = max(peak, _tree_memory(process))
-            with suppress(psutil.TimeoutExpired):
-                process.wait(0.2)
-        log.seek(0)
-        usage = Usage(time.perf_counter() - start, _children_cpu() - cpu, peak // 10**6, log.read())
-    if process.returncode:
-        raise SystemExit(f"{program} failed:\n{usage.log}")
-    return usage
-
-
-def _children_cpu() -> float:
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return usage.ru_utime + usage.ru_stime
-
-
-def _tree_memory(root: psutil.Process) -> int:
-    """Sum proportional set sizes, in which shared pages count once and mapped files count too."""
-    total = 0
-    with suppress(psutil.Error):
-        for process in [root, *root.children(recursive=True)]:
-            with suppress(psutil.Error):
-                memory = process.memory_full_info()
-                total += getattr(memory, "pss", memory.rss)
-    return total
-
-
-def imported_brain(folder: Path, case: Case) -> Path:
-    """Simulate a subject as MUDI gives it out, import it, and return the dataset."""
-    place = folder / f"brain-{case.echoes}-{'moving' if case.moving else 'still'}"
-    if not (place / "bids").exists():
-        shutil.rmtree(place, ignore_errors=True)
-        place.mkdir(parents=True)
-        rows = np.loadtxt(data_folder() / "mudi-protocol" / "parameters.txt")
-        rows = rows[np.isin(rows[:, 5], np.unique(rows[:, 5])[: case.echoes])]
-        np.savetxt(table := place / "parameters.txt", rows, "%.8g")
-        simulated, motion = place / "simulated", ["--motion"] * case.moving
-        measure("mcshore", "simulate", simulated, "--table", table, *_TIMINGS, *motion)
-        image = simulated / "sub-01/dwi/sub-01_dwi.nii.gz"
-        mask = simulated / "derivatives/truth/sub-01/dwi/sub-01_desc-brain_mask.nii.gz"
-        options = ("--participant-label", "01", "--mask", mask, "--gradient-frame", "scanner")
-        usage = measure("mcshore", "import", image, table, place / "bids", *options, *_TIMINGS)
-        print(
-            f"`mcshore import` of {' × '.join(map(str, nib.load(image).shape))} values, with "
-            f"{np.count_nonzero(nib.load(mask).dataobj):,} brain voxels: "
-            f"{usage.seconds:.1f} s, {usage.peak_mb} MB\n"
-        )
-        image.unlink()
-    return place / "bids"
+def simulated(bids: Path, *options: object) -> Path:
+    """Simulate a dataset, unless an earlier run has."""
+    if not bids.exists():
+        measure("mcshore", "simulate", bids, *_FLAWS, *options)
+    return bids
 
 
 def small_study(folder: Path, subjects: int) -> Path:
     """Simulate subjects of 8 mm voxels and 128 volumes."""
-    bids = folder / f"study-{subjects}"
-    if not bids.exists():
-        size = ("--voxel-size", 8, "--inversions", 8)
-        measure("mcshore", "simulate", bids, "--subjects", subjects, "--motion", *size)
-    return bids
+    size = ("--voxel-size", 8, "--inversions", 8)
+    return simulated(folder / f"study-{subjects}", "--subjects", subjects, *size)
 
 
-def fit(bids: Path, out: Path, *options: object, cold: bool = False) -> Usage:
-    """Run the participant level on two cores into a new folder."""
+def fit(
+    bids: Path, out: Path, *options: object, release: Path | None = None, cold: bool = False
+) -> Usage:
+    """Run the participant level on two cores into a new folder, from the environment `release`."""
     shutil.rmtree(out, ignore_errors=True)
+    program = release.absolute() / "bin/mcshore-bids" if release else "mcshore-bids"
+    atlases = () if "--atlases" in options else ("--atlas-dir", data_folder() / "atlases")
     with tempfile.TemporaryDirectory() as empty:
-        caches = dict.fromkeys(["NUMBA_CACHE_DIR", "MPLCONFIGDIR", "DENO_DIR"], empty)
-        words = ("mcshore-bids", bids, out, "participant", "--nprocs", 2, *options)
-        return measure(*words, environment=caches if cold else None)
+        caches = dict.fromkeys(["NUMBA_CACHE_DIR", "MPLCONFIGDIR", "DENO_DIR"] * cold, empty)
+        words = (program, bids, out, "participant", "--nprocs", 2, "-v", *atlases, *options)
+        return measure(*words, environment=caches | ({"PYTHONPATH": ""} if release else {}))
 
 
-def run_case(folder: Path, name: str) -> list[object]:
-    """Print the stages of one case, and return its row of the summary."""
-    case, out = CASES[name], folder / f"out-{name}"
-    bids = imported_brain(folder, case)
-    options = [*case.options, "-v", "--derivatives", bids / "derivatives" / "masks"]
-    if "--atlases" not in options:
-        options += ["--atlas-dir", data_folder() / "atlases"]
-    usage = fit(bids, out, *options, cold=case.cold)
+def stages(out: Path, usage: Usage) -> list[StageUsage]:
+    """Return what each stage of a run cost, and the seconds of its report."""
     (record,) = read_records(out)
-    rows: list[list[object]] = [[s.name, f"{s.seconds:.1f}", int(s.peak_mb)] for s in record.stages]
     report = float(usage.log.rpartition("report: ")[2].split()[0])
-    rest = usage.seconds - report - sum(stage.seconds for stage in record.stages)
-    rows += [["report", f"{report:.1f}", ""], ["start-up, checks and Nipype", f"{rest:.1f}", ""]]
+    return [*record.stages, StageUsage("report", report, 0, False)]
+
+
+def run_case(folder: Path, name: str, baseline: Path) -> list[object]:
+    """Print the stages of one case, and return its row of the summary. The releases take turns."""
+    case, out = CASES[name], folder / f"out-{name}"
+    protocol = ["--table", data_folder() / "mudi-protocol/parameters.txt", *_TIMINGS]
+    protocol += [] if case.all_echoes else ["--echo-times", 0.08]
+    volumes = 1344 if case.all_echoes else 448
+    bids = simulated(folder / f"brain-{volumes}", *protocol)
+    olds, news = [], []
+    for _ in range(case.rounds):
+        olds.append(fit(bids, out, *case.options, release=baseline, cold=case.cold))
+        news.append(fit(bids, out, *case.options, cold=case.cold))
+    rows = [[s.name, f"{s.seconds:.1f}", int(s.peak_mb) or ""] for s in stages(out, news[-1])]
     print_table([f"Stage of `{name}`", "Seconds", "Peak MB of its process"], rows)
-    seconds = case.most_seconds
+    old, new = (np.median([usage.seconds for usage in runs]) for runs in (olds, news))
+    old_mb, new_mb = (max(usage.peak_mb for usage in runs) for runs in (olds, news))
+    shares = [ours.seconds / theirs.seconds for ours, theirs in zip(news, olds, strict=True)]
+    share = f"{new / old:.2f}" + f" ({min(shares):.2f} to {max(shares):.2f})" * (case.rounds > 1)
+    most = case.most_share
     return [
-        name,
-        448 * case.echoes,
-        f"{usage.seconds:.0f}",
-        f"{seconds}: {verdict(usage.seconds <= seconds)}" if seconds else "",
-        f"{usage.cpu_seconds:.0f}",
-        usage.peak_mb,
-        f"{case.most_mb}: {verdict(usage.peak_mb <= case.most_mb)}",
+        *(name, volumes, old, new, share, f"{most}: {verdict(new / old <= most)}" if most else ""),
+        *(old_mb, new_mb, f"{case.most_mb}: {verdict(new_mb <= case.most_mb)}"),
     ]
+
+
+def run_growth(folder: Path) -> None:
+    """Print how each stage grows with the voxels, on 128 volumes."""
+    out, runs = folder / "out-growth", []
+    for size in _VOXEL_SIZES:
+        bids = simulated(folder / f"brain-{size}mm", "--voxel-size", size, "--inversions", 8)
+        usage = fit(bids, out)
+        runs.append({s.name: s.seconds for s in stages(out, usage)} | {"whole job": usage.seconds})
+    small, large = runs
+    rows = [[name, small[name], large[name], large[name] / max(small[name], 0.1)] for name in small]
+    print_table(["Stage", *(f"Seconds at {size} mm" for size in _VOXEL_SIZES), "Ratio"], rows)
 
 
 def run_study(folder: Path) -> None:
@@ -170,37 +125,42 @@ def run_study(folder: Path) -> None:
     bids, out, rows = small_study(folder, max(_STUDY_SIZES)), folder / "out-study", []
     for count in _STUDY_SIZES:
         labels = ("--participant-label", *(f"{n:02d}" for n in range(1, count + 1)))
-        usage = fit(bids, out, *labels, "--atlas-dir", data_folder() / "atlases")
+        usage = fit(bids, out, *labels)
         group = measure("mcshore-bids", bids, out, "group", *labels)
         rows.append([count, usage.seconds, usage.seconds / count, usage.peak_mb, group.seconds])
     print_table(["Subjects", "Seconds", "Seconds a subject", "Peak MB", "Group level, s"], rows)
 
 
-def run(folder: Path, names: Sequence[str]) -> None:
-    """Run the cases, after a small job that leaves Numba's compiled code in its cache."""
+_SERIES = {"growth": run_growth, "study": run_study}
+
+
+def run(folder: Path, names: list[str], baseline: Path) -> None:
+    """Run the cases, after a small job that leaves each release's compiled code in its cache."""
     helped = min(measure("mcshore-bids", "--help").seconds for _ in range(3))
-    print(f"`mcshore-bids --help`: {helped:.2f} s (0.5 s: {verdict(helped < 0.5)})\n")
-    if not (folder / "out-warm").exists():
-        methods = ["joint", *(name for name in names if name in {"s", "l", "wl"})]
-        fit(small_study(folder, 1), folder / "out-warm", "--method", *methods)
-    if rows := [run_case(folder, name) for name in names if name in CASES]:
-        header = ["Case", "Volumes", "Seconds", "Target", "Processor s", "Peak MB", "Target"]
-        print_table(header, rows)
-    if "study" in names:
-        run_study(folder)
+    print(f"{processor()}. `--help`: {helped:.2f} s (0.5 s: {verdict(helped < 0.5)})\n")
+    methods = ["joint", *(name for name in names if name in {"s", "l", "wl"})]
+    for release in (baseline, None):
+        fit(small_study(folder, 1), folder / "out-warm", "--method", *methods, release=release)
+    if rows := [run_case(folder, name, baseline) for name in names if name in CASES]:
+        times = ["0.1, s", "Now, s", "Share", "Target"]
+        print_table(["Case", "Volumes", *times, "0.1, MB", "Now, MB", "Target"], rows)
+    for name in (name for name in names if name in _SERIES):
+        _SERIES[name](folder)
 
 
 def main() -> None:
     """Read the command line."""
-    known = [*CASES, "study"]
+    known = [*CASES, *_SERIES]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=["default", "bare"], help=" ".join(known))
+    parser.add_argument("cases", nargs="*", default=["default"], help=" ".join(known))
     parser.add_argument("--folder", type=Path, help="keep the simulated data and outputs here")
+    add_baseline(parser)
     args = parser.parse_args()
     if unknown := set(args.cases) - {*known, "all"}:
         parser.error(f"unknown case {', '.join(unknown)}; choose from {', '.join(known)}, all")
     with tempfile.TemporaryDirectory() as temporary:
-        run(args.folder or Path(temporary), known if "all" in args.cases else args.cases)
+        names = known if "all" in args.cases else args.cases
+        run(args.folder or Path(temporary), names, args.baseline)
 
 
 if __name__ == "__main__":

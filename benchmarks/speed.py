@@ -1,66 +1,89 @@
-"""Speed of ``joint`` against DIPY, on two threads, and at ten times a MUDI brain.
+"""Speed of ``joint`` against DIPY and release 0.1, on two threads, and at ten times a MUDI brain.
 
-Run as ``python -m benchmarks.speed`` on an idle machine. It needs 4 GB.
+Run as ``python -m benchmarks.speed --baseline VENV`` on an idle machine. It needs 4 GB.
 """
 
-import time
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
 import tracemalloc
-from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import dipy_seconds, mudi_acquisition, print_table, verdict
+from benchmarks import whole_fit
+from benchmarks.common import (
+    add_baseline,
+    dipy_seconds,
+    mudi_acquisition,
+    print_table,
+    processor,
+    verdict,
+)
 from benchmarks.phantom import make_phantom, measure
-from mcshore_bids import Acquisition, MCShoreModel
+from mcshore_bids import Acquisition
 from mcshore_bids.arrays import Array
-from mcshore_bids.model.indices import INDICES
 
 BRAIN = 108_000
 #: Blocks of the phantom that make a tenth of a brain.
 _BLOCKS = 80
+_ROUNDS = 3
 
 
 def main() -> None:
     """Print the ratios, then the growth."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_baseline(parser)
+    baseline = parser.parse_args().baseline
     acquisition = mudi_acquisition()
     data = _voxels(acquisition, 10 * BRAIN)
-    brain = data[:BRAIN]
-    whole_fit(acquisition, brain[:: BRAIN // 1000], 1)  # loads the compiled loops
-    dipy = min(dipy_seconds(acquisition, brain[start::100]) for start in range(3))
-    one, two = (
-        min(_seconds(lambda n=n: whole_fit(acquisition, brain, n)) for _ in range(2)) / BRAIN
-        for n in (1, 2)
-    )
+    dipy, old, one, two = 1e3 * _fastest(acquisition, data[:BRAIN], baseline)
+    print(f"{processor()}, the fastest of {_ROUNDS} rounds\n")
     print_table(
-        ["", "ms a voxel", "speed-up", "target", ""],
+        ["", "ms a voxel", "joint on one thread is faster by", "target", ""],
         [
-            ["DIPY ShoreModel, fit alone", 1e3 * dipy, "", "", ""],
-            ["joint, one thread", 1e3 * one, dipy / one, "≥ 4", verdict(dipy / one >= 4)],
-            ["joint, two threads", 1e3 * two, one / two, "≥ 1.7", verdict(one / two >= 1.7)],
+            ["DIPY ShoreModel, fit alone", dipy, dipy / one, "≥ 5", verdict(dipy / one >= 5)],
+            ["joint of release 0.1", old, old / one, "or ≥ 1.6", verdict(old / one >= 1.6)],
+            ["joint, one thread", one, "", "", ""],
         ],
     )
+    print(f"Two threads are {one / two:.2f} times as fast (1.7: {verdict(one / two >= 1.7)})\n")
     rows = [[count, *_growth(acquisition, data[:count])] for count in (BRAIN, 10 * BRAIN)]
     print_table(["voxels", "seconds", "data MB", "results MB", "working MB"], rows)
 
 
-def whole_fit(acquisition: Acquisition, data: Array, threads: int) -> list[object]:
-    """Run every stage and every index, and return all their results."""
-    model = MCShoreModel(acquisition, n_jobs=threads)
-    tensor = model.fit_tensor(data)
-    spectrum = model.fit_spectrum(data, tensor=tensor)
-    fit = model.fit(data, tensor=tensor, spectrum=spectrum)
-    maps = [getattr(p, name)() for p in (fit.total, fit.iew) for name in (*INDICES, "odf_sh")]
-    return [tensor, spectrum, fit, maps, fit.flags]
+def _fastest(acquisition: Acquisition, brain: Array, baseline: Path) -> Array:
+    """Return the seconds a voxel of DIPY, release 0.1, one thread and two, which take turns."""
+    with tempfile.TemporaryDirectory() as folder:
+        protocol = {name: getattr(acquisition, name) for name in whole_fit.PROTOCOL}
+        np.savez(saved := Path(folder, "brain.npz"), data=brain, **protocol)
+        rounds = [
+            [
+                dipy_seconds(acquisition, brain[start::100]),
+                _in_a_process([baseline / "bin/python", "-E"], saved) / BRAIN,
+                _in_a_process([sys.executable], saved) / BRAIN,
+                whole_fit.seconds(acquisition, brain, 2) / BRAIN,
+            ]
+            for start in range(_ROUNDS)
+        ]
+    return np.min(rounds, axis=0)
 
 
-def _growth(acquisition: Acquisition, data: Array) -> list[int]:
-    seconds = _seconds(lambda: whole_fit(acquisition, data, 2))
+def _in_a_process(python: list[str | Path], saved: Path) -> float:
+    command = [*python, "-P", whole_fit.__file__, saved]
+    return float(subprocess.check_output(command, env=os.environ | {"OMP_NUM_THREADS": "1"}))
+
+
+def _growth(acquisition: Acquisition, data: Array) -> list[float]:
+    seconds = whole_fit.seconds(acquisition, data, 2)
     tracemalloc.start()
-    results = whole_fit(acquisition, data, 2)
+    results = whole_fit.whole_fit(acquisition, data, 2)
     kept, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     del results
-    return [round(seconds), *(round(size / 1e6) for size in (data.nbytes, kept, peak - kept))]
+    return [seconds, *(round(size / 1e6) for size in (data.nbytes, kept, peak - kept))]
 
 
 def _voxels(acquisition: Acquisition, count: int) -> Array:
@@ -70,12 +93,6 @@ def _voxels(acquisition: Acquisition, count: int) -> Array:
         signal = make_phantom(_BLOCKS, seed=seed).signal(acquisition, 0.92)
         part[:] = measure(signal, seed=seed).reshape(part.shape)
     return data
-
-
-def _seconds(function: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    function()
-    return time.perf_counter() - start
 
 
 if __name__ == "__main__":
