@@ -55,7 +55,7 @@ class Account:
 
     def write(self, folder: Path) -> None:
         """Note the state of the stage's files, and save the account, if `folder` is a node's."""
-        if (folder / "_node.pklz").exists():
+        if is_node_folder(folder):
             (folder / KEPT).mkdir(exist_ok=True)
             derivatives = [Path(p).with_name(n) for p in self.written for n in file_names([p])]
             own = set((folder / KEPT).iterdir()) - {folder / _ACCOUNT_FILE}
@@ -71,6 +71,11 @@ class Account:
         """Whether the stage succeeded, and nothing has since removed or replaced its files."""
         stamps = self.stamps.items()
         return not self.error and all(stamp(Path(path)) == then for path, then in stamps)
+
+
+def is_node_folder(folder: Path) -> bool:
+    """Return whether Nipype runs a node there. An interface may also be run by itself."""
+    return (folder / "_node.pklz").exists()
 
 
 def explain(error: BaseException) -> str:

@@ -22,7 +22,14 @@ from threadpoolctl import threadpool_limits
 from mcshore_bids import __version__
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.series import Grid, Series
-from mcshore_bids.interfaces.account import KEPT, Account, collect_notices, explain, measure
+from mcshore_bids.interfaces.account import (
+    KEPT,
+    Account,
+    collect_notices,
+    explain,
+    is_node_folder,
+    measure,
+)
 from mcshore_bids.io.bids.series_files import companions, read_series, save_series, series_files
 from mcshore_bids.io.bids.source import ImageFiles
 from mcshore_bids.io.derivatives.naming import Destination, sibling
@@ -155,7 +162,7 @@ class Stage(SimpleInterface):
     @property
     def folder(self) -> Path:
         """Where the stage's own files go: the current folder, or in a node a subfolder of it."""
-        if not Path("_node.pklz").exists():
+        if not is_node_folder(Path()):
             return Path.cwd()
         Path(KEPT).mkdir(exist_ok=True)
         # By another name, since a DataSink takes a leading underscore for that of an iterable.
