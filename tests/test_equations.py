@@ -11,7 +11,7 @@ PAGE = (Path(__file__).parents[1] / "docs" / "paper.md").read_text()
 TABLE = PAGE.partition("## From equation to code")[2]
 ROWS = [
     (numbers.split(", "), re.findall(r"`(.+?)`", names))
-    for numbers, names in re.findall(r"^\| (\d.*?) \|.*\| (.*) \|$", TABLE, re.MULTILINE)
+    for numbers, names in re.findall(r"^\| (\d.*?) \| (.*) \|$", TABLE, re.MULTILINE)
 ]
 
 
