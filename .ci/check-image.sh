@@ -2,47 +2,53 @@
 # Build the Dockerfile with buildah, and run both levels in the image, all without a network.
 # Run as root. Needs Debian's buildah and debootstrap, and Python 3.11.
 #
-#     .ci/check-image.sh ATLAS_FOLDER     a folder that `mcshore atlas install` filled
+#     .ci/check-image.sh ATLAS_FOLDER [PAIR]
+#
+# ATLAS_FOLDER is one that `mcshore atlas install` filled. PAIR is a BIDS dataset of one real head,
+# phase-encoded both ways (default: $MCSHORE_TEST_DATA/bids-real-pair). The base and the layers
+# are kept for the next run. STORAGE_DRIVER=vfs works where overlay does not.
 
 # shellcheck source=.ci/common.sh
 source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
-[[ -d ${1-} ]] || fail "usage: $0 ATLAS_FOLDER"
+[[ -d ${1-} ]] || fail "usage: $0 ATLAS_FOLDER [PAIR]"
 atlases=$(realpath "$1")
+pair=${2-${MCSHORE_TEST_DATA:+$MCSHORE_TEST_DATA/bids-real-pair}}
+[[ -z $pair || -d $pair ]] || fail "$pair: there is no such folder"
 require buildah unshare
 use_folder image
 
-# prepare_offline_build: set $base to a Debian with Python, and $wheels to the locked packages.
-prepare_offline_build() {
-    local lock
-    base=$(dirname "$work")/base wheels=$(dirname "$work")/wheels
-    if [[ ! -e $base.done ]]; then
-        step "Making a base with debootstrap"
-        require debootstrap
-        rm -rf --one-file-system "$base"
-        debootstrap --variant=minbase --include=python3,python3-venv bookworm "$base" >"$base.log"
-        rm -f "$base"/var/cache/apt/archives/*.deb
-        touch "$base.done"
-    fi
-    step "Downloading the locked packages"
-    for lock in "$root"/containers/*.lock; do
-        "${PYTHON:-python3.11}" -m pip download --quiet --no-deps --require-hashes \
-            --requirement "$lock" --dest "$wheels"
-    done
-}
+kept=$(dirname "$work")
+base=$kept/base wheels=$kept/wheels
 
 buildah() {
-    unshare --net buildah --root "$work/storage" --runroot "$work/run" --storage-driver vfs "$@"
+    unshare --net buildah --root "$kept/layers" --runroot "$kept/layers-run" \
+        --storage-driver "${STORAGE_DRIVER:-overlay}" "$@"
 }
 setting() { buildah inspect --type image --format "$1" mcshore-bids; }
+trap 'buildah rm --all >/dev/null' EXIT
 
-prepare_offline_build
+if ! buildah images localhost/base &>/dev/null; then
+    step "Making a base with debootstrap"
+    require debootstrap
+    rm -rf --one-file-system "$base"
+    debootstrap --variant=minbase --include=python3,python3-venv bookworm "$base" >"$base.log"
+    rm -f "$base"/var/cache/apt/archives/*.deb
+    container=$(buildah from scratch)
+    buildah add --quiet "$container" "$base" /
+    buildah config --env PATH=/usr/local/bin:/usr/bin:/bin "$container"
+    buildah commit --quiet --rm "$container" localhost/base
+    rm -rf --one-file-system "$base"
+fi
+
+step "Downloading the locked packages"
+for lock in "$root"/containers/*.lock; do
+    "${PYTHON:-python3.11}" -m pip download --quiet --no-deps --require-hashes \
+        --requirement "$lock" --dest "$wheels"
+done
+
 step "Building"
 rm -rf --one-file-system "${work:?}"/*
-container=$(buildah from scratch)
-buildah add --quiet "$container" "$base" /
-buildah config --env PATH=/usr/local/bin:/usr/bin:/bin "$container"
-buildah commit --quiet --rm "$container" localhost/base
-buildah build --isolation chroot --pull-never --tag mcshore-bids \
+buildah build --layers --isolation chroot --pull-never --tag mcshore-bids \
     --volume "$wheels:/wheels:ro" --volume "$atlases:/atlases:ro" \
     --build-arg BASE_IMAGE=localhost/base --build-arg ATLAS_SOURCE=/atlases \
     --build-arg PIP_NO_INDEX=1 --build-arg PIP_FIND_LINKS=/wheels "$root"
@@ -58,7 +64,7 @@ as_docker() {
 install -d -m 777 "$work/data" "$work/docker"
 [[ $(as_docker ro id -u) != 0 ]] || fail "the image runs as root"
 as_docker ro grep -q non-commercial /opt/mcshore-bids/atlases/JHU/LICENCE.txt
-as_docker rw mcshore simulate /data --subjects 2 --voxel-size 6 --inversions 8
+as_docker rw mcshore simulate /data --subjects 2 --voxel-size 6 --inversions 8 --motion --distortion --eddy
 as_docker ro "$entrypoint" /data /out participant --participant-label 01
 as_docker ro "$entrypoint" /data /out group
 expect_results "$work/docker" 01
@@ -77,20 +83,21 @@ host_variables=(
 )
 mkdir -p "$rootfs$home" "$rootfs/data" "$rootfs/out"
 install -d -o 54321 "$work/singularity"
+data=$work/data
 as_singularity() {
     # shellcheck disable=SC2016
     unshare --net --mount sh -ec '
-        rootfs=$1 work=$2
-        shift 2
+        rootfs=$1 work=$2 data=$3
+        shift 3
         mount --bind -o ro "$rootfs" "$rootfs"
         mount --bind -o ro "$work/home" "$rootfs/home/visitor"
-        mount --bind -o ro "$work/data" "$rootfs/data"
+        mount --bind -o ro "$data" "$rootfs/data"
         mount --bind "$work/singularity" "$rootfs/out"
         mount --rbind /dev "$rootfs/dev"
         mount --rbind /proc "$rootfs/proc"
         mount -t tmpfs tmpfs "$rootfs/tmp"
         exec chroot --userspec 54321:54321 "$rootfs" "$@"
-    ' sh "$rootfs" "$work" env --ignore-environment --chdir "$home" \
+    ' sh "$rootfs" "$work" "$data" env --ignore-environment --chdir "$home" \
         "${host_variables[@]}" "${image_variables[@]}" "$@"
 }
 if as_singularity touch /var/tmp/probe 2>/dev/null; then fail "the root is not read-only"; fi
@@ -99,5 +106,14 @@ as_singularity "$entrypoint" /data /out participant --participant-label 02
 as_singularity "$entrypoint" /data /out group
 expect_results "$work/singularity" 02
 expect_complete_image "$work/singularity"
+
+if [[ -z $pair ]]; then
+    step "The image passed, but was given no real pair to correct"
+    exit
+fi
+step "Correcting the real pair, under the same conditions"
+data=$(realpath "$pair")
+as_singularity "$entrypoint" /data /out/pair participant
+as_singularity python -I - /out/pair <"$root/.ci/pair_agrees.py"
 
 step "The image passed"

@@ -37,8 +37,10 @@ expect_results() {
     done
 }
 
-# expect_complete_image OUTPUT_DIR: a run in the image found the atlas and the validator.
+# expect_complete_image OUTPUT_DIR: a run in the image found the atlas and the validator, and
+# corrected the distortion.
 expect_complete_image() {
+    compgen -G "$1/sub-*/dwi/*_fieldmap.nii.gz" >/dev/null || fail "no field was estimated"
     grep -qw GCC "$1/group/group_desc-rois_stats.tsv" || fail "the JHU atlas was not used"
     if grep -r --include '*_record.json' -e 'validator is not installed' -e 'validator failed' "$1"; then
         fail "the BIDS validator did not run"
