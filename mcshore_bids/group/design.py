@@ -135,7 +135,7 @@ def build_design(table: pd.DataFrame, group_by: str, covariates: Sequence[str] =
     table
         Text, with one row for each subject that has results.
     group_by
-        The column to test: groups if it holds words, and a slope if it holds numbers.
+        The column to test: groups if it holds words or only two numbers, and else a slope.
     covariates
         The columns to adjust for, of either kind.
 
@@ -149,10 +149,10 @@ def build_design(table: pd.DataFrame, group_by: str, covariates: Sequence[str] =
         If nothing can be tested. It names the cause.
     """
     columns = pd.DataFrame({name: _typed(table[name]) for name in (group_by, *covariates)})
-    columns = _without_groups_of_one(_complete_rows(columns), group_by)
+    columns = _without_groups_of_one(_codes_as_groups(_complete_rows(columns), group_by), group_by)
     values = columns[group_by]
     if values.nunique() < 2:
-        left = f"only the value {str(values.iloc[0])!r}" if len(values) else "no value"
+        left = f"only the value {values.iloc[0]!r}" if len(values) else "no value"
         raise DesignError(f"column {group_by!r} has {left} among the subjects that can be used")
     adjusted = _independent({name: _coded(columns[name]) for name in covariates})
     for name in adjusted:
@@ -193,11 +193,18 @@ def _complete_rows(columns: pd.DataFrame) -> pd.DataFrame:
     return columns.dropna()
 
 
+def _codes_as_groups(columns: pd.DataFrame, group_by: str) -> pd.DataFrame:
+    """Spell out two numbers, such as 0 and 1. As a slope they would escape the checks of groups."""
+    values = columns[group_by]
+    if values.dtype != float or values.nunique() > 2:
+        return columns
+    return columns.assign(**{group_by: values.map("{:.15g}".format)})
+
+
 def _without_groups_of_one(columns: pd.DataFrame, group_by: str) -> pd.DataFrame:
     values = columns[group_by]
     alone = values[~values.duplicated(keep=False)]
-    # Two numbers are codes for two groups.
-    if alone.empty or (values.dtype == float and values.nunique() > 2):
+    if alone.empty or values.dtype == float:
         return columns
     names = abridged([f"{subject} ({group!r})" for subject, group in alone.items()])
     logger.warning("Left out of the comparison, as a group of one has no spread: %s.", names)

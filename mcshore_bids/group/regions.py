@@ -48,7 +48,8 @@ def compare_regions(regions: pd.DataFrame, design: Design) -> pd.DataFrame:
     medians = rows.groupby([KEY, *_KEYS])["median"].mean().unstack(KEY).T
     table = compare(medians, design).reset_index()
     data = medians.reindex(design.values.index).to_numpy(float)
-    present = np.isfinite(data).any(axis=1)
+    # The spread needs measures without a gap, which one subject of another method would deny it.
+    present = np.isfinite(data[:, np.isfinite(data).sum(axis=0).argmax()])
     for contrast in design.contrasts:
         warn_of_spread(contrast, unequal_spread(data[present], contrast, present), "the regions")
     tested = table["p"].notna()
@@ -120,20 +121,17 @@ def compare(values: pd.DataFrame, design: Design) -> pd.DataFrame:
 
 def _fit(data: Array, contrast: Contrast, present: Array) -> Array:
     """Return the `_RESULTS` (measures, 5) of data (present subjects, measures)."""
-    # Nilearn takes seconds to import, which a run without --group-by is spared.
-    from nilearn.glm import OLSModel
-
     regressors = contrast.regressors(present)
     if regressors is None:
         return np.array(np.nan)
     tested = regressors[:, 0]
     unit = tested.std(ddof=1)
-    model = OLSModel(np.column_stack([tested / unit, regressors[:, 1:], np.ones(len(data))]))
-    fit = model.fit(data)
-    spread = np.sqrt(fit.dispersion)
+    model = np.column_stack([tested / unit, regressors[:, 1:], np.ones(len(data))])
+    freedom, inverse = len(model) - model.shape[1], np.linalg.pinv(model)
+    spread = np.linalg.norm(data - model @ (inverse @ data), axis=0) / np.sqrt(freedom)
     spread[spread <= _ROUNDING * np.abs(data).max(axis=0)] = np.nan
-    estimate, error = fit.theta[0] / unit, spread * np.sqrt(fit.cov[0, 0]) / unit
-    reach = error * stats.t.isf(ALPHA / 2, fit.df_residuals)
+    estimate, error = inverse[0] @ data / unit, spread * np.linalg.norm(inverse[0]) / unit
+    reach = error * stats.t.isf(ALPHA / 2, freedom)
     size = estimate / spread * (unit if contrast.groups is None else 1)
-    p = 2 * stats.t.sf(np.abs(estimate / error), fit.df_residuals)
+    p = 2 * stats.t.sf(np.abs(estimate / error), freedom)
     return np.column_stack([estimate, estimate - reach, estimate + reach, size, p])

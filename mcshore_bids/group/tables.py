@@ -18,6 +18,7 @@ from mcshore_bids.io.bids.participants import KEY
 from mcshore_bids.io.derivatives.columns import FIT_COLUMNS, QC_COLUMNS, ROI_COLUMNS
 from mcshore_bids.io.derivatives.record import Record
 from mcshore_bids.io.formats.text import MISSING, check_file, read_json
+from mcshore_bids.settings import RESULT_KEYS, Settings
 
 logger = logging.getLogger(__name__)
 
@@ -96,7 +97,9 @@ class SeriesResults:
             ),
             poorly_registered=any(sidecar["RegistrationPoor"] for sidecar in registrations),
         )
-        settings = {"version": record.version, **record.settings, **_fitted_settings(record)}
+        # A release does not record the options that came after it, and ran as their defaults do.
+        settings = {"version": record.version, **Settings().to_dict(RESULT_KEYS)}
+        settings |= record.settings | _fitted_settings(record)
         settings = {name: value for name, value in settings.items() if name not in _FREE_SETTINGS}
         settings |= {f"template of the {name} atlas": s["Template"] for name, s in atlases.items()}
         return cls(record, _read(regions, ROI_COLUMNS) if regions else None, quality, settings)

@@ -138,7 +138,9 @@ def simulate_paper_study(
     with _new_dataset(root, "The MC-SHORE phantom"):
         for index in range(subjects):
             label = f"{index + 1:02d}"
-            phantom = paper.paper_phantom(acquisition, snr=snr, kappa=kappa, seed=seed + index)
+            # No subject may have the noise of another seed's subject. Seeds have 32 bits.
+            own_seed = seed + (index << 32)
+            phantom = paper.paper_phantom(acquisition, snr=snr, kappa=kappa, seed=own_seed)
             grid = Grid(phantom.angle.shape, np.diag([2.5, 2.5, 2.5, 1]))
             raw.write_series(_stem(root, label, "dwi"), Series(phantom.data, grid, acquisition))
             raw.add_participant(root, label)
@@ -181,6 +183,8 @@ def _write_brain(
     readout = _readout(artefacts, brain.grid) if artefacts else {}
     raw.write_series(_stem(root, label, "dwi"), series, readout, n_jobs=workers.n_jobs)
     truth = brain.truth(acquisition)
+    if brain.effect and not truth["effect"].any():
+        logger.warning("The effect's ball holds no voxel of sub-%s's brain.", label)
     if artefacts and artefacts.distortion:
         truth["field"] = artefacts.field_map(brain.grid)
         _write_reversed(root, label, scan, series, poses, artefacts, seed + 1)

@@ -76,6 +76,18 @@ def test_the_seed_fixes_the_images(brains, tmp_path):
         assert np.allclose(found, expected, atol=1e-5 * expected.max()) == (seed == 0)
 
 
+def test_no_two_seeds_share_a_subject_of_the_papers_phantom(tmp_path):
+    options = ("--phantom", "paper", "--inversions", 4)
+    assert simulate(tmp_path / "a", *options, "--subjects", 2) == 0
+    assert simulate(tmp_path / "b", *options, "--random-seed", 1) == 0
+    assert np.std(series_of(tmp_path / "a", "02").data - series_of(tmp_path / "b").data) > 1
+
+
+def test_an_effect_that_misses_the_brain_is_noticed(tmp_path, capfd):
+    assert simulate(tmp_path, *SMALL, *TWO_GROUPS[:4], "--effect-centre", 0, 120, 0) == 0
+    assert "holds no voxel of sub-02's brain" in capfd.readouterr().err
+
+
 def test_one_echo_of_a_table_laid_out_like_mudis(tmp_path):
     given, table, root = zebra_protocol(echo_times=MUDI_ECHOES), tmp_path / "t.txt", tmp_path / "b"
     milliseconds = 1000 * given.inversion_times, 1000 * given.echo_times

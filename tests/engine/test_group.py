@@ -174,9 +174,10 @@ def test_without_any_atlas_there_is_still_a_quality_table(study):
 
 
 def test_differing_settings(study):
-    study.add("03", settings={"radial_order": 4}, tau=0.025)
+    study.add("03", settings={"radial_order": 4, "noise_sigma": 2}, tau=0.025)
     study.run()
-    assert "radial_order is not set for sub-01, sub-02; 4 for sub-03" in study.warnings
+    assert "radial_order is 6 for sub-01, sub-02; 4 for sub-03" in study.warnings
+    assert "noise_sigma is not set for sub-01, sub-02; 2 for sub-03" in study.warnings
     assert "DiffusionTime is 0.03 for sub-01, sub-02; 0.025 for sub-03" in study.warnings
 
 

@@ -32,6 +32,7 @@ def test_spellings_of_a_group_are_joined_with_a_notice(caplog):
         ("c c b b a a", {"bVsA": "b − a", "cVsA": "c − a"}),
         ("APOE+ APOE+ APOE- APOE-", {"group2VsGroup1": "APOE- − APOE+"}),
         ("../x ../x 对照 对照", {"group2VsGroup1": "对照 − ../x"}),
+        ("1 0 1.0 0", {"1Vs0": "1 − 0"}),
         ("1 2.5 4 8", {"group": "slope with group"}),
     ],
 )
@@ -66,7 +67,7 @@ def test_what_is_left_out_is_named(caplog, columns, message, subjects, kept):
     ("columns", "message"),
     [
         ({"group": "a a a b"}, "only the value 'a'"),
-        ({"group": "0 0 0 1"}, "only the value '0.0'"),
+        ({"group": "0 0 0 1"}, "only the value '0'"),
         ({"group": "a b c d"}, "has no value among"),
         ({"group": "a a b b", "age": "n/a n/a n/a n/a"}, "no subject has a value for 'age'"),
         ({"group": "a a b b", "age": "1 2 4 3", "sex": "F M M F"}, "needs 5 subjects, and has 4"),

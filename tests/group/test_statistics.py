@@ -8,7 +8,7 @@ from scipy import stats
 
 from mcshore_bids.group.design import build_design
 from mcshore_bids.group.permutation import PermutationTest
-from mcshore_bids.group.regions import compare
+from mcshore_bids.group.regions import compare, compare_regions
 from mcshore_bids.group.spread import unequal_spread
 from mcshore_bids.parallel import Workers
 
@@ -115,3 +115,13 @@ def test_unequal_spread_is_noticed_and_a_small_group_is_not_mistaken_for_it():
     assert np.isnan(unequal_spread(data, *arguments))
     data[15:] *= 2
     assert unequal_spread(data, *arguments) == pytest.approx(2, rel=0.15)
+
+
+@pytest.mark.parametrize(("codes", "models"), [("01", "m" * 18), ("ab", "x" + "m" * 17)])
+def test_unequal_spread_is_noticed_in_numbered_groups_and_mixed_methods(caplog, codes, models):
+    _, design, data = study(codes[0] * 15 + codes[1] * 3, 50)
+    data[15:] *= 3
+    rows = pd.DataFrame(data).melt(var_name="roi", value_name="median", ignore_index=False)
+    rows = rows.assign(model=pd.Series([*models]), compartment=None, metric="fwf", atlas="a")
+    compare_regions(rows.reset_index(names="participant_id"), design)
+    assert f"the groups of {codes[1]} − {codes[0]} differ in spread" in caplog.text
