@@ -56,6 +56,16 @@ def test_sessions_runs_and_filters(tmp_path):
         names(root, sessions=["c"])
 
 
+def test_joined_images_are_in_the_order_of_their_numbers_and_linked_folders_count(tmp_path):
+    for run in (10, 2, 1):
+        SCAN.write(tmp_path / "store", f"sub-01_run-{run}")
+    (tmp_path / "sub-01").mkdir()
+    (tmp_path / "sub-01/dwi").symlink_to(tmp_path / "store/sub-01/dwi")
+    for filters in (None, {"dwi": {"run": "*"}}):
+        (source,) = find_sources(tmp_path, "01", join=["run"], filters=filters)
+        assert [scan.entities["run"] for scan in source.scans] == ["1", "2", "10"]
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
