@@ -19,7 +19,7 @@ MOVED = {
     "imaging.motion.predictor:Predictor": "imaging.correction.predictor:VolumePredictor",
     "imaging.motion.rigid:realign": "imaging.correction.resampling:realign",
     "imaging.registration:obstacle": "imaging.registration:why_unregistrable",
-    "interfaces.base:stamp": "io.derivatives.indexes:stamp",
+    "interfaces.base:stamp": "io.formats.text:stamp",
     "io.atomic": "io.formats.atomic",
     "io.columns": "io.derivatives.columns",
     "io.dataset": "io.derivatives.dataset",

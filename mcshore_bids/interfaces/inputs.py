@@ -3,6 +3,7 @@
 import logging
 from dataclasses import fields, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from nipype.interfaces.base import File, traits
@@ -10,7 +11,9 @@ from nipype.utils.filemanip import ensure_list
 
 from mcshore_bids.errors import MCShoreError
 from mcshore_bids.imaging.mask import brain_mask
+from mcshore_bids.imaging.series import Series
 from mcshore_bids.interfaces.base import (
+    SERIES_FIELDS,
     InFile,
     SeriesInputs,
     SeriesOutputs,
@@ -19,7 +22,13 @@ from mcshore_bids.interfaces.base import (
     with_options,
 )
 from mcshore_bids.io.bids.reading import Overrides
-from mcshore_bids.io.bids.series_files import check_series, companions, read_source, series_files
+from mcshore_bids.io.bids.series_files import (
+    check_series,
+    companions,
+    read_source,
+    save_series,
+    series_files,
+)
 from mcshore_bids.io.bids.source import Source
 from mcshore_bids.io.formats.atomic import write_image
 from mcshore_bids.io.formats.images import load_mask, read_header
@@ -59,17 +68,22 @@ class LoadSeries(Stage):
     input_spec, output_spec = _LoadInputs, SeriesOutputs
 
     def _run(self) -> dict[str, Any]:
+        inputs = self.inputs
+        images = inputs.source.images if inputs.source else (self.files().image,)
+        with TemporaryDirectory(prefix=".", dir=self.folder, ignore_cleanup_errors=True) as scratch:
+            series = self._read(n_jobs=inputs.n_jobs, into=(copy := Path(scratch, "voxels.npy")))
+            whole = len(images) == 1 and read_header(images[0]).volumes == len(series.acquisition)
+            same_as = images[0] if whole else None
+            files = save_series(self.named("loaded"), series, same_as=same_as, copy=copy)
+        return dict(zip(SERIES_FIELDS, files.files, strict=True))
+
+    def _read(self, **reading: Any) -> Series:
         inputs, phase = self.inputs, self.path("phase_file")
         overrides = replace(inputs.overrides or Overrides(), **inputs.given(*_OVERRIDES))
-        if source := inputs.source:
-            series = read_source(source, overrides, phase=inputs.phase, n_jobs=inputs.n_jobs)
-            first, *others = source.images
-        else:
-            files = replace(self.files(), phase=series_files(phase) if phase else None)
-            series = check_series(files, overrides, n_jobs=inputs.n_jobs)
-            first, others = files.image, []
-        whole = not others and read_header(first).volumes == len(series.acquisition)
-        return self.save_series(series, "loaded", first if whole else None)
+        if inputs.source:
+            return read_source(inputs.source, overrides, phase=inputs.phase, **reading)
+        files = replace(self.files(), phase=series_files(phase) if phase else None)
+        return check_series(files, overrides, **reading)
 
 
 class _MaskInputs(SeriesInputs):

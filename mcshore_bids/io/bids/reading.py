@@ -202,7 +202,12 @@ def inspect_source(source: Source, overrides: Overrides = _AS_WRITTEN) -> Inspec
 
 
 def load_series(
-    source: Source, overrides: Overrides = _AS_WRITTEN, *, phase: bool = False, n_jobs: int = 1
+    source: Source,
+    overrides: Overrides = _AS_WRITTEN,
+    *,
+    phase: bool = False,
+    n_jobs: int = 1,
+    into: Path | None = None,
 ) -> Series:
     """Check and read a source. With `phase`, its phase images too, where it has them.
 
@@ -216,6 +221,8 @@ def load_series(
         Read the phase too, in radians.
     n_jobs
         Threads.
+    into
+        A ``.npy`` file to hold the voxels in place of memory.
 
     Returns
     -------
@@ -223,12 +230,12 @@ def load_series(
         float32 (x, y, z, volumes), with directions in the scanner's frame.
     """
     found = inspect_source(source, overrides)
-    data = read_volumes(found.headers, found.keep, n_jobs=n_jobs)
+    data = read_volumes(found.headers, found.keep, n_jobs=n_jobs, into=into)
     if (blank := blank_volumes(data)).any():
         # Reading again, and not indexing, keeps one copy of the series in memory.
         del data
         found = _without_blank(found, blank)
-        data = read_volumes(found.headers, found.keep, n_jobs=n_jobs)
+        data = read_volumes(found.headers, found.keep, n_jobs=n_jobs, into=into)
     angles = (
         load_phase(source.scans, found.headers, found.keep) if phase and source.has_phase else None
     )

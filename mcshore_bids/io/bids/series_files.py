@@ -5,6 +5,7 @@ voxels in C order, which later stages map into memory. Without it they read the 
 """
 
 import glob
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -23,7 +24,7 @@ from mcshore_bids.io.formats.atomic import atomic_path, write_image, write_json
 from mcshore_bids.io.formats.frames import fsl_to_scanner, scanner_to_fsl, voxel_to_scanner
 from mcshore_bids.io.formats.images import read_header, read_image, read_volumes
 from mcshore_bids.io.formats.nifti import is_gzipped
-from mcshore_bids.io.formats.text import read_json
+from mcshore_bids.io.formats.text import read_json, stamp
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.parallel import Workers
 
@@ -90,7 +91,12 @@ def series_metadata(series: Series) -> dict[str, Any]:
 
 
 def save_series(
-    stem: Path, series: Series, *, same_as: Path | None = None, n_jobs: int = 1
+    stem: Path,
+    series: Series,
+    *,
+    same_as: Path | None = None,
+    copy: Path | None = None,
+    n_jobs: int = 1,
 ) -> ImageFiles:
     """Write a series under a name without its extension, and its phase if it has one.
 
@@ -99,6 +105,8 @@ def save_series(
     stem, series
     same_as
         An image that holds these very voxels. It is linked to, which is faster than writing.
+    copy
+        A ``.npy`` file that holds them. It is moved, to become the hidden copy.
     n_jobs
         With two, the image and its copy are written at once.
     """
@@ -107,8 +115,10 @@ def save_series(
     image = Path(f"{stem}.nii" + ".gz" * bool(same_as and is_gzipped(same_as)))
     for stale in stem.parent.glob(f".{glob.escape(stem.name)}.nii*"):
         stale.unlink()
-    copy = image.with_name(f".{image.name}.partial.npy")
-    jobs = [partial(_write_or_link, image, series, same_as), partial(np.save, copy, series.data)]
+    jobs: list[Callable[[], None]] = [partial(_write_or_link, image, series, same_as)]
+    if copy is None:
+        copy = image.with_name(f".{image.name}.partial.npy")
+        jobs.append(partial(np.save, copy, series.data))
     Workers(n_jobs).map(lambda job: job(), jobs)
     copy.replace(_private(image, "npy"))
     # With every digit: motion correction would carry a rounded direction into each map.
@@ -144,30 +154,29 @@ def read_series(files: ImageFiles, *, n_jobs: int = 1) -> Series:
     return check_series(files, Overrides(), n_jobs=n_jobs)
 
 
-def check_series(files: ImageFiles, overrides: Overrides, *, n_jobs: int = 1) -> Series:
+def check_series(files: ImageFiles, overrides: Overrides, **reading: Any) -> Series:
     """Read a series with every check. One that a stage wrote keeps its noise and its steps.
 
     Parameters
     ----------
-    files, n_jobs
-        As for `read_series`.
-    overrides
-        What wins over the files.
+    files
+        From `series_files`.
+    overrides, **reading
+        As for `load_series`.
 
     Returns
     -------
     Series
         Its volumes are numbered as they lie in this image.
     """
-    series = read_source(Source({}, (files,)), overrides, phase=True, n_jobs=n_jobs)
+    series = read_source(Source({}, (files,)), overrides, phase=True, **reading)
     sidecar = read_json(files.sidecars[-1]) if files.sidecars else {}
     if "B0Threshold" not in sidecar:
         return series
     acquisition, factors = series.acquisition, sidecar.get("NoiseFactors", ())
     if len(factors) == read_header(files.image).volumes:
         acquisition = acquisition.replace(noise_factors=np.take(factors, acquisition.numbers))
-    steps, sigma = tuple(sidecar.get("PreprocessingSteps", ())), sidecar.get("NoiseSigma")
-    return replace(series, acquisition=acquisition, noise_sigma=sigma, steps=steps)
+    return replace(series, acquisition=acquisition, **_history(sidecar))
 
 
 def companions(image: Path) -> list[Path]:
@@ -186,19 +195,19 @@ def companions(image: Path) -> list[Path]:
     return [*series_files(image).files[1:], *phases]
 
 
-def read_source(source: Source, overrides: Overrides, *, phase: bool, n_jobs: int) -> Series:
+def read_source(source: Source, overrides: Overrides, **reading: Any) -> Series:
     """Do as `load_series` does, and keep what later stages need of what all sidecars agree on.
 
     Parameters
     ----------
-    source, overrides, phase, n_jobs
+    source, overrides, **reading
         As for `load_series`.
 
     Returns
     -------
     Series
     """
-    series = load_series(source, overrides, phase=phase, n_jobs=n_jobs)
+    series = load_series(source, overrides, **reading)
     first, *others = (
         {name: found.value for name in _PASSED_ON if sidecars and (found := sidecars.find(name))}
         for sidecars in map(peek, source.scans)
@@ -252,13 +261,18 @@ def _read_own(files: ImageFiles, n_jobs: int) -> Series | None:
         header.grid,
         acquisition,
         phase=read_image(phase)[0] if phase.exists() else None,
-        noise_sigma=sidecar.get("NoiseSigma"),
-        steps=tuple(sidecar.get("PreprocessingSteps", ())),
         metadata={name: sidecar[name] for name in (*_PASSED_ON, *_ORIGIN) if name in sidecar},
+        **_history(sidecar),
     )
+
+
+def _history(sidecar: dict[str, Any]) -> dict[str, Any]:
+    """Return what earlier stages did to a series, as fields of `Series`."""
+    steps = tuple(sidecar.get("PreprocessingSteps", ()))
+    return {"steps": steps, "noise_sigma": sidecar.get("NoiseSigma")}
 
 
 def _private(image: Path, ending: str) -> Path:
     """Name a hidden companion after the image's state, so that it cannot outlive a change."""
-    status = image.stat()
-    return image.with_name(f".{image.name}.{status.st_size}-{status.st_mtime_ns}.{ending}")
+    size, changed = stamp(image)
+    return image.with_name(f".{image.name}.{size}-{changed}.{ending}")

@@ -18,7 +18,7 @@ from mcshore_bids.io.bids.source import parse_name
 from mcshore_bids.io.derivatives.naming import sibling
 from mcshore_bids.io.formats.atomic import write_image, write_json
 from mcshore_bids.io.formats.images import load_mask, read_header, read_image, same_grid
-from mcshore_bids.io.formats.text import read_json
+from mcshore_bids.io.formats.text import read_json, stamp
 from mcshore_bids.model.maps import ModelMaps
 
 logger = logging.getLogger(__name__)
@@ -26,15 +26,6 @@ logger = logging.getLogger(__name__)
 _FIELDS = ("forward", "backward")
 #: A fact that every entry of each kind of index has.
 _MARKS = {"maps": "Mask", "registrations": "Space", "segmentations": "Atlas"}
-
-
-def stamp(path: Path) -> list[int]:
-    """Return a file's size and modification time, or nothing if it is not there."""
-    try:
-        status = path.stat()
-    except OSError:
-        return []
-    return [status.st_size, status.st_mtime_ns]
 
 
 def write_index(path: Path, entries: Mapping[Path, Mapping[str, Any]]) -> Path:

@@ -3,10 +3,11 @@
 import logging
 import math
 import os
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 from pathlib import Path
 
@@ -23,7 +24,9 @@ from mcshore_bids.errors import InputError
 from mcshore_bids.imaging.series import Grid
 from mcshore_bids.io.formats.limits import MAX_AXIS, MAX_VALUES, MAX_VOLUMES, MAX_VOXELS
 from mcshore_bids.io.formats.nifti import is_gzipped, open_nifti, read_blocks
-from mcshore_bids.io.formats.text import check_file
+from mcshore_bids.io.formats.spool import Spool
+from mcshore_bids.io.formats.text import check_file, stamp
+from mcshore_bids.parallel import Workers
 
 logger = logging.getLogger(__name__)
 
@@ -57,7 +60,7 @@ def read_header(path: str | os.PathLike[str]) -> Header:
     """
     path = Path(path)
     check_file(path)
-    with _reading(path):
+    with _reading(path), np.errstate(all="ignore"):
         nifti = _parse_header(path)
         x, y, z, *rest = (*map(int, nifti.get_data_shape()), 1, 1, 1)
         volumes = math.prod(rest)
@@ -70,7 +73,7 @@ def read_header(path: str | os.PathLike[str]) -> Header:
             remedy = "Store real numbers: complex data as part-mag and part-phase images."
             raise InputError(path, cause, remedy)
         size = x * y * z * volumes * nifti.get_data_dtype().itemsize
-        _check_complete(path, nifti.get_data_offset() + size)
+        _check_complete(path, nifti.get_data_offset() + size, *stamp(path))
         return Header(path, _grid(path, nifti, (x, y, z)), volumes, nifti)
 
 
@@ -111,7 +114,13 @@ def read_image(path: str | os.PathLike[str]) -> tuple[Array, Grid]:
     return data[..., 0] if header.volumes == 1 else data, header.grid
 
 
-def read_volumes(headers: Sequence[Header], keep: Array | None = None, *, n_jobs: int = 1) -> Array:
+def read_volumes(
+    headers: Sequence[Header],
+    keep: Array | None = None,
+    *,
+    n_jobs: int = 1,
+    into: Path | None = None,
+) -> Array:
     """Return the volumes of images on one grid, in turn, as float32 (x, y, z, volumes).
 
     Little memory is needed beyond the result.
@@ -124,23 +133,20 @@ def read_volumes(headers: Sequence[Header], keep: Array | None = None, *, n_jobs
         True for the volumes to return, counting through the images in turn.
     n_jobs
         With more than one, a block is transposed while the next is decompressed.
+    into
+        A ``.npy`` file to hold the result, which is then a read-only map of it.
     """
     keep = np.ones(sum(header.volumes for header in headers), bool) if keep is None else keep
+    shape = (*headers[0].grid.shape, int(keep.sum()))
+    if into:
+        spool = Spool(into, shape)
+        _each_block(headers, keep, spool.add, n_jobs)
+        return spool.finish(Workers(n_jobs))
     with _reading(headers[0].path):
-        data = np.empty((*headers[0].grid.shape, int(keep.sum())), np.float32)
-    seen = filled = 0
-    for header in headers:
-        with _reading(header.path), ThreadPoolExecutor(1) as copier:
-            copies = []
-            for block in read_blocks(header.path, header.nifti):
-                wanted = keep[seen : seen + len(block)]
-                kept = block if wanted.all() else block[wanted]
-                target = data[..., filled : filled + len(kept)]
-                copies.append(copier.submit(copy_reversed, kept, target))
-                for copy in copies[:-1] if n_jobs > 1 else copies:
-                    copy.result()
-                seen, filled = seen + len(block), filled + len(kept)
-            copies[-1].result()
+        data = np.empty(shape, np.float32)
+    _each_block(
+        headers, keep, lambda block, volumes: copy_reversed(block, data[..., volumes]), n_jobs
+    )
     return data
 
 
@@ -156,9 +162,8 @@ def blank_volumes(data: Array) -> Array:
 
 def verify_image(header: Header) -> None:
     """Read an image to its end without keeping it, which shows damage that a header cannot."""
-    with _reading(header.path):
-        for _ in read_blocks(header.path, header.nifti):
-            pass
+    for _ in _blocks(header):
+        pass
 
 
 def same_grid(first: Grid, second: Grid) -> bool:
@@ -237,12 +242,35 @@ def load_mask(path: Path, grid: Grid) -> Array:
     return np.asarray(resampled, bool)
 
 
+def _each_block(
+    headers: Sequence[Header], keep: Array, store: Callable[[Array, slice], None], n_jobs: int
+) -> None:
+    """Pass the kept volumes to `store`, a few at a time as (n, z, y, x), with their places."""
+    seen = filled = 0
+    stored: list[Future[None]] = []
+    with ThreadPoolExecutor(1) as helper:
+        for block in (block for header in headers for block in _blocks(header)):
+            wanted = keep[seen : seen + len(block)]
+            kept = block if wanted.all() else block[wanted]
+            stored.append(helper.submit(store, kept, slice(filled, filled + len(kept))))
+            seen, filled = seen + len(block), filled + len(kept)
+            # The next block will overwrite the one before this.
+            while len(stored) > (n_jobs > 1):
+                stored.pop(0).result()
+        for last in stored:
+            last.result()
+
+
+def _blocks(header: Header) -> Iterator[Array]:
+    with _reading(header.path):
+        yield from read_blocks(header.path, header.nifti)
+
+
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
     """Turn the many ways in which a damaged file fails into an error that names it."""
     try:
-        with np.errstate(all="ignore"):
-            yield
+        yield
     except EOFError as error:
         raise InputError(path, "it is cut off before the end of its data", _AGAIN) from error
     except MemoryError as error:
@@ -265,8 +293,9 @@ def _parse_header(path: Path) -> nib.Nifti1Header:
     raise InputError(path, "it is not a NIfTI image", "Convert it to .nii or .nii.gz.")
 
 
-def _check_complete(path: Path, expected: int) -> None:
-    size = path.stat().st_size
+@lru_cache(1024)
+def _check_complete(path: Path, expected: int, size: int, _changed: int) -> None:
+    """Remember a whole file while it is unchanged, since some must be unpacked to tell."""
     if expected > size * (_BEST_COMPRESSION if is_gzipped(path) else 1):
         raise EOFError
     if not is_gzipped(path):

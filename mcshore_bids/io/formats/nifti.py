@@ -5,6 +5,7 @@ would hold the whole series in both orders and spend most of its time in zlib, s
 headers only and ISA-L does the compression.
 """
 
+import gzip
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,13 +13,17 @@ from typing import Any, BinaryIO
 
 import nibabel as nib
 import numpy as np
-from isal import igzip, igzip_threaded
+from isal import igzip, igzip_threaded, isal_zlib
 
-from mcshore_bids.arrays import Array, copy_reversed
+from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.series import Grid
 
 #: Values moved at a time: 32 MB as float32, or 21 volumes of MUDI.
 _BLOCK = 2**23
+#: Bytes that are copied at a time, and that show how well an image compresses.
+_PIECE = 2**22
+#: Compressing is most of the time of writing and of every later reading. It must save this share.
+_LEAST_SAVING = 0.2
 
 
 def is_gzipped(path: Path) -> bool:
@@ -60,8 +65,10 @@ def read_blocks(path: Path, header: nib.Nifti1Header) -> Iterator[Array]:
             for volume in block:
                 if file.readinto(volume.reshape(-1).view(np.uint8)) < volume.nbytes:  # type: ignore[attr-defined]
                     raise EOFError
-            unscaled = slope is None or (slope, intercept) == (1, 0)
-            yield block if unscaled else block * slope + intercept
+            if slope is not None and (slope, intercept) != (1, 0):
+                with np.errstate(all="ignore"):
+                    block = block * slope + intercept
+            yield block
         # gzip compares its checksum only when it reaches the end.
         file.read(1)
 
@@ -86,20 +93,25 @@ def write_nifti(path: Path, array: Array, grid: Grid, *, n_jobs: int = 1) -> Non
     series = array if array.ndim == 4 else array[..., None]
     step = min(series.shape[3], _volumes_per_block(int(np.prod(grid.shape))))
     buffer = np.empty((step, *grid.shape[::-1]), header.get_data_dtype())
-    with _create(path, n_jobs) as file:
+    with _compressor(path, n_jobs) if path.suffix == ".gz" else path.open("wb") as file:
         # Four zero bytes say that no extension follows the header.
         file.write(header.binaryblock + bytes(4))
         for start in range(0, series.shape[3], step):
             block = buffer[: series.shape[3] - start]
-            copy_reversed(series[..., start : start + step], block)
-            for volume in block:
-                file.write(volume.tobytes())
+            for y in range(grid.shape[1]):
+                # Gathered first, the scattered values are turned within the cache.
+                block[:, :, y] = np.ascontiguousarray(series[:, y, :, start : start + step]).T
+            file.write(block.data.cast("B"))
 
 
 def copy_nifti(source: Path, target: Path, *, n_jobs: int = 1) -> None:
-    """Copy an image byte for byte, compressed if the name of `target` ends in ``.gz``."""
-    with open_nifti(source) as original, _create(target, n_jobs) as copy:
-        shutil.copyfileobj(original, copy, 2**21)
+    """Copy an image byte for byte into a gzip file, uncompressed if its values are mostly noise."""
+    with open_nifti(source) as original, target.open("wb") as file:
+        sample = original.read(_PIECE)
+        shrinks = len(isal_zlib.compress(sample, 1)) < (1 - _LEAST_SAVING) * len(sample)
+        with _compressor(file, n_jobs) if shrinks else gzip.GzipFile("", "wb", 0, file, 0) as copy:
+            copy.write(sample)
+            shutil.copyfileobj(original, copy, _PIECE)
 
 
 def _volumes_per_block(voxels: int) -> int:
@@ -121,7 +133,5 @@ def _header(array: Array, grid: Grid) -> nib.Nifti1Header:
     return header
 
 
-def _create(path: Path, n_jobs: int) -> Any:
-    if path.suffix != ".gz":
-        return path.open("wb")
-    return igzip_threaded.open(path, "wb", compresslevel=1, threads=n_jobs)
+def _compressor(target: Path | BinaryIO, n_jobs: int) -> Any:
+    return igzip_threaded.open(target, "wb", compresslevel=1, threads=n_jobs)

@@ -53,6 +53,15 @@ def check_file(path: Path) -> None:
         raise InputError(path, "it is a placeholder for content that was not fetched", _FETCH)
 
 
+def stamp(path: Path) -> list[int]:
+    """Return a file's size and modification time, or nothing if it is not there."""
+    try:
+        status = path.stat()
+    except OSError:
+        return []
+    return [status.st_size, status.st_mtime_ns]
+
+
 def read_text(path: str | os.PathLike[str]) -> str:
     """Return a file's text with plain newlines, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
     path = Path(path)

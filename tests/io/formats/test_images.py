@@ -1,5 +1,6 @@
 import gzip
 import tracemalloc
+from unittest.mock import Mock
 
 import nibabel as nib
 import numpy as np
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 
 from mcshore_bids.errors import InputError
 from mcshore_bids.imaging.series import Grid
-from mcshore_bids.io.formats import nifti
+from mcshore_bids.io.formats import images, nifti
 from mcshore_bids.io.formats.images import load_mask, read_header, read_image, read_volumes
 from tests.tiny_scan import LAS, save, tiny_scan, with_shape
 
@@ -104,6 +105,40 @@ def test_loading_holds_one_copy_of_the_volumes_kept(tmp_path, monkeypatch, n_job
     tracemalloc.stop()
     assert peak < 1.15 * loaded.nbytes
     np.testing.assert_array_equal(loaded, data[..., keep])
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_loading_into_a_file_holds_no_copy(tmp_path, monkeypatch, n_jobs):
+    monkeypatch.setattr(nifti, "_BLOCK", 7 * 40 * 24 * 18)
+    data = np.random.default_rng(0).integers(9999, size=(40, 24, 18, 200), dtype=np.int16)
+    parts = {"a.nii": data[..., :150], "b.nii": data[..., 150], "c.nii": data[..., 151:]}
+    headers = [read_header(save(tmp_path / k, nib.Nifti1Image(v, LAS))) for k, v in parts.items()]
+    keep = (np.arange(200) % 9 > 0) & (np.arange(200) > 20)
+    tracemalloc.start()
+    loaded = read_volumes(headers, keep, n_jobs=n_jobs, into=tmp_path / "voxels.npy")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.3 * loaded.nbytes
+    np.testing.assert_array_equal(loaded, data[..., keep])
+
+
+def test_a_file_in_pieces_is_unpacked_once_until_it_changes(tmp_path, monkeypatch):
+    path = save(tmp_path / "a.nii.gz", SAME["compressed in pieces"])
+    monkeypatch.setattr(images, "open_nifti", opened := Mock(wraps=nifti.open_nifti))
+    assert read_header(path).volumes == read_header(path).volumes == 96
+    assert opened.call_count == 3
+    with pytest.raises(InputError, match="cut off"):
+        read_header(save(path, SAME["compressed in pieces"][:-900]))
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_a_copy_is_a_gzip_file_that_is_compressed_where_that_pays(tmp_path, masked):
+    noise = np.random.default_rng(0).normal(99, 30, (20, 20, 20, 9)).astype(np.float32)
+    noise[:, :, : 10 * masked] = 0
+    source = save(tmp_path / "a.nii", nib.Nifti1Image(noise, LAS))
+    nifti.copy_nifti(source, copy := tmp_path / "b.nii.gz")
+    assert gzip.decompress(copy.read_bytes()) == source.read_bytes()
+    assert copy.stat().st_size / noise.nbytes == pytest.approx(0.45 if masked else 1, abs=0.05)
 
 
 def test_masks_reach_the_grid_of_the_series(tmp_path):
