@@ -89,7 +89,7 @@ class Atlas:
         points : (n, 3) ndarray
             In RAS+ mm.
         """
-        voxels = np.nonzero(self.labels.data)
+        voxels = np.unravel_index(np.flatnonzero(self.labels.data != 0), self.labels.data.shape)
         return self.labels.data[voxels], apply_affine(self.labels.affine, np.transpose(voxels))
 
 

@@ -6,16 +6,13 @@ Points are rows of world coordinates: RAS+, in mm. Nothing here draws a random n
 from itertools import product
 
 import numpy as np
-from dipy.align.imaffine import AffineRegistration, MutualInformationMetric
-from dipy.align.imwarp import SymmetricDiffeomorphicRegistration
-from dipy.align.metrics import CCMetric
-from dipy.align.transforms import AffineTransform3D, RigidIsoScalingTransform3D
 from nibabel.affines import apply_affine, from_matvec, voxel_sizes
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.mapping import Registration
+from mcshore_bids.imaging.syn import fit_syn
 from mcshore_bids.imaging.volume import Volume
 
 #: The score leaves out this rim, in mm: SyN makes even the outlines of misplaced brains agree.
@@ -23,12 +20,17 @@ _RIM = 10.0
 #: Voxel sizes in mm: of the search for a start, of the affine fit, and the finest that SyN uses.
 _SEARCH_SPACING, _AFFINE_SPACING, _FINEST_SPACING = 10.0, 5.0, 2.5
 #: SyN's iterations at each level, finest first. Each level has twice the voxel size of the last.
-_ITERATIONS = (10, 30, 30)
+_ITERATIONS = (10, 30, 10)
 _COARSEST_SPACING = 12.5
-#: A brain's radius in mm. In this unit a rotation and a shift of one move its edge equally far.
-_RADIUS = 60.0
-#: DIPY's lowest verbosity.
-_QUIET = 0
+#: The background, in mm, that is compared along with the brain.
+_SURROUND = 20.0
+#: The changes (n, 3, 4) that a transform may undergo: any, or a turn, a zoom and a shift.
+_AFFINE = np.eye(12).reshape(12, 3, 4)
+_SIMILARITY = np.stack(
+    [*(_AFFINE[[1, 2, 6]] - _AFFINE[[4, 8, 9]]), np.eye(3, 4), *_AFFINE[[3, 7, 11]]]
+)
+#: The affine fit ends after so many steps, or with one that moves no point by so many mm.
+_MOST_STEPS, _SETTLED = 40, 0.05
 
 
 def why_unregistrable(mask: Volume, fa: Array) -> str | None:
@@ -106,9 +108,10 @@ def register(scan: Volume, mask: Array, template: Volume) -> Registration:
 
     points = apply_affine(np.linalg.inv(linear), template.points())
     aligned, seen = scan.sample(points, fill=0), scan.contains(points)
+    levels = [n for level, n in enumerate(_ITERATIONS) if spacing * 2**level <= _COARSEST_SPACING]
     # SyN takes no mask. Without this it would stretch a cut-off brain over the whole template.
-    fields = _fit_syn(aligned, template.data * seen, spacing)
-    forward, backward = (Volume(field, template.affine) for field in fields)
+    fields = fit_syn(aligned, template.data * seen, levels)
+    forward, backward = (Volume(np.moveaxis(spacing * f, 0, -1), template.affine) for f in fields)
 
     deep_points = apply_affine(linear, deep_points)
     warped = template.sample(deep_points + forward.sample(deep_points), fill=0)
@@ -117,64 +120,57 @@ def register(scan: Volume, mask: Array, template: Volume) -> Registration:
 
 
 def _fit_affine(scan: Volume, template: Volume) -> Array:
-    """Maximise mutual information over a similarity, then over an affine transform."""
-    linear = _search_pose(scan.coarsened(_SEARCH_SPACING), template.coarsened(_SEARCH_SPACING))
-    static, moving = scan.coarsened(_AFFINE_SPACING), template.coarsened(_AFFINE_SPACING)
-    # DIPY does not scale its parameters, and turns about the origin. Centred coordinates in
-    # units of a brain's radius let it converge in a few steps.
-    from_scan, from_template = (
-        from_matvec(np.eye(3) / _RADIUS, -volume.centre() / _RADIUS) for volume in (static, moving)
+    """Maximise the correlation over some poses, then a similarity, then an affine transform."""
+    scan = scan.cropped(_SURROUND)
+    coarse, fine = (
+        (scan.coarsened(spacing), template.coarsened(spacing))
+        for spacing in (_SEARCH_SPACING, _AFFINE_SPACING)
     )
-    matrix = from_template @ linear @ np.linalg.inv(from_scan)
-    for transform in (RigidIsoScalingTransform3D(), AffineTransform3D()):
-        optimizer = AffineRegistration(
-            metric=MutualInformationMetric(nbins=24),
-            level_iters=[30],
-            factors=[1],
-            sigmas=[0],
-            verbosity=_QUIET,
-        )
-        matrix = optimizer.optimize(
-            static.data,
-            moving.data,
-            transform,
-            None,
-            static_grid2world=from_scan @ static.affine,
-            moving_grid2world=from_template @ moving.affine,
-            starting_affine=matrix,
-        ).affine
-    return np.asarray(np.linalg.inv(from_template) @ matrix @ from_scan)
+    return _refine(*fine, _refine(*coarse, _search_pose(*coarse), _SIMILARITY), _AFFINE)
+
+
+def _refine(scan: Volume, template: Volume, linear: Array, changes: Array) -> Array:
+    """Fit the moved template, with a gain and an offset, to the scan by Gauss-Newton steps.
+
+    The template's axes must be RAS, so that its slopes along them are those in the world.
+    """
+    slopes = np.stack(np.gradient(template.data), -1) / voxel_sizes(template.affine)
+    layers = np.concatenate([template.data[..., None], slopes], -1, dtype=np.float32)
+    points, values = scan.points().reshape(-1, 3), scan.data.ravel()
+    points = np.vstack([points.T, np.ones(len(points))])
+    for _ in range(_MOST_STEPS):
+        moved = linear @ points
+        found = Volume(layers, template.affine).sample(moved[:3].T, fill=0).T
+        by_change = changes.reshape(-1, 12) @ (found[1:, None] * moved).reshape(12, -1)
+        terms = np.vstack([found[0], points[3], by_change])
+        gain, _, *amounts = np.linalg.lstsq(terms @ terms.T, terms @ values)[0]
+        if gain <= 0:
+            break
+        step = np.tensordot(amounts, changes, 1) / gain
+        linear = (np.eye(4) + np.vstack([step, np.zeros(4)])) @ linear
+        if np.abs(step @ moved).max() < _SETTLED:
+            break
+    return linear
 
 
 def _search_pose(scan: Volume, template: Volume) -> Array:
     """Try poses of the head around the one that joins the centres of mass; return the best."""
     points, centre, target = scan.points(), scan.centre(), template.centre()
-    poses = []
-    for *angles, height, scale in product(
-        (-30, -15, 0, 15, 30), (-20, 0, 20), (-20, 0, 20), (-24, -12, 0, 12, 24), (1.05, 1.25)
-    ):
-        matrix = scale * Rotation.from_euler("xyz", angles, degrees=True).as_matrix()
+    angles = list(product((-30, -15, 0, 15, 30), (-20, 0, 20), (-20, 0, 20)))
+    turns, poses = Rotation.from_euler("xyz", angles, degrees=True).as_matrix(), []
+    for turn, height, scale in product(turns, (-24, -12, 0, 12, 24), (1.05, 1.25)):
+        matrix = scale * turn
         poses.append(from_matvec(matrix, target + np.array([0, 0, height]) - matrix @ centre))
 
     def agreement(pose: Array) -> float:
-        return _correlation(scan.data, template.sample(apply_affine(pose, points), fill=0))
+        posed = Volume(template.data, np.linalg.solve(pose, template.affine))
+        return _correlation(scan.data, posed.sample(points, fill=0))
 
     return np.asarray(max(poses, key=agreement))
 
 
-def _fit_syn(aligned: Array, template: Array, spacing: float) -> tuple[Array, Array]:
-    """Return the displacements from `aligned` to `template` and back, in mm. They share a grid."""
-    levels = [n for level, n in enumerate(_ITERATIONS) if spacing * 2**level <= _COARSEST_SPACING]
-    # Each inversion of a field starts from the last, so a few steps do what DIPY's 20 do.
-    optimizer = SymmetricDiffeomorphicRegistration(
-        CCMetric(3, sigma_diff=2.0, radius=2), level_iters=levels[::-1], inv_iter=5
-    )
-    optimizer.verbosity = _QUIET
-    mapping = optimizer.optimize(aligned, template)
-    return spacing * mapping.get_forward_field(), spacing * mapping.get_backward_field()
-
-
 def _correlation(a: Array, b: Array) -> float:
-    if not a.size or np.ptp(a) == 0 or np.ptp(b) == 0:
+    if not a.size:
         return 0.0
-    return float(np.corrcoef(a.ravel(), b.ravel())[0, 1])
+    a, b = (values.ravel() - values.mean(dtype=float) for values in (a, b))
+    return float(a @ b / (np.sqrt((a @ a) * (b @ b)) or 1))

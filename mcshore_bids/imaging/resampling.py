@@ -2,10 +2,9 @@
 
 import numpy as np
 from nibabel.affines import apply_affine
-from scipy import ndimage
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.imaging.volume import Volume
+from mcshore_bids.imaging.volume import Volume, trilinear
 
 
 def locate(points: Array, mask: Volume) -> tuple[Array, Array]:
@@ -51,9 +50,6 @@ def interpolate(values: Array, usable: Array, voxels: Array) -> Array:
     (n,) float32
         NaN where the nearest voxel is not usable, so that a hole keeps its size.
     """
-    total, weight = (
-        ndimage.map_coordinates(image, voxels, np.float32, order=1, mode="nearest")
-        for image in (np.where(usable, values, 0), usable.astype(np.float32))
-    )
+    total, weight = trilinear(np.stack([np.where(usable, values, 0), usable]), voxels)
     known = usable[tuple(np.rint(voxels).astype(int))]
     return np.divide(total, weight, out=np.full_like(total, np.nan), where=known)

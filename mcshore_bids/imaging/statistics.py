@@ -109,6 +109,8 @@ def unusually_high(values: Array, *, least_spread: float) -> Array:
 def _summary(values: Array) -> dict[str, float]:
     if not len(values):
         return dict.fromkeys(("mean", "std", "median", "q1", "q3"), np.nan)
-    q1, median, q3 = np.quantile(values, [0.25, 0.5, 0.75])
+    # As numpy.quantile, whose overhead on a thousand small regions would be most of the time.
+    ranks = np.arange(len(values))
+    q1, median, q3 = np.interp(ranks[-1] * np.array([0.25, 0.5, 0.75]), ranks, np.sort(values))
     std = values.std(ddof=1) if len(values) > 1 else np.nan
     return {"mean": values.mean(), "std": std, "median": median, "q1": q1, "q3": q3}

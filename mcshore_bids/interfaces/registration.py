@@ -13,6 +13,7 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.errors import MCShoreError
 from mcshore_bids.imaging.atlas import JHU_TO_MNI2009, Atlas, Segmentation, segment
 from mcshore_bids.imaging.mapping import LEAST_SCORE, Registration
+from mcshore_bids.imaging.registration import register, t1_like, why_unregistrable
 from mcshore_bids.imaging.series import Grid
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.interfaces.base import InFile, Stage, StageInputs, StageOutputs, destination_trait
@@ -88,9 +89,6 @@ class Register(_ScanStage):
     input_spec, output_spec = _RegisterInputs, _RegisterOutputs
 
     def _run(self) -> dict[str, Any]:
-        # DIPY's registration takes a second to import, which a run without atlases is spared.
-        from mcshore_bids.imaging.registration import register, t1_like, why_unregistrable
-
         mask, grid = self._brain(self.path("fa_file"))
         (fa, md), affine, pairs = self._tensor_maps(grid), grid.affine, {}
         if reason := why_unregistrable(mask, fa):

@@ -1,14 +1,18 @@
 import nibabel as nb
 import numpy as np
 import pytest
+from dipy.align.imwarp import SymmetricDiffeomorphicRegistration
+from dipy.align.metrics import CCMetric
 from nibabel.affines import apply_affine, from_matvec
+from nilearn.datasets import load_mni152_template
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from benchmarks.regions import place_regions, simulated_brain, warped_template
 from mcshore_bids.imaging.atlas import Atlas, segment
 from mcshore_bids.imaging.registration import register, why_unregistrable
-from mcshore_bids.imaging.volume import Volume
+from mcshore_bids.imaging.syn import fit_syn
+from mcshore_bids.imaging.volume import Volume, trilinear
 from mcshore_bids.io.atlases.jhu import load_jhu
 from mcshore_bids.io.atlases.labels import read_volume
 from mcshore_bids.io.atlases.templates import load_mni, write_displacements
@@ -50,6 +54,37 @@ def test_the_templates_hold_the_tissues_where_mni_has_them():
     assert white.sample(centrum_semiovale[None]) > 0.9
     assert grey.sample(caudate[None]) > 0.8
     assert (np.diff(t1.sample(np.array([ventricle, caudate, centrum_semiovale]))) > 0.1).all()
+
+
+def test_a_template_is_what_nilearn_itself_loads():
+    ours, theirs = load_mni("t1"), load_mni152_template(resolution=1)
+    assert np.array_equal(ours.affine, theirs.affine)
+    assert np.abs(ours.data - theirs.dataobj).max() < 1e-6
+
+
+@pytest.mark.parametrize("shape", [(5, 6, 7), (4, 1, 2)])
+def test_interpolation_is_scipys_inside_the_grid_and_beyond(shape):
+    rng = np.random.default_rng(0)
+    images, voxels = rng.random((2, *shape)), rng.uniform(-2, 9, (3, 40, 9))
+    expected = [ndimage.map_coordinates(image, voxels, order=1, mode="nearest") for image in images]
+    np.testing.assert_allclose(trilinear(images, voxels), expected, atol=1e-5)
+    lost = np.array([[np.nan, 0, 0], [np.inf, 0, -np.inf]])
+    with np.errstate(invalid="ignore"):
+        assert not Volume(images[0].astype("f4"), np.eye(4)).sample(lost, fill=0).any()
+
+
+def test_syn_undoes_a_warp_as_well_as_dipys_does(template):
+    fixed = template.resampled(6).data
+    grid = np.indices(fixed.shape)
+    warp = 0.8 * np.sin(np.roll(grid, 1, axis=0) / 4)
+    moving = trilinear(fixed[None], grid + warp)[0]
+    optimizer = SymmetricDiffeomorphicRegistration(CCMetric(3, radius=2), level_iters=[10, 10])
+    theirs = np.moveaxis(optimizer.optimize(moving, fixed).get_forward_field(), -1, 0)
+    ours, dipys, none = (
+        np.linalg.norm(field - warp, axis=0)[moving > 0.3].mean()
+        for field in (fit_syn(moving, fixed, [10, 10])[0], theirs, 0)
+    )
+    assert ours < min(1.1 * dipys, none / 2)
 
 
 def test_changing_a_template_does_not_change_the_next_one_loaded():
