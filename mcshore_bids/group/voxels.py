@@ -11,7 +11,7 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.errors import InputError
 from mcshore_bids.group.tables import abridged, identify
 from mcshore_bids.imaging.resampling import interpolate, locate
-from mcshore_bids.imaging.statistics import usable_voxels
+from mcshore_bids.imaging.statistics import unflagged_voxels
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.io.atlases.spaces import SPACES, to_scan
 from mcshore_bids.io.bids.participants import KEY
@@ -123,7 +123,7 @@ class StandardMaps:
             except InputError as error:
                 logger.warning("%s is left out of a voxelwise map: %s", record.stem, error)
                 return result
-            usable = mask & usable_voxels(values, flags, param, desc)
+            usable = mask & unflagged_voxels(values, flags, param, desc)
             result[place["inside"]] = interpolate(values, usable, place["voxels"])
         return result
 

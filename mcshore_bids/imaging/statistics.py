@@ -20,7 +20,9 @@ def is_summarised(param: str) -> bool:
     return param not in MAPS or MAPS[param].role != "detail"
 
 
-def usable_voxels(values: Array, flags: Array | int, param: str, compartment: str | None) -> Array:
+def unflagged_voxels(
+    values: Array, flags: Array | int, param: str, compartment: str | None
+) -> Array:
     """Find the voxels of a map that statistics may use.
 
     Parameters
@@ -68,7 +70,7 @@ def region_statistics(
     for (param, compartment), values in maps.items():
         if values.ndim > 1 or not is_summarised(param):
             continue
-        usable = usable_voxels(values, flags, param, compartment)
+        usable = unflagged_voxels(values, flags, param, compartment)
         for roi, voxels in members.items():
             used, size = values[voxels[usable[voxels]]], segmentation.sizes[roi]
             yield {

@@ -10,7 +10,7 @@ from nipype.interfaces.base import File, InputMultiObject, traits
 
 from mcshore_bids.errors import MCShoreError
 from mcshore_bids.imaging.resampling import interpolate, locate
-from mcshore_bids.imaging.statistics import is_summarised, usable_voxels
+from mcshore_bids.imaging.statistics import is_summarised, unflagged_voxels
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.interfaces.base import InFile, Stage, StageInputs, StageOutputs, destination_trait
 from mcshore_bids.io.atlases.spaces import SPACES, to_scan
@@ -92,7 +92,9 @@ class ResampleMaps(Stage):
             if not is_summarised(param):
                 continue
             values, flags = read_on_grid(path, grid), maps.get((model, "flags", None))
-            usable = usable_voxels(values, read_on_grid(flags, grid) if flags else 0, param, desc)
+            usable = unflagged_voxels(
+                values, read_on_grid(flags, grid) if flags else 0, param, desc
+            )
             image = np.zeros(inside.shape, np.float32)
             image[inside] = interpolate(values, mask & usable, voxels)
             sidecar = sibling(path, ".json")
