@@ -235,6 +235,17 @@ def second_run_brighter(scan: Scan, rng: Rng) -> bool | None:
     )
 
 
+def second_half_brighter(scan: Scan, rng: Rng) -> bool | None:
+    """Make the second half of one image 1.3 times as bright."""
+    count, notices = len(scan.series.acquisition), []
+    if not len(scan.series.acquisition.shells):
+        return None
+    gains = np.where(np.arange(count) < count // 2, 1, 1.3).astype(np.float32)
+    with collect_notices(notices):
+        left_out = scan.changed(data=scan.series.data * gains).screened()[1]
+    return not left_out and any("--join run" in notice.text for notice in notices)
+
+
 def one_time_brighter(scan: Scan, rng: Rng) -> bool | None:
     """Make one inversion time 1.25 times as bright."""
     if (times := scan.series.acquisition.inversion_times) is None:
@@ -288,6 +299,7 @@ FAULTS = {
     "A trace image that has a direction": trace_with_a_direction,
     "A table out of step by one row": out_of_step,
     "A second run at a gain of 1.3": second_run_brighter,
+    "The same, merged into one image": second_half_brighter,
     "One inversion time at a gain of 1.25": one_time_brighter,
     "Every inversion time at a gain of its own": every_time_off,
     "Inversion times scaled to one mean": levelled,

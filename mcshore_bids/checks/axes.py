@@ -13,8 +13,8 @@ from scipy import ndimage
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.checks.design import TRACELESS, label_rows, logarithm, sample_voxels
-from mcshore_bids.checks.directions import local_means, telling_volumes, tensor_design
-from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.checks.directions import telling_volumes, tensor_design
+from mcshore_bids.imaging.series import Series
 
 #: How far a fibre is followed each way, in voxels.
 _STEPS = (2, 3)
@@ -24,6 +24,8 @@ _FEWEST_SLICES = 12
 _CUBE, _FEWEST_CUBES = 5, 12
 #: Another table wins by this many standard errors, this share of its score, and with this score.
 _LEAST_Z, _LEAST_MARGIN, _LEAST_SCORE = 4.0, 0.08, 0.1
+#: A voxel with less than this share of the usual weighted signal is fluid or air.
+_LEAST_TISSUE = 0.4
 #: The 24 ways to mix the axes, the simplest first. A direction and its opposite are one.
 CHANGES = sorted(
     (
@@ -62,19 +64,16 @@ class AxisScores:
         return [CHANGES[tied] for tied in np.flatnonzero(self.scores > self.scores[best] - 1e-6)]
 
 
-def score_axes(
-    data: Array, mask: Array, acquisition: Acquisition, affine: Array, frame: Array
-) -> AxisScores | None:
+def score_axes(series: Series, mask: Array, means: Array, frame: Array) -> AxisScores | None:
     """Score the flips and swaps of the gradients' axes.
 
     Parameters
     ----------
-    data : (x, y, z, volumes)
+    series
         Best after motion correction. NaN marks a missing sample.
     mask : (x, y, z)
-    acquisition
-        With directions in the scanner's frame.
-    affine : (4, 4)
+    means : (cubes, volumes)
+        From `local_means`.
     frame : (3, 3)
         Its rows are the axes of the table as it was written, in the scanner's frame.
 
@@ -83,11 +82,10 @@ def score_axes(
     AxisScores or None
         None if the scan has too few directions or voxels to tell.
     """
-    field = _tensor_field(data, mask, acquisition)
-    if field is None:
+    thick, affine = np.array(mask.shape) >= _FEWEST_SLICES, series.grid.affine
+    inner = ndimage.binary_erosion(mask, np.ones(1 + 2 * thick))
+    if thick.sum() < 2 or (field := _tensor_field(series, inner, means)) is None:
         return None
-    thick = np.array(mask.shape) >= _FEWEST_SLICES
-    field[~ndimage.binary_erosion(mask, np.ones(1 + 2 * thick))] = 0
     seeds = _seeds(field, thick)
     cubes = label_rows(*(seeds // _CUBE).T)
     if len(np.unique(cubes)) < _FEWEST_CUBES:
@@ -103,24 +101,26 @@ def score_axes(
     return AxisScores(shares.sum(axis=1), (shares - shares[0]).std(axis=1) * shares.shape[1] ** 0.5)
 
 
-def _tensor_field(data: Array, mask: Array, acquisition: Acquisition) -> Array | None:
+def _tensor_field(series: Series, mask: Array, means: Array) -> Array | None:
     """Return traceless tensors (x, y, z, 5), 0 outside the tissue."""
-    means = local_means(data, mask)
-    volumes = telling_volumes(means, acquisition) if len(means) else np.arange(0)
+    volumes = telling_volumes(means, series.acquisition) if len(means) else np.arange(0)
     if len(volumes) < 6:
         return None
-    terms = tensor_design(acquisition[volumes])[1]
+    terms = tensor_design(series.acquisition[volumes])[1]
     if np.linalg.cond(terms) > 20:
         return None
     inverse, level = np.linalg.pinv(terms).T, means[:, volumes].mean(axis=0)
+    usual, inverse = logarithm(level) @ inverse, inverse.astype(np.float32)
     field = np.zeros((*mask.shape, 5), np.float32)
     for x in np.flatnonzero(mask.any(axis=(1, 2))):
-        values = np.abs(data[x][mask[x]][:, volumes]) / level
-        known = np.isfinite(values)
-        values[~known] = 0
-        mean = values.sum(axis=1, keepdims=True) / np.maximum(known.sum(axis=1, keepdims=True), 1)
-        values = np.where(known, np.maximum(values, 0.1 * mean), mean) * level
-        field[x][mask[x]] = np.where(mean > 0.4, logarithm(values) @ inverse, 0)
+        values = np.abs(series.data[x][mask[x]].take(volumes, axis=1)) / level.astype(np.float32)
+        mean = values.mean(axis=1, keepdims=True)
+        if (gaps := ~np.isfinite(mean[:, 0])).any():
+            known = np.ma.masked_invalid(values[gaps])
+            mean[gaps, 0] = known.mean(axis=1).filled(0)
+            values[gaps] = np.where(known.mask, mean[gaps], known.data)
+        logs = np.log(np.maximum(values, 0.1 * np.maximum(mean, _LEAST_TISSUE), out=values))
+        field[x][mask[x]] = np.where(mean > _LEAST_TISSUE, logs @ inverse + usual, 0)
     return field
 
 

@@ -11,6 +11,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import cholesky, lapack
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.checks.design import contrasts, indicators, logarithm
@@ -41,17 +42,19 @@ class _Process:
 
     def covariance(self, kept: Array) -> Array:
         """Return the covariance under which the kept volumes best predict one another."""
+        among = np.ix_(kept, kept)
+        values, isotropic, anisotropic = (
+            self.values[kept],
+            self.isotropic[among],
+            self.anisotropic[among],
+        )
 
-        def loss(covariance: Array) -> float:
-            errors, spreads = _errors(self.values[kept], covariance[np.ix_(kept, kept)])
+        def loss(choice: tuple[float, float]) -> float:
+            errors, spreads = _errors(values, _mixed(isotropic, anisotropic, *choice))
             return float(np.sum(np.log(spreads) + 2 * np.log1p((errors / spreads) ** 2 / 3)))
 
-        identity = np.eye(len(kept))
-        candidates = (
-            self.isotropic + anisotropy**2 * self.anisotropic + scatter**2 * identity
-            for anisotropy, scatter in product(_ANISOTROPIES, _SCATTERS)
-        )
-        return min(candidates, key=loss)
+        best = min(product(_ANISOTROPIES, _SCATTERS), key=loss)
+        return _mixed(self.isotropic, self.anisotropic, *best)
 
 
 def odd_brightness(magnitudes: Array, acquisition: Acquisition, groups: Array) -> dict[int, str]:
@@ -80,6 +83,12 @@ def odd_brightness(magnitudes: Array, acquisition: Acquisition, groups: Array) -
         processes = _processes(magnitudes[:, part], acquisition[part], groups[part])
         odd |= {int(part[place]): text for place, text in _set_aside(processes).items()}
     return odd
+
+
+def _mixed(isotropic: Array, anisotropic: Array, anisotropy: float, scatter: float) -> Array:
+    covariance = isotropic + anisotropy**2 * anisotropic
+    covariance[np.diag_indices_from(covariance)] += scatter**2
+    return covariance
 
 
 def _set_aside(processes: list[_Process]) -> dict[int, str]:
@@ -128,8 +137,10 @@ def _oddness(errors: Array, z: Array) -> Array:
 
 def _errors(values: Array, covariance: Array) -> tuple[Array, Array]:
     """Return the leave-one-out errors of a Gaussian process, and their standard deviations."""
-    precision = np.linalg.inv(covariance)
-    return precision @ values / precision.diagonal(), precision.diagonal() ** -0.5
+    # The precision is WᵀW. Its diagonal and one product take a quarter of the work of an inverse.
+    whitening = lapack.dtrtri(cholesky(covariance.T, lower=True, check_finite=False), lower=True)[0]
+    diagonal = np.einsum("ij,ij->j", whitening, whitening)
+    return whitening @ values @ whitening / diagonal, diagonal**-0.5
 
 
 def _processes(magnitudes: Array, acquisition: Acquisition, groups: Array) -> list[_Process]:

@@ -65,7 +65,7 @@ def anisotropy_terms(bvals: Array, bvecs: Array) -> Array:
     return np.asarray(-np.tanh(bvals / _LEVELLING_B)[..., None] * products)
 
 
-def without(columns: Array, values: Array) -> Array:
+def residuals(columns: Array, values: Array) -> Array:
     """Return what `columns` (volumes, terms) leave of `values` (volumes, ...) in least squares."""
     return np.asarray(values - columns @ (np.linalg.pinv(columns, 1e-8) @ values))
 

@@ -10,8 +10,8 @@ from mcshore_bids.checks.design import (
     indicators,
     label_rows,
     logarithm,
+    residuals,
     sample_voxels,
-    without,
 )
 from mcshore_bids.model.acquisition import Acquisition
 
@@ -33,8 +33,9 @@ _LEAST_B = 400.0
 def local_means(data: Array, mask: Array) -> Array:
     """Return the mean magnitudes (cubes, volumes) of some cubes of eight voxels in the brain."""
     corners, last = sample_voxels(mask, 2500), np.array(mask.shape) - 1
-    cubes = [tuple(np.minimum(corners + step, last).T) for step in np.ndindex(2, 2, 2)]
-    means = np.mean([np.abs(data[cube]) for cube in cubes], axis=0, dtype=float)
+    means = np.zeros((len(corners), data.shape[3]))
+    for step in np.ndindex(2, 2, 2):
+        means += np.abs(data[tuple(np.minimum(corners + step, last).T)]) / 8
     means = means[np.isfinite(means).all(axis=1)]
     # Fluid and air are dark in most volumes, and their logarithms are all noise.
     levels = np.median(means, axis=1)
@@ -55,11 +56,12 @@ def rows_out_of_step(means: Array, acquisition: Acquisition) -> int:
     design, values = np.hstack([indicators(contrasts(acquisition)), terms]), logarithm(means).T
     if len(design) < design.shape[1] + 3:
         return 0
-    left, lags = without(design, np.eye(len(design))), (0, 1, -1, 2, -2)
+    left, lags = residuals(design, np.eye(len(design))), (0, 1, -1, 2, -2)
     # One dark volume can favour a move by its level, but not by its pattern.
-    grams = (each @ each.T for each in (values, values - values.mean(axis=1, keepdims=True)))
+    gram, sums = values @ values.T, values.sum(axis=1)
+    grams = (gram, gram - np.outer(sums, sums) / len(means))
     levels, patterns = (
-        np.array([np.sum(left * np.roll(gram, lag, (0, 1))) for lag in lags]) for gram in grams
+        np.array([np.vdot(left, np.roll(each, lag, (0, 1))) for lag in lags]) for each in grams
     )
     best = levels.argmin()
     better = levels[best] + 1e-6 * values.size < _BETTER_TABLE * levels[0]
@@ -85,7 +87,7 @@ def trace_volumes(means: Array, acquisition: Acquisition) -> list[int]:
             distances = np.abs(values - np.median(values, axis=0)).mean(axis=0)
             # Where all fibres run one way, an honest volume can lie at the mean, but for its noise.
             terms = anisotropy_terms(acquisition.bvals[volumes], acquisition.bvecs[volumes])
-            noise = np.abs(without(terms - terms.mean(axis=0), values.T)).mean(axis=1)
+            noise = np.abs(residuals(terms - terms.mean(axis=0), values.T)).mean(axis=1)
             close = distances < min(
                 _TRACE_CLOSENESS * np.median(distances), 0.75 * np.median(noise)
             )
@@ -134,10 +136,10 @@ def explains_nothing(means: Array, acquisition: Acquisition) -> bool:
     if len(volumes) < 2 * _FEWEST_PEERS or len(means) < _FEWEST_CUBES:
         return False
     common, terms = tensor_design(acquisition[volumes])
-    values = without(common, logarithm(means[:, volumes]).T)
+    values = residuals(common, logarithm(means[:, volumes]).T)
     values -= values.mean(axis=1, keepdims=True)
     powers = np.linalg.eigvalsh(values @ values.T)[::-1]
-    explained = powers.sum() - np.sum(without(terms, values) ** 2)
+    explained = powers.sum() - np.sum(residuals(terms, values) ** 2)
     chance = 5 * powers.sum() / max(len(volumes) - np.linalg.matrix_rank(common), 5)
     # Five patterns that stand far above the rest are a tensor's, whatever the table says.
     patterned = (
@@ -182,7 +184,7 @@ def tensor_design(acquisition: Acquisition) -> tuple[Array, Array]:
     coarse = None if times is None else np.round(10 * np.log(times + 0.2))
     timings = label_rows(np.zeros(len(acquisition)), coarse, acquisition.echo_times)
     common = np.hstack([indicators(acquisition.shell_index), indicators(timings)])
-    return common, without(common, anisotropy_terms(acquisition.bvals, acquisition.bvecs))
+    return common, residuals(common, anisotropy_terms(acquisition.bvals, acquisition.bvecs))
 
 
 def _better_directions(values: Array, acquisition: Acquisition) -> tuple[Array, Array]:
@@ -196,12 +198,12 @@ def _better_directions(values: Array, acquisition: Acquisition) -> tuple[Array, 
     solution = inverse @ values
     errors = (values - design @ solution) / freedom[:, None]
     given = np.sum(errors**2, axis=1)
-    gains, angles = np.zeros((2, len(values)))
+    shells, (gains, angles) = acquisition.shell_index, np.zeros((2, len(values)))
+    usual = {shell: np.median((given * freedom)[shells == shell]) for shell in np.unique(shells)}
     # Fibres that all run one way, as in a phantom, cannot tell one direction from another.
     strengths = np.linalg.svd(solution[-5:], compute_uv=False)
     for volume in np.flatnonzero((freedom > 0.3) & (strengths[-1] > 0.2 * strengths[0])):
-        peers = acquisition.shell_index == acquisition.shell_index[volume]
-        typical = np.median((given * freedom)[peers]) / freedom[volume] + 1e-4 * values.shape[1]
+        typical = usual[shells[volume]] / freedom[volume] + 1e-4 * values.shape[1]
         if given[volume] * _BETTER_DIRECTION < typical:
             continue
         tensors = solution[-5:] - np.outer(inverse[-5:, volume], errors[volume])

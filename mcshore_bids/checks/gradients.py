@@ -38,7 +38,7 @@ def check_gradients(series: Series, mask: Array, frame: Array) -> list[Array]:
             ".bvec file of another scan, or in another order. FA and the ODFs will be wrong."
         )
         return []
-    found = score_axes(series.data, mask, series.acquisition, series.grid.affine, frame)
+    found = score_axes(series, mask, means, frame)
     if found is None or not found.better:
         return []
     logger.warning(

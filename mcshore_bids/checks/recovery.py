@@ -31,7 +31,7 @@ _MISFIT = 0.006
 _MOST_NOISE = 0.035
 #: Beyond this many inversion times, each has so few volumes that their own check does better.
 _MOST_TIMES = 100
-_VOXELS, _FEWEST_VOXELS, _STEPS = 300, 20, 18
+_VOXELS, _FEWEST_VOXELS, _STEPS, _DAMPING = 300, 20, 18, 1e-4
 
 
 def inversion_gains(signals: Array, acquisition: Acquisition) -> dict[float, float]:
@@ -114,7 +114,8 @@ def mixtures(
         return np.asarray(curves * np.exp(-diffusivity * acquisition.bvals))
 
     fluid = signal(np.array([DEFAULT_FW_T1]), FW_DIFFUSIVITY)
-    return (1 - share[:, None]) * signal(t1, TISSUE_DIFFUSIVITY) + share[:, None] * fluid, t1, share
+    tissue = np.tile(signal(_T1_VALUES, TISSUE_DIFFUSIVITY), (len(_FLUID_SHARES), 1))
+    return (1 - share[:, None]) * tissue + share[:, None] * fluid, t1, share
 
 
 def _stand_out(gains: Array) -> Array:
@@ -184,7 +185,10 @@ class _Model:
         return own
 
     def _predict(self, own: Array, shared: Array) -> tuple[Array, Array, Array]:
-        """Return the signal (voxels, volumes), and its derivatives in `own` and in `shared`."""
+        """Return the signal (voxels, volumes) and its derivatives (voxels, terms, volumes).
+
+        They are in `own`, and in the three `shared` parameters that are not gains.
+        """
         relaxed, tiny = np.exp(own[:, 2:] @ self.terms.T) * self.decay, 1e-5
         water = np.exp(-FW_DIFFUSIVITY * self.acquisition.bvals)
 
@@ -205,10 +209,10 @@ class _Model:
             floor = np.exp(2 * shared[2])
             size = np.sqrt(np.sqrt((signal**2 + floor) ** 2 + 1.47 * floor**2))
             slope = signal * (signal**2 + floor) / size**3
-        by_own = np.dstack([by_t1, fluid + 0 * signal, tissue[..., None] * self.terms])
-        by_shared = [*(slope * by_scan), size - slope * signal, size[..., None] * self.groups]
         gain = np.exp(self.groups @ shared[3:])
-        return gain * size, (gain * slope)[..., None] * by_own, gain[:, None] * np.dstack(by_shared)
+        by_own = np.stack([by_t1, fluid + 0 * signal, *(tissue * term for term in self.terms.T)], 1)
+        by_shared = np.stack([*(slope * by_scan), size - slope * signal], axis=1)
+        return gain * size, (gain * slope)[:, None] * by_own, gain * by_shared
 
     def _step(
         self, values: Array, own: Array, shared: Array, pull: Array, offset: Array
@@ -219,12 +223,14 @@ class _Model:
         misfits = np.mean(residual**2, axis=1)
         # A voxel that moved, or that the model does not suit, counts for little.
         weights = 1 / np.hypot(1, misfits / (3 * np.median(misfits) + _MISFIT**2))
-        by_own[(own[:, 1] <= 0) & (np.vecdot(by_own[..., 1], residual) < 0), :, 1] = 0
-        normal = by_own.mT @ by_own + 1e-4 * np.eye(own.shape[1])
-        targets = np.dstack([by_shared, residual])
-        absorbed = np.linalg.solve(normal, by_own.mT @ targets)
-        left = ((targets - by_own @ absorbed) * weights[:, None, None]).reshape(values.size, -1)
-        system = left.T @ left / values.size
+        by_own[(own[:, 1] <= 0) & (np.vecdot(by_own[:, 1], residual) < 0), 1] = 0
+        by_gains = predicted[:, None] * self.groups.T
+        targets = np.hstack([by_shared, by_gains, residual[:, None]])
+        links = by_own @ targets.mT
+        absorbed = np.linalg.solve(by_own @ by_own.mT + _DAMPING * np.eye(own.shape[1]), links)
+        # The products of what `own` leaves of the targets, without forming that.
+        left = targets @ targets.mT - absorbed.mT @ (links + _DAMPING * absorbed)
+        system = np.tensordot(weights**2, left, 1) / values.size
         change = np.linalg.solve(system[:-1, :-1] + np.diag(pull), system[:-1, -1] - pull * offset)
         change /= max(1, np.abs(change).max() / 0.3)
         steps = absorbed[..., -1] - absorbed[..., :-1] @ change

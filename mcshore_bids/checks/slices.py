@@ -72,7 +72,8 @@ def _costs(samples: list[Array], acquisition: Acquisition) -> tuple[Array, Array
     means /= np.linalg.norm(means, axis=1, keepdims=True)
     slices = indicators(np.repeat(np.arange(len(samples)), list(map(len, samples))))
     signed = is_signed(acquisition, np.vstack(samples))
-    parts = indicators(brief.b0_mask).T * weights * np.exp(TISSUE_DIFFUSIVITY * brief.bvals)
+    scales = weights * np.exp(TISSUE_DIFFUSIVITY * brief.bvals)
+    parts = [(part, means[:, part].T) for part in indicators(brief.b0_mask).T > 0]
     times, places = np.unique(np.asarray(brief.inversion_times).round(3), return_inverse=True)
     # Slice shuffling that was left unsorted takes each slice round the times from its own start.
     turns = (
@@ -89,9 +90,11 @@ def _costs(samples: list[Array], acquisition: Acquisition) -> tuple[Array, Array
     errors = []
     for timed, delay, _ in trials:
         curves = mixtures(timed, EFFICIENCY, delay)[0]
-        curves = (curves if signed else np.abs(curves)) * parts[:, None]
-        curves /= np.linalg.norm(curves, axis=2, keepdims=True) + 1e-12
-        explained = np.square(means @ curves.mT.astype(np.float32)).sum(axis=0).max(axis=1)
-        errors.append(np.sqrt(np.maximum(1 - explained, 1e-5)))
+        curves, explained = (curves if signed else np.abs(curves)) * scales, np.float32(0)
+        for part, values in parts:
+            shapes = curves[:, part] / (np.linalg.norm(curves[:, part], axis=1)[:, None] + 1e-12)
+            matches = shapes.astype(np.float32) @ values
+            explained = np.add(np.square(matches, out=matches), explained, out=matches)
+        errors.append(np.sqrt(np.maximum(1 - explained.max(axis=0), 1e-5)))
     costs = np.square(np.array(errors) @ (slices / slices.sum(axis=0)))
     return costs, np.array([reported for *_, reported in trials])

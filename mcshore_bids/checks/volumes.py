@@ -1,6 +1,7 @@
 """The check before preprocessing: which volumes to leave out, and which images to rescale."""
 
 import logging
+import mmap
 from collections import defaultdict
 from dataclasses import replace
 
@@ -15,11 +16,16 @@ from mcshore_bids.checks.directions import (
     rows_out_of_step,
     trace_volumes,
 )
-from mcshore_bids.checks.gains import decay_gains, is_levelled, like_gains
+from mcshore_bids.checks.gains import (
+    brightest_time,
+    decay_gains,
+    gain_step,
+    is_levelled,
+    like_gains,
+)
 from mcshore_bids.errors import ModelError
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.model.acquisition import Acquisition, name_volumes
-from mcshore_bids.model.identifiability import has_t1_contrast
 
 logger = logging.getLogger(__name__)
 
@@ -65,8 +71,7 @@ def check_volumes(series: Series, mask: Array, *, keep_odd: bool = False) -> Ser
     gains = _gains(magnitudes.mean(axis=0)[keep], acquisition[keep], names, images[keep])
     if keep.all() and (gains == 1).all():
         return series
-    data = series.data.compress(keep, axis=3)
-    data /= gains.astype(np.float32)
+    data = _rescaled(series.data, keep, gains)
     phase = None if series.phase is None else series.phase.compress(keep, axis=3)
     return replace(series, data=data, phase=phase, acquisition=acquisition[keep])
 
@@ -144,12 +149,22 @@ def _gains(levels: Array, acquisition: Acquisition, names: list[str], images: Ar
             gains[image],
             names[anchors[image]],
         )
-    scales = anchors[images]
-    if np.ptp(scales) and not has_t1_contrast(acquisition):
+    levels = levels / gains[images]
+    if step := gain_step(levels, acquisition):
+        logger.warning(
+            "From volume %d on, the images are %.2f times as bright as like volumes before it. The "
+            "likely cause is two runs with their own receiver gains that were merged into one "
+            "image, which biases every map. Keep them as two images, and give --join run.",
+            acquisition.numbers[step[0]],
+            step[1],
+        )
+    # Gains between inversion times have their own check, after the fit.
+    chosen = brightest_time(levels, acquisition)
+    if np.ptp(scales := anchors[images][chosen]):
         logger.info(
             "Some of the joined images have no like volumes, so only a gross gain can be noticed."
         )
-        for image, gain in decay_gains(levels / gains[images], acquisition, scales).items():
+        for image, gain in decay_gains(levels[chosen], acquisition[chosen], scales).items():
             logger.warning(
                 "%s is at least %.0f%% %s than the other images allow. The likely cause is a "
                 "receiver gain of its own, which biases every map. Rescale it by that gain.",
@@ -158,3 +173,13 @@ def _gains(levels: Array, acquisition: Acquisition, names: list[str], images: Ar
                 "brighter" if gain > 1 else "darker",
             )
     return np.asarray(gains[images])
+
+
+def _rescaled(data: Array, keep: Array, gains: Array) -> Array:
+    """Return the kept volumes over their gains. A mapped series leaves memory as it is read."""
+    result = np.empty((*data.shape[:3], len(gains)), np.float32)
+    for slab, target in zip(data, result, strict=True):
+        np.divide(slab.compress(keep, axis=2), gains.astype(np.float32), out=target)
+        if isinstance(data.base, mmap.mmap) and not data.flags.writeable:
+            data.base.madvise(mmap.MADV_DONTNEED)
+    return result

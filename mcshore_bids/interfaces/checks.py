@@ -34,7 +34,7 @@ class CheckVolumes(Step):
     []
     """
 
-    input_spec, output_spec, copies = _VolumesInputs, _VolumesOutputs, 2.0
+    input_spec, output_spec, copies = _VolumesInputs, _VolumesOutputs, 1.1
 
     def _run(self) -> dict[str, Any]:
         series, mask = self._load()

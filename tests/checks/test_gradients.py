@@ -50,6 +50,12 @@ def test_directions_in_another_order_are_told_from_a_flip(caplog):
     assert "do not explain" in caplog.text
 
 
+@pytest.mark.parametrize("shape", [(11, 11, 11), (26, 11, 11)])
+def test_an_image_too_small_to_follow_fibres_in_is_passed(shape):
+    box = tuple(map(slice, shape))
+    assert check_gradients(replace(bundles(), data=bundles().data[box]), MASK[box], FRAME) == []
+
+
 def test_the_stage_writes_the_right_table_and_warns_of_motion(tmp_path, monkeypatch, caplog):
     monkeypatch.chdir(tmp_path)
     right = np.loadtxt(save_series(tmp_path / "right", bundles()).bvec)

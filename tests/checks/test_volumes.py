@@ -121,6 +121,40 @@ def test_a_gross_gain_shows_without_like_volumes(gain, word, caplog):
     assert found == [True] * bool(word)
 
 
+@pytest.mark.parametrize(("gain", "start"), [(1.15, 20), (0.5, 27)])
+def test_runs_that_were_merged_with_their_gains_are_pointed_out(gain, start, caplog):
+    series = scaled(bundles(), np.where(start > VOLUMES, 1, gain))
+    assert check_volumes(series, MASK) is series
+    (text,) = warnings_in(caplog)
+    assert text.startswith(f"From volume {start} on, the images are")
+    assert float(text.split()[7]) == pytest.approx(gain, abs=0.03)
+
+
+@pytest.mark.parametrize("gains", [np.linspace(1, 0.9, 40), np.where(VOLUMES < 39, 1, 0.5)])
+def test_neither_drift_nor_one_odd_volume_is_taken_for_a_run(gains, caplog):
+    check_volumes(scaled(bundles(), gains), MASK, keep_odd=True)
+    assert "two runs" not in caplog.text
+
+
+@pytest.mark.parametrize(("gain", "words"), [(1, []), (2, ["late.nii is at least 40% brighter"])])
+def test_a_gross_gain_shows_between_the_echoes_of_an_inversion_series(gain, words, caplog):
+    early = recovering()
+    twice = only(early, np.tile(np.arange(60), 2))
+    timed = twice.acquisition.replace(echo_times=np.repeat([0.08, 0.105], 60), numbers=None)
+    images = {"early.nii": 60, "late.nii": 60}
+    series = scaled(twice, np.repeat([1, 0.7 * gain], 60), JoinedImages=images)
+    check_volumes(replace(series, acquisition=timed), everywhere(series))
+    assert [text.partition(" than")[0] for text in warnings_in(caplog)] == words
+
+
+def test_a_mapped_series_is_left_as_it_was(tmp_path):
+    dark = scaled(bundles(), np.where(VOLUMES == 11, 0.1, 1))
+    np.save(tmp_path / "dark.npy", dark.data)
+    mapped = replace(dark, data=np.load(tmp_path / "dark.npy", mmap_mode="r"))
+    np.testing.assert_array_equal(check_volumes(mapped, MASK).data, dark.data[..., VOLUMES != 11])
+    np.testing.assert_array_equal(mapped.data, dark.data)
+
+
 def test_one_brighter_inversion_time_is_left_to_the_check_of_gains():
     series = recovering()
     assert (
