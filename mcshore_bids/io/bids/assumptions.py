@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from mcshore_bids.errors import InputError
-from mcshore_bids.io.bids.sidecars import number_of, peek
+from mcshore_bids.io.bids.sidecars import metadata_of
 from mcshore_bids.io.bids.source import ImageFiles, Source
 from mcshore_bids.io.formats.images import Header
 from mcshore_bids.model.acquisition import Acquisition
@@ -28,8 +28,7 @@ def check_merged(source: Source, acquisition: Acquisition) -> None:
     InputError
         If they differ in inversion time, and the series does not.
     """
-    metadata = peek(source.scans[0])
-    field = metadata.find("SourceMetadata") if metadata else None
+    field = metadata_of(source.scans[0]).find("SourceMetadata")
     if field is None or not isinstance(field.value, dict):
         return
     sidecars = [each for each in field.value.values() if isinstance(each, dict)]
@@ -96,9 +95,7 @@ def _mirrored_forms(header: Header) -> bool:
 
 
 def _point_out_unread_times(scan: ImageFiles) -> None:
-    metadata = peek(scan)
-    fields = metadata.fields if metadata else {}
-    for folded, field in fields.items():
+    for folded, field in metadata_of(scan).fields.items():
         if isinstance(field.value, list) and (folded in {"ti", "tis"} or "inversion" in folded):
             logger.warning(
                 "%s in %s was not read. Name it InversionTimePerVolume.",
@@ -112,10 +109,10 @@ def _point_out_unread_times(scan: ImageFiles) -> None:
 def _point_out_display_values(source: Source) -> None:
     """Philips scales each series for display: by the product of its two slopes."""
     scales = [
-        (number_of(scan, "PhilipsRescaleSlope") or 1) * (number_of(scan, "PhilipsScaleSlope") or 1)
-        if number_of(scan, "UsePhilipsFloatNotDisplayScaling") == 0
+        (sidecar.number("PhilipsRescaleSlope") or 1) * (sidecar.number("PhilipsScaleSlope") or 1)
+        if sidecar.number("UsePhilipsFloatNotDisplayScaling") == 0
         else 1
-        for scan in source.scans
+        for sidecar in map(metadata_of, source.scans)
     ]
     if max(scales) > 1.01 * min(scales) > 0:
         logger.warning(

@@ -14,7 +14,7 @@ from mcshore_bids.imaging.series import Series
 from mcshore_bids.io.bids.encoding import full_encodings, shared_encoding
 from mcshore_bids.io.bids.joining import without
 from mcshore_bids.io.bids.reading import Overrides
-from mcshore_bids.io.bids.sidecars import peek
+from mcshore_bids.io.bids.sidecars import strings_of
 from mcshore_bids.io.bids.source import ImageFiles, Source, parse_name
 from mcshore_bids.io.formats.gradients import check_length, read_bvals, read_gradients
 from mcshore_bids.io.formats.images import Header, check_same_grid, read_header, read_volumes
@@ -75,8 +75,8 @@ def find_reverse(
         for other in (*fieldmaps, *diffusion)
         if other not in source.scans and other.entities.get("part", "mag") == "mag"
     ]
-    direction = _strings(source.scans[0], "PhaseEncodingDirection")
-    opposed = [o for o in others if _may_oppose(direction, _strings(o, "PhaseEncodingDirection"))]
+    direction = strings_of(source.scans[0], "PhaseEncodingDirection")
+    opposed = [o for o in others if _may_oppose(direction, strings_of(o, "PhaseEncodingDirection"))]
     # An sbref is a last resort, since its contrast is not quite that of b = 0.
     images = [other for other in others if parse_name(other.image)[1] != "sbref"]
     choices = ([other for other in opposed if other in images], opposed, images)
@@ -116,9 +116,7 @@ def inspect_reverse(source: Source, overrides: Overrides) -> ReversePair:
     problems.raise_any()
     assert forward and reverse  # noqa: PT018
     keep = _unweighted(source.reverse, headers, overrides.b0_threshold)
-    return ReversePair(
-        forward, reverse, headers, keep, **_times(source.reverse, headers, keep, problems)
-    )
+    return ReversePair(forward, reverse, headers, keep, **_times(source.reverse, headers, keep))
 
 
 def load_reverse(source: Source, overrides: Overrides) -> tuple[ReversePair, Array]:
@@ -170,7 +168,7 @@ def load_reversed_series(
     bvals, bvecs = _gradients(source.reverse, pair.headers)
     weighted = ~pair.keep & (np.linalg.norm(bvecs, axis=1) > 0.5)
     wanted = pair.keep | (weighted & (weighted.cumsum() <= _MOST_WEIGHTED))
-    times = _times(source.reverse, pair.headers, wanted, Problems())
+    times = _times(source.reverse, pair.headers, wanted)
     acquisition = Acquisition(
         (bvals * weighted)[wanted], bvecs[wanted], **times, numbers=np.flatnonzero(wanted)
     )
@@ -191,7 +189,7 @@ def _linked(
     source: Source, others: Sequence[ImageFiles], diffusion: Sequence[ImageFiles]
 ) -> tuple[ImageFiles, ...]:
     scan = source.scans[0]
-    fields = set(_strings(scan, "B0FieldSource") or _strings(scan, "B0FieldIdentifier"))
+    fields = set(strings_of(scan, "B0FieldSource") or strings_of(scan, "B0FieldIdentifier"))
     names = {image.name.partition(".")[0] for image in source.images}
     session = [other for other in others if other.entities.get("ses") == scan.entities.get("ses")]
     turned = [
@@ -200,7 +198,7 @@ def _linked(
         if other in diffusion and other.entities.get("dir") != scan.entities.get("dir")
     ]
     own = [without(each.entities, ["dir"]) for each in source.scans]
-    identified = [other for other in others if fields & set(_strings(other, "B0FieldIdentifier"))]
+    identified = [other for other in others if fields & set(strings_of(other, "B0FieldIdentifier"))]
     # Runs of one direction may share an identifier, and were not meant as each other's reverse.
     twins = [o for o in identified if o in diffusion and o not in turned]
     identified = [
@@ -216,23 +214,14 @@ def _linked(
     )
 
 
-def _times(
-    scans: Sequence[ImageFiles], headers: Sequence[Header], keep: Array, problems: Problems
-) -> dict[str, Any]:
+def _times(scans: Sequence[ImageFiles], headers: Sequence[Header], keep: Array) -> dict[str, Any]:
     """Return the inversion and echo times of some volumes, or None for those that are unknown."""
-    parts, wanted = (
-        [read_timings(scan, problems) for scan in scans],
-        ("inversion_times", "echo_times"),
-    )
+    problems, wanted = Problems(), ("inversion_times", "echo_times")
+    parts = [read_timings(scan, problems) for scan in scans]
     problems.raise_any()
     parts = [{key: part[key] for key in wanted if all(key in p for p in parts)} for part in parts]
     times = join_timings(parts, [h.path for h in headers], [h.volumes for h in headers])
     return {key: times[key][keep] if key in times else None for key in wanted}
-
-
-def _strings(scan: ImageFiles, name: str) -> list[str]:
-    metadata = peek(scan)
-    return metadata.strings(name) if metadata else []
 
 
 def _may_oppose(first: list[str], second: list[str]) -> bool:
@@ -243,12 +232,12 @@ def _may_oppose(first: list[str], second: list[str]) -> bool:
 def _intended_for(scan: ImageFiles) -> set[str]:
     """Return the stems, which are the same in a BIDS URI and in a relative path."""
     return {
-        re.split(r"[/\\:]", path)[-1].partition(".")[0] for path in _strings(scan, "IntendedFor")
+        re.split(r"[/\\:]", path)[-1].partition(".")[0] for path in strings_of(scan, "IntendedFor")
     }
 
 
 def _directions(scans: Sequence[ImageFiles]) -> set[str]:
-    return {text for scan in scans for text in _strings(scan, "PhaseEncodingDirection")}
+    return {text for scan in scans for text in strings_of(scan, "PhaseEncodingDirection")}
 
 
 def _gradients(scans: Sequence[ImageFiles], headers: Sequence[Header]) -> tuple[Array, Array]:

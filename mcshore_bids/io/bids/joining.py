@@ -2,17 +2,20 @@
 
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 from mcshore_bids.errors import Problems
-from mcshore_bids.io.bids.sidecars import peek
+from mcshore_bids.io.bids.sidecars import metadata_of
 from mcshore_bids.io.bids.source import ImageFiles, Source
 from mcshore_bids.io.formats.gradients import peek_gradients
 from mcshore_bids.io.formats.images import read_header, same_grid
 from mcshore_bids.io.formats.timings import Timing, read_timings
 
 logger = logging.getLogger(__name__)
+
+Item = TypeVar("Item")
 
 #: These describe an input file, and not the series that comes of it.
 _NOT_IN_OUTPUTS = ("part", "desc")
@@ -34,10 +37,8 @@ def join_scans(scans: Sequence[ImageFiles]) -> list[Source]:
     list of Source
         Every image is in exactly one.
     """
-    parts: dict[tuple[object, ...], list[ImageFiles]] = defaultdict(list)
-    for scan in scans:
-        parts[_multipart_key(scan)].append(scan)
-    series = [group for key, group in parts.items() if key and len(group) > 1]
+    parts = grouped(filter(_multipart_key, scans), _multipart_key)
+    series = [group for group in parts if len(group) > 1]
     rest = [scan for scan in scans if not any(scan in group for group in series)]
     return _name_apart([_source(group) for group in [*series, *_by_times(rest)]])
 
@@ -80,13 +81,21 @@ def without(entities: dict[str, str], keys: Iterable[str]) -> dict[str, str]:
     return {key: value for key, value in entities.items() if key not in keys}
 
 
-def _alike(sources: Sequence[Source], ignoring: Sequence[str]) -> list[list[Source]]:
+def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
+    """Gather the items that have one key, in the order in which they first come."""
     groups = defaultdict(list)
-    for source in sources:
-        groups[source.preprocessed, frozenset(without(source.entities, ignoring).items())].append(
-            source
-        )
+    for item in items:
+        groups[key(item)].append(item)
     return list(groups.values())
+
+
+def other_entities(entities: dict[str, str], keys: Iterable[str]) -> frozenset[tuple[str, str]]:
+    """Return `without` as a key, in which the order does not count."""
+    return frozenset(without(entities, keys).items())
+
+
+def _alike(sources: Sequence[Source], ignoring: Sequence[str]) -> list[list[Source]]:
+    return grouped(sources, lambda one: (one.preprocessed, other_entities(one.entities, ignoring)))
 
 
 def _complementary(group: list[Source]) -> tuple[int, str] | None:
@@ -114,12 +123,12 @@ def _complementary(group: list[Source]) -> tuple[int, str] | None:
 
 def _multipart_key(scan: ImageFiles) -> tuple[object, ...]:
     """Return what the parts of a split scan share, or nothing if it is not one."""
-    metadata = peek(scan)
-    if metadata is None or not (label := metadata.strings("MultipartID")):
+    metadata = metadata_of(scan)
+    if not (label := metadata.strings("MultipartID")):
         return ()
     # Opposite phase encodings are distorted differently, so their voxels do not match.
-    others = without(scan.entities, ("acq", "run", "inv", "echo"))
-    return (*label, *metadata.strings("PhaseEncodingDirection"), frozenset(others.items()))
+    others = other_entities(scan.entities, ("acq", "run", "inv", "echo"))
+    return (*label, *metadata.strings("PhaseEncodingDirection"), others)
 
 
 def _by_times(scans: Sequence[ImageFiles]) -> list[list[ImageFiles]]:
@@ -137,26 +146,19 @@ def _by_times(scans: Sequence[ImageFiles]) -> list[list[ImageFiles]]:
         own = [times[scan] for scan in group]
         if not any(own) and not any("inv" in scan.entities or faults[scan] for scan in group):
             series += [[scan] for scan in group]
-        elif _count_times(own) > 1:
+        elif len(_distinct_times(own)) > 1:
             series.append(group)
         else:
             # An image with a faulty sidecar stays with its series, which must not go on without it.
             singles += group
     for group in _group(singles, ignoring=("acq", "inv", "echo")):
-        joined = _count_times(times[scan] for scan in group) > 1
+        joined = len(_distinct_times(times[scan] for scan in group)) > 1
         series += [group] if joined else _group(group, ignoring=("inv", "echo"))
     return series
 
 
 def _group(scans: Sequence[ImageFiles], *, ignoring: tuple[str, ...]) -> list[list[ImageFiles]]:
-    groups = defaultdict(list)
-    for scan in scans:
-        groups[frozenset(without(scan.entities, ignoring).items())].append(scan)
-    return list(groups.values())
-
-
-def _count_times(timings: Iterable[Timing | None]) -> int:
-    return len(_distinct_times(timings))
+    return grouped(scans, lambda scan: other_entities(scan.entities, ignoring))
 
 
 def _distinct_times(timings: Iterable[Timing | None]) -> set[float]:

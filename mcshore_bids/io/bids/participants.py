@@ -8,13 +8,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from mcshore_bids.io.formats.text import MISSING, read_table
+from mcshore_bids.io.formats.text import MISSING, decimal_points, read_table
 
 logger = logging.getLogger(__name__)
 
 KEY = "participant_id"
-#: Three digits after a comma may be thousands, so such a column is left as it is.
-_DECIMAL_COMMA = r"[+-]?\d+,(\d{1,2}|\d{4,})"
 
 
 def read_participants(path: Path, known: Collection[str]) -> pd.DataFrame:
@@ -38,10 +36,8 @@ def read_participants(path: Path, known: Collection[str]) -> pd.DataFrame:
     table = table[table[KEY] != MISSING]
     labels = [re.sub(r"^sub-", "", cell, flags=re.IGNORECASE) for cell in table[KEY]]
     table.index = pd.Index([f"sub-{label}" for label in _matched(labels, known)], name=KEY)
-    table = table.drop(columns=KEY)
-    for name in table:
-        table[name] = _with_decimal_points(table[name])
-    return _one_row_each(table)
+    # Again, since a spelling of n/a, or a row without a label, may have hidden the numbers.
+    return _one_row_each(table.drop(columns=KEY).apply(decimal_points))
 
 
 def _matched(labels: list[str], known: Collection[str]) -> list[str]:
@@ -61,15 +57,6 @@ def _matched(labels: list[str], known: Collection[str]) -> list[str]:
 
 def _folded(label: str) -> str:
     return re.sub(r"^0+(?=\d)|\.0$", "", label).casefold()
-
-
-def _with_decimal_points(column: pd.Series) -> pd.Series:
-    given = column[column != MISSING]
-    numbers = given.str.fullmatch(r"[+-]?\d+(,\d+)?").all()
-    if not (numbers and given.str.fullmatch(_DECIMAL_COMMA).any()):
-        return column
-    logger.info("The commas in column %r of participants.tsv were taken as decimal.", column.name)
-    return column.str.replace(",", ".")
 
 
 def _one_row_each(table: pd.DataFrame) -> pd.DataFrame:

@@ -6,11 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mcshore_bids.errors import Problems
 from mcshore_bids.io.bids.sidecars import strings_of
 from mcshore_bids.io.bids.source import ImageFiles, Source
 from mcshore_bids.io.formats.gradients import is_unweighted, peek_gradients
-from mcshore_bids.io.formats.images import read_header
+from mcshore_bids.io.formats.images import peek_volumes
 
 logger = logging.getLogger(__name__)
 
@@ -71,7 +70,7 @@ def _note(source: Source, sources: Sequence[Source], reversed_only: bool) -> tup
     if not any(scan.bval or scan.bvec or scan.scanner_table for scan in source.scans):
         if not opposed:
             return None
-        if (count := max(map(_volumes, source.scans))) > _LONGEST_REFERENCE:
+        if (count := max(map(peek_volumes, source.images))) > _LONGEST_REFERENCE:
             text = f"is not fitted: the .bval and .bvec files of its {count} volumes are missing."
             return logging.WARNING, f"{text} Put them beside it, with the same name."
         return logging.INFO, "has no .bval and .bvec. It is taken for a reversed b = 0 scan."
@@ -97,8 +96,9 @@ def _opposed(scan: ImageFiles, other: ImageFiles) -> bool:
 
 
 def _is_derived(scan: ImageFiles) -> bool:
-    directions, table = _directions([scan], 0), peek_gradients(scan)
-    if directions >= _FEWEST_DIRECTIONS and table and len(table.bvals) == _volumes(scan):
+    table, volumes = peek_gradients(scan), peek_volumes(scan.image)
+    fits_table = table is not None and len(table.bvals) == volumes
+    if fits_table and _directions([scan], 0) >= _FEWEST_DIRECTIONS:
         return False
     kinds = [*strings_of(scan, "ImageType"), *strings_of(scan, "ImageTypeText")]
     if any(map(_MAP.fullmatch, kinds)):
@@ -107,8 +107,7 @@ def _is_derived(scan: ImageFiles) -> bool:
         return True
     labels = [scan.entities.get(key, "") for key in ("acq", "rec")]
     marked = "DERIVED" in map(str.upper, kinds) or any(map(_MAP.fullmatch, labels))
-    fits_table = bool(table and len(table.bvals) == _volumes(scan))
-    return marked and not fits_table and _volumes(scan) <= _FEWEST_DIRECTIONS
+    return marked and not fits_table and volumes <= _FEWEST_DIRECTIONS
 
 
 def _directions(scans: Sequence[ImageFiles], least_b: float) -> int:
@@ -118,8 +117,3 @@ def _directions(scans: Sequence[ImageFiles], least_b: float) -> int:
         return -1
     vectors = np.nan_to_num(np.vstack([table.bvecs[table.bvals > least_b] for table in tables]))
     return len(np.unique(vectors[vectors.any(axis=1)].round(2), axis=0))
-
-
-def _volumes(scan: ImageFiles) -> int:
-    header = Problems().attempt(read_header, scan.image)
-    return header.volumes if header else 0

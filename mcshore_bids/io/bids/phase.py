@@ -7,7 +7,7 @@ import numpy as np
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import InputError
-from mcshore_bids.io.bids.sidecars import Metadata, peek
+from mcshore_bids.io.bids.sidecars import Metadata, strings_of
 from mcshore_bids.io.bids.source import ImageFiles
 from mcshore_bids.io.formats.images import Header, check_same_grid, read_header, read_volumes
 
@@ -20,8 +20,7 @@ _FRACTIONS_OF_A_TURN = ((-1, 1), (0, 1), (-0.5, 0.5))
 
 def check_not_phase(scan: ImageFiles) -> None:
     """Raise if the sidecar of an image that is about to be fitted calls it a phase image."""
-    metadata = peek(scan)
-    kinds = {kind.upper() for kind in metadata.strings("ImageType")} if metadata else set()
+    kinds = {kind.upper() for kind in strings_of(scan, "ImageType")}
     if kinds & {"P", "PHASE"} and not kinds & {"M", "MAGNITUDE"} and "part" not in scan.entities:
         cause = "its ImageType says that it is a phase image"
         raise InputError(scan.image, cause, "Put part-phase in its name.")

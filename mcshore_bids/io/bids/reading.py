@@ -42,15 +42,6 @@ from mcshore_bids.io.formats.timings import (
 from mcshore_bids.io.formats.units import span
 from mcshore_bids.model.acquisition import Acquisition, name_volumes
 
-__all__ = [
-    "Inspection",
-    "Overrides",
-    "describe_acquisition",
-    "inspect_source",
-    "load_mask",
-    "load_series",
-]
-
 logger = logging.getLogger(__name__)
 
 
@@ -236,9 +227,8 @@ def load_series(
         del data
         found = _without_blank(found, blank)
         data = read_volumes(found.headers, found.keep, n_jobs=n_jobs, into=into)
-    angles = (
-        load_phase(source.scans, found.headers, found.keep) if phase and source.has_phase else None
-    )
+    wanted = phase and source.has_phase
+    angles = load_phase(source.scans, found.headers, found.keep) if wanted else None
     return Series(data, found.grid, found.acquisition, phase=angles)
 
 

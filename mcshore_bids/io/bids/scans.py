@@ -2,17 +2,16 @@
 
 import logging
 import re
-from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
 from mcshore_bids.errors import InputError, Problems
-from mcshore_bids.io.bids.joining import without
+from mcshore_bids.io.bids.joining import grouped, other_entities
 from mcshore_bids.io.bids.layout import SubjectLayout
 from mcshore_bids.io.bids.sidecars import Companions, has_image
 from mcshore_bids.io.bids.source import ImageFiles, parse_name
 from mcshore_bids.io.formats.gradients import read_bvals
-from mcshore_bids.io.formats.images import read_header
+from mcshore_bids.io.formats.images import peek_volumes
 from mcshore_bids.io.formats.text import read_json
 
 logger = logging.getLogger(__name__)
@@ -35,15 +34,14 @@ def dwi_scans(layout: SubjectLayout, selected: set[Path]) -> list[ImageFiles]:
     list of ImageFiles
         One for each magnitude image, selected or not.
     """
-    groups: dict[frozenset[tuple[str, str]], list[Path]] = defaultdict(list)
+    usable = []
     for image in layout.images("dwi"):
-        entities = parse_name(image)[0]
-        if entities.get("desc", "preproc") == "preproc":
-            groups[frozenset(without(entities, ["part"]).items())].append(image)
+        if parse_name(image)[0].get("desc", "preproc") == "preproc":
+            usable.append(image)
         elif image in selected:
             logger.info("%s is passed over: it is neither raw nor desc-preproc.", image.name)
     problems, scans = Problems(), []
-    for images in groups.values():
+    for images in grouped(usable, lambda image: other_entities(parse_name(image)[0], ["part"])):
         chosen = [image for image in images if image in selected]
         checks = problems if chosen else Problems()
         scans.append(checks.attempt(_from_parts, chosen or images, images, layout.root))
@@ -89,11 +87,8 @@ def _borrows_in_vain(scan: ImageFiles) -> bool:
     """Tell whether the ``.bval`` that an image inherits is a neighbour's, and of another length."""
     if scan.bval is None or _unless_borrowed(scan.bval, scan.image):
         return False
-    header, bvals = (
-        Problems().attempt(read_header, scan.image),
-        Problems().attempt(read_bvals, scan.bval),
-    )
-    return bvals is not None and (header is None or header.volumes != len(bvals))
+    bvals = Problems().attempt(read_bvals, scan.bval)
+    return bvals is not None and len(bvals) != peek_volumes(scan.image)
 
 
 def _check_name(image: Path, root: Path) -> None:

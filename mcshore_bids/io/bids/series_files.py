@@ -17,7 +17,7 @@ import numpy as np
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.io.bids.raw import timing_metadata
 from mcshore_bids.io.bids.reading import Overrides, load_series
-from mcshore_bids.io.bids.sidecars import peek
+from mcshore_bids.io.bids.sidecars import metadata_of
 from mcshore_bids.io.bids.source import ImageFiles, Source
 from mcshore_bids.io.derivatives.naming import sibling
 from mcshore_bids.io.formats.atomic import atomic_path, write_image, write_json
@@ -209,8 +209,8 @@ def read_source(source: Source, overrides: Overrides, **reading: Any) -> Series:
     """
     series = load_series(source, overrides, **reading)
     first, *others = (
-        {name: found.value for name in _PASSED_ON if sidecars and (found := sidecars.find(name))}
-        for sidecars in map(peek, source.scans)
+        {name: found.value for name in _PASSED_ON if (found := sidecars.find(name))}
+        for sidecars in map(metadata_of, source.scans)
     )
     shared = {name: v for name, v in first.items() if all(o.get(name) == v for o in others)}
     return replace(series, metadata=shared | _origin(source, series))

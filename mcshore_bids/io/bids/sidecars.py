@@ -47,6 +47,11 @@ class Metadata:
         """Return a field with its origin."""
         return self.fields.get(fold_name(name))
 
+    def number(self, name: str) -> float | None:
+        """Return a field if it is a number, or true or false."""
+        field = self.find(name)
+        return float(field.value) if field and isinstance(field.value, int | float) else None
+
     def strings(self, name: str) -> list[str]:
         """Return the text of a field that BIDS allows to be one string or a list of them."""
         value = field.value if (field := self.find(name)) else []
@@ -61,14 +66,12 @@ def peek(scan: ImageFiles) -> Metadata | None:
 
 def strings_of(scan: ImageFiles, name: str) -> list[str]:
     """Return the text of a field of a scan's sidecars, if they are sound and have it."""
-    metadata = peek(scan)
-    return metadata.strings(name) if metadata else []
+    return metadata_of(scan).strings(name)
 
 
-def number_of(scan: ImageFiles, name: str) -> float | None:
-    """Return a field of a scan's sidecars if it is a number, or true or false."""
-    field = metadata.find(name) if (metadata := peek(scan)) else None
-    return float(field.value) if field and isinstance(field.value, int | float) else None
+def metadata_of(scan: ImageFiles) -> Metadata:
+    """Return what `peek` does, with no field in the place of faulty ones."""
+    return peek(scan) or Metadata(())
 
 
 class Companions:

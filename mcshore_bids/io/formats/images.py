@@ -20,7 +20,7 @@ from nibabel.spatialimages import HeaderDataError
 from scipy import ndimage
 
 from mcshore_bids.arrays import Array, copy_reversed
-from mcshore_bids.errors import InputError
+from mcshore_bids.errors import InputError, Problems
 from mcshore_bids.imaging.series import Grid
 from mcshore_bids.io.formats.limits import MAX_AXIS, MAX_VALUES, MAX_VOLUMES, MAX_VOXELS
 from mcshore_bids.io.formats.nifti import is_gzipped, open_nifti, read_blocks
@@ -75,6 +75,12 @@ def read_header(path: str | os.PathLike[str]) -> Header:
         size = x * y * z * volumes * nifti.get_data_dtype().itemsize
         _check_complete(path, nifti.get_data_offset() + size, *stamp(path))
         return Header(path, _grid(path, nifti, (x, y, z)), volumes, nifti)
+
+
+def peek_volumes(path: Path) -> int:
+    """Count an image's volumes; 0 if it is faulty, which inspecting the scan will report."""
+    header = Problems().attempt(read_header, path)
+    return header.volumes if header else 0
 
 
 def check_size(path: Path, shape: Sequence[int]) -> None:

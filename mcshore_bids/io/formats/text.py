@@ -139,7 +139,17 @@ def read_table(path: str | os.PathLike[str], *, key: str | None = None) -> pd.Da
         bool(given) or (table[name] != MISSING).any()
         for given, name in zip(header, names, strict=True)
     ]
-    return table.loc[:, used].apply(_decimal_points) if body else table.loc[:, used]
+    return table.loc[:, used].apply(decimal_points) if body else table.loc[:, used]
+
+
+def decimal_points(column: pd.Series) -> pd.Series:
+    """Leave 1,250 as it is unless another cell shows that the comma does not mark thousands."""
+    numeric = column.str.fullmatch(rf"[+-]?\d+(,\d+)?|{MISSING}").all()
+    clear = column.str.fullmatch(r"[+-]?(0,\d+|\d+,(\d\d?|\d{4,}))").any()
+    if not (numeric and clear):
+        return column
+    logger.info("The commas in column %r were taken as decimal.", column.name)
+    return column.str.replace(",", ".")
 
 
 def fold_name(name: str) -> str:
@@ -210,13 +220,6 @@ def _header_row(rows: list[list[str]], key: str | None) -> int | None:
         usual = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
         named = (len(row) >= usual for row in rows)
     return next((place for place, found in enumerate(named) if found), None)
-
-
-def _decimal_points(column: pd.Series) -> pd.Series:
-    """Leave 1,250 as it is unless another cell shows that the comma does not mark thousands."""
-    numeric = column.str.fullmatch(rf"-?\d+(,\d+)?|{MISSING}").all()
-    clear = column.str.fullmatch(r"-?(0,\d+|\d+,(\d\d?|\d{4,}))").any()
-    return column.str.replace(",", ".") if numeric and clear else column
 
 
 def _same_name(first: str, second: str) -> bool:
