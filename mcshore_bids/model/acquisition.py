@@ -1,5 +1,6 @@
 """What was measured in each volume of a series."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -94,7 +95,7 @@ class Acquisition:
             changes = {"numbers": None, "noise_factors": None} | changes
         return Acquisition(**self._arguments() | changes)
 
-    @property
+    @cached_property
     def repetition_time(self) -> float | Array | None:
         """One number where all volumes share it, otherwise one for each volume."""
         times = self.repetition_times
@@ -222,6 +223,13 @@ def name_volumes(numbers: ArrayLike, most: int | None = None) -> str:
     texts = [f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs]
     more = ", …" if len(texts[:most]) < len(texts) else ""
     return f"volume{'s' * (len(ordered) > 1)} {', '.join(texts[:most])}{more}"
+
+
+def distinct_rows(*keys: ArrayLike | None) -> tuple[Array, Array]:
+    """Return a volume with each combination of some keys, sorted, and each volume's combination."""
+    table = np.column_stack(np.broadcast_arrays(*(0 if key is None else key for key in keys)))
+    _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    return first, inverse.ravel()
 
 
 def _gradients(bvals: ArrayLike, bvecs: ArrayLike, b0_threshold: float) -> tuple[Array, Array]:

@@ -59,7 +59,7 @@ def find_dropouts(
     """
     if len(layout.shape) != 3:
         return None
-    signal, weights = predicted * found.slope, found.precision / variance[:, None]
+    signal, weights = predicted * found.slope, found.precision / np.float32(variance[:, None])
     terms = [weights * signal * found.error, weights * signal**2, weights]
     best, strongest = None, 0.0
     thin = [axis for axis in (2, 1, 0) if layout.shape[axis] <= _THIN]

@@ -6,9 +6,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.jit import compiled
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.fit_data import FitData
 from mcshore_bids.model.indices import Expansion
+from mcshore_bids.model.least_squares import CHUNK_SIZE, lanes
 from mcshore_bids.model.voxels import Rows
 
 #: With a smaller share of the signal than this, the tissue's indices are noise.
@@ -89,13 +91,31 @@ def measure_residuals(scan: FitData, predictor: Predictor) -> Residuals:
 
     def run(rows: slice) -> Array:
         measured, predicted = scan.voxels.take(rows), predictor.predict(scan.acquisition, rows)
-        error = measured - (predicted if scan.calibration.signed else np.abs(predicted))
-        present = ~np.isnan(measured)
-        error, size = (np.where(present, part, 0) for part in (error, np.abs(measured)))
-        squared = np.square(error)
-        rmse[rows] = np.sqrt(squared.sum(axis=1) / np.maximum(present.sum(axis=1), 1))
-        return np.array([part.sum(axis=0) for part in (squared, error, size, present)])
+        by_volume, by_voxel = np.empty((4, measured.shape[1])), np.zeros((2, len(measured)), "f4")
+        _add_errors(measured.T, lanes(predicted), scan.calibration.signed, by_volume, *by_voxel)
+        rmse[rows] = np.sqrt(by_voxel[0] / np.maximum(by_voxel[1], 1))
+        return by_volume
 
-    *sums, counts = np.sum(scan.workers.map(run, scan.workers.chunks(len(scan))), axis=0)
+    chunks = scan.workers.at_most(CHUNK_SIZE).chunks(len(scan))
+    *sums, counts = np.sum(scan.workers.map(run, chunks), axis=0)
     means = np.array(sums) / np.maximum(counts, 1)
     return Residuals(rmse, *means[:, np.argsort(scan.voxels.volumes)])
+
+
+@compiled
+def _add_errors(
+    measured: Array, predicted: Array, signed: bool, sums: Array, squares: Array, counts: Array
+) -> None:
+    """Sum squares, errors, sizes and samples by volume, and squares and samples by voxel."""
+    zero = np.float32(0)
+    for i in range(len(measured)):
+        square = bias = size = count = zero
+        for v in range(len(squares)):
+            value, fitted = measured[i, v], predicted[i, v]
+            missing = np.isnan(value)
+            error = zero if missing else value - (fitted if signed else abs(fitted))
+            squares[v] += error * error
+            counts[v] += np.float32(not missing)
+            square, bias = square + error * error, bias + error
+            size, count = size + (zero if missing else abs(value)), count + np.float32(not missing)
+        sums[0, i], sums[1, i], sums[2, i], sums[3, i] = square, bias, size, count

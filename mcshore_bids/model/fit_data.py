@@ -60,10 +60,9 @@ class FitData:
         if not self.calibration.signed:
             signed = self._polarity.restore(signed)[0]
         if len(gaps := np.flatnonzero(np.isnan(signed).any(axis=1))):
-            voxels = self._search.one_tissue(samples[gaps], self.tensors[rows][gaps])
-            predicted, _ = self._search.solver.linearise(voxels)
+            predicted = self._search.one_tissue(samples[gaps], self.tensors[rows][gaps]).signal
             signed[gaps] = np.where(np.isnan(signed[gaps]), predicted, signed[gaps])
-        return signed
+        return np.ascontiguousarray(signed)
 
     def sample(self, count: int) -> Array:
         """Return up to `count` seeded rows."""

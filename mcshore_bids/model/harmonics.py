@@ -69,7 +69,15 @@ def principal_direction(coefficients: Array) -> Array:
         return np.tile([0.0, 0.0, 1.0], (len(coefficients), 1))
     zz, yz, yy, xz, xy, xx = _from_monomials(2)[:, 1:] @ np.nan_to_num(coefficients[:, 1:6]).T
     forms = np.array([[2 * xx, xy, xz], [xy, 2 * yy, yz], [xz, yz, 2 * zz]])
-    return np.linalg.eigh(forms.T).eigenvectors[..., -1]
+    # A traceless form's largest eigenvalue has a closed form, and just above that the adjugate is
+    # the outer product of its eigenvector. LAPACK takes ten times as long.
+    forms /= np.sqrt(np.sum(forms**2, axis=(0, 1)) / 6) + 1e-100
+    determinant = np.sum(forms[0] * np.cross(forms[1], forms[2], axis=0), axis=0)
+    largest = 2 * np.cos(np.arccos(np.clip(determinant / 2, -1, 1)) / 3)
+    forms -= np.eye(3)[..., None] * (largest + 1e-7)
+    forms = np.cross(forms[[1, 2, 0]], forms[[2, 0, 1]], axis=1)
+    axes = forms[np.diagonal(forms).argmax(axis=1), :, np.arange(len(coefficients))]
+    return np.asarray(axes / np.linalg.norm(axes, axis=1, keepdims=True))
 
 
 def _monomials(order: int, directions: Array) -> Array:

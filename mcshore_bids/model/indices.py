@@ -5,7 +5,8 @@ Each is a radial moment of the basis. The Fourier transform of Ï†_nlm at scale Î
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy.special import eval_legendre
@@ -61,12 +62,20 @@ class Expansion:
         (n, harmonics) ndarray
             The integral as a function on the sphere.
         """
-        basis = shore_basis(self.order)
-        weights, scale = basis.moments(power), self.zeta.astype(float)
+        scale = self.zeta.astype(float)
         if displacement:
-            weights, scale = weights * (-1.0) ** basis.degree, 1 / (4 * np.pi**2 * scale)
-        gather = weights[:, None] * (basis.harmonic[:, None] == np.arange(harmonic_count(order)))
-        return np.asarray(self.coefficients @ gather * scale[:, None] ** ((2 * power - 1) / 4))
+            scale = 1 / (4 * np.pi**2 * scale)
+        weights = _moments(self.order, power, order, displacement)
+        return np.dot(self.coefficients * scale[:, None] ** ((2 * power - 1) / 4), weights)
+
+
+@cache
+def _moments(radial_order: int, power: int, order: int, displacement: bool) -> Array:
+    """Return each function's moment at unit scale, in the column of its harmonic."""
+    basis = shore_basis(radial_order)
+    weights = basis.moments(power) * (-1.0) ** (basis.degree * displacement)
+    columns = np.equal.outer(basis.harmonic, np.arange(harmonic_count(order)))
+    return np.asarray(weights[:, None] * columns)
 
 
 class Propagator:
@@ -88,9 +97,9 @@ class Propagator:
     """
 
     def __init__(self, parts: Sequence[Expansion]) -> None:
-        self._parts = parts
+        self._parts = [replace(one, coefficients=one.coefficients.astype(float)) for one in parts]
         self.order = max(part.order for part in parts)
-        amplitude = np.sum([part.amplitude() for part in parts], axis=0)
+        amplitude = np.sum([part.amplitude() for part in self._parts], axis=0)
         self.amplitude = np.where(amplitude > 0, amplitude, np.nan)
 
     def coefficients(self) -> Array:

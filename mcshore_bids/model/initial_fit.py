@@ -15,6 +15,7 @@ from mcshore_bids.model.dropouts import fill_slices
 from mcshore_bids.model.fit_data import sample_rows
 from mcshore_bids.model.flags import Flag
 from mcshore_bids.model.identifiability import has_t1_contrast, separates_free_water
+from mcshore_bids.model.least_squares import CHUNK_SIZE
 from mcshore_bids.model.methods.joint.pooled import TYPICAL_EFFICIENCY, Pooled, calibrate
 from mcshore_bids.model.methods.joint.signal import Compartments
 from mcshore_bids.model.noise import NoiseMap
@@ -112,7 +113,7 @@ def initial_fit(
     -------
     TensorFit
     """
-    first = selection.first_echo()
+    first, workers = selection.first_echo(), workers.at_most(2 * CHUNK_SIZE)
     raw = Voxels(data, layout, selection.volumes)
     unweighted = np.isin(selection.volumes, first.volumes[first.acquisition.b0_mask])
     peak, rms = workers.gather(lambda rows: _levels(raw.take(rows), unweighted), len(raw)).T
@@ -174,12 +175,15 @@ class _TensorFitter:
 
 def _levels(signals: Array, unweighted: Array) -> Array:
     """Return the peak and the RMS at b = 0, (voxels, 2); zeros where a voxel cannot be fitted."""
-    present = ~np.isnan(signals)
-    at_zero = np.nan_to_num(np.abs(signals[:, unweighted], dtype=float))
-    power = np.sum(at_zero**2, axis=1) / np.maximum(present[:, unweighted].sum(axis=1), 1)
-    levels = np.column_stack([at_zero.max(axis=1), np.sqrt(power)])
-    sane = np.fmax.reduce(np.abs(signals), axis=1) < _ABSURD * levels[:, 0]
-    return np.where((sane & (present.mean(axis=1) >= _FEWEST_SAMPLES))[:, None], levels, 0)
+    sizes = np.abs(signals)
+    at_zero = sizes[:, unweighted].astype(float)
+    peak, counted = np.fmax.reduce(at_zero, axis=1), np.count_nonzero(at_zero > 0, axis=1)
+    levels = np.column_stack(
+        [peak, np.sqrt(np.nansum(at_zero**2, axis=1) / np.maximum(counted, 1))]
+    )
+    sane = ~(sizes / np.float32(_ABSURD) >= peak.astype("f4")[:, None]).any(axis=1) & (counted > 0)
+    enough = np.sum(sizes > 0, axis=1, dtype=np.int32) >= _FEWEST_SAMPLES * len(unweighted)
+    return np.where((sane & enough)[:, None], levels, 0)
 
 
 def _typical_level(peak: Array) -> float:

@@ -55,23 +55,24 @@ def recovery_and_slope(
     Returns
     -------
     signal, slope : (n, volumes) ndarray of float32
+        In Fortran order.
     """
     if acquisition.inversion_times is None:
-        shape = (len(t1), len(acquisition))
-        return np.ones(shape, np.float32), np.zeros(shape, np.float32)
-    rate = (1 / t1).astype(np.float32)[:, None]
-    slope = acquisition.inversion_times.astype(np.float32) * rate
+        shape = (len(acquisition), len(t1))
+        return np.ones(shape, np.float32).T, np.zeros(shape, np.float32).T
+    rate = (1 / t1).astype(np.float32)
+    slope = np.outer(acquisition.inversion_times.astype(np.float32), rate)
     signal = np.exp(np.float32(np.log1p(efficiency)) - slope)
     np.negative(signal, out=signal)
     slope *= signal
-    if acquisition.repetition_time is None:
+    if (repetition := acquisition.repetition_time) is None:
         signal += 1
     else:
-        cycles = np.asarray(acquisition.repetition_time, np.float32) * rate
+        cycles = np.outer(np.asarray(repetition, np.float32), rate)
         left_over = np.float32(efficiency) * np.exp(-cycles)
         signal += 1 + left_over
         slope += left_over * cycles
-    return signal, slope
+    return signal.T, slope.T
 
 
 def t1_grid(points: int = 50) -> Array:

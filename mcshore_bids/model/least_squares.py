@@ -1,15 +1,25 @@
 """Normal equations for many small least-squares problems at once.
 
-Signals are (voxels, volumes). Parameters, gradients and matrices have the voxels last, so that
-the compiled loops work on a whole vector register of voxels at a time.
+The compiled loops work on a whole vector register of voxels at a time, so voxels are neighbours in
+memory. Parameters, gradients and matrices have the voxels last. Signals are (voxels, volumes), and
+are copied unless they are in Fortran order.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.jit import compiled
+
+#: A chunk of this many voxels stays in the processor's cache. It fills whole vector registers, and
+#: is no power of two, whose rows would all compete for the same places there.
+CHUNK_SIZE = 480
+
+
+def lanes(signals: Array | Sequence[Array]) -> Array:
+    """Turn (..., voxels, volumes) into contiguous float32 (..., volumes, voxels)."""
+    return np.ascontiguousarray(np.asarray(signals).mT, np.float32)
 
 
 class Terms:
@@ -21,62 +31,71 @@ class Terms:
     groups : (volumes,), optional
         Labels of the volumes whose rows are equal, or nearly so. JᵀWJ takes each group's mean
         row, which makes it several times cheaper. Gradients stay exact, and so does the optimum.
-    """
-
-    def __init__(self, matrix: Array, groups: Array | None = None) -> None:
-        self.rows = np.ascontiguousarray(matrix.T, np.float32)
-        self.size = len(self.rows)
-        self.lower = np.tril_indices(self.size)
-        labels = np.arange(len(matrix)) if groups is None else groups
-        _, first, group = np.unique(labels, return_index=True, return_inverse=True)
-        self._group = first.argsort().argsort()[group].astype(np.uint32)
-        sums = np.array([np.bincount(self._group, row) for row in self.rows])
-        self.means = (sums / np.bincount(self._group)).astype(np.float32)
-        self.products = self.means[self.lower[0]] * self.means[self.lower[1]]
-
-    def grouped(self, one: Array, other: Array) -> Array:
-        """Sum the product of two (voxels, volumes) arrays in each group: (groups, voxels)."""
-        if self.means.shape == self.rows.shape:
-            return np.asarray((one * other).T)
-        sums = np.zeros((len(one), self.means.shape[1]), np.float32)
-        _add_to_groups(one, other, self._group, sums)
-        return sums.T
-
-
-@dataclass
-class Jacobian:
-    """Derivatives of each voxel's signal, first for the blocks and then for the columns.
 
     Attributes
     ----------
-    blocks
-        Each (voxels, volumes) array multiplies all of `terms`, for ``terms.size`` parameters.
-    columns
-        Each (voxels, volumes) array is the derivative for one parameter.
+    distinct : (rows, size)
+    row : (volumes,)
+        The matrix is ``distinct[row]``, since a protocol repeats its gradients.
     """
 
-    terms: Terms
-    blocks: list[Array]
-    columns: list[Array]
+    def __init__(self, matrix: Array, groups: Array | None = None) -> None:
+        first, self.row = _in_order(matrix.astype(np.float32))
+        self.distinct, self.size = matrix[first].astype(np.float32), matrix.shape[1]
+        self.lower = np.tril_indices(self.size)
+        self.group = self.row if groups is None else _in_order(groups)[1]
+        sums = np.array([np.bincount(self.group, column) for column in matrix.T])
+        self.means = (sums / np.bincount(self.group)).astype(np.float32)
+        self.products = self.means[self.lower[0]] * self.means[self.lower[1]]
+
+
+def _in_order(rows: Array) -> tuple[Array, Array]:
+    """Return where each distinct row first appears, and each row's place among those."""
+    _, first, place = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+    return np.sort(first), first.argsort().argsort()[place.ravel()]
+
+
+class Jacobian:
+    """Derivatives of each voxel's signal, first for the blocks and then for the columns.
+
+    Parameters
+    ----------
+    terms
+    blocks : (n, voxels, volumes)
+        Each multiplies all of `terms`, for ``terms.size`` parameters.
+    columns : (m, voxels, volumes)
+        Each is the derivative for one parameter.
+    """
+
+    def __init__(
+        self, terms: Terms, blocks: Array | Sequence[Array], columns: Array | Sequence[Array]
+    ) -> None:
+        self.terms, self.blocks = terms, lanes(blocks).mT
+        self.columns = lanes(columns).mT if len(columns) else self.blocks[:0]
+
+    def __setitem__(self, voxels: Array, other: "Jacobian") -> None:
+        self.blocks[:, voxels], self.columns[:, voxels] = other.blocks, other.columns
+
+    def extended(self, *columns: Array) -> "Jacobian":
+        """Return these derivatives, followed by more columns (voxels, volumes)."""
+        joined = np.empty((len(self.columns) + len(columns), *self.blocks.mT.shape[1:]), "f4").mT
+        return Jacobian(self.terms, self.blocks, np.stack([*self.columns, *columns], out=joined))
 
     def project(self, residual: Array) -> Array:
-        """Return Jᵀr, (parameters, voxels).
-
-        Parameters
-        ----------
-        residual : (voxels, volumes)
-        """
-        return np.vstack(
-            [self.terms.rows @ (block * residual).T for block in self.blocks]
-            + [np.vecdot(column, residual) for column in self.columns]
-        )
+        """Return Jᵀr, (parameters, voxels), for a `residual` (voxels, volumes)."""
+        terms, blocks, voxels = self.terms, self.blocks.mT, len(residual)
+        by_row = np.zeros((len(blocks), len(terms.distinct), voxels), np.float32)
+        totals = np.zeros((len(self.columns), voxels), np.float32)
+        _sum_residuals(blocks, self.columns.mT, lanes(residual), terms.row, by_row, totals)
+        return np.concatenate([*(terms.distinct.T @ by_row), totals])
 
     def apply(self, change: Array) -> Array:
         """Return J·change, (voxels, volumes), for a `change` (parameters, voxels)."""
-        split = self.terms.size * len(self.blocks)
-        factors = [part.T @ self.terms.rows for part in np.split(change[:split], len(self.blocks))]
-        pairs = zip(self.blocks + self.columns, [*factors, *change[split:, :, None]], strict=True)
-        return np.asarray(sum(derivative * factor for derivative, factor in pairs))
+        terms, split = self.terms, self.terms.size * len(self.blocks)
+        factors = terms.distinct @ change[:split].reshape(len(self.blocks), terms.size, -1)
+        factors = [*factors[:, terms.row], *change[split:]]
+        pairs = zip([*self.blocks, *self.columns], factors, strict=True)
+        return np.transpose(sum(derivative.T * factor for derivative, factor in pairs))
 
     def normal(self, weights: Array | None = None) -> Array:
         """Return JᵀWJ, (parameters, parameters, voxels). Only the lower triangle is set.
@@ -86,24 +105,22 @@ class Jacobian:
         weights : (voxels, volumes), optional
             The diagonal of W, by default 1.
         """
-        size, (below, left) = self.terms.size, self.terms.lower
-        first_column = size * len(self.blocks)
-        count = first_column + len(self.columns)
-        matrix = np.empty((count, count, len(self.blocks[0])), np.float32)
-        for i, block in enumerate(self.blocks):
-            weighted = block if weights is None else block * weights
-            for j, other in enumerate(self.blocks[: i + 1]):
-                packed = self.terms.products @ self.terms.grouped(weighted, other)
+        terms, blocks, columns = self.terms, self.blocks.mT, self.columns.mT
+        size, (below, left), voxels = terms.size, terms.lower, blocks.shape[-1]
+        split, shape = size * len(blocks), (terms.means.shape[1], voxels)
+        matrix = np.empty((split + len(columns), split + len(columns), voxels), np.float32)
+        square, cross = (np.zeros((len(blocks), len(x), *shape), "f4") for x in (blocks, columns))
+        corner = np.zeros((len(columns), len(columns), voxels), np.float32)
+        weights = np.ones_like(blocks[0]) if weights is None else lanes(weights)
+        _sum_pairs(blocks, columns, weights, terms.group, square, cross, corner)
+        for i in range(len(blocks)):
+            for j in range(i + 1):
+                packed = terms.products @ square[i, j]
                 matrix[i * size + below, j * size + left] = packed
                 if j < i:
                     matrix[i * size + left, j * size + below] = packed
-            for row, column in enumerate(self.columns, first_column):
-                cross = self.terms.means @ self.terms.grouped(weighted, column)
-                matrix[row, i * size : (i + 1) * size] = cross
-        for i, column in enumerate(self.columns):
-            weighted = column if weights is None else column * weights
-            for j, other in enumerate(self.columns[: i + 1]):
-                matrix[first_column + i, first_column + j] = np.vecdot(weighted, other)
+            np.matmul(terms.means, cross[i], out=matrix[split:, i * size : (i + 1) * size])
+        matrix[split:, split:] = corner
         return matrix
 
 
@@ -168,10 +185,45 @@ class Cholesky:
 
 
 @compiled
-def _add_to_groups(one: Array, other: Array, group: Array, sums: Array) -> None:
-    for v in range(len(one)):
-        for i in range(len(group)):
-            sums[v, group[i]] += one[v, i] * other[v, i]
+def _sum_pairs(
+    blocks: Array,
+    columns: Array,
+    weights: Array,
+    group: Array,
+    square: Array,
+    cross: Array,
+    corner: Array,
+) -> None:
+    """Add up the weighted products of all pairs, by group of volumes where one is a block."""
+    count = weights.shape[1]
+    weighted = np.empty(count, np.float32)
+    for i, g in enumerate(group):
+        for a in range(len(blocks)):
+            for v in range(count):
+                weighted[v] = weights[i, v] * blocks[a, i, v]
+            for b in range(a + 1):
+                for v in range(count):
+                    square[a, b, g, v] += weighted[v] * blocks[b, i, v]
+            for b in range(len(columns)):
+                for v in range(count):
+                    cross[a, b, g, v] += weighted[v] * columns[b, i, v]
+        for a in range(len(columns)):
+            for b in range(a + 1):
+                for v in range(count):
+                    corner[a, b, v] += weights[i, v] * columns[a, i, v] * columns[b, i, v]
+
+
+@compiled
+def _sum_residuals(
+    blocks: Array, columns: Array, residual: Array, row: Array, by_row: Array, totals: Array
+) -> None:
+    for i, place in enumerate(row):
+        for a in range(len(blocks)):
+            for v in range(residual.shape[1]):
+                by_row[a, place, v] += blocks[a, i, v] * residual[i, v]
+        for a in range(len(columns)):
+            for v in range(residual.shape[1]):
+                totals[a, v] += columns[a, i, v] * residual[i, v]
 
 
 @compiled

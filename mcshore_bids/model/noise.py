@@ -7,14 +7,15 @@ interpolation, which lower the variance of m and leave its mean alone.
 """
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import hyp1f1, poch
 
-from mcshore_bids.arrays import Array
+from mcshore_bids.arrays import Array, RowArrays
 from mcshore_bids.jit import compiled
+from mcshore_bids.model.least_squares import lanes
 from mcshore_bids.model.voxels import Rows
 
 #: Least μ′² of a sample. Near ŝ = 0 the true one vanishes, and a step would overshoot.
@@ -75,15 +76,16 @@ class NoiseMap:
         return cls(sigma, floor, levels, noise.coils, inverted)
 
     def __getitem__(self, rows: Rows) -> "NoiseMap":
-        return replace(self, sigma=self.sigma[rows], floor=self.floor[rows])
+        # Copies, since Numba would compile its loops again for a view of a read-only file.
+        return replace(self, sigma=np.array(self.sigma[rows]), floor=np.array(self.floor[rows]))
 
     def typical(self) -> Noise:
         """Return the medians over the voxels."""
         return Noise(float(np.median(self.sigma)), float(np.median(self.floor)) or None, self.coils)
 
 
-@dataclass(frozen=True)
-class Mismatch:
+@dataclass
+class Mismatch(RowArrays):
     """Samples against a prediction, each field (voxels, volumes).
 
     Attributes
@@ -108,12 +110,12 @@ class Mismatch:
         Parameters
         ----------
         sigma : (voxels,)
-        bands : (bands, volumes)
-            1 for the members of each band of b-values, as float32.
+        bands : (volumes,)
+            Each volume's band of b-values, from 0.
         """
-        precision = np.empty_like(self.precision)
-        _tame(self.error, self.precision, sigma, bands, precision)
-        return precision
+        tamed = np.empty(self.error.T.shape, np.float32)
+        _tame(lanes(self.error), lanes(self.precision), sigma, bands, tamed)
+        return tamed.T
 
     def score(self, precision: Array) -> tuple[Array, Array]:
         """Weigh the errors by `precision` (voxels, volumes).
@@ -125,14 +127,15 @@ class Mismatch:
         misfit : (voxels,)
             The sum of (m − μ)²·precision.
         """
-        residual, misfit = np.empty_like(self.error), np.empty(len(self.error), np.float32)
-        _score(self.error, self.slope, precision, residual, misfit)
-        return residual, misfit
+        residual, misfit = np.empty(self.error.T.shape, "f4"), np.zeros(len(self.error), "f4")
+        _score(lanes(self.error), lanes(self.slope), lanes(precision), residual, misfit)
+        return residual.T, misfit
 
     def information(self, precision: Array) -> Array:
         """Return μ′²·precision, what each sample says of ŝ."""
         weights = np.square(self.slope)
-        return np.asarray(np.multiply(np.maximum(weights, _LEAST_SLOPE, out=weights), precision))
+        np.maximum(weights, _LEAST_SLOPE, out=weights)
+        return np.asarray(np.multiply(weights, precision, out=weights))
 
 
 @dataclass(frozen=True)
@@ -150,22 +153,31 @@ class Samples:
     values: Array
     noise: NoiseMap
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "values", lanes(self.values).T)
+
     def __getitem__(self, rows: Rows) -> "Samples":
         return Samples(self.values[rows], self.noise[rows])
 
+    @cached_property
+    def count(self) -> Array:
+        """The number of samples that each voxel has."""
+        return np.asarray(self.values.shape[1] - np.isnan(self.values).sum(axis=1, dtype=np.int32))
+
     def compare(self, predicted: Array) -> Mismatch:
         """Compare the samples with a signed float32 prediction (voxels, volumes)."""
-        noise, parts = self.noise, np.empty((3, *predicted.shape), np.float32)
+        noise, parts = self.noise, np.empty((3, *predicted.T.shape), np.float32)
         weights = noise.levels.astype(np.float32) ** -2
         shape = np.float32(2 * noise.coils), _variance_deficit(noise.coils), noise.inverted
-        _compare(self.values, predicted, noise.floor, weights, *shape, *parts)
-        return Mismatch(*parts)
+        _compare(self.values.T, lanes(predicted), noise.floor, weights, *shape, *parts)
+        return Mismatch(*parts.mT)
 
     def as_signed(self, signed: Array) -> "Samples":
         """Take these magnitudes with their sign restored, and remove a rough share of the floor."""
         noise = self.noise
-        power = np.square(signed) - _FLOOR_POWER * noise.coils * noise.floor[:, None] ** 2
-        values = np.copysign(np.sqrt(np.maximum(power, 0)), signed)
+        values = np.square(signed)
+        values -= _FLOOR_POWER * noise.coils * noise.floor[:, None] ** 2
+        np.copysign(np.sqrt(np.maximum(values, 0, out=values), out=values), signed, out=values)
         return Samples(values, replace(noise, floor=0 * noise.floor))
 
 
@@ -205,13 +217,13 @@ def refine_floor(
     height = float(rician_mean(0, coils) / rician_mean(0))
     weak = (np.abs(predicted) < 2 * max(floor * height, scatter)) & ~np.isnan(measured)
     stride = max(1, int(weak.sum()) // 50_000)
-    magnitude, signal = (part[weak][None, ::stride].astype("f4") for part in (measured, predicted))
+    magnitude, signal = (part[weak][::stride, None].astype("f4") for part in (measured, predicted))
     pull, rician = 10.0, scatter / height  # as many samples as this vote for `scatter`
     for _ in range(3):
-        noise = NoiseMap.uniform(Noise(scatter, floor, coils), 1, np.ones(signal.size))
+        noise = NoiseMap.uniform(Noise(scatter, floor, coils), len(signal), np.ones(1))
         found = Samples(magnitude, noise).compare(signal)
-        slope = (magnitude - found.error - signal * found.slope)[0] / floor
-        gradient = slope @ found.error[0] + pull * (rician - floor)
+        slope = (magnitude - found.error - signal * found.slope)[:, 0] / floor
+        gradient = slope @ found.error[:, 0] + pull * (rician - floor)
         floor = max(floor + float(gradient / (slope @ slope + pull)), floor / 4)
     # In one coil's raw images the two are equal, and `scatter` is the better estimate.
     trust = np.clip(abs(np.log(floor / rician)) / _SAME_LEVEL - 1, 0, 1)
@@ -246,60 +258,55 @@ def _compare(
     zero, one, two = np.float32(0), np.float32(1), np.float32(2)
     c1, c2, c3, c4, c5, c6, c7 = series
     _, d2, d3, d4, d5, d6, d7 = series * np.arange(1, 8).astype(np.float32)
-    for v in range(len(measured)):
-        power = floors[v] ** 2
-        if power > 0:
-            scale = one / (two * channels * power)
-            pure = np.sqrt(power * (channels - one + series.sum()))
-            for i in range(measured.shape[1]):
-                signal = predicted[v, i]
-                u = one / (one + signal * signal * scale)
+    count, magnitudes, powers = len(floors), floors.any(), floors * floors
+    scales, pure = one / (two * channels * powers), floors * np.sqrt(channels - one + series.sum())
+    for i, weight in enumerate(weights):
+        if magnitudes:
+            for v in range(count):
+                signal = predicted[i, v]
+                u = one / (one + signal * signal * scales[v])
                 deficit = u * (c1 + u * (c2 + u * (c3 + u * (c4 + u * (c5 + u * (c6 + u * c7))))))
                 change = c1 + u * (d2 + u * (d3 + u * (d4 + u * (d5 + u * (d6 + u * d7)))))
-                mean = np.sqrt(signal * signal + power * (channels - one + deficit))
-                rate = signal * (one - change * u * u * scale * power) / mean
+                mean = np.sqrt(signal * signal + powers[v] * (channels - one + deficit))
+                rate = signal * (one - change * u * u / (two * channels)) / mean
                 mirrored = (signal < zero) & (not inverted)
-                error[v, i] = two * pure - mean if mirrored else mean
-                slope[v, i] = -rate if mirrored else rate
-                precision[v, i] = one / (one - deficit)
+                image = two * pure[v] - mean
+                error[i, v] = image if mirrored else mean
+                slope[i, v] = -rate if mirrored else rate
+                precision[i, v] = weight / (one - deficit)
         else:
-            for i in range(measured.shape[1]):
-                error[v, i], slope[v, i], precision[v, i] = predicted[v, i], one, one
-        for i in range(measured.shape[1]):
-            missing = np.isnan(measured[v, i])
-            error[v, i] = zero if missing else measured[v, i] - error[v, i]
-            precision[v, i] *= zero if missing else weights[i]
+            for v in range(count):
+                error[i, v], slope[i, v], precision[i, v] = predicted[i, v], one, weight
+        for v in range(count):
+            missing, difference = np.isnan(measured[i, v]), measured[i, v] - error[i, v]
+            error[i, v] = zero if missing else difference
+            precision[i, v] *= zero if missing else one
 
 
 @compiled
 def _score(error: Array, slope: Array, precision: Array, residual: Array, misfit: Array) -> None:
-    for v in range(len(error)):
-        total = np.float32(0)
-        for i in range(error.shape[1]):
-            weighted = error[v, i] * precision[v, i]
-            total += weighted * error[v, i]
-            residual[v, i] = weighted * slope[v, i]
-        misfit[v] = total
+    for i in range(len(error)):
+        for v in range(len(misfit)):
+            weighted = error[i, v] * precision[i, v]
+            misfit[v] += weighted * error[i, v]
+            residual[i, v] = weighted * slope[i, v]
 
 
 @compiled
 def _tame(error: Array, precision: Array, sigma: Array, bands: Array, tamed: Array) -> None:
-    size, limit = np.empty((2, error.shape[1]), np.float32)
-    sums, counts = np.empty((2, len(bands)), np.float32)
-    for v in range(len(error)):
-        for i in range(len(size)):
-            size[i], limit[i] = abs(error[v, i]) * np.sqrt(precision[v, i]), 0
-        for band in range(len(bands)):
-            total, count = np.float32(0), np.float32(1e-6)
-            for i in range(len(size)):
-                total += size[i] * bands[band, i]
-                count += bands[band, i] if precision[v, i] > 0 else np.float32(0)
-            sums[band], counts[band] = total, count
-        for band in range(len(bands)):
-            scatter = np.sqrt(np.pi / 2) * max(sums[band] / counts[band], sums.sum() / counts.sum())
-            own = np.float32(_WILD * max(scatter, sigma[v]))
-            for i in range(len(size)):
-                limit[i] += own * bands[band, i]
-        for i in range(len(size)):
-            share = limit[i] / max(limit[i], size[i])
-            tamed[v, i] = precision[v, i] * share * share
+    shape = (bands.max() + 1, len(sigma))
+    sums, counts = np.zeros(shape, np.float32), np.full(shape, 1e-6, np.float32)
+    for i, band in enumerate(bands):
+        for v in range(len(sigma)):
+            sums[band, v] += abs(error[i, v]) * np.sqrt(precision[i, v])
+            counts[band, v] += np.float32(precision[i, v] > 0)
+    limits = np.empty(shape, np.float32)
+    for v in range(len(sigma)):
+        overall = sums[:, v].sum() / counts[:, v].sum()
+        for band in range(len(sums)):
+            scatter = np.sqrt(np.pi / 2) * max(sums[band, v] / counts[band, v], overall)
+            limits[band, v] = (_WILD * max(scatter, sigma[v])) ** 2
+    for i, band in enumerate(bands):
+        for v in range(len(sigma)):
+            square, limit = error[i, v] * error[i, v] * precision[i, v], limits[band, v]
+            tamed[i, v] = precision[i, v] * (limit / max(limit, square))

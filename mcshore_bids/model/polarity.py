@@ -1,10 +1,14 @@
 """Giving magnitude images their sign back."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.jit import compiled
+from mcshore_bids.model.acquisition import Acquisition, distinct_rows
 from mcshore_bids.model.kernel import recovery
+from mcshore_bids.model.least_squares import lanes
 
 _T1_VALUES = np.geomspace(0.2, 5.0, 64)
 _FLUID_T1 = 4.0
@@ -54,14 +58,19 @@ class Polarity:
         fluid = recovery(acquisition, _FLUID_T1, efficiency)
         curves = np.vstack([(1 - share) * tissue + share * fluid for share in _FLUID_FRACTIONS])
         self._signed = signed
-        self._signs = np.where(curves < 0, -1, 1).astype(np.float32)
+        self._signs = np.where(curves < 0, -1, 1).astype(np.float32).T.copy()
         group = np.searchsorted([0, _FLUID_GONE], acquisition.bvals)
         self._group = np.unique(group, return_inverse=True)[1]
-        self._members = np.equal.outer(np.unique(self._group), self._group).astype(np.float32)
+        # Volumes of one cell at one inversion time meet every curve alike, so they are added first.
+        cells = _cells(acquisition, self._group)
+        first, self._bin = distinct_rows(cells, curves[0], curves[-1])
+        matched = (curves if signed else np.abs(curves)).T.astype(np.float32)[first]
+        edges = np.flatnonzero(np.diff(cells[first], prepend=-1, append=-1))
         self._cells = [
-            (volumes, _unit_rows((curves if signed else np.abs(curves))[:, volumes]).T)
-            for volumes in _cells(acquisition, self._group)
+            (self._group[first[start]], slice(start, stop), matched[start:stop])
+            for start, stop in pairwise(edges)
         ]
+        self._sizes = np.bincount(self._bin).astype(np.float32)
 
     def restore(self, signals: Array) -> tuple[Array, Array]:
         """Return the signed signals (voxels, volumes) and a rough T1 of the tissue (voxels,).
@@ -76,36 +85,47 @@ class Polarity:
         t1 : (voxels,)
             In seconds.
         """
-        scores = np.zeros((len(self._members), len(signals), len(self._signs)), np.float32)
-        for volumes, curves in self._cells:
-            scores[self._group[volumes[0]]] += _match(signals.take(volumes, axis=1), curves)
+        values, sums = lanes(signals), np.zeros((2, len(self._sizes), len(signals)), np.float32)
+        _add_to_bins(values, self._bin, *sums)
+        scores = np.zeros((self._group.max() + 1, len(signals), self._signs.shape[1]), np.float32)
+        for group, bins, curves in self._cells:
+            scores[group] += _match(*sums[:, bins], self._sizes[bins], curves)
         scores += _COUPLING * scores.sum(axis=0)
         t1 = _T1_VALUES[scores[-1, :, : len(_T1_VALUES)].argmax(axis=1)]
         if self._signed:
             return signals, t1
-        best = scores.argmax(axis=2)
-        signs = sum(
-            self._signs[curve] * member for curve, member in zip(best, self._members, strict=True)
-        )
-        return signals * signs, t1
+        signed = np.empty_like(values)
+        _give_signs(values, self._signs, self._group, scores.argmax(axis=2), signed)
+        return signed.T, t1
 
 
-def _match(signals: Array, curves: Array) -> Array:
-    """Return the power of each signal along each unit curve, over the samples that it has."""
-    if not (missing := np.isnan(signals)).any():
-        return np.asarray(np.square(signals @ curves))
-    power = np.maximum(~missing @ np.square(curves), np.float32(1e-9))
-    return np.asarray(np.square(np.where(missing, 0, signals) @ curves) / power)
+def _match(totals: Array, counts: Array, sizes: Array, curves: Array) -> Array:
+    """Return each voxel's power along each curve (bins, curves), over the samples that it has."""
+    lengths = np.maximum(sizes @ np.square(curves), np.float32(1e-24))
+    unit = curves / np.sqrt(lengths)
+    power = np.square(totals.T @ unit)
+    gaps = np.flatnonzero((counts < sizes[:, None]).any(axis=0))
+    power[gaps] /= np.maximum(counts.T[gaps] @ np.square(unit), np.float32(1e-9))
+    return np.asarray(power)
 
 
-def _cells(acquisition: Acquisition, group: Array) -> list[Array]:
-    """Split the volumes into sets that share an amplitude: one shell at one echo time."""
+def _cells(acquisition: Acquisition, group: Array) -> Array:
+    """Label the volumes that share an amplitude: one shell at one echo time."""
     echo = sum(place * acquisition.echo_mask(time) for place, time in enumerate(acquisition.echoes))
-    keys = np.column_stack(np.broadcast_arrays(group, acquisition.shell_index, echo))
-    cell = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-    return [np.flatnonzero(cell == place) for place in range(cell.max() + 1)]
+    return distinct_rows(group, acquisition.shell_index, echo)[1]
 
 
-def _unit_rows(curves: Array) -> Array:
-    lengths = np.linalg.norm(curves, axis=1, keepdims=True)
-    return np.asarray(curves / np.maximum(lengths, 1e-12), np.float32)
+@compiled
+def _add_to_bins(values: Array, bins: Array, totals: Array, counts: Array) -> None:
+    for i, place in enumerate(bins):
+        for v in range(values.shape[1]):
+            value = values[i, v]
+            totals[place, v] += np.float32(0) if np.isnan(value) else value
+            counts[place, v] += np.float32(not np.isnan(value))
+
+
+@compiled
+def _give_signs(values: Array, signs: Array, groups: Array, best: Array, signed: Array) -> None:
+    for i, group in enumerate(groups):
+        for v in range(values.shape[1]):
+            signed[i, v] = values[i, v] * signs[i, np.uint32(best[group, v])]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.jit import compiled
 from mcshore_bids.parallel import Workers
 
 Rows = slice | Array
@@ -126,16 +127,28 @@ class Voxels:
         return len(self.layout)
 
     def take(self, rows: Rows) -> Array:
-        """Return a fresh float32 array (rows, volumes), with NaN for each missing sample.
+        """Return a fresh float32 (rows, volumes) in Fortran order, with NaN for missing samples.
 
         A sample is missing if it is set aside, not finite, or exactly zero. Noise does not give a
         zero, and resampling does, where a slice has left the field of view.
         """
         positions = self.layout.positions(rows)
-        signals = np.atleast_2d(self.data)[positions].take(self.volumes, axis=1)
-        signals = np.multiply(signals, self.gain, dtype=np.float32)
-        missing = (signals == 0) | np.isinf(signals)
+        signals = np.atleast_2d(self.data)[positions].astype(np.float32, "C", copy=False)
+        taken = np.empty((len(self.volumes), len(signals)), np.float32)
+        _take(signals, self.volumes.astype(np.uint32), np.float32(self.gain), taken)
         if self.dropouts is not None:
-            missing |= self.dropouts.dropped[:, self.volumes][positions[self.dropouts.axis]]
-        signals[missing] = np.nan
-        return np.asarray(signals)
+            dropped = self.dropouts.dropped.T[self.volumes]
+            for i in np.flatnonzero(dropped.any(axis=1)):
+                taken[i, dropped[i, positions[self.dropouts.axis]]] = np.nan
+        return taken.T
+
+
+@compiled
+def _take(signals: Array, volumes: Array, gain: np.float32, taken: Array) -> None:
+    for v in range(len(signals)):
+        for i, volume in enumerate(volumes):
+            taken[i, v] = signals[v, volume]
+    for i in range(len(volumes)):
+        for v in range(len(signals)):
+            value = taken[i, v] * gain
+            taken[i, v] = value if 0 < abs(value) < np.inf else np.nan

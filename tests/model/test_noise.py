@@ -50,7 +50,7 @@ def test_signed_data_get_least_squares_by_each_volumes_level_and_a_gap_gets_no_w
 def test_a_wild_sample_pulls_less_than_an_ordinary_one():
     measured = np.append(np.random.default_rng(0).normal(size=200).clip(-3, 3), 40)[None]
     found = compare(measured, 0 * measured, Noise(1, None))
-    weights = found.robust(np.ones(1, np.float32), np.ones((1, 201), np.float32))[0]
+    weights = found.robust(np.ones(1, np.float32), np.zeros(201, int))[0]
     np.testing.assert_allclose(weights[:-1], 1, rtol=1e-5)
     assert 40 * weights[-1] < 0.6
 

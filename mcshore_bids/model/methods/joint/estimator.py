@@ -5,6 +5,7 @@ Without inversion times the same code is single-compartment 3D-SHORE.
 
 import logging
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from mcshore_bids.model.flags import Flag
 from mcshore_bids.model.identifiability import has_t1_contrast, separates_t2star
 from mcshore_bids.model.indices import Expansion
 from mcshore_bids.model.kernel import t1_grid
+from mcshore_bids.model.least_squares import CHUNK_SIZE
 from mcshore_bids.model.methods.joint.learning import learn_priors
 from mcshore_bids.model.methods.joint.search import SEARCH_ORDER, Search
 from mcshore_bids.model.methods.joint.signal import Y00, Compartments, SignalModel
@@ -29,8 +31,6 @@ from mcshore_bids.model.voxels import Rows
 
 _logger = logging.getLogger(__name__)
 
-#: Small enough for a chunk's arrays to stay in the processor's cache.
-_CHUNK_SIZE = 512
 #: A voxel is done when a step would gain less than this, in units of the noise variance. It is
 #: flagged if after the last round a step would still gain more than the second.
 _CONVERGED, _STUCK = 0.5, 9.0
@@ -56,10 +56,16 @@ class _Predictor:
     has_t1: bool
 
     def predict(self, acquisition: Acquisition, rows: Rows) -> Array:
-        if not self.has_t1:
-            acquisition = acquisition.replace(inversion_times=None)
-        model = SignalModel(acquisition, self.calibration, self.order, first_echo=self.first_echo)
+        model = _model(acquisition, self.calibration, self.order, self.first_echo, self.has_t1)
         return model.linearise(self.voxels[rows])[0]
+
+
+@lru_cache(maxsize=1)  # Every chunk of a prediction asks for the same.
+def _model(
+    acquisition: Acquisition, calibration: Calibration, order: int, echo: float | None, has_t1: bool
+) -> SignalModel:
+    kept = acquisition if has_t1 else acquisition.replace(inversion_times=None)
+    return SignalModel(kept, calibration, order, first_echo=echo)
 
 
 def find_compartments(scan: FitData) -> Compartments:
@@ -75,22 +81,24 @@ def find_compartments(scan: FitData) -> Compartments:
         One row for each voxel of `scan`, in working units.
     """
     search = Search(scan.acquisition, scan.calibration, scan.radial_order)
-    workers, has_t1 = scan.workers.at_most(_CHUNK_SIZE), has_t1_contrast(scan.acquisition)
+    workers, has_t1 = scan.workers.at_most(2 * CHUNK_SIZE), has_t1_contrast(scan.acquisition)
     doubtful = np.zeros(len(scan), bool)
 
     def first(rows: slice) -> Compartments:
         samples = scan.samples(rows)
-        voxels = search.one_tissue(samples, scan.tensors[rows])
+        fitted = search.one_tissue(samples, scan.tensors[rows])
         if has_t1 and search.solver.has_fluid:
-            doubtful[rows] = search.needs_second_tissue(voxels, samples)
-        return voxels.with_tissues(2)
+            doubtful[rows] = search.needs_second_tissue(fitted, samples)
+        return fitted.voxels.with_tissues(2)
 
     def second(rows: Array) -> None:
         pair, kept = search.two_tissues(found[rows].with_tissues(1), scan.samples(rows))
         found[rows[kept]] = pair[kept]
 
     found = workers.gather(first, len(scan), "T1 spectrum")
-    workers.map(second, workers.split(np.flatnonzero(doubtful)), "Second tissue")
+    workers.map(
+        second, workers.at_most(CHUNK_SIZE).split(np.flatnonzero(doubtful)), "Second tissue"
+    )
     return found
 
 
@@ -113,7 +121,7 @@ def fit_joint(scan: FitData, found: Compartments) -> Estimate:
     Estimate
     """
     solver = GaussNewton(scan.acquisition, scan.calibration, scan.radial_order)
-    workers, found_order = scan.workers.at_most(_CHUNK_SIZE), min(scan.radial_order, SEARCH_ORDER)
+    workers, found_order = scan.workers.at_most(CHUNK_SIZE), min(scan.radial_order, SEARCH_ORDER)
     if found.polynomial.shape[-1] != tissue_basis(found_order).size:
         raise ModelError("the spectrum was found with another radial_order")
     learned = learn_priors(solver, scan, found, found_order)
@@ -131,7 +139,7 @@ def fit_joint(scan: FitData, found: Compartments) -> Estimate:
         result = solver.improve(start, samples, _STEPS[count])
         variance, voxels[rows] = result.variance(sigma), result.voxels.with_tissues(2)
         quality[rows] = _Fitted(
-            result.fraction_error(variance), result.progress / variance, result.factor.lost
+            result.fraction_error(variance), result.progress() / variance, result.factor.lost
         )
 
     for _ in range(_MOST_ROUNDS):

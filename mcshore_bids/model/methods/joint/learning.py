@@ -11,15 +11,15 @@ import numpy as np
 
 from mcshore_bids.arrays import Array, RowArrays
 from mcshore_bids.model.fit_data import FitData, sample_rows
+from mcshore_bids.model.least_squares import CHUNK_SIZE
 from mcshore_bids.model.methods.joint.penalty import anisotropy_of, sample_variance
-from mcshore_bids.model.methods.joint.prior import ShapePrior, departures, interpolation
-from mcshore_bids.model.methods.joint.signal import Compartments
+from mcshore_bids.model.methods.joint.prior import ShapePrior, interpolation
+from mcshore_bids.model.methods.joint.signal import Y00, Compartments
 from mcshore_bids.model.methods.joint.solver import GaussNewton
 from mcshore_bids.model.noise import Samples
 
 #: The prior is learned from this many voxels at most. With fewer than the second, it is not.
 _SAMPLE, _FEWEST_VOXELS = 6000, 200
-_CHUNK_SIZE = 512
 #: A voxel teaches if tissue has this share of its signal, and this many times its noise.
 _LEAST_TISSUE, _LEAST_SNR = 0.4, 4.0
 _ITERATIONS = 8
@@ -69,7 +69,7 @@ def learn_priors(solver: GaussNewton, scan: FitData, found: Compartments, order:
     if len(rows) < _FEWEST_VOXELS or not solver.basis.order:
         return 0
     rows = rows[sample_rows(scan.tensors.pd[rows], _SAMPLE, scan.options.random_seed)]
-    workers = scan.workers.at_most(_CHUNK_SIZE)
+    workers = scan.workers.at_most(CHUNK_SIZE)
 
     def examine(chunk: slice) -> _Evidence:
         samples = scan.samples(rows[chunk])
@@ -86,7 +86,7 @@ def _examine(solver: GaussNewton, start: Compartments, samples: Samples) -> _Evi
     """Fit the voxels, and divide each one's posterior by its prior."""
     prior, sigma = solver.priors[1], samples.noise.sigma
     anisotropy = anisotropy_of(start, 0, prior, sigma)
-    mean, precision = prior.profile(anisotropy)
+    mean, precision = (part.T for part in prior.profile(anisotropy))
     # A bound on free water would bias the profile wherever there is none.
     fitted = solver.improve(start, samples, 2, bounded=False)
     size, variance = mean.shape[1] + 1, sample_variance(start, sigma)
@@ -94,7 +94,7 @@ def _examine(solver: GaussNewton, start: Compartments, samples: Samples) -> _Evi
     scale /= np.sqrt(start.amplitudes**2 + variance[:, None])
     # In these coordinates the prior is a unit Gaussian.
     whitening = np.linalg.cholesky(precision).mT
-    departure = whitening @ departures(mean) * scale[:, None]
+    departure = np.dstack([whitening @ mean[..., None] * -Y00, whitening]) * scale[:, None]
     padded = np.zeros((size - 1, len(fitted.factor.lower), len(start)))
     padded[:, :size] = departure.transpose(1, 2, 0)
     roots = np.array([fitted.factor.whiten(row) for row in padded], float).transpose(2, 0, 1)

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.jit import compiled
 from mcshore_bids.model.least_squares import Cholesky, Jacobian
-from mcshore_bids.model.methods.joint.prior import ShapePrior, shell_at_reference
+from mcshore_bids.model.methods.joint.prior import ShapePrior, powers, shell_at_reference
 from mcshore_bids.model.methods.joint.signal import Y00, Compartments
 
 # These two are wide, and matter only where there is almost no tissue.
@@ -78,8 +79,9 @@ class Penalty:
 
     def parts(self, parameters: Array) -> tuple[Array, Array, Array]:
         """Return Q(θ − θ₀), and the value and half the gradient of what is not quadratic."""
-        gather = np.equal.outer(np.arange(len(parameters)), self.rows).astype(np.float32)
-        quadratic = gather @ (self.values * (parameters - self.centre)[self.columns])
+        offsets = np.subtract(parameters, self.centre, order="C")
+        quadratic = np.zeros_like(offsets)
+        _multiply(self.rows, self.columns, np.ascontiguousarray(self.values), offsets, quadratic)
         if self.power is None:
             return quadratic, 0 * quadratic[0], 0 * quadratic
         angular, level = quadratic * self.anisotropic, np.sum(self.level * parameters, axis=0)
@@ -145,16 +147,15 @@ def build_penalty(
         spread = _SHARE_SPREAD * np.hypot(tissue, sigma) / Y00
         entries.append(_difference(0, size, stiffness / spread**2))
         entries.append(_difference(log_t1[0], log_t1[1], stiffness / _LOG_RATIO_SPREAD**2))
-    rows, columns, values = (np.concatenate(parts) for parts in zip(*entries, strict=True))
+    rows, columns, values = zip(*entries, strict=True)
+    matrix = np.concatenate(rows), np.concatenate(columns), np.concatenate(values, dtype="f4")
     anisotropic, level = np.zeros(len(centre), bool), np.zeros((len(centre), len(voxels)), "f4")
     anisotropic[: log_t1[0]] = np.tile(prior.basis.ell > 0, tissues)
     radial = np.flatnonzero(~anisotropic[: log_t1[0]])
-    degrees = prior.basis.degree[radial % size, None]
-    level[radial] = (
-        (prior.reference / voxels.diffusivity) ** degrees * Y00 / np.exp(prior.reference)
-    )
-    level /= np.hypot(sigma, _LITTLE * (tissue + np.abs(voxels.fluid)))
-    return Penalty(rows, columns, values.astype("f4"), centre[:, None], anisotropic[:, None], level)
+    unit = np.hypot(sigma, _LITTLE * (tissue + np.abs(voxels.fluid))) * np.exp(prior.reference)
+    level[radial] = powers(prior.reference / voxels.diffusivity, prior.basis.degree[radial % size])
+    level[radial] *= Y00 / unit
+    return Penalty(*matrix, centre[:, None], anisotropic[:, None], level)
 
 
 def sample_variance(voxels: Compartments, sigma: Array) -> Array:
@@ -177,3 +178,11 @@ def _entry(parameter: int, precision: Array) -> _Entries:
 def _difference(one: int, other: int, precision: Array) -> _Entries:
     signs = np.array([1, -1, -1, 1])[:, None]
     return np.repeat([one, other], 2), np.tile([one, other], 2), signs * precision
+
+
+@compiled
+def _multiply(rows: Array, columns: Array, values: Array, vectors: Array, result: Array) -> None:
+    for entry in range(len(rows)):
+        i, j = rows[entry], columns[entry]
+        for v in range(vectors.shape[1]):
+            result[i, v] += values[entry, v] * vectors[j, v]

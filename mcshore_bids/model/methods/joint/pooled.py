@@ -17,6 +17,7 @@ from mcshore_bids.model.identifiability import (
     has_t1_contrast,
     supported_order,
 )
+from mcshore_bids.model.least_squares import CHUNK_SIZE
 from mcshore_bids.model.methods.joint.scatter import (
     LEAST_SIGMA,
     Scatter,
@@ -47,7 +48,7 @@ _FLUID_RATES = (0.4, 4.0)
 #: Transfer is modelled if the scan shows it by this many standard errors, and more than
 #: the trace that mixed tissues mimic.
 _EVIDENCE, _TRACE = 4.0, 0.015
-_ORDER, _CHUNK_SIZE = 6, 512
+_ORDER = 6
 #: Voxels count as pure free water above this fraction, if there are this many.
 _PURE, _ENOUGH_PURE = 0.85, 10
 #: Without them, a voxel counts if its fraction exceeds this and four standard errors.
@@ -135,7 +136,7 @@ def calibrate(
         _CENTRE[3],
         fw_diffusivity,
     )
-    pool = _Pool(acquisition, first, workers.at_most(_CHUNK_SIZE), efficiency is None, sigma)
+    pool = _Pool(acquisition, first, workers.at_most(CHUNK_SIZE), efficiency is None, sigma)
     small = Voxels(voxels.take(rows[few]), *_whole(len(few), len(acquisition)))
     pool.settle(small, np.arange(len(few)), tensors[few], _shrunk, _SMALL)
     smooth = partial(smooth_field, voxels.layout, rows)
@@ -195,7 +196,7 @@ class _Pool:
 
         # A bound on free water would bias the pool wherever there is none.
         def run(rows: slice) -> Compartments:
-            found = search.one_tissue(samples[rows], tensors[rows], bounded=False)
+            found = search.one_tissue(samples[rows], tensors[rows], bounded=False).voxels
             return found.expanded(search.order, solver.basis.order, found.diffusivity)
 
         return self._workers.gather(run, len(tensors))
@@ -315,14 +316,17 @@ def _profile(
     found, sigma = samples.compare(signal), samples.noise.sigma
     precision = found.robust(sigma, solver.bands)
     parameters, penalty = solver.parameters(voxels), solver.penalty(voxels, sigma)
-    own, fluid = len(parameters), (voxels.fluid * wet)[:, None]
-    jacobian.columns += [model.linearise(voxels)[0] - signal for model in raised]
-    jacobian.columns += [fluid * solver.fluid_slope, fluid * solver.fluid_atom * -solver.delay]
+    own, fluid = len(parameters), voxels.fluid * wet
+    changes = [model.linearise(voxels)[0] - signal for model in raised]
+    changes += [
+        (np.outer(x, fluid)).T for x in (solver.fluid_slope, solver.fluid_atom * -solver.delay)
+    ]
+    jacobian = jacobian.extended(*changes)
     gradient = jacobian.project(found.score(precision)[0])
     gradient[:own] -= penalty.relative(parameters).gradient(parameters)
     factor = penalty.factor(jacobian, found.information(precision))
     # The last rows of the factor are the root of the Schur complement.
-    present = np.array([column.any(axis=1) for column in jacobian.columns[-4:]])
+    present = np.array([column.any(axis=1) for column in changes])
     root = np.tril(factor.lower[own:, own:].transpose(2, 0, 1)) * present.T[..., None]
     score = factor.whiten(gradient)[own:].T[..., None]
     return np.asarray(root.astype(float) @ np.concatenate([root.mT, score], axis=2))

@@ -7,7 +7,7 @@ up to three two-pool fibre bundles and two isotropic pools. It has no preferred 
 preferred diffusivity and no preferred amplitude.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Literal
 
@@ -74,10 +74,16 @@ class ShapePrior:
         rows, columns = np.nonzero(np.equal.outer(self.basis.harmonic, self.basis.harmonic))
         return rows, columns
 
+    @cached_property
+    def _tables(self) -> tuple[Array, Array]:
+        """The profile's precision, and the angular one at `entries`, with the anisotropies last."""
+        angular = self.angular[:, *self.entries].T.astype(np.float32)
+        return np.linalg.inv(self.covariance).transpose(1, 2, 0), angular
+
     def profile(self, anisotropy: Array) -> tuple[Array, Array]:
-        """Return the profile's mean (voxels, profile) and precision (voxels, profile, profile)."""
-        share = interpolation(anisotropy)
-        return share @ self.mean, np.tensordot(share, np.linalg.inv(self.covariance), 1)
+        """Return the profile's mean (profile, voxels) and precision (profile, profile, voxels)."""
+        share = interpolation(anisotropy).T.astype(float)
+        return self.mean.T @ share, np.ascontiguousarray(self._tables[0]) @ share
 
     def precision(self, diffusivity: Array, anisotropy: Array) -> Array:
         """Return the precision of coefficients of b^d·Y_lm, which leaves their amplitude free.
@@ -93,31 +99,30 @@ class ShapePrior:
         (entries, voxels)
         """
         rows, columns = self.entries
-        values = self.angular[:, rows, columns].T.astype("f4") @ interpolation(anisotropy).T
+        values = self._tables[1] @ interpolation(anisotropy).T
         mean, precision = self.profile(anisotropy)
-        departure = departures(mean)
-        block = (departure.mT @ precision @ departure).reshape(len(mean), -1).T
-        values[: len(block)] = block
-        powers = np.vander(1 / diffusivity, 2 * self.basis.degree.max() + 1, True).T.astype("f4")
-        degree = self.basis.degree[rows] + self.basis.degree[columns]
-        return np.asarray(values * powers[degree], np.float32)
+        # The profile departs from its mean times the amplitude, which is the first coefficient.
+        size, mean = len(mean) + 1, mean / np.sqrt(4 * np.pi)
+        block, pull = values[: size**2].reshape(size, size, -1), np.sum(precision * mean, axis=1)
+        block[0, 0], block[1:, 1:] = np.sum(pull * mean, axis=0), precision
+        block[0, 1:] = block[1:, 0] = -pull
+        values *= powers(1 / diffusivity, self.basis.degree[rows] + self.basis.degree[columns])
+        return np.asarray(values)
+
+
+def powers(values: Array, exponents: Array) -> Array:
+    """Return each of `values` (voxels,) to each whole exponent, (exponents, voxels)."""
+    table = np.ones((exponents.max() + 1, len(values)), np.float32)
+    for power in range(1, len(table)):
+        table[power] = table[power - 1] * values
+    return np.asarray(table[exponents])
 
 
 def interpolation(anisotropy: Array) -> Array:
     """Return each voxel's weights on `ANISOTROPIES`, (voxels, anisotropies)."""
-    distance = np.minimum(anisotropy, ANISOTROPIES[-1])[:, None] - ANISOTROPIES
-    return np.asarray(np.maximum(0, 1 - np.abs(distance) / ANISOTROPIES[1]), np.float32)
-
-
-def departures(mean: Array) -> Array:
-    """Return the matrices that take a spherical mean's coefficients to their profile's departure.
-
-    The departure is from `mean` (voxels, profile) times the amplitude.
-    """
-    count, size = mean.shape
-    matrices = np.tile(np.eye(size, size + 1, 1), (count, 1, 1))
-    matrices[..., 0] = -mean / np.sqrt(4 * np.pi)
-    return matrices
+    place = np.minimum(anisotropy, ANISOTROPIES[-1], dtype="f4") / np.float32(ANISOTROPIES[1])
+    distance = place - np.arange(len(ANISOTROPIES), dtype=np.float32)[:, None]
+    return np.asarray(np.maximum(0, 1 - np.abs(distance)).T)
 
 
 def reference_x(acquisition: Acquisition) -> float:
@@ -143,10 +148,11 @@ def shell_at_reference(
     mean, rms : (voxels,)
         In the units of `polynomial`.
     """
-    powers = np.vander(reference / diffusivity, basis.degree.max() + 1, True).astype(np.float32)
-    gather = np.equal.outer(basis.harmonic, np.arange(6)).astype(np.float32)
-    shell = (polynomial * powers[:, basis.degree]) @ gather * np.exp(-reference)
-    return shell[:, 0] / np.sqrt(4 * np.pi), np.sqrt(np.sum(shell[:, 1:] ** 2, 1) / (4 * np.pi))
+    low = np.count_nonzero(basis.ell <= 2)
+    terms = polynomial.T[:low] * powers(reference / diffusivity, basis.degree[:low])
+    gather = np.equal.outer(np.arange(6), basis.harmonic[:low])
+    shell = (gather * np.exp(-reference) / np.sqrt(4 * np.pi)).astype(np.float32) @ terms
+    return shell[0], np.sqrt(np.sum(shell[1:] ** 2, axis=0))
 
 
 @cache
@@ -167,7 +173,7 @@ def shape_prior(order: int, family: Family, reference: float = REFERENCE_X) -> S
     """
     basis = tissue_basis(order)
     members = _draw_members(family, reference)
-    polynomials, slack = _project(basis, members, reference)
+    polynomials, slack = _project(basis, members)
     mean, rms = shell_at_reference(basis, polynomials, np.ones(_MEMBERS), reference)
     profile, parts = np.flatnonzero(basis.ell == 0)[1:], []
     for anisotropy in ANISOTROPIES:
@@ -190,6 +196,14 @@ class _Members:
     radial: Array
     axis: Array
     log_scale: Array
+    reference: float
+
+    @cached_property
+    def signals(self) -> Array:
+        """Each member's signal in each of `_DIRECTIONS` at each of `_RADII`."""
+        along, share = self.along(), self.share.astype(np.float32)[:, None]
+        radii = np.float32(_RADII * self.reference)
+        return np.hstack([(share @ np.exp(-radius * along))[:, 0] for radius in radii])
 
     def along(self) -> Array:
         """Each pool's diffusivity in each of `_DIRECTIONS`."""
@@ -220,23 +234,23 @@ def _draw_members(family: Family, reference: float) -> _Members:
         share *= 1 - fluid[:, None]
         share[:, -1], axial[:, -1], radial[:, -1] = fluid, 3.0, 3.0
     drawn = rng.normal(0, _SCALE_SPREAD[family], _MEMBERS)
-    along, b = _Members(share, axial, radial, axis, drawn).along(), np.ones(_MEMBERS, np.float32)
+    unscaled = _Members(share, axial, radial, axis, drawn, reference)
+    along, b = unscaled.along(), np.ones(_MEMBERS, np.float32)
     for _ in range(3):
         b /= -np.log(np.vecdot(share, np.exp(-b[:, None, None] * along).mean(axis=-1)))
     scale = (b / reference * np.exp(drawn))[:, None]
-    return _Members(share, axial * scale, radial * scale, axis, drawn)
+    return replace(unscaled, axial=axial * scale, radial=radial * scale)
 
 
-def _project(basis: ShoreBasis, members: _Members, reference: float) -> tuple[Array, Array]:
+def _project(basis: ShoreBasis, members: _Members) -> tuple[Array, Array]:
     """Find the polynomials that best keep each member's signal, RTOP and MSD.
 
     Also returns the covariance of those polynomials under an error of `_SLACK` on each shell.
     """
+    reference = members.reference
     x, count = _RADII * reference, len(_DIRECTIONS)
     grid = Acquisition(np.repeat(x * B_UNIT, count), np.tile(_DIRECTIONS, (len(x), 1)))
     weight = np.repeat(_CLOSENESS, count) / np.sqrt(count)
-    along, share = members.along(), members.share.astype(np.float32)[:, None]
-    signals = np.hstack([(share @ np.exp(np.float32(-radius) * along))[:, 0] for radius in x])
     # Both indices are relative to those of exp(−x/reference).
     rtop = np.vecdot(members.share, 1 / (members.radial * np.sqrt(members.axial)))
     msd = np.vecdot(members.share, members.axial + 2 * members.radial) / 3
@@ -247,7 +261,7 @@ def _project(basis: ShoreBasis, members: _Members, reference: float) -> tuple[Ar
             units[:, None] * index_weights(basis),
         ]
     )
-    targets = np.hstack([signals * weight, np.column_stack([rtop, msd]) * units])
+    targets = np.hstack([members.signals * weight, np.column_stack([rtop, msd]) * units])
     return targets @ np.linalg.pinv(design).T, _SLACK**2 * np.linalg.inv(design.T @ design)
 
 

@@ -64,8 +64,8 @@ def measure_scatter(solver: GaussNewton, fitted: Round, samples: Samples, probe:
     probe : (parameters, voxels)
         Random signs, which stand in for the inverse of the fit's curvature.
     """
-    (predicted, jacobian), factor = solver.linearise(fitted.voxels), fitted.factor
-    noise, found = samples.noise, samples.compare(predicted)
+    at, factor, noise = fitted.reached, fitted.factor, samples.noise
+    predicted, jacobian, found = at.signal, at.jacobian, at.found
     precision = found.robust(noise.sigma, solver.bands)
     leverage = found.information(precision) * jacobian.apply(factor.colour(probe)) ** 2
     # Half the coils, at the same mean of pure noise, give a difference for the derivative.
@@ -73,13 +73,12 @@ def measure_scatter(solver: GaussNewton, fitted: Round, samples: Samples, probe:
     floor = noise.floor * np.float32(rician_mean(0, noise.coils) / rician_mean(0, other))
     moved = Samples(samples.values, replace(noise, floor=floor, coils=other)).compare(predicted)
     in_coils = (found.error - moved.error) / np.float32(1 / other - 1 / noise.coils)
-    slopes = np.stack([_in_floor(samples, predicted, found), in_coils], axis=1)
-    weighted = slopes * precision[:, None]
-    absorbed = np.stack(
-        [factor.whiten(jacobian.project(weighted[:, k] * found.slope)).T for k in range(2)], axis=1
-    )
-    information = weighted @ slopes.mT - absorbed @ absorbed.mT
-    score = np.vecdot(weighted, found.error[:, None])
+    slopes = np.array([_in_floor(samples, predicted, found).T, in_coils.T])
+    weighted = slopes * precision.T
+    absorbed = np.array([factor.whiten(jacobian.project(x.T * found.slope)) for x in weighted])
+    information = np.einsum("aiv,biv->vab", weighted, slopes)
+    information -= np.einsum("aiv,biv->vab", absorbed, absorbed)
+    score = np.einsum("aiv,vi->va", weighted, found.error)
     return Scatter(predicted, precision * found.error**2, leverage, information, score)
 
 

@@ -8,12 +8,13 @@ counts from the shortest echo.
 """
 
 from dataclasses import dataclass
+from functools import cache, lru_cache
 
 import numpy as np
 
 from mcshore_bids.arrays import Array, RowArrays
 from mcshore_bids.jit import compiled
-from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.acquisition import Acquisition, distinct_rows
 from mcshore_bids.model.basis import B_UNIT
 from mcshore_bids.model.calibration import Calibration
 from mcshore_bids.model.kernel import recovery_and_slope
@@ -63,18 +64,15 @@ class Compartments(RowArrays):
 
     def expanded(self, order: int, new_order: int, diffusivity: Array) -> "Compartments":
         """Return nearly the same signals in another basis, by a Taylor series in b."""
-        old, new = tissue_basis(order), tissue_basis(new_order)
-        same_harmonic = np.equal.outer(old.harmonic, new.harmonic)
-        change = (diffusivity - self.diffusivity).astype(np.float32)[:, None]
-        flat = self.polynomial.reshape(-1, old.size)
-        change = np.repeat(change, self.t1.shape[1], axis=0)
-        polynomial, term = np.zeros((len(flat), new.size), np.float32), np.ones_like(change)
-        for power in range(new.degree.max() + 1 if change.any() else 1):
-            raised = same_harmonic & np.equal.outer(old.degree + power, new.degree)
-            polynomial += flat @ raised.astype(np.float32) * term
-            term = term * change / (power + 1)
+        steps, tissues = _raising(order, new_order), self.t1.shape[1]
+        change = np.repeat(diffusivity - self.diffusivity, tissues).astype(np.float32)
+        flat = self.polynomial.reshape(len(change), -1).T
+        polynomial = steps[-1] @ flat if change.any() else steps[0] @ flat
+        for power in range(len(steps) - 1 if change.any() else 0, 0, -1):
+            polynomial *= change / power
+            polynomial += steps[power - 1] @ flat
         return Compartments(
-            polynomial.reshape(*self.t1.shape, new.size),
+            polynomial.T.reshape(*self.t1.shape, -1),
             self.t1.copy(),
             diffusivity.astype(np.float32),
             self.r2star.copy(),
@@ -101,7 +99,7 @@ class SignalModel:
     ) -> None:
         self.acquisition, self.calibration = acquisition, calibration
         self.basis = tissue_basis(order)
-        self.terms = Terms(self.basis.terms(acquisition), _encodings(acquisition))
+        self.terms = _terms(acquisition, order)
         self.b = (acquisition.bvals / B_UNIT).astype(np.float32)
         self.delay = np.zeros(len(acquisition), np.float32)
         if first_echo is not None and acquisition.echo_times is not None:
@@ -118,10 +116,11 @@ class SignalModel:
         self.fluid_atom, self.fluid_slope = (np.float32(part[0] * fading) for part in fluid)
         # Volumes share a few inversion times and shells, so each exponential is taken only once.
         timings = [acquisition.inversion_times, acquisition.repetition_times]
-        first, self._time_of = _distinct(len(acquisition), timings)
+        first, time_of = distinct_rows(0 * self.b, *timings)
         self._times = acquisition[first]
-        first, self._weighting_of = _distinct(len(acquisition), [self.b, self.delay])
+        first, weighting_of = distinct_rows(self.b, self.delay)
         self._weightings = np.array([self.b[first], self.delay[first]])
+        self._places = np.column_stack([self.terms.row, time_of, weighting_of])
 
     def linearise(self, voxels: Compartments) -> tuple[Array, Jacobian]:
         """Return the signal (voxels, volumes) and its derivatives.
@@ -129,26 +128,25 @@ class SignalModel:
         The parameters are each tissue's polynomial, each log T1, then R2* where echoes differ,
         then p.
         """
-        decay = np.exp(np.column_stack([voxels.diffusivity, voxels.r2star]) @ -self._weightings)
-        fluid = voxels.fluid[:, None] * self.fluid_atom
-        signal = fluid.copy() if self.has_echoes else fluid
-        blocks, columns = [], []
-        for polynomial, t1 in zip(voxels.polynomial.swapaxes(0, 1), voxels.t1.T, strict=True):
-            curve, slope = self._recovery(t1)
-            blocks.append(np.empty_like(signal))
-            columns.append(polynomial @ self.terms.rows)
-            factors = curve, slope, self._time_of, decay, self._weighting_of
-            _add_tissue(*factors, signal, blocks[-1], columns[-1])
+        decay = np.exp(-self._weightings.T @ np.array([voxels.diffusivity, voxels.r2star]))
+        tissues, size = voxels.t1.shape[1], (len(self.b), len(voxels))
+        shapes = self.terms.distinct @ voxels.polynomial.transpose(1, 2, 0)
+        curves = np.array([self._recovery(t1) for t1 in voxels.t1.T])
+        signal, blocks = np.empty(size, np.float32), np.empty((tissues, *size), np.float32)
+        columns = np.empty((tissues + self.has_echoes + 1, *size), np.float32)
+        fluid = self.fluid_atom, voxels.fluid.astype(np.float32)
+        _assemble(shapes, curves, decay, self._places, *fluid, signal, blocks, columns)
         if self.has_echoes:
-            columns.append((fluid - signal) * self.delay)
-        columns.append(np.broadcast_to(self.fluid_atom, signal.shape))
-        return signal, Jacobian(self.terms, blocks, columns)
+            np.multiply(columns[-1] * voxels.fluid - signal, self.delay[:, None], out=columns[-2])
+        return signal.T, Jacobian(self.terms, blocks.mT, columns.mT)
 
     def _recovery(self, t1: Array) -> tuple[Array, Array]:
-        """Return the tissue's R and its derivative in log T1, at each distinct timing."""
-        curve, slope = recovery_and_slope(self._times, t1, self.calibration.efficiency)
+        """Return the tissue's R and its derivative in log T1, (distinct timings, voxels)."""
+        curve, slope = (
+            x.T for x in recovery_and_slope(self._times, t1, self.calibration.efficiency)
+        )
         if (transfer := self.calibration.transfer) and self._times.inversion_times is not None:
-            times, rate = self._times.inversion_times.astype(np.float32), 1 / t1[:, None]
+            times, rate = self._times.inversion_times.astype(np.float32)[:, None], 1 / t1
             slow, fast = np.exp(-times * rate), np.exp(-times / _TRANSFER_TIME)
             growth = transfer / (1 - _WATER_RATE)
             share = growth * (rate - _WATER_RATE)
@@ -157,36 +155,45 @@ class SignalModel:
         return curve, slope
 
 
-def _encodings(acquisition: Acquisition) -> Array:
-    """Label each volume with the first that has nearly its gradient."""
+@cache
+def _raising(order: int, new_order: int) -> Array:
+    """Return the matrices (powers, new size, size) that multiply a polynomial by b^power."""
+    old, new = tissue_basis(order), tissue_basis(new_order)
+    rise, powers = np.subtract.outer(new.degree, old.degree), np.arange(new.degree.max() + 1)
+    raised = np.equal.outer(powers, rise) & np.equal.outer(new.harmonic, old.harmonic)
+    return raised.astype(np.float32)
+
+
+@lru_cache(maxsize=4)  # The calibration builds a model for each of its trial values.
+def _terms(acquisition: Acquisition, order: int) -> Terms:
+    """Group each volume with the first that has nearly its gradient."""
     b, vectors = acquisition.bvals.astype(np.float32), acquisition.bvecs.astype(np.float32)
     aligned = (np.abs(vectors @ vectors.T) > _SAME_DIRECTION) | acquisition.b0_mask
-    return np.asarray(np.argmax(aligned & (np.abs(b - b[:, None]) <= _SAME_B * b), axis=1))
-
-
-def _distinct(count: int, keys: list[Array | None]) -> tuple[Array, Array]:
-    """Return a volume with each combination of `keys`, and each volume's combination."""
-    table = np.column_stack([np.zeros(count) if key is None else key for key in keys])
-    _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
-    return first, inverse.ravel().astype(np.uint32)
+    groups = np.argmax(aligned & (np.abs(b - b[:, None]) <= _SAME_B * b), axis=1)
+    return Terms(tissue_basis(order).terms(acquisition), groups)
 
 
 @compiled
-def _add_tissue(
-    curve: Array,
-    slope: Array,
-    time_of: Array,
+def _assemble(
+    shapes: Array,
+    curves: Array,
     decay: Array,
-    weighting_of: Array,
+    places: Array,
+    atom: Array,
+    fluid: Array,
     signal: Array,
-    block: Array,
-    shape: Array,
+    blocks: Array,
+    columns: Array,
 ) -> None:
-    """Add to `signal`, fill `block`, and turn the polynomial's `shape` into the T1 derivative."""
-    for v in range(len(signal)):
-        for i in range(signal.shape[1]):
-            faded = decay[v, weighting_of[i]]
-            weight = curve[v, time_of[i]] * faded
-            block[v, i] = weight
-            signal[v, i] += weight * shape[v, i]
-            shape[v, i] *= slope[v, time_of[i]] * faded
+    """Multiply each volume's factors, which `places` finds, into the last three arrays."""
+    last = len(columns) - 1
+    for i in range(len(signal)):
+        row, time, weighting, water = places[i, 0], places[i, 1], places[i, 2], atom[i]
+        for v in range(len(fluid)):
+            signal[i, v], columns[last, i, v] = water * fluid[v], water
+        for k in range(len(shapes)):
+            for v in range(len(fluid)):
+                faded, shape = decay[weighting, v], shapes[k, row, v]
+                blocks[k, i, v] = weight = curves[k, 0, time, v] * faded
+                signal[i, v] += weight * shape
+                columns[k, i, v] = shape * curves[k, 1, time, v] * faded

@@ -1,5 +1,6 @@
 """Penalised Gauss–Newton steps for the joint model, on a chunk of voxels."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,8 +19,8 @@ from mcshore_bids.model.methods.joint.prior import (
     shell_at_reference,
 )
 from mcshore_bids.model.methods.joint.signal import Y00, Compartments, SignalModel
-from mcshore_bids.model.noise import Samples
-from mcshore_bids.model.voxels import Rows
+from mcshore_bids.model.methods.joint.tissue import tissue_basis
+from mcshore_bids.model.noise import Mismatch, Samples
 
 _TYPICAL_DIFFUSIVITY = 0.7
 #: Tissue that diffused as fast as free water, in µm²/ms, could stand in for it.
@@ -33,27 +34,44 @@ _SHORTER = (0.5, 0.2, 0.05, 0.0)
 _ROUNDING = 1e-5
 
 
+@dataclass
+class Linearised(RowArrays):
+    """Some voxels, with their signal (voxels, volumes), its derivatives, and how it fits."""
+
+    voxels: Compartments
+    signal: Array
+    jacobian: Jacobian
+    found: Mismatch
+
+
 @dataclass(frozen=True)
 class Round:
     """The outcome of some steps under one penalty.
 
     Attributes
     ----------
-    voxels
+    reached
     factor
         Of the objective's curvature where the steps began.
     misfit, count : (voxels,)
         The weighted sum of squared residuals, and the number of samples in it.
-    gain, progress : (voxels,)
-        How far the steps lowered the objective, and how far one more should.
+    gain : (voxels,)
+        How far the steps lowered the objective.
+    progress
+        Returns how far one more step should, (voxels,).
     """
 
-    voxels: Compartments
+    reached: Linearised
     factor: Cholesky
     misfit: Array
     count: Array
     gain: Array
-    progress: Array
+    progress: Callable[[], Array]
+
+    @property
+    def voxels(self) -> Compartments:
+        """Where the steps ended."""
+        return self.reached.voxels
 
     def variance(self, sigma: Array) -> Array:
         """Return the larger of `sigma`² (voxels,) and the variance that the residuals show."""
@@ -76,24 +94,27 @@ class Round:
 class _Point(RowArrays):
     """The objective at some parameters: its quadratic part, and the rest, which holds the misfit.
 
-    The slopes are half the gradients, (voxels, parameters).
+    The slopes are half the gradients of the penalty, (voxels, parameters). That of the misfit
+    comes from the `residual`.
     """
 
+    at: Linearised
     parameters: Array
+    residual: Array
     misfit: Array
     rest: Array
     rest_slope: Array
     quadratic_slope: Array
 
     def descent(self) -> Array:
-        return np.asarray(-(self.rest_slope + self.quadratic_slope).T)
+        slope = self.rest_slope + self.quadratic_slope
+        return np.asarray(self.at.jacobian.project(self.residual) - slope.T)
 
     def rise_from(self, other: "_Point") -> Array:
         # This is exact for a quadratic, and free of the rounding of its large terms.
         slope = self.quadratic_slope + other.quadratic_slope
-        return np.asarray(
-            self.rest - other.rest + np.vecdot(self.parameters - other.parameters, slope)
-        )
+        quadratic = np.sum((self.parameters - other.parameters) * slope, axis=1)
+        return np.asarray(self.rest - other.rest + quadratic)
 
 
 class GaussNewton(SignalModel):
@@ -109,8 +130,8 @@ class GaussNewton(SignalModel):
     ----------
     priors
         On the shape of a tissue, by the number of tissues in its voxel.
-    bands : (bands, volumes)
-        The volumes that are unweighted, lightly weighted and strongly weighted.
+    bands : (volumes,)
+        0 where a volume is unweighted, 1 where lightly weighted, and 2 where strongly weighted.
     """
 
     def __init__(self, acquisition: Acquisition, calibration: Calibration, order: int) -> None:
@@ -118,8 +139,7 @@ class GaussNewton(SignalModel):
         first_echo = float(echoes[0]) if len(echoes) > 1 else None
         super().__init__(acquisition, calibration, order, first_echo=first_echo)
         self.has_fluid = separates_free_water(acquisition, calibration.fw_diffusivity)
-        band = np.searchsorted(_BAND_EDGES, acquisition.bvals)
-        self.bands = np.equal.outer(np.unique(band), band).astype(np.float32)
+        self.bands = np.searchsorted(_BAND_EDGES, acquisition.bvals)
         self._mobility = calibration.fw_diffusivity / FW_DIFFUSIVITY
         fastest = _FASTEST_TISSUE * self._mobility if self.has_fluid else _DIFFUSIVITY_LIMITS[1]
         self._reference = reference_x(acquisition)
@@ -157,9 +177,8 @@ class GaussNewton(SignalModel):
         """Bring voxels of radial order `order` to this basis, on their tissue's own scale."""
         diffusivity = voxels.diffusivity
         if order > 0:
-            same = voxels.expanded(order, self.basis.order, diffusivity)
-            whole = same.polynomial.sum(axis=1)
-            mean, _ = shell_at_reference(self.basis, whole, diffusivity, self._reference)
+            whole = voxels.polynomial.sum(axis=1)
+            mean, _ = shell_at_reference(tissue_basis(order), whole, diffusivity, self._reference)
             # A trace of typical tissue steadies the scale where there is hardly any.
             trace = sigma * self.has_fluid
             mean = np.maximum(mean, 0) + trace * np.exp(
@@ -181,56 +200,64 @@ class GaussNewton(SignalModel):
             first=first,
         )
 
+    def evaluate(self, voxels: Compartments, samples: Samples) -> Linearised:
+        """Linearise the model at `voxels`, and compare it with their samples."""
+        signal, jacobian = self.linearise(voxels)
+        return Linearised(voxels, signal, jacobian, samples.compare(signal))
+
     def first_guess(self, start: Compartments, signed: Samples, *, bounded: bool) -> Compartments:
         """Return the linearised fit of signals with their sign, around an isotropic `start`."""
         penalty = self.penalty(start, signed.noise.sigma, first=True)
-        signal, jacobian = self.linearise(start)
-        found = signed.compare(signal)
-        precision = found.robust(signed.noise.sigma, self.bands)
-        descent = self._point(start, jacobian, found.score(precision), penalty).descent()
+        at = self.evaluate(start, signed)
+        precision = at.found.robust(signed.noise.sigma, self.bands)
+        descent = self._point(at, precision, penalty).descent()
         lowest = -start.fluid if bounded else None
-        change = penalty.factor(jacobian, precision).solve(descent, lowest=lowest)
+        change = penalty.factor(at.jacobian, precision).solve(descent, lowest=lowest)
         return self._moved(start, _limited(start, change))
 
     def improve(
         self,
-        voxels: Compartments,
+        start: Compartments | Linearised,
         samples: Samples,
         steps: int,
         *,
         first: bool = False,
         bounded: bool = True,
     ) -> Round:
-        """Lower the objective, with the weights and the curvature that hold at `voxels`.
+        """Lower the objective, with the weights and the curvature that hold at `start`.
 
         No step raises it: one that would is shortened, or not taken.
 
         Parameters
         ----------
-        voxels, samples
-            The start, and what was measured there.
+        start, samples
+            The voxels, and what was measured there.
         steps
         first
             Whether the start is only a guess.
         bounded
             Keep free water from going negative.
         """
-        penalty = self.penalty(voxels, samples.noise.sigma, first=first)
-        signal, jacobian = self.linearise(voxels)
-        found = samples.compare(signal)
-        precision = found.robust(samples.noise.sigma, self.bands)
-        factor = penalty.factor(jacobian, found.information(precision))
-        point, gain = self._point(voxels, jacobian, found.score(precision), penalty), np.zeros(())
-        for step in range(steps + 1):
-            if step == 1 < steps:
+        at = start if isinstance(start, Linearised) else self.evaluate(start, samples)
+        penalty = self.penalty(at.voxels, samples.noise.sigma, first=first)
+        precision = at.found.robust(samples.noise.sigma, self.bands)
+        factor = penalty.factor(at.jacobian, at.found.information(precision))
+        point, gain = self._point(at, precision, penalty), np.zeros(())
+
+        def propose(descent: Array) -> Array:
+            return factor.solve(descent, lowest=-point.at.voxels.fluid if bounded else None)
+
+        def progress() -> Array:
+            descent = point.descent()
+            return np.asarray(np.sum(propose(descent) * descent, axis=0))
+
+        for step in range(steps):
+            if step == 1:
                 penalty = penalty.relative(point.parameters.T)
                 point.rest_slope += penalty.parts(point.parameters.T)[2].T
-            change = factor.solve(point.descent(), lowest=-voxels.fluid if bounded else None)
-            if step < steps:
-                voxels, reached = self._step(voxels, point, change, samples, precision, penalty)
-                point, gain = reached, gain - reached.rise_from(point)
-        count, progress = np.count_nonzero(precision, axis=1), np.sum(change * point.descent(), 0)
-        return Round(voxels, factor, point.misfit, count, gain, progress)
+            reached = self._step(point, propose(point.descent()), samples, precision, penalty)
+            point, gain = reached, gain - reached.rise_from(point)
+        return Round(point.at, factor, point.misfit, samples.count, gain, progress)
 
     def at_limit(self, voxels: Compartments) -> Array:
         """Mark the voxels where a T1 or the transverse rate ended at a limit, or is no decay."""
@@ -242,46 +269,37 @@ class GaussNewton(SignalModel):
         """Stack the parameters as `linearise` orders them, (parameters, voxels)."""
         echoes = [voxels.r2star] if self.has_echoes else []
         polynomial = voxels.polynomial.reshape(len(voxels), -1)
-        return np.vstack([polynomial.T, np.log(voxels.t1.T), *echoes, voxels.fluid])
+        parts = np.vstack([polynomial.T, np.log(voxels.t1.T), *echoes, voxels.fluid])
+        return np.ascontiguousarray(parts)
 
-    def _point(
-        self, voxels: Compartments, jacobian: Jacobian, score: tuple[Array, Array], penalty: Penalty
-    ) -> _Point:
-        parameters, (residual, misfit) = self.parameters(voxels), score
+    def _point(self, at: Linearised, precision: Array, penalty: Penalty) -> _Point:
+        parameters, (residual, misfit) = self.parameters(at.voxels), at.found.score(precision)
         quadratic, value, slope = penalty.parts(parameters)
-        slope -= jacobian.project(residual)
-        return _Point(parameters.T, misfit, misfit + value, slope.T, quadratic.T)
+        return _Point(at, parameters.T, residual, misfit, misfit + value, slope.T, quadratic.T)
 
     def _step(
-        self,
-        voxels: Compartments,
-        point: _Point,
-        change: Array,
-        samples: Samples,
-        precision: Array,
-        penalty: Penalty,
-    ) -> tuple[Compartments, _Point]:
-        def attempt(rows: Rows, length: float) -> tuple[Compartments, _Point]:
-            moved = self._moved(voxels[rows], length * change[:, rows])
-            signal, jacobian = self.linearise(moved)
-            score = samples[rows].compare(signal).score(precision[rows])
-            return moved, self._point(moved, jacobian, score, penalty[rows])
-
+        self, point: _Point, change: Array, samples: Samples, precision: Array, penalty: Penalty
+    ) -> _Point:
+        voxels = point.at.voxels
         change = _limited(voxels, change)
-        moved, reached = attempt(slice(None), 1.0)
+        reached = self._point(
+            self.evaluate(self._moved(voxels, change), samples), precision, penalty
+        )
         for length in _SHORTER:
             worse = np.flatnonzero(~(reached.rise_from(point) <= _ROUNDING * point.misfit))
             if not len(worse):
                 break
-            moved[worse], reached[worse] = (
-                attempt(worse, length) if length else (voxels[worse], point[worse])
+            moved = (
+                self._moved(voxels[worse], length * change[:, worse]) if length else voxels[worse]
             )
-        return moved, reached
+            at = self.evaluate(moved, samples[worse])
+            reached[worse] = self._point(at, precision[worse], penalty[worse])
+        return reached
 
     def _moved(self, voxels: Compartments, change: Array) -> Compartments:
         moved, log_t1 = self.parameters(voxels) + change, _log_t1(voxels)
         return Compartments(
-            np.ascontiguousarray(moved[: log_t1.start].T).reshape(voxels.polynomial.shape),
+            moved[: log_t1.start].T.reshape(voxels.polynomial.shape),
             np.exp(np.clip(moved[log_t1].T, *np.log(_T1_LIMITS, dtype=np.float32))),
             voxels.diffusivity,
             np.clip(moved[-2], *_RATE_LIMITS) if self.has_echoes else voxels.r2star,
