@@ -126,6 +126,8 @@ check_call() {
     plan=$("${app[@]}" "$bids" "$out" participant ${options[@]+"${options[@]}"} --dry-run \
         --skip-bids-validation --participant-label "${subjects[@]}") || status=$?
     if $made; then rmdir -- "$out"; fi
+    # A container that cannot start also ends with status 1, but prints no plan.
+    [[ $plan ]] || refuse "nothing was submitted."
     if $dry_run; then
         echo "$plan"
         exit "$status"

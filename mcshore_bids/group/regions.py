@@ -48,7 +48,7 @@ def compare_regions(regions: pd.DataFrame, design: Design) -> pd.DataFrame:
     medians = rows.groupby([KEY, *_KEYS])["median"].mean().unstack(KEY).T
     table = compare(medians, design).reset_index()
     data = medians.reindex(design.values.index).to_numpy(float)
-    # The spread needs measures without a gap, which one subject of another method would deny it.
+    # The spread needs measures without a gap, which one subject with another atlas would deny it.
     present = np.isfinite(data[:, np.isfinite(data).sum(axis=0).argmax()])
     for contrast in design.contrasts:
         warn_of_spread(contrast, unequal_spread(data[present], contrast, present), "the regions")

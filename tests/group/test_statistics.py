@@ -117,11 +117,11 @@ def test_unequal_spread_is_noticed_and_a_small_group_is_not_mistaken_for_it():
     assert unequal_spread(data, *arguments) == pytest.approx(2, rel=0.15)
 
 
-@pytest.mark.parametrize(("codes", "models"), [("01", "m" * 18), ("ab", "x" + "m" * 17)])
-def test_unequal_spread_is_noticed_in_numbered_groups_and_mixed_methods(caplog, codes, models):
+@pytest.mark.parametrize(("codes", "atlases"), [("01", "m" * 18), ("ab", "x" + "m" * 17)])
+def test_unequal_spread_is_noticed_in_numbered_groups_and_mixed_atlases(caplog, codes, atlases):
     _, design, data = study(codes[0] * 15 + codes[1] * 3, 50)
     data[15:] *= 3
     rows = pd.DataFrame(data).melt(var_name="roi", value_name="median", ignore_index=False)
-    rows = rows.assign(model=pd.Series([*models]), compartment=None, metric="fwf", atlas="a")
+    rows = rows.assign(atlas=pd.Series([*atlases]), compartment=None, metric="fwf", model="m")
     compare_regions(rows.reset_index(names="participant_id"), design)
     assert f"the groups of {codes[1]} − {codes[0]} differ in spread" in caplog.text

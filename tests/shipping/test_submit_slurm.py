@@ -133,6 +133,13 @@ def test_the_dry_run_of_the_app_decides(cluster, options, verdict, status, jobs)
     assert cluster.out.exists() == bool(jobs)
 
 
+def test_nothing_is_submitted_if_the_container_cannot_start(cluster):
+    (cluster.bin / "apptainer").write_text("#!/bin/sh\nexit 1\n")
+    (cluster.root / "app.sif").touch()
+    assert cluster.launch(before=["--image", "app.sif"]).returncode == 2
+    assert not cluster.calls("sbatch")
+
+
 def test_no_group_job_follows_a_refused_array(cluster):
     result = cluster.launch(sbatch_status="1")
     assert result.returncode == 2
