@@ -59,14 +59,16 @@ jobs:
     steps:
       - uses: actions/checkout@v5
       - run: docker build --tag mcshore-bids .
-      - name: Run the demo, then the group level through the entry point
+      - name: Simulate a distorted head, and run both levels through the entry point
         run: |
           source .ci/common.sh
-          mkdir demo
+          mkdir bids out
           confined=(--rm --network none --read-only --tmpfs /tmp --user "$(id -u):$(id -g)")
-          docker run "${confined[@]}" -v "$PWD/demo:/demo" --entrypoint mcshore mcshore-bids demo /demo
-          rm demo/derivatives/group.html
-          docker run "${confined[@]}" -v "$PWD/demo/bids:/data:ro" -v "$PWD/demo/derivatives:/out" \
-            mcshore-bids /data /out group
-          expect_results demo/derivatives 01 02
-          expect_complete_image demo/derivatives
+          docker run "${confined[@]}" -v "$PWD/bids:/data" --entrypoint mcshore mcshore-bids \
+            simulate /data --voxel-size 6 --inversions 8 --motion --distortion --eddy
+          for level in participant group; do
+            docker run "${confined[@]}" -v "$PWD/bids:/data:ro" -v "$PWD/out:/out" \
+              mcshore-bids /data /out "$level"
+          done
+          expect_results out 01
+          expect_complete_image out
