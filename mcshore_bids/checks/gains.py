@@ -94,8 +94,8 @@ def gain_step(levels: Array, acquisition: Acquisition) -> tuple[int, float] | No
     size = steps[start] @ values / lengths[start] ** 2
     scatter = max(np.linalg.norm(values - size * steps[start]) / freedom**0.5, _SCATTER / 2)
     clear = abs(size) > max(_LEAST_STEP, _LEAST_Z * scatter / lengths[start])
-    # A step shorter than 1 rests on one volume, which has its own check.
-    return (start, float(np.exp(size))) if clear and lengths[start] > 1.01 else None
+    # One or two volumes at an end are no run, and have their own check.
+    return (start, float(np.exp(size))) if clear and 2 < start < len(levels) - 2 else None
 
 
 def decay_gains(levels: Array, acquisition: Acquisition, scales: Array) -> dict[int, float]:
