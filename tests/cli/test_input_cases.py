@@ -1,4 +1,7 @@
-"""Data as labs store it, through the command line. Each way is a subject of one run."""
+"""Data as labs store it, through the command line. One run has a subject for a few ways each.
+
+A subject combines ways that do not touch one another, such as a spelling and an image's type.
+"""
 
 import shutil
 import subprocess
@@ -18,7 +21,7 @@ SCAN = tiny_scan()
 B, G = SCAN.bvals, SCAN.bvecs
 ORIENTATIONS = {
     "ras": SCAN.stored("RAS"),
-    "lps": SCAN.stored("LPS"),
+    "jitter": SCAN.stored("LPS"),
     "oblique": SCAN.tilted().stored("RAS"),
 }
 SPOILED = {(0, 0, 0): 0, (1, 1, 1): np.nan, (2, 2, 2): np.inf}
@@ -29,31 +32,28 @@ def write_tables(root):
     lowest = np.where(B, B, np.resize([5, 10, 1.3], len(B)))
     bvec = "\n" + as_text(np.where(lowest[:, None] == 5, 0.577, G), ",", newline="\r\n\r\n")
     bval = as_text(lowest[:, None], number="{:.1e}")
-    SCAN.write(root, "sub-spelling", bval=bval.encode("utf-16"), bvec=bvec.encode("utf-8-sig"))
+    stored = nib.Nifti2Image((SCAN.data * 4).astype(np.int16), LAS)
+    stored.header.set_slope_inter(0.25, 0)
+    tables = {"bval": bval.encode("utf-16"), "bvec": bvec.encode("utf-8-sig")}
+    listed = TIMINGS | {"InversionTime": SCAN.times.tolist()}
+    SCAN.write(root, "sub-spelling_desc-preproc", nii_gz=None, nii=stored, json=listed, **tables)
 
     in_ms = {name: np.dot(value, 1000).tolist() for name, value in SCAN.sidecar.items()}
     SCAN.write(root, "sub-units", bval=as_text([B * 1e6], "\t"), json=in_ms)
-    times = "inversion_time\techo_time\n" + "".join(f"{time}\t0.08\n" for time in SCAN.times)
-    SCAN.write(root, "sub-table", bval=B[None] / 1e3, json=TIMINGS | {"EchoTime": None}, tsv=times)
 
     save(root / "dwi.bvec", G.T)
-    save(root / "sub-inherited/sub-inherited_dwi.json", TIMINGS)
-    SCAN.write(root, "sub-inherited", bvec=None, json={"InversionTime": SCAN.times.tolist()})
-    SCAN[np.random.default_rng(0).permutation(len(B))].write(root, "sub-inherited_acq-b")
-
-    jitter = (B > 0) * np.resize([-5, 0, 5], len(B))
-    SCAN.write(root, "sub-jitter", bval=(B + jitter)[None], bvec=G.T.round(2))
+    save(root / "sub-inherited/sub-inherited_dwi.json", TIMINGS | {"EchoTime": None})
+    times = "inversion_time\techo_time\n" + "".join(f"{time}\t0.08\n" for time in SCAN.times)
+    SCAN.write(root, "sub-inherited", bval=B[None] / 1e3, bvec=None, json=None, tsv=times)
+    shuffled = SCAN[np.random.default_rng(0).permutation(len(B))]
+    replace(shuffled, data=shuffled.data * np.float32(1000)).write(root, "sub-inherited_acq-b")
 
 
 def write_images(root):
     for part in ("mag", "phase"):
         scan = SCAN if part == "mag" else replace(SCAN, data=np.sin(SCAN.data))
         scan.write_each_time(root, f"sub-joined_echo-1_inv-{{}}_part-{part}")
-    stored = nib.Nifti2Image((SCAN.data * 4).astype(np.int16), LAS)
-    stored.header.set_slope_inter(0.25, 0)
-    SCAN.write(root, "sub-storage_desc-preproc", nii_gz=None, nii=stored)
-    for name, factor in {"bright": 1000, "dim": 0.001}.items():
-        replace(SCAN, data=SCAN.data * np.float32(factor)).write(root, f"sub-{name}")
+    replace(SCAN, data=SCAN.data * np.float32(0.001)).write(root, "sub-dim")
 
     data = SCAN.data.copy()
     for voxel, value in SPOILED.items():
@@ -66,7 +66,8 @@ def write_orientations(root, derivatives):
     for name, scan in ORIENTATIONS.items():
         scan.write(root, f"sub-{name}")
         scan.write_mask(derivatives, f"sub-{name}")
-    lps = ORIENTATIONS["lps"]
+    lps, jitter = ORIENTATIONS["jitter"], (B > 0) * np.resize([-5, 0, 5], len(B))
+    lps.write(root, "sub-jitter", bval=(B + jitter)[None], bvec=lps.bvecs.T.round(2))
     for name, table in {"qsiprep": None, "qsiprepb": np.c_[lps.directions, B]}.items():
         SCAN.write(root, f"sub-{name}")
         files = {"bvec": lps.voxel_bvecs.T, "b": table, "json": None}
@@ -93,7 +94,7 @@ def records(tmp_path_factory):
     for subject in root.glob("sub-*"):
         SCAN.write_mask(derivatives, subject.name)
     SCAN.write_mask(
-        derivatives, "sub-storage", np.ones((8, 10, 6)), LAS @ np.diag([0.5, 0.5, 0.5, 1])
+        derivatives, "sub-spelling", np.ones((8, 10, 6)), LAS @ np.diag([0.5, 0.5, 0.5, 1])
     )
     write_orientations(root, derivatives)
     assert run_app(root, out, "--derivatives", derivatives, "--nprocs", 1) == 0
@@ -105,7 +106,8 @@ def map_path(record, param, desc=None):
 
 
 def read_map(record, param, desc=None):
-    return nib.load(map_path(record, param, desc)).get_fdata()
+    """With its voxels in the order of the clean scan."""
+    return nib.as_closest_canonical(nib.load(map_path(record, param, desc))).get_fdata()[::-1]
 
 
 def assert_maps_agree(record, clean, *, tolerance, worst=None, scale=1, where=..., residuals=True):
@@ -123,17 +125,13 @@ def notices(record):
     return " ".join(notice.text for notice in record.notices)
 
 
-@pytest.mark.parametrize(
-    "name", ["spelling", "units", "table", "inherited", "joined_echo-1", "storage"]
-)
+@pytest.mark.parametrize("name", ["spelling", "units", "inherited", "joined_echo-1"])
 def test_the_maps_are_those_of_the_clean_input(records, name):
     assert_maps_agree(records[name], records["clean"], tolerance=1e-5)
     assert nib.load(map_path(records[name], "pd")).get_data_dtype() == np.float32
 
 
-@pytest.mark.parametrize(
-    ("name", "scale"), [("bright", 1e3), ("dim", 1e-3), ("inherited_acq-b", 1)]
-)
+@pytest.mark.parametrize(("name", "scale"), [("inherited_acq-b", 1e3), ("dim", 1e-3)])
 def test_intensity_and_volume_order_do_not_matter(records, name, scale):
     # At this SNR the prior is so weak that rounding moves the RTOP of single voxels by 0.5%.
     assert_maps_agree(records[name], records["clean"], tolerance=1e-3, scale=scale, worst=0.02)
@@ -154,8 +152,8 @@ def test_what_was_converted_is_in_the_record(records):
         records["units"]
     )
     assert "read as s/m²" in notices(records["units"])
-    assert "read as ms/µm²" in notices(records["table"])
-    assert "resampled" in notices(records["storage"])
+    assert "read as ms/µm²" in notices(records["inherited"])
+    assert "resampled" in notices(records["spelling"])
 
 
 def test_phase_is_not_fitted(records):
