@@ -126,16 +126,15 @@ class FitQuality(_TableStage):
         fitted = [maps for maps in models if {("flags", None), ("rmse", None)} <= set(maps.values)]
         if not fitted:
             raise MCShoreError("maps_files holds the flags and rmse maps of no model.")
-        rows = [_quality(maps, _signal_level(series, maps.mask)) for maps in fitted]
+        levels = [_signal_level(series, maps.mask) for maps in fitted]
+        rows = [*map(_quality, fitted, levels)]
         # A model for comparison may fit badly by design, which is no fault of the scan.
-        row, best = min(
-            zip(rows, fitted, strict=True),
-            key=lambda pair: pair[0]["flagged_fraction"] + pair[0]["relative_residual"],
+        row, best, level = min(
+            zip(rows, fitted, levels, strict=True),
+            key=lambda each: each[0]["flagged_fraction"] + each[0]["relative_residual"],
         )
         noise = unstructured_noise(series.data[tuple(sample_voxels(best.mask, 2000).T)])
-        check_fit(
-            best.label, row, best.values["flags", None], noise / _signal_level(series, best.mask)
-        )
+        check_fit(best.label, row, best.values["flags", None], noise / level)
         return self._table(rows, FIT_COLUMNS, "qc", "How well each model fits the scan.")
 
 

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.textpath import text_to_path
 
 from mcshore_bids.model.maps import MAPS, map_names
 from mcshore_bids.reports.style import (
@@ -27,6 +29,8 @@ REGION_NAMES = (
     "anterior and superior corona radiata; SLF, superior longitudinal fasciculus."
 )
 _MOST_CUSTOM_REGIONS, _LONGEST_NAME = 8, 28
+#: Inches between rows of panels, for the tick labels of one and the titles of the next.
+_BETWEEN = 0.55
 _METRICS = map_names("measure")
 _COLOURS = {"total": PALETTE[4], "iew": PALETTE[1], "n/a": "#aab4be"}
 
@@ -134,7 +138,7 @@ def draw_boxes(rows: pd.DataFrame) -> Figure:
     shown = [name for name in COMPARTMENT_NAMES if name in set(rows["compartment"])]
     if len(shown) > 1:
         patches = [Patch(color=_COLOURS[name], label=COMPARTMENT_NAMES[name]) for name in shown]
-        figure.legend(handles=patches, loc="outside upper right", ncols=2)
+        figure.legend(handles=patches, loc="upper right", ncols=2)
     return figure
 
 
@@ -208,8 +212,11 @@ def region_panels(
     ]
     columns = min(columns, max(count, 2))
     rows = -(-count // columns)
-    figure = chart(rows * (0.65 + row_height * len(names)) + 0.2)
-    grid = figure.add_gridspec(rows, columns, hspace=0.06, wspace=0.04)
+    font = FontProperties()
+    widest = max(text_to_path.get_text_width_height_descent(n, font, False)[0] for n in names) / 72
+    height = row_height * len(names)
+    figure = chart(rows * (height + _BETWEEN) + 0.3, left=widest + 0.2, top=0.52, bottom=0.33)
+    grid = figure.add_gridspec(rows, columns, hspace=_BETWEEN / height, wspace=0.14)
     panels = [figure.add_subplot(grid[divmod(place, columns)]) for place in range(count)]
     for place, axes in enumerate(panels):
         axes.use_sticky_edges = False

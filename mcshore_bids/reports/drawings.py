@@ -60,7 +60,8 @@ def distortion(outputs: Outputs, before: Path, after: Path, field: Path) -> Figu
     limits = robust_limits(images["After"][slicer.mask], from_zero=True)
     outline = [Outline("Brain mask", slicer.mask, _BRIGHT[0], 0.6)]
     tiles = [Tile(title, image, limits, "gray", outline) for title, image in images.items()]
-    most = robust_limits(np.abs(hertz[slicer.mask]), from_zero=True)[1]
+    # The peaks are what one looks for, and they fill less than a hundredth of the brain.
+    most = robust_limits(np.percentile(np.abs(hertz[slicer.mask]), [99.9]), from_zero=True)[1]
     return draw_mosaic(
         slicer, [*tiles, Tile("Field (Hz)", hertz, (-most, most), "RdBu_r")], columns=1
     )
@@ -164,7 +165,7 @@ def spectrum(outputs: Outputs, path: Path) -> Figure:
     spectra = read_stored(path).T.reshape(len(grid), -1)
     fitted = np.isfinite(spectra[0])
     masks = {name: mask.T.ravel() & fitted for name, mask in outputs.tissues.items()}
-    means = {name: spectra[:, mask].mean(axis=1) for name, mask in masks.items() if mask.any()}
+    means = {name: spectra.compress(m, axis=1).mean(axis=1) for name, m in masks.items() if m.any()}
     return plots.draw_spectrum(grid, means)
 
 
@@ -260,7 +261,7 @@ def _outlines(atlas: str, path: Path) -> list[Outline]:
     members = names.groupby(key, sort=False)["index"].agg(list)
     masks = {name: np.isin(labels, indices) for name, indices in members.items()}
     if atlas == "tissue":
-        grey = Outline("GM", masks["GM"], f"{_BRIGHT[3]}90", 0.4)
+        grey = Outline("GM", masks["GM"], f"{_BRIGHT[3]}c0", 0.4)
         return [grey, Outline("WM", masks["WM"], _BRIGHT[1], 0.5)]
     coloured = map(Outline, masks, masks.values(), _BRIGHT)
-    return [Outline("Other labels", labels > 0, "#ffffff70", 0.4), *coloured]
+    return [Outline("Other labels", labels > 0, "#6b78ff", 0.5), *coloured]

@@ -16,7 +16,7 @@ from mcshore_bids.io.formats.atomic import write_text
 from mcshore_bids.reports.model_text import describe_models, listed
 from mcshore_bids.reports.outputs import Outputs, read_sidecar, read_tsv
 from mcshore_bids.reports.page import attempt, readable_records
-from mcshore_bids.reports.references import Reference, cite, cited_in, spell_citations
+from mcshore_bids.reports.references import Reference, cited_in, spell_citations
 from mcshore_bids.settings import OUTPUT_SPACES
 from mcshore_bids.steps import STEPS
 
@@ -24,7 +24,7 @@ _MOST_SHELLS = 8
 #: ``--exclude-ti`` also takes milliseconds, which is what a larger value must be.
 _LONGEST_TI = 15
 _ATLASES = {
-    "JHU": f"the JHU ICBM-DTI-81 white-matter labels {cite('mori2008')}",
+    "JHU": "the JHU ICBM-DTI-81 white-matter labels [@mori2008]",
     "tissue": "white and grey matter (probability above 0.5 in the MNI152 maps)",
     "custom": "the study's own labels in MNI space",
 }
@@ -32,7 +32,7 @@ _RESAMPLED = "space at 2 mm by trilinear interpolation among unflagged voxels, w
 _TEMPLATES = {
     "JHU FA": "FA was registered to the JHU FA template",
     "MNI152 T1": "A T1-like image made from the tensor maps was registered to the MNI152 "
-    f"T1-weighted template {cite('fonov2009')}",
+    "T1-weighted template [@fonov2009]",
 }
 
 
@@ -84,7 +84,7 @@ def _paragraph(outputs: Outputs) -> str:
     record = outputs.record
     sentences = [
         f"The data were processed with mcshore-bids {record.version}, which builds on Nipype "
-        f"{cite('gorgolewski2011')} and DIPY {cite('garyfallidis2014')}."
+        f"[@gorgolewski2011] and DIPY [@garyfallidis2014]."
     ]
     if outputs.acquisition:
         sentences += _acquisition(outputs.acquisition, record.settings)
@@ -132,7 +132,7 @@ def _regions(outputs: Outputs) -> Iterator[str]:
     if by_template:
         yield (
             "Registration was affine and then symmetric diffeomorphic with cross-correlation "
-            f"{cite('avants2008')}, and labels were brought to the native grid by nearest "
+            "[@avants2008], and labels were brought to the native grid by nearest "
             "neighbour. Regional statistics leave out voxels whose fit was flagged."
         )
     files = " ".join(outputs.record.files)
@@ -149,11 +149,11 @@ def _group_tests(group: GroupFolder) -> Iterator[str]:
         f" After averaging each subject's scans, the effect of {model['GroupBy']} was tested in "
         f"{len(model['Subjects'])} subjects by a linear model{adjusted}. Tests of regional medians "
         "were corrected for the false discovery rate over all maps and regions "
-        f"{cite('benjamini1995')}."
+        f"[@benjamini1995]."
     )
     if voxels:
         yield (
             f" For voxelwise tests the maps were taken to {listed(voxels['Spaces'])} {_RESAMPLED} "
             "Family-wise error within each map was controlled by the maximum |t| of "
-            f"{voxels['Permutations']} Freedman-Lane permutations {cite('winkler2014')}."
+            f"{voxels['Permutations']} Freedman-Lane permutations [@winkler2014]."
         )

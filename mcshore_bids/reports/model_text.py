@@ -8,7 +8,6 @@ from mcshore_bids.model.methods import SHORE, methods_by_label
 from mcshore_bids.model.methods.summary import FitSummary, origin
 from mcshore_bids.model.options import FitOptions
 from mcshore_bids.reports.outputs import Outputs, read_sidecar, read_tsv
-from mcshore_bids.reports.references import cite
 from mcshore_bids.tables import resolve
 
 
@@ -39,7 +38,7 @@ def describe_models(outputs: Outputs) -> Iterator[str]:
         if not fits[0].findings["SignedData"]:
             yield "The polarity of the magnitude images was restored in each voxel."
     if fa := outputs.map("tensor", "fa"):
-        tensor = cite("basser1994", "desantis2016") if relaxed else cite("basser1994")
+        tensor = "[@basser1994; @desantis2016]" if relaxed else "[@basser1994]"
         jointly = " jointly with T1" * relaxed
         shells = f"b ≤ {round(read_sidecar(fa)['TensorMaximumBValue'], -1):g} s/mm²"
         yield f"FA and MD came from a diffusion tensor fitted{jointly} at {shells} {tensor}."
@@ -80,7 +79,7 @@ def _indices(fits: list[FitSummary]) -> Iterator[str]:
         return
     both = ", with free water (IEW+FW) and without it (IEW)"
     yield (
-        f"{listed(names)} {cite('ozarslan2013', 'tuch2004')} and the solid-angle ODF were computed "
+        f"{listed(names)} [@ozarslan2013; @tuch2004] and the solid-angle ODF were computed "
         f"from the coefficients{both * any(fit.has('msd', 'iew') for fit in fits)}."
     )
     findings = next(fit.findings for fit in fits if fit.has("msd", "total"))

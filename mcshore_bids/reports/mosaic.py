@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
@@ -19,7 +18,8 @@ from mcshore_bids.reports.style import WIDTH, scaled_units
 Extent = tuple[float, float, float, float]
 
 LIGHT = "#e6eaee"
-_UNDEFINED = "#59636e"
+#: A voxel without a value: a colour that its map does not hold.
+_UNDEFINED, _UNDEFINED_AMONG_GREYS = "#59636e", "#3b6fc4"
 #: In inches: above a tile, around it, for its colour bar, and the most for its slices.
 _HEADER, _PAD, _BAR, _TALLEST = 0.3, 0.1, 0.55, 2.4
 _PERCENTILES = (1, 99)
@@ -107,7 +107,8 @@ def map_tiles(param: str, volumes: dict[str, Array], mask: Array) -> list[Tile]:
     """
     values = np.concatenate([volume[mask] for volume in volumes.values()])
     low, high = _map_limits(param, values)
-    scale, units = scaled_units(param, high)
+    # A limit that was rounded up to a power of ten keeps the units of the values under it.
+    scale, units = scaled_units(param, 0.999 * high)
     limits, colours = (low / scale, high / scale), MAPS[param].colours
     return [Tile(name + units, volume / scale, limits, colours) for name, volume in volumes.items()]
 
@@ -203,10 +204,9 @@ def _draw_tile(
         extent = (left, left + width, low, low + height)
         canvas.imshow(_coloured(slicer, tile, cut), extent=extent, aspect="auto")
         for outline in tile.outlines:
-            borders = _borders(slicer.take(outline.labels, cut), extent)
-            lines = LineCollection(borders, colors=outline.colour, linewidths=outline.width)
-            lines.set_capstyle("round")
-            canvas.add_collection(lines, autolim=False)
+            x, y = _borders(slicer.take(outline.labels, cut), extent).T
+            line = Line2D(x, y, lw=outline.width, color=outline.colour, solid_capstyle="round")
+            canvas.add_artist(line)
         mark_sides(canvas, cut, (left, left + width, bottom, bottom + tallest))
         left += width
     if tile.outlines:
@@ -217,15 +217,16 @@ def _draw_tile(
 
 def _coloured(slicer: Slicer, tile: Tile, cut: Cut) -> Array:
     low, high = tile.limits
-    colours = colormaps[tile.colour_map].with_extremes(bad=_UNDEFINED)
+    undefined = _UNDEFINED_AMONG_GREYS if tile.colour_map == "gray" else _UNDEFINED
+    colours = colormaps[tile.colour_map].with_extremes(bad=undefined)
     picture = colours((slicer.take(tile.volume, cut) - low) / float(high - low), bytes=True)
     if not tile.outlines:
         picture[~slicer.take(slicer.mask, cut)] = 0
     return np.asarray(picture)
 
 
-def _borders(labels: Array, extent: Extent) -> list[Array]:
-    """Return the pixel edges (2 ends, xy) that part two labels."""
+def _borders(labels: Array, extent: Extent) -> Array:
+    """Return a line (points, xy) along the pixel edges that part two labels, broken by NaN."""
     padded = np.pad(labels, 1)
     edges = []
     for differs, step in (
@@ -233,9 +234,9 @@ def _borders(labels: Array, extent: Extent) -> list[Array]:
         (padded[1:, 1:-1] != padded[:-1, 1:-1], (1, 0)),
     ):
         starts = np.argwhere(differs)[:, ::-1]
-        edges.append(np.stack([starts, np.add(starts, step)], axis=1))
+        edges.append(np.stack([starts, np.add(starts, step), starts * np.nan], 1).reshape(-1, 2))
     low, high = np.reshape(extent, (2, 2)).T
-    return list(low + np.concatenate(edges) * (high - low) / labels.shape[::-1])
+    return np.asarray(low + np.concatenate(edges) * (high - low) / labels.shape[::-1])
 
 
 def _draw_colour_bar(canvas: Axes, tile: Tile, left: float, bottom: float, height: float) -> None:
@@ -247,6 +248,8 @@ def _draw_colour_bar(canvas: Axes, tile: Tile, left: float, bottom: float, heigh
     clear = np.abs((inner - low) / (high - low) - 0.5) < 0.36
     for value in (low, *inner[clear], high):
         y, label = bottom + (value - low) / (high - low) * height, f"{value:.4g}"
+        # On the side of the numbers, a tick would read as a minus sign.
+        canvas.add_artist(Line2D([left - 0.035, left], [y, y], color=LIGHT, lw=0.6))
         canvas.text(left + 0.12, y, label.replace("-", "−"), color=LIGHT, size=8, va="center")
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from mcshore_bids.arrays import Array
 from mcshore_bids.io.derivatives.naming import sibling
 from mcshore_bids.io.derivatives.record import Record
+from mcshore_bids.io.formats.nifti import open_nifti
 from mcshore_bids.io.formats.text import MISSING, read_json
 from mcshore_bids.model.maps import COMPARTMENTS
 from mcshore_bids.reports.slices import Slicer
@@ -38,8 +39,8 @@ def read_tsv(path: Path, *, numeric: tuple[str, ...] | None = None) -> pd.DataFr
 
 def read_stored(path: Path) -> Array:
     """Read an image in its stored type."""
-    image: Any = nib.load(path)
-    return np.asarray(image.dataobj)
+    with open_nifti(path) as file:
+        return np.asarray(nib.Nifti1Image.from_stream(file).dataobj)
 
 
 def read_sidecar(path: Path | None) -> dict[str, Any]:

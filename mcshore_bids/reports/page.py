@@ -2,8 +2,14 @@
 
 import logging
 import math
+import multiprocessing
+import operator
+import os
 import re
+import sys
+import threading
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -150,6 +156,26 @@ def attempt(what: str, make: Callable[[], Any]) -> tuple[Any, str]:
         logger.warning("%s is missing from the report. %s", what, problem)
         logger.debug("The traceback:", exc_info=True)
         return None, problem
+
+
+def side_by_side(parts: Sequence[Callable[[], Section]], cores: int) -> list[Section]:
+    """Make sections in forked processes, since Matplotlib can use only one thread."""
+    # Elsewhere a new process would take longer to import its libraries than to draw.
+    if cores < 2 or sys.platform != "linux":
+        return [make() for make in parts]
+    context = multiprocessing.get_context("fork")
+    with ProcessPoolExecutor(min(cores, len(parts)), context, _end_with_parent) as pool:
+        return list(pool.map(operator.call, parts))
+
+
+def _end_with_parent() -> None:
+    """Leave no process waiting for work, and holding the report's lock, if its parent is killed."""
+
+    def watch(parent: Any) -> None:
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=watch, args=[multiprocessing.parent_process()], daemon=True).start()
 
 
 def readable_records(

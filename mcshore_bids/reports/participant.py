@@ -19,7 +19,9 @@ _STATUSES = {
 }
 
 
-def write_participant_report(output_dir: Path, subject: str, *, errors: Iterable[str] = ()) -> Path:
+def write_participant_report(
+    output_dir: Path, subject: str, *, errors: Iterable[str] = (), threads: int = 1
+) -> Path:
     """Write ``sub-<subject>.html``: one file with every session, run and method of a subject.
 
     It shows whatever the run got to. A figure that cannot be drawn is named in the page.
@@ -31,6 +33,8 @@ def write_participant_report(output_dir: Path, subject: str, *, errors: Iterable
         A label without ``sub-``.
     errors : iterable of str
         Problems that belong to none of the subject's records.
+    threads : int
+        The cores that may draw figures.
 
     Returns
     -------
@@ -45,17 +49,17 @@ def write_participant_report(output_dir: Path, subject: str, *, errors: Iterable
         "participant.html",
         title=f"sub-{subject}",
         errors=problems,
-        sources=[_source(record) for record in records],
+        sources=[_source(record, threads) for record in records],
         methods=describe_methods(records),
     )
 
 
-def _source(record: Record) -> dict[str, object]:
+def _source(record: Record, threads: int) -> dict[str, object]:
     """Gather what the page shows of one series."""
     outputs = Outputs(record)
     status, explanation = _STATUSES[record.status]
     facts, problem = attempt(f"The summary of {record.stem}", lambda: series_facts(outputs))
-    sections = source_sections(outputs)
+    sections = source_sections(outputs, threads=threads)
     warnings = [notice.text for notice in record.notices if notice.level == "warning"]
     if problem:
         warnings.append(f"The summary could not be made. {problem}")

@@ -16,7 +16,10 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.reports.style import ALERT, INK, MUTED, PALETTE, chart, shell_colours
 
 _B_LABEL, _TI_LABEL = "b (s/mm²)", "Inversion time (s)"
+_AXES = {"x": "left–right", "y": "back–front", "z": "foot–head"}
 _MOST_LEGEND_ENTRIES = 9
+#: The margin, in inches, that holds a legend.
+_LEGEND = 0.95
 
 
 def has_recovery(volumes: pd.DataFrame) -> bool:
@@ -36,7 +39,7 @@ def draw_acquisition(volumes: pd.DataFrame) -> Figure:
     -------
     Figure
     """
-    figure = chart(2.3)
+    figure = chart(2.3, top=0.1)
     axes = figure.subplots()
     across = "inversion_time" if has_recovery(volumes) else "volume"
     points = volumes.groupby([across, "shell"]).size().reset_index(name="count")
@@ -69,24 +72,24 @@ def draw_motion(confounds: pd.DataFrame) -> Figure:
     confounds = confounds.set_index(confounds.get("volume", confounds.index))
     distances = {"framewise_displacement": "FD (mm)", "eddy_displacement": "Eddy (mm)"}
     columns = [column for column in distances if column in confounds]
-    figure = chart(2.4 + 1.2 * len(columns))
+    figure = chart(2.4 + 1.2 * len(columns), top=0.3)
     shift, turn, *others = figure.subplots(2 + len(columns), sharex=True)
-    for name, colour in zip("xyz", (PALETTE[5], PALETTE[2], PALETTE[0]), strict=True):
-        shift.plot(confounds[f"trans_{name}"], color=colour, lw=0.9, label=name)
+    for name, colour in zip(_AXES, (PALETTE[5], PALETTE[2], PALETTE[0]), strict=True):
+        shift.plot(confounds[f"trans_{name}"], color=colour, lw=0.9, label=f"{name}, {_AXES[name]}")
         turn.plot(np.degrees(confounds[f"rot_{name}"]), color=colour, lw=0.9)
     for axes, column in zip(others, columns, strict=True):
         axes.plot(confounds[column], color=INK, lw=0.9)
         axes.set_ylabel(distances[column])
     shift.set_ylabel("Shift (mm)")
     turn.set_ylabel("Rotation (°)")
-    others[-1].set(xlabel="Volume", xmargin=0.01)
+    others[-1].set(xlabel="Volume", xlim=(-0.5, confounds.index.max() + 0.5))
     others[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
     # Without a floor to the scale, a still head would look as restless as a moving one.
     for axes, least in ((shift, -1), (turn, -1), *((axes, 0) for axes in others)):
         low, high = axes.get_ylim()
         axes.set_ylim(least and min(low, least), max(high, 1))
-    figure.align_ylabels()
-    figure.legend(loc="outside right upper")
+        axes.yaxis.set_label_coords(-0.055, 0.5)
+    figure.legend(loc="upper right", ncols=3)
     return figure
 
 
@@ -104,7 +107,7 @@ def draw_spectrum(t1_grid: Array, spectra: dict[str, Array]) -> Figure:
     -------
     Figure
     """
-    figure = chart(2.3)
+    figure = chart(2.3, top=0.1)
     axes = figure.subplots()
     for (name, spectrum), colour in zip(spectra.items(), (INK, *PALETTE), strict=False):
         axes.plot(t1_grid, spectrum, "o-", color=colour, ms=2.5, label=name)
@@ -135,9 +138,12 @@ def draw_curves(curves: pd.DataFrame, titles: Sequence[str]) -> Figure:
     Figure
     """
     curves = curves[~(curves["echo_time"] > curves["echo_time"].min() + 1e-3)]
-    figure = chart(2.9)
-    panels = figure.subplots(1, len(titles), squeeze=False)[0]
     colours = shell_colours(curves["shell"])
+    # Beside the signal at b = 0, all the other dots would fall on one spot.
+    if not has_recovery(curves) and curves["shell"].any():
+        curves = curves[curves["shell"] > 0]
+    figure = chart(2.9, right=_LEGEND, top=0.4)
+    panels = figure.subplots(1, len(titles), squeeze=False, gridspec_kw={"wspace": 0.3})[0]
     for axes, title, (_, voxel) in zip(panels, titles, curves.groupby("percentile"), strict=True):
         (_plot_recovery if has_recovery(curves) else _plot_agreement)(axes, voxel, colours)
         axes.set_title(title, size=8.5)
@@ -163,7 +169,8 @@ def draw_residuals(residuals: pd.DataFrame, odd_times: Sequence[float], sigma: f
     Figure
     """
     by_time = has_recovery(residuals)
-    figure = chart(4.3 if by_time else 2.4)
+    figure = chart(4.3 if by_time else 2.4, right=_LEGEND)
+    figure.subplots_adjust(hspace=0.32)
     panels = figure.subplot_mosaic([["volume"] * 2, ["rmse", "bias"]] if by_time else [["volume"]])
     colours = shell_colours(residuals["shell"])
     for shell, rows in residuals.groupby("shell"):
@@ -221,4 +228,4 @@ def _dots(
 def _shell_legend(figure: Figure, axes: Axes) -> None:
     handles, labels = axes.get_legend_handles_labels()
     step = -(-len(handles) // _MOST_LEGEND_ENTRIES)
-    figure.legend(handles[::step], labels[::step], title=_B_LABEL, loc="outside right upper")
+    figure.legend(handles[::step], labels[::step], title=_B_LABEL, loc="upper right")

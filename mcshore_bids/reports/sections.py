@@ -1,37 +1,44 @@
 """Which figures a source gets, given the files that it has, and how to read each of them."""
 
-from mcshore_bids.model.maps import MAPS, map_names
+from dataclasses import replace
+from functools import partial
+
+from mcshore_bids.imaging.mapping import LEAST_SCORE
+from mcshore_bids.model.maps import map_names
 from mcshore_bids.model.methods import SHORE
 from mcshore_bids.reports import boxes, drawings, plots, summary
 from mcshore_bids.reports.outputs import Outputs, read_tsv
-from mcshore_bids.reports.page import Section
+from mcshore_bids.reports.page import Section, side_by_side
 from mcshore_bids.reports.set_aside import draw_slices
 
 _BOXES = (
-    "Boxes span the quartiles of a region's unflagged voxels, in both hemispheres. The line is "
-    "their median and the dot their mean. Whiskers add 1.5 interquartile ranges, as far as the "
-    "quantity can go."
+    "Boxes span the quartiles of a region's unflagged voxels; the JHU regions and the tissues pool "
+    "left and right. The line is the median, and the dot the mean if it is in view. Whiskers add "
+    "1.5 interquartile ranges, as far as the quantity can go, and do not mark any voxel."
 )
-_COLOUR_LIMITS = "Colours span at least the 1st to the 99th percentile; flat grey is no value."
+_COLOUR_LIMITS = (
+    "Values beyond a colour bar take the colour of its end. A voxel without a value is flat grey, "
+    "or blue in a grey map."
+)
 
 
-def source_sections(outputs: Outputs) -> list[Section]:
-    """Draw everything that a source's files allow."""
-    record = outputs.record
-    sections = [
-        _scan_section(outputs),
-        _anatomy_section(outputs),
-        _comparison_section(outputs),
-        *(_model_section(outputs, model, title) for model, title in record.models.items()),
-        _run_section(outputs),
+def source_sections(outputs: Outputs, *, threads: int = 1) -> list[Section]:
+    """Draw everything that a source's files allow, on as many cores as `threads`."""
+    parts = [
+        partial(part, outputs) for part in (_scan_section, _anatomy_section, _comparison_section)
     ]
-    return [section for section in sections if section.panels]
+    for model, title in outputs.record.models.items():
+        parts += [partial(half, outputs, model, title) for half in (_model_maps, _model_summaries)]
+    sections: dict[str, Section] = {}
+    for part in side_by_side([*parts, partial(_run_section, outputs)], threads):
+        sections.setdefault(part.title, replace(part, panels=[])).panels += part.panels
+    return [section for section in sections.values() if section.panels]
 
 
 def _scan_section(outputs: Outputs) -> Section:
     section = Section("Scan", outputs.record.stem)
     if volumes := outputs.acquisition:
-        caption = "The volumes that were read. A larger dot stands for more volumes."
+        caption = "The volumes that were analysed. A larger dot stands for more volumes."
         section.add_figure(
             "Acquisition", caption, lambda: plots.draw_acquisition(read_tsv(volumes))
         )
@@ -50,14 +57,16 @@ def _scan_section(outputs: Outputs) -> Section:
         section.add_figure("Distortion", caption, drawings.distortion, outputs, *images)
     if confounds := outputs.confounds:
         caption = (
-            "The motion that was found and corrected. Framewise displacement (FD) is that from one "
-            "volume to the next. Eddy currents, where they were corrected, do not count towards it."
+            "The motion that was found and corrected, along and about the scanner's axes. "
+            "Framewise displacement (FD) is that from one volume to the next. The RMS shift by "
+            "eddy currents, where they were corrected, is drawn apart and is no part of it."
         )
         section.add_figure("Head motion", caption, lambda: plots.draw_motion(read_tsv(confounds)))
     if outputs.slices:
         caption = (
-            "No method used these. A slice loses its signal when the head jerks; samples are "
-            "missing where a slice left the field of view. Both are counted from 0."
+            "A slice that lost its signal, as when the head jerks, is left out whole. Where a "
+            "tenth or more of a slice is missing, as when it left the field of view, the rest is "
+            "used. Slices and volumes are counted from 0."
         )
         section.add_figure("Slices set aside", caption, draw_slices, outputs.slices)
     return section
@@ -67,12 +76,13 @@ def _anatomy_section(outputs: Outputs) -> Section:
     section = Section("Anatomy", outputs.record.stem)
     tensor = [param for param in ("fa", "md") if outputs.map("tensor", param)]
     if tensor:
-        caption = "One tensor a voxel, fitted to the low shells. Free water is not taken out."
+        caption = "One tensor a voxel, up to the b-value that the methods text gives. Free water "
+        caption += f"is not taken out. {_COLOUR_LIMITS}"
         section.add_figure("Diffusion tensor", caption, drawings.maps, outputs, "tensor", tensor)
     if any(map(outputs.labels, drawings.ATLAS_TITLES)):
         caption = (
-            "The outlines should follow the bright tracts. The score is the correlation of the "
-            "scan with the warped template, 1 at best. "
+            "Outlines of white matter should follow the bright tracts. The score is the scan's "
+            f"correlation with the warped template: 1 at best, and poor under {LEAST_SCORE}. "
         ) + (boxes.REGION_NAMES if outputs.labels("JHU") else "")
         section.add_figure("Atlases", caption, drawings.atlases, outputs)
     if tensor and outputs.regions:
@@ -80,23 +90,15 @@ def _anatomy_section(outputs: Outputs) -> Section:
     return section
 
 
-def _model_section(outputs: Outputs, model: str, title: str) -> Section:
+def _model_maps(outputs: Outputs, model: str, title: str) -> Section:
     section = Section(title, outputs.record.stem)
-    _add_maps(section, outputs, model)
-    if outputs.regions and outputs.map(model, "flags"):
-        section.add_figure("Regions", _BOXES, drawings.regions, outputs.regions, model)
-    _add_fit_quality(section, outputs, model)
-    return section
-
-
-def _add_maps(section: Section, outputs: Outputs, model: str) -> None:
     if spectrum := outputs.map(model, "t1spectrum"):
         caption = "The mean over voxels. Expect peaks for white matter, grey matter and fluid."
         section.add_figure("T1 spectrum", caption, drawings.spectrum, outputs, spectrum)
     drawn = map_names("measure", "context", of_compartment=False)
     if scalars := [param for param in drawn if outputs.map(model, param)]:
-        caption = f"{', '.join(MAPS[param].title for param in scalars)}. Structure in the RMSE "
-        caption += f"map is signal that the model misses. {_COLOUR_LIMITS}"
+        caption = "T1 is that of the tissue, without free water. " * ({"t1", "fwf"} <= {*scalars})
+        caption += f"Structure in the RMSE map is signal that the model misses. {_COLOUR_LIMITS}"
         section.add_figure("Maps", caption, drawings.maps, outputs, model, scalars)
     separated = outputs.map(model, "msd", "iew") is not None
     drawn = map_names("measure", "context", of_compartment=True)
@@ -108,34 +110,42 @@ def _add_maps(section: Section, outputs: Outputs, model: str) -> None:
         section.add_figure("Indices", caption, drawings.maps, outputs, model, indices)
     if outputs.compartments(model, "odf") and outputs.map("tensor", "fa"):
         caption = (
-            "Red is left–right, green is front–back and blue is head–foot. Lobes should follow "
+            "Over FA. Red is left–right, green front–back and blue head–foot. Lobes should follow "
             "the tracts; if they look mirrored, the b-vectors are."
         ) + " Taking out free water sharpens the lobes beside fluid." * separated
         section.add_figure("Fibre orientations", caption, drawings.odf_glyphs, outputs, model)
+    return section
 
 
-def _add_fit_quality(section: Section, outputs: Outputs, model: str) -> None:
-    recovery = model != SHORE.label
+def _model_summaries(outputs: Outputs, model: str, title: str) -> Section:
+    section, recovery = Section(title, outputs.record.stem), model != SHORE.label
+    if outputs.regions and outputs.map(model, "flags"):
+        section.add_figure("Regions", _BOXES, drawings.regions, outputs.regions, model)
     if curves := outputs.curves(model):
-        caption = "Four voxels, from tissue to fluid, at the shortest echo time. " + (
+        caption = (
+            "Four voxels from tissue to fluid, ranked by the tensor fit, with their places in the "
+            "scanner. The echo time is the shortest. "
+        ) + (
             "Dots are measured and lines fitted, as means over each shell's directions. Lines "
-            "zigzag if the directions change from one inversion time to the next."
+            "zigzag if the directions change from one inversion time to the next. "
             if recovery
-            else "Each dot is one volume, and should lie on the diagonal."
+            else "Each dot is one diffusion-weighted volume, and should lie on the diagonal. "
         )
+        caption += "Where little signal is left, noise lifts magnitude images above the fit."
         section.add_figure("Measured and fitted signal", caption, drawings.curves, curves)
     if residuals := outputs.residuals(model):
         caption = (
-            "Over the whole brain. The RMSE should lie near the noise level (dashed), with no "
-            "volume far above its shell."
+            "Over the whole brain. The RMSE should lie near the noise level (dashed) or a little "
+            "under it, with no volume far above its shell."
         ) + recovery * (
-            " Noise lifts magnitude images where the signal is nulled, so a bump there is "
-            "expected. A red band marks an inversion time that stands out."
+            " Noise lifts magnitude images above the fit, most where the signal is nulled, so a "
+            "bump there is expected. A red band marks an inversion time that stands out."
         )
         section.add_figure("Residuals", caption, drawings.residuals, outputs, model, residuals)
     if flags := outputs.map(model, "flags"):
         section.add_table("Parameters of the fit", "", summary.findings_table, outputs, model)
         section.add_table("Flagged voxels", "", summary.flags_table, outputs, flags)
+    return section
 
 
 def _comparison_section(outputs: Outputs) -> Section:

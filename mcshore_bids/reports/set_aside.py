@@ -51,18 +51,19 @@ def draw_slices(path: Path) -> Figure:
     """Mark each row of a saved `slices_table` on a sheet of all slices and volumes."""
     table, sidecar = read_tsv(path), read_sidecar(path)
     slices, volumes = sidecar["Slices"], sidecar["Volumes"]
-    figure = chart(2.8)
+    figure = chart(2.8, top=0.3)
     axes, dropped = figure.subplots(), table["dropped"] > 0
     area = np.clip(72 * min(WIDTH / volumes, 2 / slices), 2.5, 7) ** 2
     for rows, colour, label in (
-        (table[~dropped], PALETTE[0], "Samples missing"),
-        (table[dropped], ALERT, "Signal lost"),
+        (table[~dropped], PALETTE[0], "Slices with samples missing"),
+        (table[dropped], ALERT, "Slices that lost their signal"),
     ):
         if len(rows):
             title = f"{label} ({len(rows)})"
             axes.scatter(rows["volume"], rows["slice"], area, colour, marker="s", lw=0, label=title)
-    axes.set(xlabel="Volume", ylabel="Slice", xlim=(-0.9, volumes), ylim=(-0.6, slices - 0.4))
+    axes.update_datalim([(-0.5, -0.5), (volumes - 0.5, slices - 0.5)])
+    axes.set(xlabel="Volume", ylabel="Slice", xmargin=0.005, ymargin=0.02)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(integer=True))
-    figure.legend(loc="outside upper right", ncols=2)
+    figure.legend(loc="upper right", ncols=2)
     return figure

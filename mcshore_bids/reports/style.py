@@ -27,6 +27,8 @@ INK, MUTED, ALERT = _SETTINGS["text.color"], _SETTINGS["axes.edgecolor"], "#c039
 PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#6a51a3", "#555555")
 COMPARTMENT_NAMES = {"total": "IEW+FW", "iew": "IEW"}
 
+#: In inches: room for an axis with its label, and for a tick label that overhangs.
+_MARGINS = {"left": 0.72, "right": 0.2, "top": 0.1, "bottom": 0.48}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -53,14 +55,32 @@ def render(draw: Callable[[], Figure]) -> Image.Image:
 def data_uri(picture: Image.Image) -> str:
     """Return a picture as the source of an ``<img>``."""
     encoded = io.BytesIO()
-    # Flat voxels and thin lines pack better without loss than with it, and keep their colours.
-    picture.save(encoded, "webp", lossless=True, quality=20, method=1)
-    return "data:image/webp;base64," + base64.b64encode(encoded.getvalue()).decode()
+    # Lossless WebP would be a third smaller, and take four times as long.
+    picture.save(encoded, "png", compress_level=1)
+    return "data:image/png;base64," + base64.b64encode(encoded.getvalue()).decode()
 
 
-def chart(height: float) -> Figure:
-    """Return an empty figure for plots, `height` inches tall."""
-    return Figure((WIDTH, height), layout="constrained")
+def chart(height: float, **margins: float) -> Figure:
+    """Return an empty figure for plots.
+
+    Parameters
+    ----------
+    height : float
+        In inches.
+    **margins : float
+        ``left``, ``right``, ``top`` or ``bottom``, in inches. Without any, Matplotlib fits the
+        plots around their labels, which takes as long as drawing them.
+
+    Returns
+    -------
+    Figure
+    """
+    if not margins:
+        return Figure((WIDTH, height), layout="constrained")
+    left, right, top, bottom = (_MARGINS | margins).values()
+    figure = Figure((WIDTH, height))
+    figure.subplots_adjust(left / WIDTH, bottom / height, 1 - right / WIDTH, 1 - top / height)
+    return figure
 
 
 def shell_colours(shells: ArrayLike) -> dict[float, Array]:

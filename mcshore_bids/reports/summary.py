@@ -21,7 +21,7 @@ _FINDINGS = {
     "InversionEfficiency": ("Inversion efficiency", ""),
     "FreeWaterT1": ("T1 of free water", " s"),
     "NoiseSigma": ("Noise level σ", " a.u."),
-    "NoiseCoils": ("Coils summed", ""),
+    "NoiseCoils": ("Coils in the noise model", ""),
     "SlicesSetAside": ("Slices set aside", ""),
     "SpectrumLambda": ("λ of the spectrum", ""),
     "Lambda": ("λ", ""),
@@ -95,7 +95,7 @@ def flags_table(outputs: Outputs, flags_file: Path) -> Table:
     flags = read_stored(flags_file)[outputs.slicer.mask]
     counts = {"No flag.": np.count_nonzero(flags == 0)}
     counts |= {text: np.count_nonzero(flags & flag.value) for flag, text in DESCRIPTIONS.items()}
-    rows = [[text, f"{n:,}", f"{n / flags.size:.2%}"] for text, n in counts.items() if n]
+    rows = [[text, f"{n:,}", _share(n, flags.size)] for text, n in counts.items() if n]
     return Table(["Flag", "Voxels", "Of the brain"], rows)
 
 
@@ -142,6 +142,11 @@ def usage_table(record: Record) -> Table:
         for stage in record.stages
     ]
     return Table(["Stage", "Seconds", "Peak memory (MB)"], rows, folded=True)
+
+
+def _share(count: int, total: int) -> str:
+    text = f"{count / total:.2%}"
+    return text if count == total else {"0.00%": "< 0.01%", "100.00%": "> 99.99%"}.get(text, text)
 
 
 def _grid_facts(path: Path, brain_voxels: int) -> Facts:

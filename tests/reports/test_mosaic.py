@@ -26,6 +26,18 @@ def test_compartments_share_their_limits_and_carry_units():
     assert second.volume.max() == pytest.approx(8)
 
 
+def test_a_limit_that_was_rounded_up_does_not_change_the_units():
+    values = np.linspace(0, 9800, 64).reshape(4, 4, 4)
+    (tile,) = map_tiles("rtap", {"RTAP": values}, values >= 0)
+    assert (tile.title, tile.limits) == ("RTAP (10³ mm⁻²)", (0, 10))
+
+
+def test_a_voxel_without_a_value_is_not_grey_in_a_grey_map():
+    slicer, tile = Slicer(np.ones((4, 4, 1), bool), np.eye(4)), np.full((4, 4, 1), np.nan)
+    picture = draw_mosaic(slicer, [Tile("FA", tile, (0, 1))]).axes[0].images[0].get_array()
+    assert np.ptp(picture[..., :3], axis=-1).min() > 100
+
+
 def test_the_subjects_right_is_drawn_on_the_left_under_the_letter_r():
     volume = np.zeros((20, 20, 1))
     volume[14:18, 8:12] = 1

@@ -141,6 +141,15 @@ def test_a_run_that_did_not_finish_shows_why_and_what_it_has(copy, status, error
     assert "were processed with" not in page.text
 
 
+def test_two_cores_draw_the_page_that_one_does(copy):
+    (record,) = read_records(copy)
+    kept = re.compile("brain_mask|dwiref|param-(rmse|flags)_")
+    replace(record, files=tuple(filter(kept.search, record.files))).write()
+    one, two = (write_participant_report(copy, "02", threads=n).read_text() for n in (1, 2))
+    assert one.count("<img") == 2
+    assert one == two
+
+
 def test_a_damaged_record_is_named(copy):
     (copy / "sub-02/dwi/sub-02_record.json").write_text("{")
     assert "sub-02_record.json: it is not valid" in Page(write_participant_report(copy, "02")).text
