@@ -142,11 +142,11 @@ def draw_curves(curves: pd.DataFrame, titles: Sequence[str]) -> Figure:
     # Beside the signal at b = 0, all the other dots would fall on one spot.
     if not has_recovery(curves) and curves["shell"].any():
         curves = curves[curves["shell"] > 0]
-    figure = chart(2.9, right=_LEGEND, top=0.4)
+    figure = chart(2.9, right=_LEGEND, top=0.5)
     panels = figure.subplots(1, len(titles), squeeze=False, gridspec_kw={"wspace": 0.3})[0]
     for axes, title, (_, voxel) in zip(panels, titles, curves.groupby("percentile"), strict=True):
         (_plot_recovery if has_recovery(curves) else _plot_agreement)(axes, voxel, colours)
-        axes.set_title(title, size=8.5)
+        axes.set_title(title, size=8.5, pad=12)
     panels[0].set_ylabel("Signal (a.u.)" if has_recovery(curves) else "Fitted (a.u.)")
     _shell_legend(figure, panels[0])
     return figure

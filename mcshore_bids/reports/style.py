@@ -27,8 +27,8 @@ INK, MUTED, ALERT = _SETTINGS["text.color"], _SETTINGS["axes.edgecolor"], "#c039
 PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#6a51a3", "#555555")
 COMPARTMENT_NAMES = {"total": "IEW+FW", "iew": "IEW"}
 
-#: In inches: room for an axis with its label, and for a tick label that overhangs.
-_MARGINS = {"left": 0.72, "right": 0.2, "top": 0.1, "bottom": 0.48}
+#: In inches: room for an axis with its label, a tick label that overhangs, and a power of ten.
+_MARGINS = {"left": 0.8, "right": 0.2, "top": 0.2, "bottom": 0.48}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
