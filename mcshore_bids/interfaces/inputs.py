@@ -73,8 +73,8 @@ class LoadSeries(Stage):
         with TemporaryDirectory(prefix=".", dir=self.folder, ignore_cleanup_errors=True) as scratch:
             series = self._read(n_jobs=inputs.n_jobs, into=(copy := Path(scratch, "voxels.npy")))
             whole = len(images) == 1 and read_header(images[0]).volumes == len(series.acquisition)
-            same_as = images[0] if whole else None
-            files = save_series(self.named("loaded"), series, same_as=same_as, copy=copy)
+            stem, same_as = self.named("loaded"), images[0] if whole else None
+            files = save_series(stem, series, same_as=same_as, copy=copy, n_jobs=inputs.n_jobs)
         return dict(zip(SERIES_FIELDS, files.files, strict=True))
 
     def _read(self, **reading: Any) -> Series:

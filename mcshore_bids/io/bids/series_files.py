@@ -115,7 +115,7 @@ def save_series(
     image = Path(f"{stem}.nii" + ".gz" * bool(same_as and is_gzipped(same_as)))
     for stale in stem.parent.glob(f".{glob.escape(stem.name)}.nii*"):
         stale.unlink()
-    jobs: list[Callable[[], None]] = [partial(_write_or_link, image, series, same_as)]
+    jobs: list[Callable[[], None]] = [partial(_write_or_link, image, series, same_as, n_jobs)]
     if copy is None:
         copy = image.with_name(f".{image.name}.partial.npy")
         jobs.append(partial(np.save, copy, series.data))
@@ -227,13 +227,13 @@ def _origin(source: Source, series: Series) -> dict[str, Any]:
     return origin
 
 
-def _write_or_link(image: Path, series: Series, same_as: Path | None) -> None:
+def _write_or_link(image: Path, series: Series, same_as: Path | None, n_jobs: int) -> None:
     if same_as:
         # Not every file system has links.
         with suppress(OSError), atomic_path(image) as link:
             link.symlink_to(same_as.absolute())
             return
-    write_image(image, series.data, series.grid)
+    write_image(image, series.data, series.grid, n_jobs=n_jobs)
 
 
 def _read_own(files: ImageFiles, n_jobs: int) -> Series | None:

@@ -8,6 +8,7 @@ headers only and ISA-L does the compression.
 import gzip
 import shutil
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -85,7 +86,7 @@ def write_nifti(path: Path, array: Array, grid: Grid, *, n_jobs: int = 1) -> Non
     grid
         Gives the affine and its codes.
     n_jobs
-        Threads that compress it.
+        Threads that turn and compress it.
     """
     if array.shape[:3] != tuple(grid.shape) or array.ndim > 4:
         raise ValueError(f"an array of shape {array.shape} is not on a grid of {grid.shape}")
@@ -93,14 +94,14 @@ def write_nifti(path: Path, array: Array, grid: Grid, *, n_jobs: int = 1) -> Non
     series = array if array.ndim == 4 else array[..., None]
     step = min(series.shape[3], _volumes_per_block(int(np.prod(grid.shape))))
     buffer = np.empty((step, *grid.shape[::-1]), header.get_data_dtype())
-    with _compressor(path, n_jobs) if path.suffix == ".gz" else path.open("wb") as file:
+    file = _compressor(path, n_jobs) if path.suffix == ".gz" else path.open("wb")
+    with file, ThreadPoolExecutor(n_jobs) as threads:
         # Four zero bytes say that no extension follows the header.
         file.write(header.binaryblock + bytes(4))
         for start in range(0, series.shape[3], step):
             block = buffer[: series.shape[3] - start]
-            for y in range(grid.shape[1]):
-                # Gathered first, the scattered values are turned within the cache.
-                block[:, :, y] = np.ascontiguousarray(series[:, y, :, start : start + step]).T
+            planes = np.moveaxis(series[..., start : start + step], 1, 0), np.moveaxis(block, 2, 0)
+            list((threads.map if n_jobs > 1 else map)(_copy_turned, *planes))
             file.write(block.data.cast("B"))
 
 
@@ -112,6 +113,11 @@ def copy_nifti(source: Path, target: Path, *, n_jobs: int = 1) -> None:
         with _compressor(file, n_jobs) if shrinks else gzip.GzipFile("", "wb", 0, file, 0) as copy:
             copy.write(sample)
             shutil.copyfileobj(original, copy, _PIECE)
+
+
+def _copy_turned(source: Array, target: Array) -> None:
+    # Gathered first, the scattered values are turned within the cache.
+    target[:] = np.ascontiguousarray(source).T
 
 
 def _volumes_per_block(voxels: int) -> int:
