@@ -36,7 +36,7 @@ from mcshore_bids.model.voxels import Dropouts, Layout, Voxels
 from mcshore_bids.parallel import Workers
 
 TYPICAL_EFFICIENCY = 0.95
-#: The shared parameters are η, the transfer, log T1_fw and the transverse rate of free water.
+#: The shared parameters are the true η, the transfer, and log T1 and the rate of free water.
 #: Each has a wide prior, limits, a longest step, and a step below which it has settled.
 _CENTRE = np.array([TYPICAL_EFFICIENCY, 0.0, np.log(DEFAULT_FW_T1), 1 / DEFAULT_FW_T2])
 _SPREAD = np.array([0.1, 0.1, 0.7, 5.0])
@@ -53,6 +53,9 @@ _ORDER = 6
 _PURE, _ENOUGH_PURE = 0.85, 10
 #: Without them, a voxel counts if its fraction exceeds this and four standard errors.
 _DAMP = 0.05
+#: In those mixtures, tissue that is unlike the prior would pass for free water of another T1. The
+#: voxels are many, so they can do with this share of the prior.
+_WEAK_PRIOR = 0.01
 #: With a larger standard error of log T1_fw, the default is the better value.
 _LARGEST_T1_ERROR = 0.1
 
@@ -263,12 +266,16 @@ def _pool(
     pure = np.count_nonzero(fits.fraction > _PURE) >= _ENOUGH_PURE
     # Where free water is only noise, its T1 would drift to whatever fits that noise best.
     wet = fits.fraction > (_PURE if pure else np.maximum(4 * fits.fraction_error, _DAMP))
+    strength = _WEAK_PRIOR if has_t1 and wet.any() and not pure else 1.0
     # The signal is linear in η and in the transfer, so a difference is its exact derivative.
-    changes = replace(old, efficiency=old.efficiency + 1), replace(old, transfer=old.transfer + 1)
+    changes = [
+        replace(old, efficiency=old.efficiency + 1),
+        replace(old, efficiency=old.efficiency - 1, transfer=old.transfer + 1),
+    ]
     raised = [GaussNewton(solver.acquisition, one, solver.basis.order) for one in changes]
 
     def run(rows: slice) -> Array:
-        sums = _profile(solver, raised, voxels[rows], samples[rows], wet[rows])
+        sums = _profile(solver, raised, voxels[rows], samples[rows], wet[rows], strength)
         return np.asarray(sums / fits.variance[rows, None, None])
 
     sums = workers.gather(run, len(voxels)).sum(axis=0)
@@ -283,8 +290,8 @@ def _pool(
         limits[:, 3] = _FLUID_RATES
     eta, transfer, log_t1, rate = _step(_shared(old), sums, free, limits).tolist()
     fw_t1 = {"set": old.fw_t1, "default": DEFAULT_FW_T1}.get(source, float(np.exp(log_t1)))
-    transfer = min(transfer, 1 - eta) if fit_transfer else 0.0
-    return Calibration(old.noise, eta, fw_t1, source, rate, old.fw_diffusivity, transfer)
+    transfer, tissue_eta = (transfer, eta - transfer) if fit_transfer else (0.0, eta)
+    return Calibration(old.noise, tissue_eta, fw_t1, source, rate, old.fw_diffusivity, transfer)
 
 
 def _step(values: Array, sums: Array, free: Array, limits: Array) -> Array:
@@ -310,12 +317,14 @@ def _profile(
     voxels: Compartments,
     samples: Samples,
     wet: Array,
+    strength: float,
 ) -> Array:
     """Return each voxel's information on the shared parameters beside their score, (n, 4, 5)."""
     signal, jacobian = solver.linearise(voxels)
     found, sigma = samples.compare(signal), samples.noise.sigma
     precision = found.robust(sigma, solver.bands)
     parameters, penalty = solver.parameters(voxels), solver.penalty(voxels, sigma)
+    penalty = replace(penalty, values=strength * penalty.values)
     own, fluid = len(parameters), voxels.fluid * wet
     changes = [model.linearise(voxels)[0] - signal for model in raised]
     changes += [
@@ -333,7 +342,8 @@ def _profile(
 
 
 def _shared(found: Calibration) -> Array:
-    return np.array([found.efficiency, found.transfer, np.log(found.fw_t1), found.fw_r2star])
+    eta = found.efficiency + found.transfer
+    return np.array([eta, found.transfer, np.log(found.fw_t1), found.fw_r2star])
 
 
 def _settled(old: Calibration, new: Calibration, slack: float) -> bool:
