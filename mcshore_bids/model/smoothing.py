@@ -33,7 +33,7 @@ def smooth_field(layout: Layout, rows: Array, values: Array, weights: Array) -> 
     -------
     (len(layout),)
     """
-    level = float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
+    level = weighted_median(values, weights)
     places = np.array([axis - axis.min() for axis in layout.positions() if np.ptp(axis)], float)
     if len(rows) < _FEWEST_VOXELS:
         return np.full(len(layout), level)
@@ -54,6 +54,13 @@ def smooth_field(layout: Layout, rows: Array, values: Array, weights: Array) -> 
         if gain.sum() > _EVIDENCE * np.linalg.norm(gain):
             fields += detail
     return np.asarray(ndimage.map_coordinates(fields.mean(axis=0), places, order=1))
+
+
+def weighted_median(values: Array, weights: Array) -> float:
+    """Interpolate the median. NumPy's is a step, which rounding tips if the weights are equal."""
+    order = np.argsort(values)
+    middles = np.cumsum(weights[order], dtype=float) - weights[order] / 2
+    return float(np.interp(weights.sum(dtype=float) / 2, middles, values[order]))
 
 
 def _clipped(errors: Array, weights: Array) -> Array:

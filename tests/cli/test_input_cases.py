@@ -133,8 +133,8 @@ def test_the_maps_are_those_of_the_clean_input(records, name):
 
 @pytest.mark.parametrize(("name", "scale"), [("inherited_acq-b", 1e3), ("dim", 1e-3)])
 def test_intensity_and_volume_order_do_not_matter(records, name, scale):
-    # At this SNR the prior is so weak that rounding moves the RTOP of single voxels by 0.5%.
-    assert_maps_agree(records[name], records["clean"], tolerance=1e-3, scale=scale, worst=0.02)
+    # At this SNR the prior is so weak that rounding moves the RTOP of single voxels by 0.15%.
+    assert_maps_agree(records[name], records["clean"], tolerance=1e-3, scale=scale, worst=0.005)
 
 
 def test_jittered_shells_and_rounded_vectors_are_fitted_without_fuss(records):

@@ -5,7 +5,7 @@ Without inversion times the same code is single-compartment 3D-SHORE.
 
 import logging
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -131,20 +131,20 @@ def fit_joint(scan: FitData, found: Compartments) -> Estimate:
     quality = _Fitted(unknown, unknown.copy(), np.zeros(len(scan), bool))
     tissues = 1 + (found.amplitudes[:, 1] != 0)
 
-    def run(rows: Array) -> None:
-        count, fresh = tissues[rows[0]], np.isinf(quality.progress[rows[0]])
-        start, samples = (found if fresh else voxels)[rows].with_tissues(count), scan.samples(rows)
+    def run(source: Compartments, order: int, rows: Array) -> None:
+        count, samples = tissues[rows[0]], scan.samples(rows)
         sigma = samples.noise.sigma
-        start = solver.rescaled(start, found_order if fresh else scan.radial_order, sigma)
+        start = solver.rescaled(source[rows].with_tissues(count), order, sigma)
         result = solver.improve(start, samples, _STEPS[count])
         variance, voxels[rows] = result.variance(sigma), result.voxels.with_tissues(2)
         quality[rows] = _Fitted(
             result.fraction_error(variance), result.progress() / variance, result.factor.lost
         )
 
-    for _ in range(_MOST_ROUNDS):
+    for start in [(found, found_order)] + [(voxels, scan.radial_order)] * (_MOST_ROUNDS - 1):
         pending = [np.flatnonzero((quality.progress > _CONVERGED) & (tissues == n)) for n in (2, 1)]
-        workers.map(run, [rows for group in pending for rows in workers.split(group)], "Fit")
+        chunks = [rows for group in pending for rows in workers.split(group)]
+        workers.map(partial(run, *start), chunks, "Fit")
     return _estimate(scan, solver, voxels, quality, learned)
 
 

@@ -17,7 +17,6 @@ from mcshore_bids.model.identifiability import (
     has_t1_contrast,
     supported_order,
 )
-from mcshore_bids.model.least_squares import CHUNK_SIZE
 from mcshore_bids.model.methods.joint.scatter import (
     LEAST_SIGMA,
     Scatter,
@@ -30,7 +29,7 @@ from mcshore_bids.model.methods.joint.search import Search
 from mcshore_bids.model.methods.joint.signal import Compartments
 from mcshore_bids.model.methods.joint.solver import GaussNewton
 from mcshore_bids.model.noise import Noise, NoiseMap, Samples
-from mcshore_bids.model.smoothing import smooth_field
+from mcshore_bids.model.smoothing import smooth_field, weighted_median
 from mcshore_bids.model.tensor import Tensors
 from mcshore_bids.model.voxels import Dropouts, Layout, Voxels
 from mcshore_bids.parallel import Workers
@@ -49,6 +48,8 @@ _FLUID_RATES = (0.4, 4.0)
 #: the trace that mixed tissues mimic.
 _EVIDENCE, _TRACE = 4.0, 0.015
 _ORDER = 6
+#: The small sample makes two chunks, so that a second thread has work.
+_CHUNK_SIZE = 288
 #: Voxels count as pure free water above this fraction, if there are this many.
 _PURE, _ENOUGH_PURE = 0.85, 10
 #: Without them, a voxel counts if its fraction exceeds this and four standard errors.
@@ -139,7 +140,7 @@ def calibrate(
         _CENTRE[3],
         fw_diffusivity,
     )
-    pool = _Pool(acquisition, first, workers.at_most(CHUNK_SIZE), efficiency is None, sigma)
+    pool = _Pool(acquisition, first, workers.at_most(_CHUNK_SIZE), efficiency is None, sigma)
     small = Voxels(voxels.take(rows[few]), *_whole(len(few), len(acquisition)))
     pool.settle(small, np.arange(len(few)), tensors[few], _shrunk, _SMALL)
     smooth = partial(smooth_field, voxels.layout, rows)
@@ -244,9 +245,9 @@ def _whole(count: int, volumes: int) -> tuple[Layout, Array]:
 
 def _shrunk(values: Array, weights: Array) -> Array:
     """Stand in for a map where voxels are too few: draw values to their median, by their noise."""
-    median = np.quantile(values, 0.5, weights=weights, method="inverted_cdf")
+    median = weighted_median(values, weights)
     chance = 2 / weights
-    spread = 1.48 * np.quantile(abs(values - median), 0.5, weights=weights, method="inverted_cdf")
+    spread = 1.48 * weighted_median(abs(values - median), weights)
     real = max(spread**2 - 4 / weights.mean(), 0)
     return np.asarray(median + (values - median) * real / (real + chance))
 
@@ -290,8 +291,8 @@ def _pool(
         limits[:, 3] = _FLUID_RATES
     eta, transfer, log_t1, rate = _step(_shared(old), sums, free, limits).tolist()
     fw_t1 = {"set": old.fw_t1, "default": DEFAULT_FW_T1}.get(source, float(np.exp(log_t1)))
-    transfer, tissue_eta = (transfer, eta - transfer) if fit_transfer else (0.0, eta)
-    return Calibration(old.noise, tissue_eta, fw_t1, source, rate, old.fw_diffusivity, transfer)
+    eta, transfer = eta - transfer, transfer if fit_transfer else 0.0
+    return Calibration(old.noise, eta, fw_t1, source, rate, old.fw_diffusivity, transfer)
 
 
 def _step(values: Array, sums: Array, free: Array, limits: Array) -> Array:

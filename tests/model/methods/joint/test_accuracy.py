@@ -72,7 +72,16 @@ def test_three_echoes_beat_one_and_give_t2star():
 def test_without_csf_its_t1_comes_from_the_pool():
     fit, voxels = trial(make_phantom(6, csf=False), ZEBRA)
     assert fit.metadata["FreeWaterT1Source"] == "pooled fit"
+    assert fit.metadata["FreeWaterT1"] == pytest.approx(T1_AT_3T[2], rel=0.06)
     assert summarise(voxels)["FW error"] < 0.03
+
+
+def test_an_efficiency_at_its_bound_leaves_the_t1_of_free_water_near_the_truth():
+    # A first image that is too bright asks for transfer, and for an efficiency above 1.
+    gain = np.where(ZEBRA.inversion_times == ZEBRA.inversion_times.min(), 1.2, 1)
+    found = MCShoreModel(ZEBRA).fit_tensor(measure(PHANTOM.signal(ZEBRA, 0.92) * gain)).calibration
+    assert found.efficiency + found.transfer == pytest.approx(1)
+    assert found.fw_t1 == pytest.approx(T1_AT_3T[2], rel=0.13)
 
 
 def test_a_single_voxel_is_fitted():
