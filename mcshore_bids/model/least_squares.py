@@ -92,8 +92,8 @@ class Jacobian:
     def apply(self, change: Array) -> Array:
         """Return J·change, (voxels, volumes), for a `change` (parameters, voxels)."""
         terms, split = self.terms, self.terms.size * len(self.blocks)
-        factors = terms.distinct @ change[:split].reshape(len(self.blocks), terms.size, -1)
-        factors = [*factors[:, terms.row], *change[split:]]
+        shapes = terms.distinct @ change[:split].reshape(len(self.blocks), terms.size, -1)
+        factors = [*shapes[:, terms.row], *change[split:]]
         pairs = zip([*self.blocks, *self.columns], factors, strict=True)
         return np.transpose(sum(derivative.T * factor for derivative, factor in pairs))
 

@@ -7,7 +7,7 @@ interpolation, which lower the variance of m and leave its mean alone.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -133,9 +133,9 @@ class Mismatch(RowArrays):
 
     def information(self, precision: Array) -> Array:
         """Return μ′²·precision, what each sample says of ŝ."""
-        weights = np.square(self.slope)
-        np.maximum(weights, _LEAST_SLOPE, out=weights)
-        return np.asarray(np.multiply(weights, precision, out=weights))
+        weights = np.empty(self.slope.T.shape, np.float32)
+        _inform(lanes(self.slope), lanes(precision), weights)
+        return weights.T
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,7 @@ class Samples:
     def __getitem__(self, rows: Rows) -> "Samples":
         return Samples(self.values[rows], self.noise[rows])
 
-    @cached_property
+    @property
     def count(self) -> Array:
         """The number of samples that each voxel has."""
         return np.asarray(self.values.shape[1] - np.isnan(self.values).sum(axis=1, dtype=np.int32))
@@ -290,6 +290,14 @@ def _score(error: Array, slope: Array, precision: Array, residual: Array, misfit
             weighted = error[i, v] * precision[i, v]
             misfit[v] += weighted * error[i, v]
             residual[i, v] = weighted * slope[i, v]
+
+
+@compiled
+def _inform(slope: Array, precision: Array, weights: Array) -> None:
+    least = np.float32(_LEAST_SLOPE)
+    for i in range(len(slope)):
+        for v in range(slope.shape[1]):
+            weights[i, v] = max(slope[i, v] * slope[i, v], least) * precision[i, v]
 
 
 @compiled

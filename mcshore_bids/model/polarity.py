@@ -85,11 +85,12 @@ class Polarity:
         t1 : (voxels,)
             In seconds.
         """
-        values, sums = lanes(signals), np.zeros((2, len(self._sizes), len(signals)), np.float32)
-        _add_to_bins(values, self._bin, *sums)
+        values = lanes(signals)
+        totals, counts = np.zeros((2, len(self._sizes), len(signals)), np.float32)
+        _add_to_bins(values, self._bin, totals, counts)
         scores = np.zeros((self._group.max() + 1, len(signals), self._signs.shape[1]), np.float32)
         for group, bins, curves in self._cells:
-            scores[group] += _match(*sums[:, bins], self._sizes[bins], curves)
+            scores[group] += _match(totals[bins], counts[bins], self._sizes[bins], curves)
         scores += _COUPLING * scores.sum(axis=0)
         t1 = _T1_VALUES[scores[-1, :, : len(_T1_VALUES)].argmax(axis=1)]
         if self._signed:

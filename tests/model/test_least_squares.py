@@ -1,12 +1,14 @@
 import numpy as np
+import pytest
 from scipy.optimize import lsq_linear
 
 from mcshore_bids.model.least_squares import Cholesky, Jacobian, Terms
 
 
-def test_batched_solves_equal_scipys_bounded_least_squares():
+@pytest.mark.parametrize("distinct", [60, 12])
+def test_batched_solves_equal_scipys_bounded_least_squares(distinct):
     rng = np.random.default_rng(0)
-    design = rng.normal(size=(60, 4))
+    design = rng.normal(size=(distinct, 4))[rng.permutation(60) % distinct]
     first, second, column, target = rng.normal(size=(4, 8, 60)).astype(np.float32)
     weights = rng.uniform(0.5, 2, (8, 60)).astype(np.float32)
     jacobian = Jacobian(Terms(design), [first, second], [column])

@@ -138,7 +138,7 @@ def fit_joint(scan: FitData, found: Compartments) -> Estimate:
         result = solver.improve(start, samples, _STEPS[count])
         variance, voxels[rows] = result.variance(sigma), result.voxels.with_tissues(2)
         quality[rows] = _Fitted(
-            result.fraction_error(variance), result.progress() / variance, result.factor.lost
+            result.fraction_error(variance), result.progress / variance, result.factor.lost
         )
 
     for start in [(found, found_order)] + [(voxels, scan.radial_order)] * (_MOST_ROUNDS - 1):

@@ -202,7 +202,7 @@ class _Members:
     def signals(self) -> Array:
         """Each member's signal in each of `_DIRECTIONS` at each of `_RADII`."""
         along, share = self.along(), self.share.astype(np.float32)[:, None]
-        radii = np.float32(_RADII * self.reference)
+        radii = (_RADII * self.reference).astype(np.float32)
         return np.hstack([(share @ np.exp(-radius * along))[:, 0] for radius in radii])
 
     def along(self) -> Array:

@@ -113,7 +113,7 @@ class SignalModel:
             np.array([calibration.fw_t1]),
             calibration.efficiency + calibration.transfer,
         )
-        self.fluid_atom, self.fluid_slope = (np.float32(part[0] * fading) for part in fluid)
+        self.fluid_atom, self.fluid_slope = ((part[0] * fading).astype("f4") for part in fluid)
         # Volumes share a few inversion times and shells, so each exponential is taken only once.
         timings = [acquisition.inversion_times, acquisition.repetition_times]
         first, time_of = distinct_rows(0 * self.b, *timings)

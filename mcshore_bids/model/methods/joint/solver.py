@@ -1,6 +1,5 @@
 """Penalised Gauss–Newton steps for the joint model, on a chunk of voxels."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +9,7 @@ from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.calibration import Calibration
 from mcshore_bids.model.identifiability import separates_free_water
 from mcshore_bids.model.kernel import FW_DIFFUSIVITY
-from mcshore_bids.model.least_squares import Cholesky, Jacobian
+from mcshore_bids.model.least_squares import Jacobian
 from mcshore_bids.model.methods.joint.penalty import TYPICAL_R2STAR, Penalty, build_penalty
 from mcshore_bids.model.methods.joint.prior import (
     ShapePrior,
@@ -42,52 +41,6 @@ class Linearised(RowArrays):
     signal: Array
     jacobian: Jacobian
     found: Mismatch
-
-
-@dataclass(frozen=True)
-class Round:
-    """The outcome of some steps under one penalty.
-
-    Attributes
-    ----------
-    reached
-    factor
-        Of the objective's curvature where the steps began.
-    misfit, count : (voxels,)
-        The weighted sum of squared residuals, and the number of samples in it.
-    gain : (voxels,)
-        How far the steps lowered the objective.
-    progress
-        Returns how far one more step should, (voxels,).
-    """
-
-    reached: Linearised
-    factor: Cholesky
-    misfit: Array
-    count: Array
-    gain: Array
-    progress: Callable[[], Array]
-
-    @property
-    def voxels(self) -> Compartments:
-        """Where the steps ended."""
-        return self.reached.voxels
-
-    def variance(self, sigma: Array) -> Array:
-        """Return the larger of `sigma`² (voxels,) and the variance that the residuals show."""
-        freedom = np.maximum(self.count - len(self.factor.lower), 1)
-        return np.asarray(np.maximum(self.misfit / freedom, sigma**2))
-
-    def fraction_error(self, variance: Array) -> Array:
-        """Return the standard error of the free-water fraction, by the delta method."""
-        voxels = self.voxels
-        tissues, size = voxels.polynomial.shape[1:]
-        tissue = voxels.amplitudes.sum(axis=1)
-        gradient = np.zeros((len(self.factor.lower), len(voxels)))
-        gradient[: tissues * size : size] = -Y00 * voxels.fluid
-        gradient[-1] = tissue
-        whitened = self.factor.whiten(gradient / np.maximum(tissue + voxels.fluid, 1e-3) ** 2)
-        return np.asarray(np.sqrt(variance * np.sum(whitened**2, axis=0)))
 
 
 @dataclass
@@ -207,13 +160,8 @@ class GaussNewton(SignalModel):
 
     def first_guess(self, start: Compartments, signed: Samples, *, bounded: bool) -> Compartments:
         """Return the linearised fit of signals with their sign, around an isotropic `start`."""
-        penalty = self.penalty(start, signed.noise.sigma, first=True)
-        at = self.evaluate(start, signed)
-        precision = at.found.robust(signed.noise.sigma, self.bands)
-        descent = self._point(at, precision, penalty).descent()
-        lowest = -start.fluid if bounded else None
-        change = penalty.factor(at.jacobian, precision).solve(descent, lowest=lowest)
-        return self._moved(start, _limited(start, change))
+        at, sigma = self.evaluate(start, signed), signed.noise.sigma
+        return Round(self, at, signed, self.penalty(start, sigma, first=True), bounded).unchecked()
 
     def improve(
         self,
@@ -223,10 +171,8 @@ class GaussNewton(SignalModel):
         *,
         first: bool = False,
         bounded: bool = True,
-    ) -> Round:
-        """Lower the objective, with the weights and the curvature that hold at `start`.
-
-        No step raises it: one that would is shortened, or not taken.
+    ) -> "Round":
+        """Lower the objective by a `Round` of steps, none of which raises it.
 
         Parameters
         ----------
@@ -240,24 +186,10 @@ class GaussNewton(SignalModel):
         """
         at = start if isinstance(start, Linearised) else self.evaluate(start, samples)
         penalty = self.penalty(at.voxels, samples.noise.sigma, first=first)
-        precision = at.found.robust(samples.noise.sigma, self.bands)
-        factor = penalty.factor(at.jacobian, at.found.information(precision))
-        point, gain = self._point(at, precision, penalty), np.zeros(())
-
-        def propose(descent: Array) -> Array:
-            return factor.solve(descent, lowest=-point.at.voxels.fluid if bounded else None)
-
-        def progress() -> Array:
-            descent = point.descent()
-            return np.asarray(np.sum(propose(descent) * descent, axis=0))
-
-        for step in range(steps):
-            if step == 1:
-                penalty = penalty.relative(point.parameters.T)
-                point.rest_slope += penalty.parts(point.parameters.T)[2].T
-            reached = self._step(point, propose(point.descent()), samples, precision, penalty)
-            point, gain = reached, gain - reached.rise_from(point)
-        return Round(point.at, factor, point.misfit, samples.count, gain, progress)
+        result = Round(self, at, samples, penalty, bounded)
+        for _ in range(steps):
+            result.step()
+        return result
 
     def at_limit(self, voxels: Compartments) -> Array:
         """Mark the voxels where a T1 or the transverse rate ended at a limit, or is no decay."""
@@ -272,31 +204,8 @@ class GaussNewton(SignalModel):
         parts = np.vstack([polynomial.T, np.log(voxels.t1.T), *echoes, voxels.fluid])
         return np.ascontiguousarray(parts)
 
-    def _point(self, at: Linearised, precision: Array, penalty: Penalty) -> _Point:
-        parameters, (residual, misfit) = self.parameters(at.voxels), at.found.score(precision)
-        quadratic, value, slope = penalty.parts(parameters)
-        return _Point(at, parameters.T, residual, misfit, misfit + value, slope.T, quadratic.T)
-
-    def _step(
-        self, point: _Point, change: Array, samples: Samples, precision: Array, penalty: Penalty
-    ) -> _Point:
-        voxels = point.at.voxels
-        change = _limited(voxels, change)
-        reached = self._point(
-            self.evaluate(self._moved(voxels, change), samples), precision, penalty
-        )
-        for length in _SHORTER:
-            worse = np.flatnonzero(~(reached.rise_from(point) <= _ROUNDING * point.misfit))
-            if not len(worse):
-                break
-            moved = (
-                self._moved(voxels[worse], length * change[:, worse]) if length else voxels[worse]
-            )
-            at = self.evaluate(moved, samples[worse])
-            reached[worse] = self._point(at, precision[worse], penalty[worse])
-        return reached
-
-    def _moved(self, voxels: Compartments, change: Array) -> Compartments:
+    def moved(self, voxels: Compartments, change: Array) -> Compartments:
+        """Add a `change` (parameters, voxels), and keep each parameter within its limits."""
         moved, log_t1 = self.parameters(voxels) + change, _log_t1(voxels)
         return Compartments(
             moved[: log_t1.start].T.reshape(voxels.polynomial.shape),
@@ -305,6 +214,100 @@ class GaussNewton(SignalModel):
             np.clip(moved[-2], *_RATE_LIMITS) if self.has_echoes else voxels.r2star,
             moved[-1] * self.has_fluid,
         )
+
+
+class Round:
+    """Steps under one penalty, with the weights and the curvature that hold at their start.
+
+    Attributes
+    ----------
+    factor
+        Of that curvature.
+    """
+
+    def __init__(
+        self, solver: GaussNewton, at: Linearised, samples: Samples, penalty: Penalty, bounded: bool
+    ) -> None:
+        self._solver, self._samples, self._penalty = solver, samples, penalty
+        self._bounded, self._steps = bounded, 0
+        self._planned: tuple[Array, Array] | None = None
+        self._precision = at.found.robust(samples.noise.sigma, solver.bands)
+        self.factor = penalty.factor(at.jacobian, at.found.information(self._precision))
+        self._point = self._score(at, self._precision, penalty)
+
+    @property
+    def reached(self) -> Linearised:
+        """Where the steps have led."""
+        return self._point.at
+
+    @property
+    def voxels(self) -> Compartments:
+        """The parameters there."""
+        return self.reached.voxels
+
+    @property
+    def misfit(self) -> Array:
+        """The weighted sum of squared residuals there, (voxels,)."""
+        return self._point.misfit
+
+    @property
+    def progress(self) -> Array:
+        """How far one more step should lower the objective, (voxels,)."""
+        return self._next()[1]
+
+    def step(self) -> None:
+        """Take a step. One that would raise the objective is shortened, or not taken."""
+        solver, samples, voxels, change = self._solver, self._samples, self.voxels, self._next()[0]
+        at = solver.evaluate(solver.moved(voxels, change), samples)
+        reached = self._score(at, self._precision, self._penalty)
+        for length in _SHORTER:
+            worse = np.flatnonzero(~(reached.rise_from(self._point) <= _ROUNDING * self.misfit))
+            if not len(worse):
+                break
+            part = voxels[worse]
+            part = solver.moved(part, length * change[:, worse]) if length else part
+            at = solver.evaluate(part, samples[worse])
+            reached[worse] = self._score(at, self._precision[worse], self._penalty[worse])
+        self._point, self._steps, self._planned = reached, self._steps + 1, None
+
+    def unchecked(self) -> Compartments:
+        """Return the voxels one step further, without the cost of looking where that leads."""
+        return self._solver.moved(self.voxels, self._next()[0])
+
+    def variance(self, sigma: Array) -> Array:
+        """Return the larger of `sigma`² (voxels,) and the variance that the residuals show."""
+        freedom = np.maximum(self._samples.count - len(self.factor.lower), 1)
+        return np.asarray(np.maximum(self.misfit / freedom, sigma**2))
+
+    def fraction_error(self, variance: Array) -> Array:
+        """Return the standard error of the free-water fraction, by the delta method."""
+        voxels = self.voxels
+        tissues, size = voxels.polynomial.shape[1:]
+        tissue = voxels.amplitudes.sum(axis=1)
+        gradient = np.zeros((len(self.factor.lower), len(voxels)))
+        gradient[: tissues * size : size] = -Y00 * voxels.fluid
+        gradient[-1] = tissue
+        whitened = self.factor.whiten(gradient / np.maximum(tissue + voxels.fluid, 1e-3) ** 2)
+        return np.asarray(np.sqrt(variance * np.sum(whitened**2, axis=0)))
+
+    def _next(self) -> tuple[Array, Array]:
+        """Return the next step (parameters, voxels), and how far it should lower the objective."""
+        if self._planned:
+            return self._planned
+        point, voxels = self._point, self.voxels
+        if self._steps == 1 and voxels.t1.shape[1] == 1:
+            self._penalty = self._penalty.relative(point.parameters.T)
+            point.rest_slope += self._penalty.parts(point.parameters.T)[2].T
+        descent = point.descent()
+        change = self.factor.solve(descent, lowest=-voxels.fluid if self._bounded else None)
+        self._planned = _limited(voxels, change), np.sum(change * descent, axis=0)
+        return self._planned
+
+    def _score(self, at: Linearised, precision: Array, penalty: Penalty) -> _Point:
+        parameters = self._solver.parameters(at.voxels)
+        residual, misfit = at.found.score(precision)
+        quadratic, value, slope = penalty.parts(parameters)
+        return _Point(at, parameters.T, residual, misfit, misfit + value, slope.T, quadratic.T)
 
 
 def _limited(voxels: Compartments, change: Array) -> Array:

@@ -51,7 +51,11 @@ def test_a_step_that_would_raise_the_objective_is_shortened(monkeypatch):
     fall = objective(start) - objective(result.voxels)
     assert (fall > -1e-3 * objective(start)).all()
     assert np.mean(fall > 0) > 0.9
-    np.testing.assert_allclose(result.gain, fall, atol=1e-3 * objective(start).max())
+    error = result.reached.found.error
+    np.testing.assert_allclose(
+        error, solver.evaluate(result.voxels, samples).found.error, atol=0.01
+    )
+    np.testing.assert_allclose(result.misfit, np.sum(precision * error**2, axis=1), rtol=1e-4)
 
 
 def test_the_derivative_in_t1_is_right_with_transfer():
