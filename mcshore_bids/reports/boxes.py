@@ -73,7 +73,7 @@ def in_regions(table: pd.DataFrame, further: Iterable[tuple[str, str]]) -> pd.Da
     """
     usual = [*(("JHU", name) for name in _PAPER_REGIONS), ("tissue", "WM"), ("tissue", "GM")]
     names: dict[tuple[str, str], str] = {}
-    for atlas, roi in dict.fromkeys([*usual, *further]):
+    for atlas, roi in dict.fromkeys([*usual, *sorted(further)]):
         names[atlas, roi] = f"{roi} ({atlas})" if roi in names.values() else roi
     keys = zip(table["atlas"], table["roi"], strict=True)
     region = pd.Categorical([names.get(key) for key in keys], list(names.values()), ordered=True)

@@ -15,7 +15,7 @@ from mcshore_bids.reports import boxes, plots
 from mcshore_bids.reports.glyphs import draw_glyphs
 from mcshore_bids.reports.mosaic import Outline, Tile, draw_mosaic, map_tiles, robust_limits
 from mcshore_bids.reports.outputs import Outputs, read_sidecar, read_stored, read_tsv
-from mcshore_bids.reports.style import map_title
+from mcshore_bids.reports.style import coordinates, map_title
 
 ATLAS_TITLES = {"JHU": "JHU labels", "tissue": "Tissues", "custom": "Your labels"}
 #: These stand out against grey.
@@ -219,8 +219,7 @@ def curves(path: Path) -> Figure:
     table, sidecar = read_tsv(path), read_sidecar(path)
     voxels = zip(table["percentile"].unique(), sidecar["Positions"], strict=True)
     titles = [
-        f"{percentile:g}th percentile of {sidecar['RankedBy']}\n"
-        f"at ({', '.join(str(round(mm)) for mm in position)}) mm".replace("-", "−")
+        f"{percentile:g}th percentile of {sidecar['RankedBy']}\nat {coordinates(position)}"
         for percentile, position in voxels
     ]
     return plots.draw_curves(table, titles)

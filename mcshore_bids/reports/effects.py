@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
+from nibabel.affines import apply_affine
 from scipy.ndimage import gaussian_filter
 
 from mcshore_bids.arrays import Array
@@ -17,7 +18,7 @@ from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.io.derivatives.columns import ALPHA
 from mcshore_bids.reports.boxes import region_panels
 from mcshore_bids.reports.slices import Cut, Slicer
-from mcshore_bids.reports.style import ALERT, INK, MUTED, PALETTE, chart, scaled_units
+from mcshore_bids.reports.style import ALERT, INK, MUTED, PALETTE, chart, coordinates, scaled_units
 
 _CONFOUND_AXES = {
     "mean_fd": ("Motion: mean FD (mm)", 1),
@@ -104,14 +105,18 @@ def draw_effects(anatomy: Array, affine: Array, maps: Sequence[EffectMap]) -> Fi
         scale, units = scaled_units(shown.metric, limit)
         colours = ScalarMappable(CenteredNorm(0, limit / scale), _DIVERGING)
         opacity = np.minimum(strength / np.clip(strongest, *_OPAQUE_T), 1) ** 3
-        cuts = _cuts(np.nan_to_num(shown.effect) * opacity, shown.logp, affine)
+        significant = shown.logp > -np.log10(ALPHA)
+        cuts, place = _cuts(np.nan_to_num(shown.effect) * opacity, significant, affine)
         panels = part.subplots(1, 3, width_ratios=[slicer.size(cut)[0] for cut in cuts])
         for axes, cut in zip(panels, cuts, strict=True):
             picture = colours.to_rgba(slicer.take(shown.effect, cut) / scale)
             picture[..., 3] = slicer.take(opacity, cut)
-            significant = slicer.take(shown.logp, cut) > -np.log10(ALPHA)
-            _draw_slice(axes, cut, slicer.take(anatomy, cut), picture, significant)
-        part.suptitle(shown.title + units, x=0.01, ha="left", size=9)
+            _draw_slice(
+                axes, cut, slicer.take(anatomy, cut), picture, slicer.take(significant, cut)
+            )
+        verdict = "" if significant.any() else ": no voxel is significant"
+        title = f"{shown.title}{units}, through {coordinates(place)}{verdict}"
+        part.suptitle(title, x=0.01, ha="left", size=9)
         part.colorbar(colours, ax=panels, shrink=0.7, aspect=14, pad=0.02)
     return figure
 
@@ -153,12 +158,14 @@ def draw_confounds(subjects: pd.DataFrame, column: str, colours: dict[str, str])
     return figure
 
 
-def _cuts(shown: Array, logp: Array, affine: Array) -> list[Cut]:
+def _cuts(shown: Array, significant: Array, affine: Array) -> tuple[list[Cut], Array]:
     """Cut through the strongest patch. In a small study the largest t is often a lone voxel."""
-    significant, patches = logp > -np.log10(ALPHA), np.abs(gaussian_filter(shown, 2))
-    patches = Volume(patches * (significant | ~significant.any()), affine).canonical().data
-    centre = np.unravel_index(patches.argmax(), patches.shape)
-    return [Cut(axis, int(centre[axis])) for axis in (2, 1, 0)]
+    strength = np.abs(gaussian_filter(shown, 2)) * (significant | ~significant.any())
+    patches = Volume(strength, affine).canonical()
+    centre = np.unravel_index(patches.data.argmax(), patches.data.shape)
+    return [Cut(axis, int(centre[axis])) for axis in (2, 1, 0)], apply_affine(
+        patches.affine, centre
+    )
 
 
 def _draw_slice(axes: Axes, cut: Cut, anatomy: Array, picture: Array, significant: Array) -> None:

@@ -17,7 +17,7 @@ from mcshore_bids.reports.mosaic import Tile, draw_mosaic, map_tiles
 from mcshore_bids.reports.outputs import read_stored, read_tsv
 from mcshore_bids.reports.page import Section, Table, number
 from mcshore_bids.reports.slices import Slicer
-from mcshore_bids.reports.style import map_title
+from mcshore_bids.reports.style import coordinates, map_title
 
 _TEXT = ("space", "model", "compartment", "metric", "atlas", "roi", "contrast")
 _MAPS_SHOWN, _FURTHER_REGIONS, _ROWS_SHOWN = 4, 12, 40
@@ -57,7 +57,7 @@ class Findings:
             if len(rows := _of(self._regions, label)):
                 found = rows[rows["q"] < ALPHA]
                 text = f"{len(found)} of {len(rows)} tests have q < {ALPHA}."
-                for row in _leading(found).head(1).itertuples():
+                for row in _largest(found).itertuples():
                     text += f" {row.map} in {row.roi}: {_estimate(row)}, q = {_p(row.q)}."
                 facts["Regions"] = text
             for space, rows in _of(self._voxels, label).groupby("space"):
@@ -123,7 +123,7 @@ class Findings:
         return table.assign(map=names.mask(shared, names + ", " + table["model"]))
 
     def _confounds_caption(self) -> str:
-        text = "Both bias the maps, so the subjects should be alike in them."
+        text = "Both bias the maps, so the subjects should be alike in them. A line is a mean."
         for test in self._model["Confounds"]:
             if test["p"] is not None:
                 name, contrast = CONFOUNDS[test["measure"]], self._contrasts[test["contrast"]]
@@ -165,6 +165,12 @@ def _key(row: Any) -> tuple[str, str, str | None]:
 def _leading(rows: pd.DataFrame) -> pd.DataFrame:
     """Put free water, which the method is for, first."""
     return rows.sort_values("metric", key=lambda metric: metric != "fwf", kind="stable")
+
+
+def _largest(rows: pd.DataFrame) -> pd.DataFrame:
+    """Keep the largest effect in the leading map. The least p may be a wide region's trifle."""
+    rows = rows[rows["map"].isin(_leading(rows)["map"].head(1))]
+    return rows.sort_values("estimate", key=abs).tail(1)
 
 
 def _forest(rows: pd.DataFrame) -> Figure:
@@ -209,7 +215,7 @@ def _estimate(row: Any) -> str:
 
 
 def _place(row: Any) -> str:
-    return f"({row.x:g}, {row.y:g}, {row.z:g}) mm".replace("-", "−")
+    return coordinates((row.x, row.y, row.z))
 
 
 def _p(value: float) -> str:

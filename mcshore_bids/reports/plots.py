@@ -199,6 +199,8 @@ def _plot_agreement(axes: Axes, voxel: pd.DataFrame, colours: dict[float, Array]
     axes.axline((0, 0), slope=1, color=MUTED, lw=0.8)
     for shell, rows in voxel.groupby("shell"):
         _dots(axes, rows["measured"], rows["fitted"], shell, colours)
+    # Both axes get one range, so that the diagonal joins the corners.
+    axes.update_datalim(voxel[["fitted", "measured"]].dropna())
     axes.set_xlabel("Measured (a.u.)")
     axes.locator_params(nbins=4)
 

@@ -4,7 +4,7 @@ import base64
 import io
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
@@ -98,6 +98,11 @@ def shell_colours(shells: ArrayLike) -> dict[float, Array]:
     """
     values = np.unique(shells)
     return dict(zip(values, colormaps["viridis"](np.linspace(0, 0.85, len(values))), strict=True))
+
+
+def coordinates(point: Iterable[float]) -> str:
+    """Spell a place in whole mm, as in ``(12, −40, 6) mm``."""
+    return f"({', '.join(str(round(mm)) for mm in point)}) mm".replace("-", "−")
 
 
 def map_title(param: str, compartment: str | None = None) -> str:

@@ -30,4 +30,4 @@ def test_the_users_largest_labels_follow_the_papers_regions():
     clash = table("fa", 0, 0, 0, atlas="custom", roi="GCC", n_voxels=99)
     others = [table("fa", 0, 0, 0, roi=roi) for roi in ("Tapetum_L", "GCC")]
     regions = headline_rows(pd.concat([*own, clash, *others]))["region"].cat.categories
-    assert list(regions) == ["GCC", "GCC (custom)", "L9", "L8", "L7", "L6", "L5", "L4", "L3"]
+    assert list(regions) == ["GCC", "GCC (custom)", "L3", "L4", "L5", "L6", "L7", "L8", "L9"]

@@ -2,7 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mcshore_bids.reports import boxes, plots
+from mcshore_bids.reports import boxes, effects, plots
+from mcshore_bids.reports.findings import _largest
 from mcshore_bids.reports.style import render
 from mcshore_bids.reports.summary import _share
 
@@ -32,6 +33,22 @@ def test_long_labels_stay_inside_the_picture(draw):
 def test_without_recovery_the_weighted_volumes_set_the_scale():
     (axes,) = plots.draw_curves(BRIGHT.assign(inversion_time=np.nan), [""]).axes
     assert 20 < axes.get_xlim()[1] < 30
+    assert axes.get_xlim() == axes.get_ylim()
+
+
+def test_the_verdict_names_the_largest_effect_on_free_water_and_not_the_least_p():
+    names = {"map": ["MSD", "Free water", "Free water"], "metric": ["msd", "fwf", "fwf"]}
+    rows = pd.DataFrame({**names, "roi": ["WM", "GM", "Genu"], "estimate": [9, 0.01, -0.3]})
+    assert _largest(rows)["roi"].tolist() == ["Genu"]
+    assert _largest(rows[:0]).empty
+
+
+def test_an_effect_map_says_where_it_is_cut_and_that_nothing_is_significant():
+    effect, affine = np.zeros((12, 12, 12)), np.diag([-2.0, 2, 2, 1])
+    effect[3:6, 4:7, 6:9] = 1
+    shown = effects.EffectMap("FA", "fa", effect, 9 * effect, effect / 2)
+    (part,) = effects.draw_effects(np.ones(effect.shape), affine, [shown]).subfigs
+    assert part.get_suptitle() == "FA, through (−8, 10, 14) mm: no voxel is significant"
 
 
 def test_a_share_is_not_rounded_to_all_or_nothing():
