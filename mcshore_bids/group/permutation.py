@@ -5,6 +5,8 @@ value: if each of 200 scans lost one voxel in a hundred, an eighth of the brain 
 also passes over the data once for each permutation, where one matrix product serves hundreds.
 """
 
+from functools import partial
+
 import numpy as np
 
 from mcshore_bids.arrays import Array
@@ -74,18 +76,20 @@ class PermutationTest:
             differs from the others.
         """
         effect, t, score = np.full((3, data.shape[1]), np.nan, np.float32)
+        counts = np.isfinite(data).sum(axis=0)
 
         def test(voxels: Array) -> Array:
             effect[voxels], t[voxels], residuals = self._fit(data[:, voxels].astype(float))
-            score[voxels] = _scores(self._columns.T[:, None], residuals)[0]
+            gaps = (~np.isfinite(data[:, voxels])).astype(np.float32)
+            scores = partial(_scores, residuals=residuals, gaps=gaps)
+            score[voxels] = scores(self._columns.T[:, None])[0]
             starts = range(0, len(self._shares), _BATCH)
             batches = (self._permuted[:, start : start + _BATCH] for start in starts)
-            return np.concatenate([_scores(batch, residuals).max(axis=1) for batch in batches])
+            return np.concatenate([scores(batch).max(axis=1) for batch in batches])
 
-        enough = np.isfinite(data).sum(axis=0) >= max(
-            LEAST_SHARE * len(data), len(self._permuted) + 2
-        )
-        maxima = workers.map(test, workers.split(np.flatnonzero(enough)))
+        enough = np.flatnonzero(counts >= max(LEAST_SHARE * len(data), len(self._permuted) + 2))
+        # Voxels with gaps take longer, so they are kept together.
+        maxima = workers.map(test, workers.split(enough[np.argsort(counts[enough], stable=True)]))
         null = np.max([np.zeros_like(self._shares), *maxima], axis=0)
         order = np.argsort(null)
         tail = np.cumsum(self._shares[order][::-1])[::-1]
@@ -114,13 +118,19 @@ class PermutationTest:
         return effect, t, (y / np.sqrt(np.where(np.isnan(t), np.inf, yy))).astype(np.float32)
 
 
-def _scores(columns: Array, residuals: Array) -> Array:
+def _scores(columns: Array, residuals: Array, gaps: Array) -> Array:
     """Return squared partial correlations (orders, voxels), which rank as |t| does.
 
-    `columns` is (1 + k, orders, subjects). A missing subject is permuted as a residual of 0.
+    `columns` is (1 + k, orders, subjects). `gaps` is 1 where a subject has no value. Each order is
+    scaled by the variance of its tested column among the others: without that, gaps in the larger
+    group give false positives, and gaps in the smaller one hide an effect.
     """
     products = columns @ residuals
     np.square(products, out=products)
     if len(columns) > 1:
         products[0] /= np.maximum(1 - products[1:].sum(axis=0), _TIE)
+    if gaps.any():
+        tested, known = columns[0], len(gaps) - gaps.sum(axis=0)
+        lost = tested**2 @ gaps + (tested @ (gaps / np.sqrt(known))) ** 2
+        products[0] /= np.maximum(1 - lost, _TIE)
     return np.asarray(products[0])

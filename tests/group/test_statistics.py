@@ -108,6 +108,20 @@ def test_null_studies_with_holes_and_a_covariate_give_one_false_positive_in_twen
     assert 0.02 < np.mean(found) < 0.09
 
 
+@pytest.mark.parametrize("absent", [[0, 1], [18, 19]])
+def test_with_gaps_in_one_group_p_is_that_of_relabelling_the_subjects(absent):
+    _, design, data = study("a" * 16 + "b" * 4, 200)
+    data[16:] += np.linspace(0, 3, 200)
+    data[absent] = np.nan
+
+    labels = np.random.default_rng(1).permuted(np.tile(np.arange(20) >= 16, (2000, 1)), axis=1)
+    known, labels = np.delete(data, absent, axis=0), np.delete(labels, absent, axis=1)
+    null = np.abs(np.corrcoef(labels, known.T)[:2000, 2000:]).max(axis=1)
+    observed = np.abs(np.corrcoef(np.delete(np.arange(20) >= 16, absent), known.T)[0, 1:])
+    expected = np.mean(null[:, None] >= observed - 1e-9, axis=0)
+    np.testing.assert_allclose(10 ** -permute(design, data)["logp"], expected, atol=0.035)
+
+
 def test_unequal_spread_is_noticed_and_a_small_group_is_not_mistaken_for_it():
     _, design, data = study("a" * 15 + "b" * 3, 500)
     data[0, :50] = np.nan
