@@ -17,6 +17,8 @@ MOVED = {
     "imaging.motion": "imaging.correction",
     "imaging.motion.correction": "imaging.correction.motion",
     "imaging.motion.predictor:Predictor": "imaging.correction.predictor:VolumePredictor",
+    "imaging.motion.rigid:fill_gaps": "imaging.correction.filters:fill_gaps",
+    "imaging.motion.rigid:for_each_batch": "imaging.correction.batches:for_each_batch",
     "imaging.motion.rigid:realign": "imaging.correction.resampling:realign",
     "imaging.registration:obstacle": "imaging.registration:why_unregistrable",
     "interfaces.base:stamp": "io.formats.text:stamp",

@@ -1,38 +1,42 @@
 """What the difference between each volume and its prediction says of its place."""
 
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from mcshore_bids.arrays import Array
+from mcshore_bids.arrays import Array, RowArrays
 from mcshore_bids.imaging.correction.predictor import VolumePredictor
 from mcshore_bids.imaging.correction.sampling import Sampler
 from mcshore_bids.imaging.correction.trajectory import UNKNOWN
+from mcshore_bids.jit import compiled
 from mcshore_bids.parallel import Workers
 
 #: No point counts as more exact than this share of the median misfit.
 _LEAST_MISFIT = 0.1
 #: A volume whose brightness is further than this share from that of its prediction is spoilt.
 _MOST_OFF = 0.5
+#: So many volumes, or so many points of all volumes, are worked on at a time: they fit in a cache.
+_VOLUMES, _POINTS = 8, 512
 
 
-class Adjustment(NamedTuple):
-    """One volume's step towards its prediction, in mm.
+@dataclass
+class Adjustments(RowArrays):
+    """Each volume's step towards its prediction, in mm.
 
     Attributes
     ----------
-    pose : (6,)
-    variance
+    poses : (volumes, 6)
+    variances : (volumes,)
         The mean of its parameters' variances.
-    eddy : (terms,)
+    eddy : (volumes, terms)
         The step of the eddy currents' terms, whatever the pose does.
-    information : (terms, terms)
+    information : (volumes, terms, terms)
         Its inverse covariance.
     """
 
-    pose: Array
-    variance: float
+    poses: Array
+    variances: Array
     eddy: Array
     information: Array
 
@@ -56,6 +60,7 @@ class Comparison:
     in_view: Array
     expected: Array
     weights: Array
+    workers: Workers
 
     @classmethod
     def at(
@@ -65,15 +70,19 @@ class Comparison:
         samples = np.empty((len(poses), 4, sampler.points.shape[1]), np.float32)
         in_view = np.empty((len(poses), sampler.points.shape[1]), bool)
 
-        def read(volume: int) -> None:
-            samples[volume], in_view[volume] = sampler.read(volume, poses[volume])
+        # In units of the brightest image, the squares of any scan fit in float32.
+        scaled = replace(sampler, scales=sampler.scales / sampler.scales.max() / 2**15)
 
-        workers.map(read, range(len(poses)))
-        samples /= np.abs(samples[:, 0]).max() or 1
-        expected, values = _predict(samples, predictor), samples[:, 0].copy()
+        def read(volumes: slice) -> None:
+            for volume in range(len(poses))[volumes]:
+                samples[volume], in_view[volume] = scaled.read(volume, poses[volume])
+
+        workers.map(read, workers.at_most(_VOLUMES).chunks(len(poses)))
+        values = samples[:, 0].copy()
+        _predict(samples, values, predictor, workers)
         # A point that many volumes lack has no sound prediction.
-        weights = _weights(values - expected[:, 0], predictor) * (in_view.mean(axis=0) > 0.9)
-        return cls(sampler, predictor, values, in_view, expected, weights)
+        weights = _weights(values - samples[:, 0], predictor) * (in_view.mean(axis=0) > 0.9)
+        return cls(sampler, predictor, values, in_view, samples, weights, workers)
 
     def coupling(self) -> Array:
         """Return how much (volumes, volumes) of each misplacement shows in every other's step.
@@ -81,43 +90,41 @@ class Comparison:
         A misplaced volume misplaces the predictions of its like. Without this, volumes that
         predict each other would stay misplaced together for many rounds.
         """
-        gradients = (self.expected[:, 1:, ::4] * self.weights[::4]).reshape(len(self.values), -1)
-        curvature = (gradients @ gradients.T) * self.predictor.precision
+
+        def products(points: slice) -> Array:
+            gradients = self.expected[:, 1:, points][..., ::4] * self.weights[points][::4]
+            rows = gradients.reshape(len(gradients), -1)
+            return np.asarray(rows @ rows.T)
+
+        parts = self.workers.map(products, self.workers.chunks(len(self.weights)))
+        curvature = sum(parts) * self.predictor.precision
         return np.asarray(curvature / np.maximum(np.diag(curvature), 1e-30)[:, None])
 
-    def step(self, volume: int, terms: Array) -> Adjustment:
-        """Explain a volume as its prediction, moved, with a gain and an offset of its own.
+    def steps(self, terms: Array) -> Adjustments:
+        """Explain each volume as its prediction, moved, with a gain and an offset of its own.
 
         Variances come from how much the parts of the head disagree (a sandwich estimate). They
         therefore rise for a wrong prediction as they do for noise.
 
         Parameters
         ----------
-        volume
-            Its index.
         terms : (terms, n)
             Patterns of shift along the phase-encoding axis. There may be none.
 
         Returns
         -------
-        Adjustment
+        Adjustments
         """
-        sampler, expected = self.sampler, self.expected[volume]
-        weights, along = self.weights * self.in_view[volume], sampler.direction @ expected[1:]
-        rows = [sampler.jacobian(expected[1:]), expected[:1], terms * along, self.values[volume]]
-        design = np.vstack(rows)
-        design -= (design @ weights**2 / (weights @ weights or 1))[:, None]
-        design *= weights
-        solution, influence = _regress(design[:7], design[-1], sampler.cells)
-        gain, blind = solution[6], (np.zeros(len(terms)), np.zeros((len(terms), len(terms))))
-        if gain <= 3 * np.linalg.norm(influence[6]):
-            return Adjustment(np.zeros(6), UNKNOWN, *blind)
-        pose = -solution[:6] / gain, min(float(np.sum(influence[:6] ** 2) / 6 / gain**2), UNKNOWN)
-        if not len(terms):
-            return Adjustment(*pose, *blind)
-        solution, influence = _regress(design[:-1], design[-1], sampler.cells)
-        information = np.linalg.pinv(influence[7:] @ influence[7:].T, hermitian=True) * gain**2
-        return Adjustment(*pose, -solution[7:] / gain, information)
+        sampler = self.sampler
+
+        def step(rows: slice) -> Adjustments:
+            weights = self.weights * self.in_view[rows]
+            design = np.empty((len(weights), len(terms) + 8, len(self.weights)), np.float32)
+            for images in zip(self.expected[rows], self.values[rows], weights, design, strict=True):
+                _fill_design(sampler.levers, sampler.direction, terms, *images)
+            return _adjust(design, sampler.cells)
+
+        return self.workers.at_most(_VOLUMES).gather(step, len(self.values))
 
     def misfits(self, weights: Array) -> Array:
         """Return the share (volumes,) of each that its prediction misses, under weights (n,)."""
@@ -138,18 +145,19 @@ def _misfit(values: Array, expected: Array, weights: Array) -> float:
     return 1.001 - max(float(images[0] @ images[1]), 0) ** 2
 
 
-def _predict(samples: Array, predictor: VolumePredictor) -> Array:
-    """Predict twice if a volume is blank, noise or too bright, so that it misleads no other."""
-    expected = predictor.predict(samples)
-    values, guess = samples[:, 0], expected[:, 0]
+def _predict(samples: Array, values: Array, predictor: VolumePredictor, workers: Workers) -> None:
+    """Replace samples by predictions. A blank, noisy or too bright volume misleads no other."""
+    guess = predictor.predict(values)
     spoilt = np.abs(np.vecdot(values - guess, guess)) > _MOST_OFF * np.vecdot(guess, guess)
-    if not spoilt.any():
-        return expected
-    kept, samples[spoilt] = samples[spoilt], expected[spoilt]
-    del expected, guess
-    expected = predictor.predict(samples)
-    samples[spoilt] = kept
-    return expected
+    columns = samples.reshape(len(samples), -1)
+
+    def predict(points: slice) -> None:
+        part = columns[:, points].copy()
+        if spoilt.any():
+            part[spoilt] = predictor.predict(part)[spoilt]
+        columns[:, points] = predictor.predict(part)
+
+    workers.map(predict, workers.at_most(_POINTS).chunks(columns.shape[1]))
 
 
 def _weights(residuals: Array, predictor: VolumePredictor) -> Array:
@@ -162,9 +170,71 @@ def _weights(residuals: Array, predictor: VolumePredictor) -> Array:
     return np.asarray((misfit / typical + _LEAST_MISFIT) ** -0.5, np.float32)
 
 
-def _regress(design: Array, values: Array, cells: Array) -> tuple[Array, Array]:
-    """Return the least-squares solution, and each cell's influence on it."""
-    inverse = np.linalg.pinv((design @ design.T).astype(float), 1e-7, hermitian=True)
-    solution = inverse @ (design @ values)
-    residual = values - solution.astype(np.float32) @ design
-    return solution, inverse @ np.add.reduceat(design * residual, cells, axis=1)
+def _adjust(design: Array, cells: Array) -> Adjustments:
+    """Regress the last row of each design (volumes, rows, n) on the pose's rows, and on all."""
+    products = (design @ design.mT).astype(float)
+    solution, influence = _regress(design, products, 7, cells)
+    seen = solution[:, 6] > 3 * np.linalg.norm(influence[:, 6], axis=1)
+    # Moving a volume that shows nothing explains nothing.
+    gains = solution[:, 6:7] * seen[:, None]
+    per_gain = np.divide(1, gains, out=np.zeros_like(gains), where=seen[:, None])
+    variances = np.sum(influence[:, :6] ** 2, axis=(1, 2)) / 6 * per_gain[:, 0] ** 2
+    poses = -solution[:, :6] * per_gain, np.where(seen, np.minimum(variances, UNKNOWN), UNKNOWN)
+    if design.shape[1] > 8:
+        solution, influence = _regress(design, products, design.shape[1] - 1, cells)
+    information = np.linalg.pinv(influence[:, 7:] @ influence[:, 7:].mT, hermitian=True)
+    return Adjustments(*poses, -solution[:, 7:] * per_gain, information * gains[..., None] ** 2)
+
+
+def _regress(design: Array, products: Array, rows: int, cells: Array) -> tuple[Array, Array]:
+    """Return the least-squares solutions with the first rows, and each cell's influence on them."""
+    inverse = np.linalg.pinv(products[:, :rows, :rows], 1e-7, hermitian=True)
+    solution = inverse @ products[:, :rows, -1:]
+    residuals = design[:, -1:] - solution.mT.astype(np.float32) @ design[:, :rows]
+    edges = np.append(cells, design.shape[2]).astype(np.uint64)
+    return solution[..., 0], inverse @ _scores(design, residuals, rows, edges)
+
+
+@compiled
+def _fill_design(
+    levers: Array,
+    direction: Array,
+    terms: Array,
+    expected: Array,
+    values: Array,
+    weights: Array,
+    design: Array,
+) -> None:
+    """Write the rows of the pose, the gain, the terms and the values, centred and weighted."""
+    total = max(np.sum(weights * weights), np.float32(1e-30))
+    along = direction[0] * expected[1] + direction[1] * expected[2] + direction[2] * expected[3]
+    for index in range(len(design)):
+        row, a, b = design[index], (index + 1) % 3, (index + 2) % 3
+        if 3 <= index < 6:
+            for n in range(len(row)):
+                row[n] = levers[a, n] * expected[1 + b, n] - levers[b, n] * expected[1 + a, n]
+        elif 7 <= index < len(design) - 1:
+            for n in range(len(row)):
+                row[n] = terms[index - 7, n] * along[n]
+        else:
+            row = expected[1 + index] if index < 3 else expected[0] if index == 6 else values
+        mean = np.float32(0)
+        for n in range(len(row)):
+            mean += row[n] * weights[n] * weights[n]
+        mean /= total
+        for n in range(len(row)):
+            design[index, n] = (row[n] - mean) * weights[n]
+
+
+@compiled
+def _scores(design: Array, residuals: Array, rows: int, edges: Array) -> Array:
+    """Return the products (volumes, rows, cells) of the first rows with the residuals."""
+    scores = np.empty((len(design), rows, len(edges) - 1))
+    for volume in range(len(design)):
+        for row in range(rows):
+            for cell in range(len(edges) - 1):
+                total = np.float32(0)
+                for n in range(edges[cell], edges[cell + 1]):
+                    total += design[volume, row, n] * residuals[volume, 0, n]
+                scores[volume, row, cell] = total
+    return scores

@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from nibabel.affines import voxel_sizes
@@ -10,7 +9,7 @@ from scipy import ndimage
 from scipy.linalg import null_space
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.imaging.correction.comparison import Comparison
+from mcshore_bids.imaging.correction.comparison import Adjustments, Comparison
 from mcshore_bids.imaging.correction.eddy import EddyCurrents
 from mcshore_bids.imaging.correction.guard import trusted_eddy, trusted_poses
 from mcshore_bids.imaging.correction.linking import link
@@ -74,12 +73,11 @@ def estimate_motion_and_eddy(
     )
     still = np.tile(np.eye(4), (len(acquisition), 1, 1))
     _, rough = search.refine(coarse, still, _COARSE_TOLERANCE)
-    sampler, poses = search.with_eddy(fine, series, axis, rough) or search.refine(
-        fine, rough, _FINE_TOLERANCE
-    )
-    ratios = np.array(workers.map(search.compare(sampler, poses).misfit_ratio, range(len(poses))))
-    poses = _link_groups(sampler, search.groups, poses, mask)
-    return trusted_poses(poses, ratios, fine.points.T, acquisition.numbers), sampler.eddy
+    found, poses = search.with_eddy(fine, series, axis, rough) or search.rigid(fine, rough)
+    ratios = np.array(workers.map(found.misfit_ratio, range(len(poses))))
+    poses = _link_groups(found.sampler, search.groups, poses, mask)
+    eddy = 0 * still if found.sampler.eddy is None else found.sampler.eddy
+    return trusted_poses(poses, ratios, fine.points.T, acquisition.numbers), eddy
 
 
 @dataclass(frozen=True)
@@ -88,19 +86,24 @@ class _Search:
     groups: Array
     workers: Workers
 
+    def rigid(self, fine: Sampler, poses: Array) -> tuple[Comparison, Array]:
+        """Refine the poses alone, and return them after their comparison."""
+        _, poses = self.refine(fine, poses, _FINE_TOLERANCE)
+        return self.compare(fine, poses), poses
+
     def with_eddy(
         self, fine: Sampler, series: Series, axis: int | None, poses: Array
-    ) -> tuple[Sampler, Array] | None:
+    ) -> tuple[Comparison, Array] | None:
         """Refine with eddy currents, if there is an axis and the result can be trusted."""
         if axis is None:
             return None
         direction = fine.affine[:3, axis] / voxel_sizes(fine.affine)[axis]
         along = replace(fine, direction=direction.astype(np.float32))
         currents = EddyCurrents.none(series.acquisition, fine.centre)
-        sampler, found = self.refine(along, poses, _FINE_TOLERANCE, currents)
-        rigid = self.compare(fine, poses)
-        ratios = self.compare(sampler, found).misfits(rigid.weights) / rigid.misfits(rigid.weights)
-        return (sampler, found) if trusted_eddy(sampler.eddy, ratios, fine.points.T) else None
+        sampler, refined = self.refine(along, poses, _FINE_TOLERANCE, currents)
+        rigid, found = self.compare(fine, poses), self.compare(sampler, refined)
+        ratios = found.misfits(rigid.weights) / rigid.misfits(rigid.weights)
+        return (found, refined) if trusted_eddy(sampler.eddy, ratios, fine.points.T) else None
 
     def refine(
         self, sampler: Sampler, poses: Array, tolerance: float, currents: EddyCurrents | None = None
@@ -109,11 +112,11 @@ class _Search:
         centre = sampler.centre
         terms = currents.terms(sampler) if currents else sampler.points[:0]
         for _ in range(_MOST_ROUNDS):
-            steps, variances, *shapes, coupling = self._measure(sampler, poses, terms)
-            before, bend = to_parameters(poses, centre), 0.0
-            measured = to_parameters(poses @ to_poses(steps, centre), centre)
+            steps, coupling = self._measure(sampler, poses, terms)
+            before, variances, bend = to_parameters(poses, centre), steps.variances, 0.0
+            measured = to_parameters(poses @ to_poses(steps.poses, centre), centre)
             if currents:
-                reshaped = currents.reshaped(shapes[0], shapes[1], coupling)
+                reshaped = currents.reshaped(steps.eddy, steps.information, coupling)
                 bent = currents.gradients @ (reshaped.coefficients - currents.coefficients)
                 bend = np.mean((bent[:, :-1] @ terms[:, ::16]) ** 2)
                 shifts = measured[:, :3] @ sampler.direction
@@ -137,11 +140,10 @@ class _Search:
         """Return the volumes in their poses beside their predictions."""
         return Comparison.at(sampler, self.predictor, poses, self.workers)
 
-    def _measure(self, sampler: Sampler, poses: Array, terms: Array) -> list[Array]:
-        """Return the fields of every volume's `Adjustment`, and the steps' coupling."""
+    def _measure(self, sampler: Sampler, poses: Array, terms: Array) -> tuple[Adjustments, Array]:
+        """Return every volume's step, and the steps' coupling."""
         comparison = self.compare(sampler, poses)
-        steps = self.workers.map(partial(comparison.step, terms=terms), range(len(poses)))
-        return [*map(np.array, zip(*steps, strict=True)), comparison.coupling()]
+        return comparison.steps(terms), comparison.coupling()
 
 
 def _walks(direction: Array) -> list[Array]:
@@ -155,9 +157,11 @@ def _walks(direction: Array) -> list[Array]:
 
 
 def _link_groups(sampler: Sampler, groups: Array, poses: Array, mask: Array) -> Array:
+    *others, last = np.unique(groups)
+    if not others:
+        return poses
     deep = ndimage.distance_transform_edt(mask, sampling=voxel_sizes(sampler.affine)) > _DEPTH
     inner, linked = sampler.within(deep if deep.any() else mask), poses.copy()
-    *others, last = np.unique(groups)
     for group in others:
         linked[groups == group] @= link(inner, poses, groups == group, groups == last)
     return about_median(linked, sampler.centre)

@@ -8,12 +8,8 @@ from dipy.align.transforms import RigidTransform3D
 from nibabel.affines import from_matvec
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.imaging.correction.rigid import (
-    about_median,
-    fill_gaps,
-    grid_centre,
-    to_parameters,
-)
+from mcshore_bids.imaging.correction.filters import fill_gaps
+from mcshore_bids.imaging.correction.rigid import about_median, grid_centre, to_parameters
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.parallel import Workers

@@ -7,8 +7,10 @@ import numpy as np
 from nibabel.affines import voxel_sizes
 from scipy import ndimage
 
-from mcshore_bids.arrays import Array, copy_reversed
-from mcshore_bids.imaging.correction.rigid import fill_gaps, for_each_batch, in_head_frame
+from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.correction.batches import for_each_batch
+from mcshore_bids.imaging.correction.filters import fill_gaps, spline_coefficients
+from mcshore_bids.imaging.correction.rigid import in_head_frame
 from mcshore_bids.imaging.correction.warps import Warps
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.jit import compiled
@@ -20,6 +22,8 @@ _STILL = 0.05
 _LEAST_STRETCH = 0.1
 #: About this many voxels of the brain measure a volume's travel and its noise.
 _PROBES = 4000
+#: The weights of so many points are found at once, in a loop that vectorises.
+_POINTS = 256
 
 
 def resample(series: Series, warps: Warps, mask: Array, workers: Workers) -> Series:
@@ -54,9 +58,8 @@ def resample(series: Series, warps: Warps, mask: Array, workers: Workers) -> Ser
             if np.sqrt(sizes**2 @ np.mean((places - probes) ** 2, axis=1)) > _STILL * sizes.min():
                 image[...] = _unwarp(image.T, voxels, stretch).T
                 factors[volume] = _noise_factor(places)
-        copy_reversed(images, aligned[..., volumes])
 
-    for_each_batch(series.data, undo, workers, "Resampling")
+    for_each_batch(series.data, undo, workers, "Resampling", out=aligned)
     acquisition = in_head_frame(series.acquisition, warps.poses)
     if acquisition.noise_factors is not None:
         factors *= acquisition.noise_factors
@@ -84,13 +87,14 @@ class Spline:
     """An image (x, y, z) without gaps, to be read between its voxels."""
 
     def __init__(self, image: Array) -> None:
-        coefficients = ndimage.spline_filter(image, output=np.float32, mode="mirror")
-        self._padded = np.ascontiguousarray(np.pad(coefficients, 2, mode="reflect"))
+        self._padded = spline_coefficients(image)
 
     def at(self, voxels: Array) -> Array:
         """Return the values (...) at coordinates (3, ...), and NaN beyond the field of view."""
         points = np.ascontiguousarray(voxels, np.float32).reshape(3, -1)
-        return _cubic(self._padded, points).reshape(voxels.shape[1:])
+        values = np.empty(voxels.shape[1:], np.float32)
+        _cubic(self._padded, points, values.reshape(-1))
+        return values
 
 
 def _unwarp(image: Array, voxels: Array, stretch: Array) -> Array:
@@ -121,37 +125,38 @@ def _variance_between_voxels() -> tuple[Array, Array]:
 
 
 @compiled
-def _cubic(spline: Array, voxels: Array) -> Array:
-    """Evaluate B-spline coefficients, padded by 2, several times as fast as SciPy does."""
-    result = np.empty(voxels.shape[1], np.float32)
-    for point in range(voxels.shape[1]):
-        i, along_x = _taps(voxels[0, point], spline.shape[0] - 4)
-        j, along_y = _taps(voxels[1, point], spline.shape[1] - 4)
-        k, along_z = _taps(voxels[2, point], spline.shape[2] - 4)
-        if min(i, j, k) == 0:
-            result[point] = np.nan
-            continue
-        total = np.float32(0)
-        for a in range(4):
-            for b in range(4):
-                row = np.float32(0)
-                for c in range(4):
-                    row += along_z[c] * spline[np.uint64(i + a), np.uint64(j + b), np.uint64(k + c)]
-                total += along_x[a] * along_y[b] * row
-        result[point] = total
-    return result
+def _cubic(spline: Array, voxels: Array, values: Array) -> None:
+    """Evaluate B-spline coefficients, padded by 2, many times as fast as SciPy does."""
+    starts, weights = np.empty((3, _POINTS), np.uint32), np.empty((3, 4, _POINTS), np.float32)
+    for first in range(0, len(values), _POINTS):
+        part = values[first : first + _POINTS]
+        for axis in range(3):
+            places = voxels[axis, first : first + _POINTS]
+            _taps(places, spline.shape[axis] - 4, starts[axis], weights[axis])
+        for n in range(len(part)):
+            i, j, k = starts[0, n], starts[1, n], starts[2, n]
+            total = np.float32(0)
+            for a in range(4):
+                plane = np.float32(0)
+                for b in range(4):
+                    row = np.float32(0)
+                    for c in range(4):
+                        row += weights[2, c, n] * spline[i + a, j + b, k + c]
+                    plane += weights[1, b, n] * row
+                total += weights[0, a, n] * plane
+            part[n] = total
 
 
 @compiled
-def _taps(coordinate: float, size: int) -> tuple[int, tuple[np.float32, ...]]:
-    """Return the first padded index, or 0 outside the outermost voxels, and the four weights."""
-    seen = -0.5 <= coordinate <= size - 0.5
-    place = min(max(coordinate, 0.0), size - 1.0) if seen else 0.0
-    t = place - int(place)
-    s = 1 - t
-    return int(place) + seen, (
-        np.float32(s * s * s / 6),
-        np.float32(2 / 3 - t * t * (1 - t / 2)),
-        np.float32(2 / 3 - s * s * (1 - s / 2)),
-        np.float32(t * t * t / 6),
-    )
+def _taps(places: Array, size: int, starts: Array, weights: Array) -> None:
+    """Fill in each place's first padded index, and its four weights: NaN beyond the last voxel."""
+    zero, half, one, sixth = np.float32(0), np.float32(1 / 2), np.float32(1), np.float32(1 / 6)
+    last, peak = np.float32(size - 1), np.float32(2 / 3)
+    for n in range(len(places)):
+        seen = (places[n] >= -half) & (places[n] <= last + half)
+        place = min(max(places[n], zero), last) if seen else zero
+        t = place - np.floor(place) if seen else np.float32(np.nan)
+        s = one - t
+        starts[n] = np.int32(place) + 1
+        weights[0, n], weights[1, n] = s * s * s * sixth, peak - t * t * (one - t * half)
+        weights[3, n], weights[2, n] = t * t * t * sixth, peak - s * s * (one - s * half)

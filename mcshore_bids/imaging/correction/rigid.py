@@ -1,29 +1,22 @@
-"""Head poses, and undoing them.
+"""Head poses.
 
 A pose is a 4×4 matrix in scanner coordinates. It takes a point of the head at rest to where that
 point lies in one volume.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 from nibabel.affines import apply_affine
-from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from mcshore_bids.arrays import Array, copy_reversed
+from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.series import Grid
 from mcshore_bids.model.acquisition import Acquisition
-from mcshore_bids.parallel import Workers
 
 #: Turns a rotation into a distance, in mm, as in Power's framewise displacement.
 HEAD_RADIUS = 50.0
 #: With fewer voxels than this along an axis, too much of the brain moves in and out of view.
 FEWEST_SLICES = 8
-#: Volumes taken out of a series at a time: one cache line of each voxel.
-_BATCH = 16
 
 
 def grid_centre(grid: Grid) -> Array:
@@ -154,46 +147,3 @@ def in_head_frame(acquisition: Acquisition, poses: Array) -> Acquisition:
     Acquisition
     """
     return acquisition.replace(bvecs=np.einsum("vji,vj->vi", poses[:, :3, :3], acquisition.bvecs))
-
-
-def for_each_batch(
-    data: Array, function: Callable[[slice, Array], None], workers: Workers, label: str
-) -> None:
-    """Call ``function(volumes, images)`` with copies (n, z, y, x) of a few volumes at a time.
-
-    Parameters
-    ----------
-    data : (x, y, z, volumes)
-    function
-        Takes a slice of volumes and their images. It runs on several threads.
-    workers
-        The threads to use.
-    label
-        Of the progress bar.
-    """
-
-    def visit(volumes: slice) -> None:
-        images = np.empty(data[..., volumes].shape[::-1], np.float32)
-        copy_reversed(data[..., volumes], images)
-        function(volumes, images)
-
-    workers.map(visit, replace(workers, chunk_size=_BATCH).chunks(data.shape[3]), label)
-
-
-def fill_gaps(image: Array) -> Array:
-    """Give NaN and infinite voxels their nearest finite value, so that no filter spreads them.
-
-    Parameters
-    ----------
-    image : (x, y, z)
-
-    Returns
-    -------
-    (x, y, z)
-        `image` itself if it has no gap.
-    """
-    gaps = ~np.isfinite(image)
-    if not gaps.any():
-        return image
-    nearest = ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
-    return np.zeros_like(image) if gaps.all() else image[tuple(nearest)]

@@ -1,19 +1,18 @@
 """Filtered volumes, read at scattered points of a head that moves."""
 
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine, voxel_sizes
 from scipy import ndimage
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.imaging.correction.rigid import (
-    HEAD_RADIUS,
-    fill_gaps,
-    for_each_batch,
-    grid_centre,
-)
+from mcshore_bids.imaging.correction.batches import for_each_batch
+from mcshore_bids.imaging.correction.filters import blur, fill_gaps
+from mcshore_bids.imaging.correction.rigid import HEAD_RADIUS, grid_centre
+from mcshore_bids.imaging.correction.warps import dot_point, eddy_shift
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.jit import compiled
 from mcshore_bids.parallel import Workers
@@ -49,7 +48,7 @@ class Sampler:
         In scanner coordinates, sorted by cell.
     cells
         Where each cell's points start.
-    eddy : (volumes, 4, 4)
+    eddy : (volumes, 4, 4), optional
         The eddy currents to undo, as in `Warps`.
     direction : (3,)
         The unit vector along which they shift, in scanner coordinates.
@@ -61,12 +60,12 @@ class Sampler:
     centre: Array
     points: Array
     cells: Array
-    eddy: Array
-    direction: Array
+    eddy: Array | None = None
+    direction: Array = field(default_factory=lambda: np.zeros(3, np.float32))
 
     def store(self, volume: int, image: Array) -> None:
         """Keep one filtered image (z, y, x)."""
-        self.scales[volume] = max(np.abs(image).max(), 1e-30) / np.iinfo(np.int16).max
+        self.scales[volume] = max(image.max(), -image.min(), 1e-30) / np.iinfo(np.int16).max
         self.images[volume] = np.rint(image / self.scales[volume])
 
     def within(self, region: Array) -> "Sampler":
@@ -90,22 +89,24 @@ class Sampler:
         samples : (4, n)
         in_view : (n,) of bool
         """
-        to_voxels = (np.linalg.inv(self.affine) @ pose)[2::-1].astype(np.float32)
-        voxels = to_voxels[:, :3] @ self.points + to_voxels[:, 3:]
-        if self.eddy[volume].any():
-            form = (pose.T @ self.eddy[volume] @ pose).astype(np.float32)
-            shift = ((form[:3, :3] @ self.points + 2 * form[:3, 3:]) * self.points).sum(axis=0)
-            along = np.linalg.solve(self.affine[:3, :3], self.direction)[::-1, None]
-            voxels += along.astype(np.float32) * (shift + form[3, 3])
-        samples, in_view = _trilinear(self.images[volume], voxels)
-        samples[1:] = to_voxels[:, :3].T @ samples[1:]
-        return samples * self.scales[volume], in_view
+        form = np.zeros((4, 4)) if self.eddy is None else pose.T @ self.eddy[volume] @ pose
+        terms = (self._to_voxels @ pose, form, self._to_voxels[:, :3] @ self.direction)
+        matrix, form, along = (term.astype(np.float32) for term in terms)
+        voxels = _place(self.points, matrix, form, along)
+        return _trilinear(self.images[volume].T, self.scales[volume], voxels, matrix)
 
     def jacobian(self, gradient: Array) -> Array:
         """Return how the values change (6, n) with each pose parameter, given their gradient."""
-        x, y, z = (self.points - self.centre[:, None].astype(np.float32)) / HEAD_RADIUS
-        gx, gy, gz = gradient
-        return np.array([gx, gy, gz, y * gz - z * gy, z * gx - x * gz, x * gy - y * gx])
+        return np.vstack([gradient, np.cross(self.levers, gradient, axis=0)])
+
+    @cached_property
+    def levers(self) -> Array:
+        """The points (3, n) from the centre of rotation, in units of `HEAD_RADIUS`."""
+        return np.asarray((self.points - self.centre[:, None]) / HEAD_RADIUS, np.float32)
+
+    @cached_property
+    def _to_voxels(self) -> Array:
+        return np.linalg.inv(self.affine)[:3]
 
 
 def make_samplers(series: Series, mask: Array, workers: Workers) -> tuple[Sampler, Sampler]:
@@ -129,37 +130,26 @@ def make_samplers(series: Series, mask: Array, workers: Workers) -> tuple[Sample
     near = np.argwhere(ndimage.distance_transform_edt(~mask, sampling=sizes) <= _MARGIN)
 
     def empty(steps: Array, points: int) -> Sampler:
-        images = np.empty((count, *-(-np.array(grid.shape) // steps)[::-1]), np.int16)
+        images = np.empty((count, *-(-np.array(grid.shape) // steps)), np.int16)
         affine, scales = grid.affine @ np.diag([*steps, 1]), np.empty(count, np.float32)
         scattered = _scatter(near, grid.affine, points)
-        no_eddy = np.zeros((count, 4, 4)), np.zeros(3, np.float32)
-        return Sampler(images, scales, affine, grid_centre(grid), *scattered, *no_eddy)
+        return Sampler(images.transpose(0, 3, 2, 1), scales, affine, grid_centre(grid), *scattered)
 
-    x, y, z = steps = np.maximum((_SMOOTHING + _BACKGROUND) // sizes, 1).astype(int)
-    coarse, fine = empty(steps, _COARSE_POINTS), empty(np.ones(3, int), _FINE_POINTS)
+    # Smooth images need few voxels, but interpolation needs two along each axis.
+    most = np.array(grid.shape) // 2
+    steps = np.clip(_SMOOTHING // sizes, 1, most).astype(int)
+    x, y, z = more = np.clip((_SMOOTHING + _BACKGROUND) // sizes, 1, most).astype(int) // steps
+    coarse, fine = empty(steps * more, _COARSE_POINTS), empty(steps, _FINE_POINTS)
 
     def fill(volumes: slice, images: Array) -> None:
         for volume, image in enumerate(images, volumes.start):
-            smooth = _blur(np.abs(fill_gaps(image)), _SMOOTHING / sizes[::-1])
-            background = _blur(smooth, _BACKGROUND / sizes[::-1])
-            coarse.store(volume, background[::z, ::y, ::x])
-            fine.store(volume, smooth - background)
+            smooth = blur(np.abs(fill_gaps(image.T)), _SMOOTHING / sizes, steps)
+            background = blur(smooth, _BACKGROUND / sizes / steps)
+            coarse.store(volume, background[::x, ::y, ::z].T)
+            fine.store(volume, (smooth - background).T)
 
     for_each_batch(series.data, fill, workers, "Smoothing")
     return coarse, fine
-
-
-def _blur(image: Array, sigmas: Array) -> Array:
-    """Smooth by three matrix products, which is several times as fast as SciPy's filter."""
-    for sigma in sigmas:
-        # Each product moves the first axis to the end.
-        image = np.tensordot(image, _gaussian(len(image), sigma), (0, 1))
-    return image
-
-
-@lru_cache(maxsize=6)
-def _gaussian(size: int, sigma: float) -> Array:
-    return ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), sigma, axis=0, mode="nearest")
 
 
 def _scatter(voxels: Array, affine: Array, count: int) -> tuple[Array, Array]:
@@ -174,27 +164,49 @@ def _scatter(voxels: Array, affine: Array, count: int) -> tuple[Array, Array]:
 
 
 @compiled
-def _trilinear(image: Array, voxels: Array) -> tuple[Array, Array]:
-    """Interpolate values and their three derivatives. Beyond the image its edge is read."""
+def _place(points: Array, matrix: Array, form: Array, along: Array) -> Array:
+    """Return the voxel coordinates (3, n) of points that move and are shifted by eddy currents."""
+    voxels = np.empty_like(points)
+    for n in range(points.shape[1]):
+        x, y, z = points[0, n], points[1, n], points[2, n]
+        shift = eddy_shift(form, x, y, z)
+        for axis in range(3):
+            voxels[axis, n] = dot_point(matrix[axis], x, y, z) + along[axis] * shift
+    return voxels
+
+
+@compiled
+def _trilinear(image: Array, scale: Any, voxels: Array, matrix: Array) -> tuple[Array, Array]:
+    """Interpolate values, and their gradient before `matrix`. Beyond the image its edge is read."""
     samples = np.empty((4, voxels.shape[1]), np.float32)
     in_view = np.empty(voxels.shape[1], np.bool_)
-    for point in range(voxels.shape[1]):
-        x = min(max(voxels[0, point], 0.0), image.shape[0] - 1.001)
-        y = min(max(voxels[1, point], 0.0), image.shape[1] - 1.001)
-        z = min(max(voxels[2, point], 0.0), image.shape[2] - 1.001)
-        in_view[point] = x == voxels[0, point] and y == voxels[1, point] and z == voxels[2, point]
-        i, j, k = int(x), int(y), int(z)
-        value = dx = dy = dz = 0.0
-        for a in range(2):
-            for b in range(2):
-                u, v = (x - i if a else 1 - x + i), (y - j if b else 1 - y + j)
-                low = np.float64(image[i + a, j + b, k])
-                rise = image[i + a, j + b, k + 1] - low
-                along = low + (z - k) * rise
-                value += u * v * along
-                dx += (2 * a - 1) * v * along
-                dy += (2 * b - 1) * u * along
-                dz += u * v * rise
-        samples[0, point], samples[1, point] = value, dx
-        samples[2, point], samples[3, point] = dy, dz
+    for n in range(voxels.shape[1]):
+        i, u, seen_x = _cell(voxels[0, n], image.shape[0])
+        j, v, seen_y = _cell(voxels[1, n], image.shape[1])
+        k, w, seen_z = _cell(voxels[2, n], image.shape[2])
+        a, a_z = _between(image[i, j, k], image[i, j, k + 1], w)
+        b, b_z = _between(image[i, j + 1, k], image[i, j + 1, k + 1], w)
+        c, c_z = _between(image[i + 1, j, k], image[i + 1, j, k + 1], w)
+        d, d_z = _between(image[i + 1, j + 1, k], image[i + 1, j + 1, k + 1], w)
+        (near, near_y), (far, far_y) = _between(a, b, v), _between(c, d, v)
+        (value, dx), dy = _between(near, far, u), _between(near_y, far_y, u)[0]
+        dz = _between(_between(a_z, b_z, v)[0], _between(c_z, d_z, v)[0], u)[0]
+        samples[0, n], in_view[n] = scale * value, seen_x & seen_y & seen_z
+        for axis in range(3):
+            slope = matrix[0, axis] * dx + matrix[1, axis] * dy + matrix[2, axis] * dz
+            samples[1 + axis, n] = scale * slope
     return samples, in_view
+
+
+@compiled
+def _cell(place: Any, size: int) -> tuple[Any, Any, bool]:
+    """Return the voxel before a place, the way from there to the next, and whether both exist."""
+    inside = min(place, np.float32(size - 1.001)) if place > 0 else np.float32(0)
+    return np.uint32(inside), inside - np.floor(inside), inside == place
+
+
+@compiled
+def _between(low: Any, high: Any, share: Any) -> tuple[Any, Any]:
+    """Return a linear interpolation, and its slope."""
+    rise = np.float32(high - low)
+    return np.float32(low) + share * rise, rise

@@ -101,16 +101,18 @@ class Warps:
         affine, axis = self.grid.affine, int(self.axes[volume])
         matrix = np.linalg.inv(affine) @ self.poses[volume] @ affine
         eddy = affine.T @ self.eddy[volume] @ affine / voxel_sizes(affine)[axis]
-        along = np.linalg.inv(matrix)[:3, axis].copy()
-        return _locate(matrix, eddy, self._field, float(self.voxels_per_hz[volume]), axis, along)
+        along, per_hz = np.linalg.inv(matrix)[:3, axis], self.voxels_per_hz[volume]
+        found = np.empty((4, *self.grid.shape), np.float32)
+        terms = (np.asarray(a, np.float32) for a in (matrix, eddy, np.eye(3)[axis], along))
+        _locate(*terms, np.float32(per_hz), self._field, found)
+        return found[:3], found[3]
 
     @cached_property
     def _field(self) -> Array:
-        """The field and its three derivatives, (x, y, z, 4)."""
+        """The field and its three derivatives, (4, x, y, z)."""
         if self.field is None:
-            return np.zeros((*self.grid.shape, 4), np.float32)
-        slopes = [slope(self.field, axis) for axis in range(3)]
-        return np.ascontiguousarray(np.stack([self.field, *slopes], axis=-1), np.float32)
+            return np.zeros((4, *self.grid.shape), np.float32)
+        return np.array([self.field, *(slope(self.field, axis) for axis in range(3))], np.float32)
 
 
 def eddy_displacement(eddy: Array, points: Array) -> Array:
@@ -142,26 +144,38 @@ def slope(image: Array, axis: int) -> Array:
 
 
 @compiled
+def dot_point(row: Array, x: Any, y: Any, z: Any) -> Any:
+    """Multiply a row (4,) with a homogeneous point, without leaving their precision."""
+    return row[0] * x + row[1] * y + row[2] * z + row[3]
+
+
+@compiled
+def eddy_shift(form: Array, x: Any, y: Any, z: Any) -> Any:
+    """Return the value of a symmetric quadratic form (4, 4) at a point."""
+    across = x * dot_point(form[0], x, y, z) + y * dot_point(form[1], x, y, z)
+    return across + z * dot_point(form[2], x, y, z) + dot_point(form[3], x, y, z)
+
+
+@compiled
 def _locate(
-    matrix: Array, eddy: Array, field: Array, per_hz: float, axis: int, along: Array
-) -> tuple[Array, Array]:
-    voxels = np.empty((3, *field.shape[:3]), np.float32)
-    stretch = np.empty(field.shape[:3], np.float32)
-    point = np.ones(4)
-    for x in range(field.shape[0]):
-        for y in range(field.shape[1]):
-            for z in range(field.shape[2]):
-                rise = shift = gain = 0.0
-                for a in range(3):
-                    point[a] = matrix[a, 0] * x + matrix[a, 1] * y + matrix[a, 2] * z + matrix[a, 3]
-                    rise += along[a] * field[x, y, z, a + 1]
-                point[axis] += per_hz * field[x, y, z, 0]
-                for a in range(4):
-                    gain += 2 * eddy[axis, a] * point[a]
-                    for b in range(4):
-                        shift += point[a] * eddy[a, b] * point[b]
-                point[axis] += shift
-                for a in range(3):
-                    voxels[a, x, y, z] = point[a]
-                stretch[x, y, z] = (1 + per_hz * rise) * (1 + gain)
-    return voxels, stretch
+    matrix: Array, eddy: Array, unit: Array, along: Array, per_hz: Any, field: Array, found: Array
+) -> None:
+    """Fill `found` (4, x, y, z) with coordinates and stretch, in a loop that vectorises."""
+    # Local copies cannot overlap the result, so their values stay in registers.
+    matrix, eddy, unit, along = matrix.copy(), eddy.copy(), unit.copy(), along.copy()
+    growth, one = (eddy + eddy)[np.argmax(unit)], np.float32(1)
+    for x in range(field.shape[1]):
+        for y in range(field.shape[2]):
+            for z in range(field.shape[3]):
+                i, j, k = np.float32(x), np.float32(y), np.float32(np.int32(z))
+                shift = per_hz * field[0, x, y, z]
+                u = dot_point(matrix[0], i, j, k) + unit[0] * shift
+                v = dot_point(matrix[1], i, j, k) + unit[1] * shift
+                w = dot_point(matrix[2], i, j, k) + unit[2] * shift
+                shift = eddy_shift(eddy, u, v, w)
+                rise = along[0] * field[1, x, y, z] + along[1] * field[2, x, y, z]
+                rise += along[2] * field[3, x, y, z]
+                found[0, x, y, z] = u + unit[0] * shift
+                found[1, x, y, z] = v + unit[1] * shift
+                found[2, x, y, z] = w + unit[2] * shift
+                found[3, x, y, z] = (one + per_hz * rise) * (one + dot_point(growth, u, v, w))
