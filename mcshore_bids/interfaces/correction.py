@@ -12,7 +12,7 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.correction.combined import CORRECTIONS, Correction, correct_series
 from mcshore_bids.imaging.correction.rigid import motion_table
 from mcshore_bids.imaging.correction.warps import PhaseEncoding, eddy_displacement
-from mcshore_bids.imaging.series import Series
+from mcshore_bids.imaging.series import Grid
 from mcshore_bids.interfaces.availability import possible_steps
 from mcshore_bids.interfaces.base import InFile, destination_trait
 from mcshore_bids.interfaces.preproc import ReverseInputs, Step, StepOutputs
@@ -65,6 +65,8 @@ class CorrectGeometry(Step):
         alike = len(set(encodings)) == 1
         encodings = [encodings[0 if alike else number] for number in acquisition.numbers]
         reverse = load_reversed_series(source, overrides) if "distortion" in steps else None
+        # Read now, or the whole input would be in memory beside the result.
+        before = reference_image(series.data, acquisition) if "distortion" in steps else None
         result = correct_series(series, mask, encodings, self.workers, steps=steps, reverse=reverse)
         if not result.steps:
             return self._pass_on(None, "")
@@ -72,8 +74,8 @@ class CorrectGeometry(Step):
         outputs = self.save_series(corrected, "corrected")
         if "motion" in result.steps:
             outputs["confounds_file"] = self._write_confounds(result, mask)
-        if result.warps.field is not None:
-            written = self._write_field(series, result.warps.field)
+        if result.warps.field is not None and before is not None:
+            written = self._write_field(result.warps.field, before, series.grid)
             outputs |= {"field_file": written[0], "written": written}
         return outputs
 
@@ -85,16 +87,15 @@ class CorrectGeometry(Step):
             table["eddy_displacement"] = eddy_displacement(warps.eddy, brain)
         return write_tsv(self.named("confounds.tsv"), table)
 
-    def _write_field(self, raw: Series, field: Array) -> list[Path]:
+    def _write_field(self, field: Array, before: Array, grid: Grid) -> list[Path]:
         """Write the field, and the image from before that the report shows beside it."""
         write = self.destination.write_image
         about = "Off-resonance field, on the corrected series. It is extrapolated outside the head."
-        before = reference_image(raw.data, raw.acquisition)
         return [
-            write(field, raw.grid, "fieldmap", description=about, units="Hz"),
+            write(field, grid, "fieldmap", description=about, units="Hz"),
             write(
                 before,
-                raw.grid,
+                grid,
                 "dwiref",
                 desc="distorted",
                 description="The reference image before the correction.",

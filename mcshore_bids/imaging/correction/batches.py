@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from numpy.lib.array_utils import byte_bounds
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.jit import compiled
@@ -53,18 +54,33 @@ def for_each_batch(
             _copy(held, out[..., volumes], workers)
 
 
+def take(data: Array, volumes: Array) -> Array:
+    """Return a copy (x, y, z, n) of the volumes with these indices."""
+    taken = np.empty((*data.shape[:3], len(volumes)), np.float32)
+    for slab, target in zip(data, taken, strict=True):
+        target[...] = slab.take(volumes, axis=2)
+        _release(slab)
+    return taken
+
+
 def _copy(source: Array, target: Array, workers: Workers) -> None:
     def copy(x: int) -> None:
         _copy_slab(source[x], target[x])
-        release(source)
+        _release(source[x])
 
     workers.map(copy, range(len(source)))
 
 
-def release(data: Array) -> None:
-    """Unmap the pages of an array that is read from a file, or they count as our memory."""
-    if isinstance(data, np.memmap) and data.mode == "r" and hasattr(mmap, "MADV_DONTNEED"):
-        data._mmap.madvise(mmap.MADV_DONTNEED)  # type: ignore[attr-defined]
+def _release(part: Array) -> None:
+    """Unmap part of an array that is read from a file, or its pages count as our memory."""
+    if (
+        isinstance(part, np.memmap)
+        and part.mode == "r"
+        and (mapping := getattr(part, "_mmap", None))
+    ):
+        first, last = np.subtract(byte_bounds(part), np.frombuffer(mapping, np.uint8).ctypes.data)
+        first -= first % mmap.PAGESIZE
+        mapping.madvise(mmap.MADV_DONTNEED, first, last - first)
 
 
 @compiled

@@ -8,6 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.correction.batches import take
 from mcshore_bids.imaging.correction.model_based import estimate_motion_and_eddy
 from mcshore_bids.imaging.correction.motion import why_unalignable
 from mcshore_bids.imaging.correction.pairing import (
@@ -94,9 +95,10 @@ def correct_series(
 
 
 def _select(series: Series, volumes: Array) -> Series:
-    if len(volumes) == len(series.acquisition):
-        return series
-    return Series(series.data.take(volumes, axis=3), series.grid, series.acquisition[volumes])
+    run = slice(volumes[0], volumes[-1] + 1)
+    together = run.stop - run.start == len(volumes)
+    data = series.data[..., run] if together else take(series.data, volumes)
+    return Series(data, series.grid, series.acquisition[volumes])
 
 
 def _align(

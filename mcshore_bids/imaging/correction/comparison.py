@@ -147,17 +147,23 @@ def _misfit(values: Array, expected: Array, weights: Array) -> float:
 
 def _predict(samples: Array, values: Array, predictor: VolumePredictor, workers: Workers) -> None:
     """Replace samples by predictions. A blank, noisy or too bright volume misleads no other."""
-    guess = predictor.predict(values)
-    spoilt = np.abs(np.vecdot(values - guess, guess)) > _MOST_OFF * np.vecdot(guess, guess)
+    workers = workers.at_most(_POINTS)
+
+    def agreement(points: slice) -> Array:
+        guess = predictor.predict(values[:, points])
+        return np.array([np.vecdot(values[:, points], guess), np.vecdot(guess, guess)])
+
+    shared, whole = np.sum(workers.map(agreement, workers.chunks(values.shape[1])), axis=0)
+    spoilt = np.abs(shared - whole) > _MOST_OFF * whole
     columns = samples.reshape(len(samples), -1)
 
     def predict(points: slice) -> None:
-        part = columns[:, points].copy()
+        part = columns[:, points]
         if spoilt.any():
             part[spoilt] = predictor.predict(part)[spoilt]
-        columns[:, points] = predictor.predict(part)
+        part[...] = predictor.predict(part)
 
-    workers.map(predict, workers.at_most(_POINTS).chunks(columns.shape[1]))
+    workers.map(predict, workers.chunks(columns.shape[1]))
 
 
 def _weights(residuals: Array, predictor: VolumePredictor) -> Array:

@@ -12,14 +12,14 @@ from mcshore_bids.arrays import Array
 Band = tuple[int, list[tuple[slice, slice, Array]]]
 
 #: Rows of a block. With whole matrices a voxel's cost would grow with the size of the image.
-_BLOCK = 24
+_BLOCK = 32
 #: Smaller weights are lost in the rounding of float32.
 _NEGLIGIBLE = 1e-7
 
 
-def blur(image: Array, sigmas: Array, steps: Iterable[int] = (1, 1, 1)) -> Array:
-    """Smooth by a Gaussian with `sigmas` (3,) in voxels, and keep one voxel in each of `steps`."""
-    return _apply(image, map(_gaussian, image.shape, sigmas, steps))
+def blur(image: Array, sigmas: Array | float, steps: Iterable[int] = (1, 1, 1)) -> Array:
+    """Smooth by a Gaussian with `sigmas` in voxels, and keep one voxel in each of `steps`."""
+    return _apply(image, map(_gaussian, image.shape, np.broadcast_to(sigmas, 3), steps))
 
 
 def spline_coefficients(image: Array) -> Array:

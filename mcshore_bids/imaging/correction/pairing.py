@@ -1,6 +1,7 @@
 """Making two scans of one head comparable, and judging the field that they give."""
 
 import logging
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -10,6 +11,8 @@ from scipy import ndimage
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import MCShoreError
+from mcshore_bids.imaging.correction.batches import take
+from mcshore_bids.imaging.correction.filters import blur
 from mcshore_bids.imaging.correction.guard import FURTHEST
 from mcshore_bids.imaging.correction.predictor import contrast_weights
 from mcshore_bids.imaging.correction.resampling import resample
@@ -18,7 +21,7 @@ from mcshore_bids.imaging.correction.susceptibility import (
     FieldEstimate,
     View,
     estimate_field,
-    unwarp,
+    unwarping,
 )
 from mcshore_bids.imaging.correction.warps import PhaseEncoding, Warps
 from mcshore_bids.imaging.series import Grid, Series
@@ -28,6 +31,8 @@ logger = logging.getLogger(__name__)
 
 #: The mean of fewer diffusion directions than this depends on which they are.
 _FEWEST_DIRECTIONS = 6
+#: So many volumes give a good mean. More would cost as much as correcting the series.
+_MOST_VOLUMES = 64
 #: The least correlation of two images of one head: of their outlines before the correction, and
 #: of their detail after it.
 _LIKE_OUTLINE, _LIKE_DETAIL = 0.5, 0.8
@@ -35,6 +40,8 @@ _LIKE_OUTLINE, _LIKE_DETAIL = 0.5, 0.8
 _LEAST_DISTORTION = 0.25
 #: A contrast that leaves less than this share of the misfit replaces the one expected.
 _BETTER = 0.5
+#: At most this many voxels of the brain choose that contrast.
+_PROBES = 30_000
 
 
 class UnusableReverseError(MCShoreError):
@@ -51,7 +58,7 @@ class Part:
 
     def aligned(self, volumes: Array, mask: Array, workers: Workers) -> Array:
         """Return magnitudes (x, y, z, n) without gaps, of the volumes with these indices."""
-        raw = np.nan_to_num(np.abs(self.series.data[..., volumes]), posinf=0, copy=False)
+        raw = np.nan_to_num(np.abs(take(self.series.data, volumes)), posinf=0, copy=False)
         few = Series(raw, self.series.grid, self.series.acquisition[volumes])
         images = resample(few, self.warps[volumes], mask, workers).data
         np.copyto(images, raw, where=np.isnan(images))
@@ -80,15 +87,17 @@ def field_between(own: Part, other: Part, mask: Array, workers: Workers) -> Fiel
         If the scans do not show one head with opposite distortions.
     """
     grid, (first, second, unweighted) = own.series.grid, _views(own, other, mask, workers)
-    outlines = ndimage.gaussian_filter([first.images[0], second.images[0]], (0, 2, 2, 2))
-    if not _correlation(*outlines.reshape(2, -1)) > _LIKE_OUTLINE:
+    if (
+        not _correlation(*(blur(view.images[0], 2).ravel() for view in (first, second)))
+        > _LIKE_OUTLINE
+    ):
         raise UnusableReverseError("the reversed scan does not show the brain of the series")
     # A sidecar often lacks the reversed scan's inversion time, or has that of another scan. A
     # gross mismatch shows through the distortion, a slight one only once that is gone.
     nothing = FieldEstimate(np.zeros(grid.shape, np.float32), np.eye(4))
-    first = _refitted(first, second, unweighted, grid, nothing, mask) or first
+    first = _refitted(first, second, unweighted, grid, nothing, mask, workers) or first
     estimate = estimate_field(first, second, grid, mask)
-    if better := _refitted(first, second, unweighted, grid, estimate, mask):
+    if better := _refitted(first, second, unweighted, grid, estimate, mask, workers):
         first, estimate = better, estimate_field(better, second, grid, mask)
     _check(first, second, grid, estimate, mask)
     return estimate
@@ -136,6 +145,9 @@ def _views(own: Part, other: Part, mask: Array, workers: Workers) -> tuple[View,
     # Eddy currents shift a weighted mean, and the field would take that up.
     steady = own.warps.eddy.any() and other.warps.eddy.any()
     if steady and min(len(ours), len(others)) >= _FEWEST_DIRECTIONS:
+        others = others[:_MOST_VOLUMES]
+        usefulness = np.abs(contrast_weights(mine[ours], theirs[others]))
+        ours = np.sort(ours[np.argsort(-usefulness)[:_MOST_VOLUMES]])
         weights = contrast_weights(mine[ours], theirs[others])
         first.append(own.aligned(ours, mask, workers) @ weights)
         second.append(other.aligned(others, mask, workers).mean(axis=3))
@@ -143,34 +155,42 @@ def _views(own: Part, other: Part, mask: Array, workers: Workers) -> tuple[View,
 
 
 def _refitted(
-    first: View, second: View, volumes: Array, grid: Grid, estimate: FieldEstimate, mask: Array
+    first: View,
+    second: View,
+    volumes: Array,
+    grid: Grid,
+    estimate: FieldEstimate,
+    mask: Array,
+    workers: Workers,
 ) -> View | None:
     """Return `first` with the mix of `volumes` that is most like `second`, if it is far better."""
     if volumes.shape[3] == 1:
         return None
-    candidates = replace(first, images=np.array([first.images[0], *np.moveaxis(volumes, 3, 0)]))
-    target = unwarp(second, grid, estimate.field, estimate.pose)[0]
-    images = np.array([*unwarp(candidates, grid, estimate.field, np.eye(4)), target])
-    # Smoothing keeps noise from passing for a misfit.
-    samples = ndimage.gaussian_filter(images, (0, 1, 1, 1))[:, mask]
+    own, other = _unwarpings(first, second, grid, estimate)
+
+    def sample(image: Array) -> Array:
+        # Smoothing keeps noise from passing for a misfit.
+        seen = np.isfinite(image)
+        return np.where(seen, blur(np.where(seen, image, 0), 1), np.nan)[mask][
+            :: 1 + mask.sum() // _PROBES
+        ]
+
+    columns = workers.map(lambda n: sample(own(volumes[..., n].copy())), range(volumes.shape[3]))
+    samples = np.array([sample(own(first.images[0])), *columns, sample(other(second.images[0]))])
     expected, *columns, wanted = samples[:, np.isfinite(samples).all(axis=0)].astype(float)
     weights = np.linalg.lstsq(np.transpose(columns), wanted, rcond=3e-3)[0]
     before, after = (1.01 - _correlation(x, wanted) for x in (expected, weights @ columns))
-    mix = np.array([volumes @ weights, *first.images[1:]], np.float32)
+    mix = np.array([volumes @ weights.astype(np.float32), *first.images[1:]], np.float32)
     return replace(first, images=mix) if after < _BETTER * before else None
 
 
 def _check(first: View, second: View, grid: Grid, estimate: FieldEstimate, mask: Array) -> None:
     travel = displacement(estimate.pose, apply_affine(grid.affine, np.argwhere(mask)))
-    images = np.array(
-        [
-            unwarp(view, grid, estimate.field, pose)[0]
-            for view, pose in ((first, np.eye(4)), (second, estimate.pose))
-        ]
-    )
+    own, other = _unwarpings(first, second, grid, estimate)
+    images = np.array([own(first.images[0]), other(second.images[0])])
     seen = np.isfinite(images).all(axis=0)
-    fine, broad = (ndimage.gaussian_filter(np.where(seen, images, 0), (0, s, s, s)) for s in (1, 2))
-    likeness = _correlation(*(fine - broad)[:, ndimage.binary_erosion(mask, border_value=1) & seen])
+    inner = ndimage.binary_erosion(mask, border_value=1) & seen
+    likeness = _correlation(*((blur(x, 1) - blur(x, 2))[inner] for x in np.where(seen, images, 0)))
     shifts = estimate.field[mask] * first.encoding.readout_time
     if not (likeness > _LIKE_DETAIL and travel <= FURTHEST):
         raise UnusableReverseError(
@@ -182,6 +202,13 @@ def _check(first: View, second: View, grid: Grid, estimate: FieldEstimate, mask:
             "the two scans are distorted alike, so they seem to have the same phase-encoding "
             "direction, whatever their sidecars say"
         )
+
+
+def _unwarpings(
+    first: View, second: View, grid: Grid, estimate: FieldEstimate
+) -> list[Callable[[Array], Array]]:
+    poses = (first, np.eye(4)), (second, estimate.pose)
+    return [unwarping(view.encoding, grid, estimate.field, pose) for view, pose in poses]
 
 
 def _correlation(first: Array, second: Array) -> float:

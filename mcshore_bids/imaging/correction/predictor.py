@@ -87,14 +87,19 @@ class VolumePredictor:
         (volumes, ...)
             No volume takes part in its own prediction. That of one that is `alone` is 0.
         """
-        leverage = (self.basis**2).sum(axis=1).reshape(-1, *[1] * (values.ndim - 1))
-        expected = np.tensordot(self.basis, np.tensordot(self.basis.T, values, 1), 1)
-        expected -= values
-        expected /= 1 - leverage
-        expected += values
-        # What is left there is rounding error, which is a faint copy of the volume itself.
-        expected[self.alone] = 0
-        return expected
+        mixing, own = self._leaving_out
+        flat = values.reshape(len(values), -1)
+        expected = mixing @ (self.basis.T @ flat)
+        expected -= own * flat
+        return np.asarray(expected.reshape(values.shape))
+
+    @cached_property
+    def _leaving_out(self) -> tuple[Array, Array]:
+        """Each volume's weights of the components, and its own share (volumes, 1) in their sum."""
+        leverage = (self.basis**2).sum(axis=1, keepdims=True)
+        # Of one that is alone, rounding would leave a faint copy of the volume itself.
+        scales = ~self.alone[:, None] / (1 - leverage)
+        return scales * self.basis, scales * leverage
 
 
 def contrast_groups(acquisition: Acquisition) -> Array:

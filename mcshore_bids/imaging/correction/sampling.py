@@ -12,7 +12,7 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.correction.batches import for_each_batch
 from mcshore_bids.imaging.correction.filters import blur, fill_gaps
 from mcshore_bids.imaging.correction.rigid import HEAD_RADIUS, grid_centre
-from mcshore_bids.imaging.correction.warps import dot_point, eddy_shift
+from mcshore_bids.imaging.correction.warps import as_tuples, dot_point, eddy_shift
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.jit import compiled
 from mcshore_bids.parallel import Workers
@@ -91,7 +91,7 @@ class Sampler:
         """
         form = np.zeros((4, 4)) if self.eddy is None else pose.T @ self.eddy[volume] @ pose
         terms = (self._to_voxels @ pose, form, self._to_voxels[:, :3] @ self.direction)
-        matrix, form, along = (term.astype(np.float32) for term in terms)
+        matrix, form, along = map(as_tuples, terms)
         voxels = _place(self.points, matrix, form, along)
         return _trilinear(self.images[volume].T, self.scales[volume], voxels, matrix)
 
@@ -164,7 +164,7 @@ def _scatter(voxels: Array, affine: Array, count: int) -> tuple[Array, Array]:
 
 
 @compiled
-def _place(points: Array, matrix: Array, form: Array, along: Array) -> Array:
+def _place(points: Array, matrix: Any, form: Any, along: Any) -> Array:
     """Return the voxel coordinates (3, n) of points that move and are shifted by eddy currents."""
     voxels = np.empty_like(points)
     for n in range(points.shape[1]):
@@ -176,7 +176,7 @@ def _place(points: Array, matrix: Array, form: Array, along: Array) -> Array:
 
 
 @compiled
-def _trilinear(image: Array, scale: Any, voxels: Array, matrix: Array) -> tuple[Array, Array]:
+def _trilinear(image: Array, scale: Any, voxels: Array, matrix: Any) -> tuple[Array, Array]:
     """Interpolate values, and their gradient before `matrix`. Beyond the image its edge is read."""
     samples = np.empty((4, voxels.shape[1]), np.float32)
     in_view = np.empty(voxels.shape[1], np.bool_)
@@ -193,7 +193,7 @@ def _trilinear(image: Array, scale: Any, voxels: Array, matrix: Array) -> tuple[
         dz = _between(_between(a_z, b_z, v)[0], _between(c_z, d_z, v)[0], u)[0]
         samples[0, n], in_view[n] = scale * value, seen_x & seen_y & seen_z
         for axis in range(3):
-            slope = matrix[0, axis] * dx + matrix[1, axis] * dy + matrix[2, axis] * dz
+            slope = matrix[0][axis] * dx + matrix[1][axis] * dy + matrix[2][axis] * dz
             samples[1 + axis, n] = scale * slope
     return samples, in_view
 

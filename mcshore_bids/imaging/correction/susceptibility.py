@@ -8,16 +8,19 @@ from smooth images to sharp ones, together with the pose P of the head in the se
 topup and HySCO use the same model of the images.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from nibabel.affines import apply_affine, voxel_sizes
-from scipy import ndimage, sparse
+from scipy import sparse
 from scipy.linalg import null_space
 from scipy.sparse.linalg import LinearOperator, cg
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.correction.filters import blur
 from mcshore_bids.imaging.correction.resampling import Spline
 from mcshore_bids.imaging.correction.rigid import FEWEST_SLICES, HEAD_RADIUS, grid_centre, to_poses
 from mcshore_bids.imaging.correction.warps import PhaseEncoding, Warps, slope
@@ -93,10 +96,12 @@ def estimate_field(
     return estimate
 
 
-def unwarp(view: View, grid: Grid, field: Array | None, pose: Array) -> Array:
-    """Return a view's images (contrasts, x, y, z) without the field (Hz) and the pose (4, 4)."""
-    voxels, stretch = _warps(view.encoding, grid, field, pose).locate(0)
-    return np.array([Spline(image).at(voxels) * stretch for image in view.images])
+def unwarping(
+    encoding: PhaseEncoding, grid: Grid, field: Array | None, pose: Array
+) -> Callable[[Array], Array]:
+    """Return a function that rids an image (x, y, z) of the field (Hz) and the pose (4, 4)."""
+    voxels, stretch = _warps(encoding, grid, field, pose).locate(0)
+    return lambda image: Spline(image).at(voxels) * stretch
 
 
 def _size(mask: Array, grid: Grid) -> float:
@@ -141,20 +146,22 @@ class _Level:
             replace(e, readout_time=e.readout_time / self.steps[e.axis])
             for e in (view.encoding for view in views)
         ]
-        smooth = [
-            ndimage.gaussian_filter(v.images, (0, *smoothing / sizes), mode="nearest")
-            for v in views
-        ]
+        self.rates = np.array([e.voxels_per_hz for e in self.encodings], np.float32)
+        smooth = [[blur(image, smoothing / sizes) for image in view.images] for view in views]
         self.splines = [[Spline(image) for image in images] for images in smooth]
         self.slopes = [
             [Spline(slope(image, axis) * self.steps[axis]) for image in images]
             for images, axis in zip(smooth, self.axes, strict=True)
         ]
-        self.derivatives = [_derivative(self.grid.shape, axis) for axis in self.axes]
+        differences = slope(np.eye(self.grid.shape[self.axes[0]]), 0)
+        self.derivative, self.transposed, self.squared = (
+            _along(matrix, self.grid.shape, self.axes[0])
+            for matrix in (differences, differences.T, differences.T**2)
+        )
         mm_per_hz = np.mean([v.encoding.readout_time * sizes[v.encoding.axis] for v in views])
-        laplacian = _laplacian(self.grid)
-        bending = (_BENDING * _size(mask, grid)) ** 2 * laplacian @ laplacian
-        self.roughness = float(mm_per_hz) ** 2 * (_STIFFNESS * laplacian + bending)
+        self.laplacian = _laplacian(self.grid)
+        self.stiffness = float(_STIFFNESS * mm_per_hz**2)
+        self.bending = float(_BENDING * _size(mask, grid) * mm_per_hz) ** 2
         along = np.pad(grid.affine[:3, self.axes[0]], (0, 3))
         self.motions = null_space(along[None]) if free else np.eye(6)
         if np.ptp(np.argwhere(mask), axis=0).min() + 1 < FEWEST_SLICES:
@@ -221,51 +228,74 @@ class _Level:
         images = np.where(match.seen, match.images, (previous or match).images)
         field, folding = match.estimate.field.ravel(), np.maximum(_LEAST_STRETCH - match.stretch, 0)
         data = np.sum(weights * (gains * images).sum(axis=0) ** 2)
-        return float(data + field @ (self.roughness @ field) + _BARRIER * np.sum(folding**2))
+        return float(data + field @ self._roughness(field) + _BARRIER * np.sum(folding**2))
 
     def _step(self, match: _Match, gains: Array, weights: Array) -> tuple[Array, Array]:
         """Return the Gauss–Newton change of the field (x, y, z) and of the pose (6,)."""
         roots = np.sqrt(weights)
-        residuals = (roots * (gains * match.images).sum(axis=0)).ravel()
-        by_pose = np.hstack([self._by_pose(image) for image in match.images[1]])
-        by_pose *= (gains[1] * roots).ravel()
-        stiffness = by_pose @ by_pose.T
+        residuals = roots * (gains * match.images).sum(axis=0)
+        by_pose = (
+            np.stack([self._by_pose(image) for image in match.images[1]])
+            * (gains[1] * roots)[:, None]
+        )
+        stiffness, force = (
+            (by_pose @ by_pose.mT).sum(axis=0),
+            np.einsum("cpn,cn->p", by_pose, residuals),
+        )
         if not self.free:
-            motion = -self.motions @ np.linalg.lstsq(stiffness, by_pose @ residuals)[0]
+            motion = -self.motions @ np.linalg.lstsq(stiffness, force)[0]
             return np.zeros(self.grid.shape, np.float32), motion
-        by_field, barrier, push = self._by_field(match, gains * roots)
-        normal = sparse.csr_array(
-            by_field.T @ by_field + self.roughness + barrier, dtype=np.float32
-        )
-        pull = by_field.T @ residuals + self.roughness @ match.estimate.field.ravel() + push
-        # The pose is eliminated, so that conjugate gradients see the field alone.
-        mixed, inverse = (by_field.T @ by_pose.T).astype(np.float32), np.linalg.pinv(stiffness)
-        reduced = LinearOperator(
-            normal.shape, lambda u: normal @ u - mixed @ (inverse @ (u @ mixed)), dtype=np.float32
-        )
-        pull = (mixed @ (inverse @ (by_pose @ residuals)) - pull).astype(np.float32)
-        jacobi = sparse.diags_array(1 / normal.diagonal())
-        change, _ = cg(reduced, pull, rtol=0.02, maxiter=_MOST_ITERATIONS, M=jacobi)
-        motion = -inverse @ (by_pose @ residuals + change @ mixed)
-        return change.reshape(self.grid.shape), self.motions @ motion
+        moving, stretching = self._by_field(match, gains * roots)
 
-    def _by_field(
-        self, match: _Match, scales: Array
-    ) -> tuple[sparse.csr_array, sparse.csr_array, Array]:
-        """Return the residuals' derivative, and the barrier's curvature and gradient."""
-        rates = np.array([encoding.voxels_per_hz for encoding in self.encodings], np.float32)
-        scales = scales * rates[:, None, None]
-        slopes = np.nan_to_num(_read(self.slopes, match.voxels)) * match.stretch[:, None]
-        moving, stretching = (scales * slopes).sum(axis=0), (scales * match.values).sum(axis=0)
-        derivative = self.derivatives[0]
-        rows = [
-            sparse.diags_array(a) + sparse.diags_array(b) @ derivative
-            for a, b in zip(moving, stretching, strict=True)
-        ]
+        def to_field(changes: Array) -> Array:
+            """Apply the transposed derivative to changes (contrasts, n) of the residuals."""
+            direct, spread = (np.einsum("cn,cn->n", by, changes) for by in (moving, stretching))
+            return np.asarray(direct + self.transposed @ spread)
+
         folding = np.maximum(_LEAST_STRETCH - match.stretch, 0)
-        active = sparse.diags_array(_BARRIER * rates**2 @ (folding > 0))
-        push = -_BARRIER * derivative.T @ (rates @ folding)
-        return sparse.vstack(rows, format="csr"), derivative.T @ active @ derivative, push
+        pull = to_field(residuals) + self._roughness(match.estimate.field.ravel())
+        pull -= self.transposed @ (_BARRIER * self.rates @ folding)
+        curvature, diagonal = self._curvature(moving, stretching, folding > 0)
+        # The pose is eliminated, so that conjugate gradients see the field alone.
+        mixed = np.array([to_field(changes) for changes in by_pose.swapaxes(0, 1)])
+        inverse, shape = np.linalg.pinv(stiffness), self.laplacian.shape
+        reduced, jacobi = (
+            LinearOperator(shape, product, dtype=np.float32)
+            for product in (
+                lambda u: curvature(u) - inverse @ (mixed @ u) @ mixed,
+                lambda u: u / diagonal,
+            )
+        )
+        pull = inverse @ force @ mixed - pull
+        change, _ = cg(reduced, pull, rtol=0.02, maxiter=_MOST_ITERATIONS, M=jacobi)
+        return change.reshape(self.grid.shape), self.motions @ -inverse @ (force + mixed @ change)
+
+    def _by_field(self, match: _Match, scales: Array) -> tuple[Array, Array]:
+        """Return how the residuals (contrasts, n) change with the field, and with its slope."""
+        scales = scales * self.rates[:, None, None]
+        slopes = np.nan_to_num(_read(self.slopes, match.voxels)) * match.stretch[:, None]
+        return (scales * slopes).sum(axis=0), (scales * match.values).sum(axis=0)
+
+    def _curvature(
+        self, moving: Array, stretching: Array, folded: Array
+    ) -> tuple[Callable[[Array], Array], Array]:
+        """Return the product with the field's normal matrix, and that matrix's diagonal."""
+        direct, cross = np.sum(moving**2, axis=0), np.sum(moving * stretching, axis=0)
+        spread = np.sum(stretching**2, axis=0) + _BARRIER * self.rates**2 @ folded
+
+        def product(u: Array) -> Array:
+            rise = self.derivative @ u
+            data = direct * u + cross * rise + self.transposed @ (cross * u + spread * rise)
+            return np.asarray(data + self._roughness(u))
+
+        data = direct + 2 * cross * self.derivative.diagonal() + self.squared @ spread
+        squares = self.laplacian.power(2) @ np.ones_like(data)
+        return product, data + self.stiffness * self.laplacian.diagonal() + self.bending * squares
+
+    def _roughness(self, field: Array) -> Array:
+        """Return R·u, where u·R·u is the penalty on a field u (n,)."""
+        curved = self.laplacian @ field
+        return np.asarray(self.stiffness * curved + self.bending * (self.laplacian @ curved))
 
     def _by_pose(self, image: Array) -> Array:
         """Return how an unwarped image (n,) changes with each free parameter of the pose."""
@@ -284,20 +314,17 @@ def _read(splines: list[list[Spline]], voxels: list[Array]) -> Array:
     return np.array([[s.at(at) for s in view] for view, at in zip(splines, voxels, strict=True)])
 
 
-def _along(matrix: Array, shape: tuple[int, ...], axis: int) -> sparse.csr_array:
-    """Return the operator that applies a matrix along one axis of a flattened image."""
-    before, after = (sparse.eye_array(int(np.prod(n))) for n in (shape[:axis], shape[axis + 1 :]))
-    inner = sparse.kron(sparse.csr_array(matrix), after, format="csr")
-    return sparse.csr_array(sparse.kron(before, inner, format="csr"), dtype=np.float32)
+def _along(matrix: Array, shape: tuple[int, ...], axis: int) -> sparse.dia_array:
+    """Return the operator that applies a tridiagonal matrix along one axis of a flattened image."""
+    columns = [np.pad(np.diag(matrix, k), (max(k, 0), max(-k, 0))) for k in (-1, 0, 1)]
+    before, after, size = math.prod(shape[:axis]), math.prod(shape[axis + 1 :]), math.prod(shape)
+    diagonals = np.tile(np.repeat(np.float32(columns), after, axis=1), before)
+    return sparse.dia_array((diagonals, [-after, 0, after]), shape=(size, size))
 
 
-def _derivative(shape: tuple[int, ...], axis: int) -> sparse.csr_array:
-    return _along(slope(np.eye(shape[axis]), 0), shape, axis)
-
-
-def _laplacian(grid: Grid) -> sparse.csr_array:
+def _laplacian(grid: Grid) -> sparse.dia_array:
     """Return L such that ``u @ L @ u`` is the summed squared gradient of u, per mm."""
     sizes = voxel_sizes(grid.affine)
     steps = [np.diff(np.eye(count), axis=0) / sizes[a] for a, count in enumerate(grid.shape)]
     x, y, z = (_along(step.T @ step, grid.shape, axis) for axis, step in enumerate(steps))
-    return x + y + z
+    return (x + y + z).todia()

@@ -103,7 +103,7 @@ class Warps:
         eddy = affine.T @ self.eddy[volume] @ affine / voxel_sizes(affine)[axis]
         along, per_hz = np.linalg.inv(matrix)[:3, axis], self.voxels_per_hz[volume]
         found = np.empty((4, *self.grid.shape), np.float32)
-        terms = (np.asarray(a, np.float32) for a in (matrix, eddy, np.eye(3)[axis], along))
+        terms = map(as_tuples, (matrix, eddy, 2 * eddy[axis], np.eye(3)[axis], along))
         _locate(*terms, np.float32(per_hz), self._field, found)
         return found[:3], found[3]
 
@@ -143,27 +143,38 @@ def slope(image: Array, axis: int) -> Array:
     return np.gradient(image, axis=axis) if image.shape[axis] > 1 else np.zeros_like(image)
 
 
+def as_tuples(values: Any) -> Any:
+    """Return an array as nested tuples of float32, which a compiled loop keeps in registers."""
+    values = np.asarray(values, np.float32)
+    return tuple(map(tuple, values)) if values.ndim == 2 else tuple(values)
+
+
 @compiled
-def dot_point(row: Array, x: Any, y: Any, z: Any) -> Any:
+def dot_point(row: Any, x: Any, y: Any, z: Any) -> Any:
     """Multiply a row (4,) with a homogeneous point, without leaving their precision."""
     return row[0] * x + row[1] * y + row[2] * z + row[3]
 
 
 @compiled
-def eddy_shift(form: Array, x: Any, y: Any, z: Any) -> Any:
-    """Return the value of a symmetric quadratic form (4, 4) at a point."""
+def eddy_shift(form: Any, x: Any, y: Any, z: Any) -> Any:
+    """Return the value of a quadratic form (4, 4) at a point."""
     across = x * dot_point(form[0], x, y, z) + y * dot_point(form[1], x, y, z)
     return across + z * dot_point(form[2], x, y, z) + dot_point(form[3], x, y, z)
 
 
 @compiled
 def _locate(
-    matrix: Array, eddy: Array, unit: Array, along: Array, per_hz: Any, field: Array, found: Array
+    matrix: Any,
+    eddy: Any,
+    growth: Any,
+    unit: Any,
+    along: Any,
+    per_hz: Any,
+    field: Array,
+    found: Array,
 ) -> None:
     """Fill `found` (4, x, y, z) with coordinates and stretch, in a loop that vectorises."""
-    # Local copies cannot overlap the result, so their values stay in registers.
-    matrix, eddy, unit, along = matrix.copy(), eddy.copy(), unit.copy(), along.copy()
-    growth, one = (eddy + eddy)[np.argmax(unit)], np.float32(1)
+    one = np.float32(1)
     for x in range(field.shape[1]):
         for y in range(field.shape[2]):
             for z in range(field.shape[3]):
