@@ -5,7 +5,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from nibabel.affines import voxel_sizes
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -155,7 +154,8 @@ def _blend(_: Any, spline: Any, i: Any, j: Any, k: Any, along_x: Any, along_y: A
 
     Numba does not turn a loop of four into one vector instruction, so this says it to LLVM.
     """
-    vector, fused = ir.VectorType(ir.FloatType(), 4), ("contract",)
+    ir, fused = cgutils.ir, ("contract",)
+    vector = ir.VectorType(ir.FloatType(), 4)
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         array = context.make_array(spline)(context, builder, arguments[0])
