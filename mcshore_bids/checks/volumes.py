@@ -66,8 +66,20 @@ def check_volumes(series: Series, mask: Array, *, keep_odd: bool = False) -> Ser
             "and the recovery is lost. QSIPrep does that to the series that it merges: run it "
             "again with --no-b0-harmonization. Otherwise check the inversion times."
         )
-    magnitudes = head_magnitudes(series.data, mask)
-    keep = _kept(acquisition, _odd_volumes(series, mask, magnitudes, images), keep_odd)
+    means, magnitudes = local_means(series.data, mask), head_magnitudes(series.data, mask)
+    telling = len(acquisition) >= _FEWEST_VOLUMES and len(means) > 0
+    if telling and (lag := rows_out_of_step(means, acquisition)):
+        logger.warning(
+            "The table is out of step with the images: each volume is better described by the row "
+            "%d %s its own. A volume or a row was probably added or lost. The maps will be wrong "
+            "until the .bval and .bvec files are corrected.",
+            abs(lag),
+            "after" if lag > 0 else "before",
+        )
+        # Such a table does not say which volumes are alike, so no gain can be judged either.
+        return series
+    odd = _odd_volumes(acquisition, means, magnitudes, images) if telling else {}
+    keep = _kept(acquisition, odd, keep_odd)
     gains = _gains(magnitudes.mean(axis=0)[keep], acquisition[keep], names, images[keep])
     if keep.all() and (gains == 1).all():
         return series
@@ -83,20 +95,10 @@ def source_images(series: Series) -> tuple[list[str], Array]:
     return list(counts), np.searchsorted(ends[:-1], series.acquisition.numbers, side="right")
 
 
-def _odd_volumes(series: Series, mask: Array, magnitudes: Array, images: Array) -> dict[int, str]:
+def _odd_volumes(
+    acquisition: Acquisition, means: Array, magnitudes: Array, images: Array
+) -> dict[int, str]:
     """Return how each odd volume, by its index, differs from its row."""
-    acquisition, means = series.acquisition, local_means(series.data, mask)
-    if len(acquisition) < _FEWEST_VOLUMES or not len(means):
-        return {}
-    if lag := rows_out_of_step(means, acquisition):
-        logger.warning(
-            "The table is out of step with the images: each volume is better described by the row "
-            "%d %s its own. A volume or a row was probably added or lost. The maps will be wrong "
-            "until the .bval and .bvec files are corrected.",
-            abs(lag),
-            "after" if lag > 0 else "before",
-        )
-        return {}
     # A whole image or inversion time on another scale is a gain, which has its own check.
     groups = label_rows(images, acquisition.inversion_times)
     alone = (np.bincount(groups)[groups] == 1) & (np.bincount(images)[images] > 1)

@@ -91,6 +91,14 @@ def test_a_table_out_of_step_is_blamed_and_no_volume(lag, row, caplog):
     assert f"the row {row} its own" in caplog.text
 
 
+@pytest.mark.parametrize("joined", [{}, RUNS])
+def test_no_gain_is_judged_by_a_table_out_of_step(joined, caplog):
+    series = scaled(bundles(), np.where(VOLUMES < 20, 1, 1.3), **joined)
+    series = replace(series, acquisition=series.acquisition[np.roll(VOLUMES, 1)])
+    assert check_volumes(series, MASK) is series
+    assert ["out of step" in text for text in warnings_in(caplog)] == [True]
+
+
 def test_the_last_unweighted_volume_stays_with_a_warning(caplog):
     assert left_out(only(scaled(bundles(), np.where(VOLUMES, 1, 0.02)), VOLUMES < 20)) == []
     assert "no b = 0 volume would remain" in caplog.text
