@@ -54,3 +54,11 @@ def test_slices_at_their_own_inversion_times_are_the_one_cause_given(delays, cap
     np.testing.assert_allclose(found[:4] - found[0], delays[:4], atol=0.05, rtol=0.35)
     (text,) = advice(series, caplog)
     assert text.startswith("The slices seem to differ in inversion time")
+
+
+def test_shuffled_slices_that_were_left_unsorted_are_each_given_their_turn():
+    series, turns = recovering(), (0, 3, 1, 4, 2, 5)
+    slices = [np.roll(series.data[:, :, z], -10 * turn, axis=-1) for z, turn in enumerate(turns)]
+    found = slice_delays(np.stack(slices, axis=2), everywhere(series), series.acquisition)
+    times = np.unique(series.acquisition.inversion_times)
+    np.testing.assert_allclose(found, times[list(turns)] - times[0], atol=0.05)
