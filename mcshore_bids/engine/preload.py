@@ -22,10 +22,10 @@ def _long_lived() -> Iterator[None]:
 
 
 @cache
-def preload_module(name: str, package: str = "mcshore_bids") -> None:
+def preload_module(name: str) -> None:
     """Import a module whose import is put off until it is needed."""
     with _long_lived():
-        import_module(f"{package}.{name}")
+        import_module(f"mcshore_bids.{name}")
 
 
 @cache

@@ -27,6 +27,8 @@ logger = logging.getLogger(__name__)
 
 #: Memory of a worker that draws a report, and of one that only waits for batch jobs.
 _REPORT_MB, _DRIVER_MB = 700, 300
+#: The most processes that draw one report, and the memory of each but the first.
+_REPORT_THREADS, _DRAWER_MB = 4, 200
 
 
 class StudyRun:
@@ -60,14 +62,18 @@ class StudyRun:
 
     def add_report(self, label: str, errors: Sequence[str] = ()) -> None:
         """Queue a subject's report, ahead of the sources that wait."""
-        job = Job(partial(_write_report, self._settings, label, tuple(errors)), _REPORT_MB)
+        threads = min(self._settings.threads, _REPORT_THREADS)
+        memory_mb = _REPORT_MB + _DRAWER_MB * (threads - 1)
+        job = Job(partial(_write_report, self._settings, label, tuple(errors)), memory_mb, threads)
         self._problems.setdefault(label, [])
         self._reports[job] = label
         self._pool.submit(job, first=True)
 
     def run(self) -> dict[str, list[str]]:
         """Do all that is queued, and return the problems of each subject."""
-        self._preload()
+        preload_module("reports.participant")
+        if self._sources and self._plugin.is_local:
+            preload_numba()
         with self._pool:
             for job, outcome in self._pool.outcomes():
                 if job in self._sources:
@@ -75,15 +81,6 @@ class StudyRun:
                 elif outcome.error:
                     self._problems[self._reports[job]].append(f"The report failed. {outcome.error}")
         return self._problems
-
-    def _preload(self) -> None:
-        preload_module("reports.participant")
-        if self._sources and self._plugin.is_local:
-            preload_numba()
-            # A single series imports these sooner by itself, beside its fit.
-            if self._settings.atlases != () and len(self._sources) > 1:
-                preload_module("imaging.registration")
-                preload_module("datasets", "nilearn")
 
     def _finish(self, subject: SubjectPlan, source: SourceRun, outcome: Outcome) -> None:
         name, errors = source.plan.source.name, outcome.value or ()
@@ -112,7 +109,7 @@ def _write_report(settings: Settings, label: str, errors: Sequence[str], threads
 
     # With the lock, the last job to finish a source of this subject is the last to report.
     with FileLock(_log_root(settings, label) / ".report.lock"), log_topic(f"sub-{label}"):
-        write_participant_report(settings.output_dir, label, errors=errors)
+        write_participant_report(settings.output_dir, label, errors=errors, threads=threads)
         logger.debug("report: %.1f s", time.perf_counter() - start)
 
 

@@ -8,7 +8,6 @@ from pathlib import Path
 import psutil
 import pytest
 
-import mcshore_bids.imaging.registration  # noqa: F401  Each forked process would import it anew.
 from mcshore_bids.errors import MCShoreError
 from mcshore_bids.interfaces import FitModel, Register
 from tests.running import assert_same_maps, only_record, recomputed, run_app, wait_until
