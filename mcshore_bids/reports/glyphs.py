@@ -97,12 +97,13 @@ def cast_glyphs(coefficients: Array, frame: Array) -> Array:
     rows, columns, _ = coefficients.shape
     inside = coefficients.reshape(rows * columns, -1).astype(np.float32) @ basis.T >= reach
     inside = inside.reshape(rows, columns, _PIXELS**2, _PIXELS)
-    nearest = np.arange(_PIXELS**2) * _PIXELS + inside.argmax(axis=-1)
+    depth = inside.argmax(axis=-1, keepdims=True)
     # Light falls off towards the centre, which lets the lobes stand out from the waist.
-    lit = np.abs(directions) * (0.7 + 0.5 * radii[:, None])
-    cells = np.concatenate([lit[nearest].clip(0, 1), inside.max(axis=-1, keepdims=True)], axis=-1)
+    lit = (255 * (np.abs(directions) * (0.7 + 0.5 * radii[:, None])).clip(0, 1)).astype(np.uint8)
+    colours = lit.take(np.arange(_PIXELS**2) * _PIXELS + depth[..., 0], axis=0)
+    cells = np.concatenate([colours, np.uint8(255) * np.take_along_axis(inside, depth, -1)], -1)
     cells = cells.reshape(rows, columns, _PIXELS, _PIXELS, 4).swapaxes(1, 2)
-    return (255 * cells).astype(np.uint8).reshape(rows * _PIXELS, columns * _PIXELS, 4)
+    return cells.reshape(rows * _PIXELS, columns * _PIXELS, 4)
 
 
 def _order(coefficients: Array) -> int:
