@@ -64,12 +64,13 @@ def _mean_images(data: Array, acquisition: Acquisition) -> tuple[Array, Array]:
     weights = (groups / groups.sum(axis=0)).astype(np.float32)
     means = np.empty((*data.shape[:3], 2), np.float32)
     for index, slab in enumerate(data):
-        magnitude = np.abs(slab, dtype=np.float32)
+        with np.errstate(invalid="ignore"):
+            means[index] = np.abs(slab, dtype=np.float32) @ weights
+        gaps = ~np.isfinite(means[index]).all(axis=-1)
+        magnitude = np.abs(slab[gaps], dtype=np.float32)
         present = np.isfinite(magnitude)
-        magnitude[~present] = 0
-        means[index] = magnitude @ weights
-        if not present.all():
-            means[index] /= np.maximum(present @ weights, 1e-6)
+        totals = np.where(present, magnitude, 0) @ weights
+        means[index, gaps] = totals / np.maximum(present @ weights, 1e-6)
     return means[..., 0], means[..., 1]
 
 
