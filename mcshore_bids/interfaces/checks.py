@@ -40,9 +40,7 @@ class CheckVolumes(Step):
         series, mask = self._load()
         checked = check_volumes(series, mask, keep_odd=self.inputs.keep_odd_volumes)
         left_out = np.setdiff1d(series.acquisition.numbers, checked.acquisition.numbers).tolist()
-        files = (
-            self._pass_on(None, "") if checked is series else self.save_series(checked, "checked")
-        )
+        files = self._unchanged() if checked is series else self.save_series(checked, "checked")
         return {**files, "left_out": left_out}
 
 

@@ -69,7 +69,7 @@ class CorrectGeometry(Step):
         before = reference_image(series.data, acquisition) if "distortion" in steps else None
         result = correct_series(series, mask, encodings, self.workers, steps=steps, reverse=reverse)
         if not result.steps:
-            return self._pass_on(None, "")
+            return self._unchanged()
         corrected = replace(result.series, steps=(*series.steps, *result.steps))
         outputs = self.save_series(corrected, "corrected")
         if "motion" in result.steps:

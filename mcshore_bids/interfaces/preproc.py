@@ -91,8 +91,12 @@ class Step(Stage):
 
     def _pass_on(self, series: Series | None, step: str) -> dict[str, Any]:
         """Return the outputs. `series` is None where the step was skipped."""
-        if series is not None:
-            return self.save_series(replace(series, steps=(*series.steps, step)), step)
+        if series is None:
+            return self._unchanged()
+        return self.save_series(replace(series, steps=(*series.steps, step)), step)
+
+    def _unchanged(self) -> dict[str, Any]:
+        """Return the input's files as the outputs, or a copy if they do not lie together."""
         if (files := self.files()) != series_files(files.image) or not files.sidecars:
             return self.save_series(self.series(), "unchanged")
         return dict(zip(SERIES_FIELDS, files.files, strict=True))
@@ -173,7 +177,7 @@ class CorrectMotion(Step):
     def _run(self) -> dict[str, Any]:
         method = self.inputs.method
         if (result := correct_motion(*self._load(), method, self.workers)) is None:
-            return self._pass_on(None, method)
+            return self._unchanged()
         series, poses = result
         confounds = write_tsv(self.named("confounds.tsv"), motion_table(poses, series.grid))
         return {**self._pass_on(series, method), "confounds_file": confounds}
