@@ -7,6 +7,7 @@ import numpy as np
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.correction.rigid import displacement
 from mcshore_bids.imaging.correction.warps import eddy_displacement
+from mcshore_bids.model.acquisition import name_volumes
 
 logger = logging.getLogger(__name__)
 
@@ -16,10 +17,13 @@ FURTHEST = 20.0
 _WORSE = 1.1
 #: A pose that moves the brain by less than this, in mm, does no harm even if it is wrong.
 _HARMLESS = 0.5
+_MOST_NAMED = 12
 
 
 def trusted_poses(poses: Array, misfit_ratios: Array, points: Array, numbers: Array) -> Array:
     """Replace by no motion, with a warning, each pose that is implausible or does not help.
+
+    If most are, all are replaced.
 
     Parameters
     ----------
@@ -39,15 +43,24 @@ def trusted_poses(poses: Array, misfit_ratios: Array, points: Array, numbers: Ar
     travel = displacement(poses, points)
     implausible = ~(travel <= FURTHEST)
     worse = (misfit_ratios > _WORSE) & (travel > _HARMLESS) & ~implausible
+    if (count := np.sum(implausible | worse)) > len(poses) / 2:
+        # Each pose was found against the others, so the rest are no better.
+        logger.warning(
+            "Motion was not corrected: %d of the %d poses found are implausible or match worse "
+            "than no motion. The images may be too coarse or too noisy, or the mask wrong.",
+            count,
+            len(poses),
+        )
+        return np.tile(np.eye(4), (len(poses), 1, 1))
     for refused, cause in (
         (implausible, f"is over {FURTHEST:g} mm from the others"),
         (worse, "matches worse than no motion"),
     ):
         if refused.any():
             logger.warning(
-                "Motion was not corrected in volume %s: the pose found %s. Look at the "
+                "Motion was not corrected in %s: the pose found %s. Look at the "
                 "images, and leave out spoilt ones with --exclude-volumes.",
-                ", ".join(map(str, numbers[refused])),
+                name_volumes(numbers[refused], _MOST_NAMED),
                 cause,
             )
     return np.where((implausible | worse)[:, None, None], np.eye(4), poses)

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from mcshore_bids import Acquisition
 from mcshore_bids.imaging.correction import model_based, mutual_information
+from mcshore_bids.imaging.correction.guard import trusted_poses
 from mcshore_bids.imaging.correction.model_based import estimate_motion
 from mcshore_bids.imaging.correction.motion import correct_motion
 from mcshore_bids.imaging.correction.mutual_information import registration_targets
@@ -148,8 +149,16 @@ def test_a_wrong_pose_is_named_and_not_applied(brain, moving, monkeypatch, caplo
     monkeypatch.setattr(model_based, "most_likely_path", astray)
     poses = estimate_motion(few, brain.mask, WORKERS)
     np.testing.assert_array_equal(poses[wrong], np.eye(4))
-    assert re.search(rf"in volume (\d+, )*{wrong}[,:]", caplog.text)
+    assert re.search(rf"in volumes? (\d+, )*{wrong}[,:]", caplog.text)
     assert cause in caplog.text
+
+
+def test_no_pose_is_applied_when_most_are_wrong(caplog):
+    shifts = np.pad([[1.0], [2], [40], [50], [60]], ((0, 0), (0, 5)))
+    poses = trusted_poses(to_poses(shifts, np.zeros(3)), np.ones(5), np.eye(3), np.arange(5))
+    np.testing.assert_array_equal(poses, 5 * [np.eye(4)])
+    assert "3 of the 5 poses" in caplog.text
+    assert "--exclude-volumes" not in caplog.text
 
 
 def test_a_prediction_is_the_regression_on_the_other_volumes():
