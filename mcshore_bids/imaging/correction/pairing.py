@@ -64,6 +64,15 @@ class Part:
         np.copyto(images, raw, where=np.isnan(images))
         return images
 
+    def view(self, images: list[Array]) -> View:
+        """Return images that were made of these volumes, with what is blank in all at b = 0."""
+        raw = take(self.series.data, np.flatnonzero(self.series.acquisition.b0_mask))
+        blank = ~np.any(np.isfinite(raw) & (raw != 0), axis=3)
+        # A single zero is noise that was rounded.
+        return View(
+            np.array(images), self.encoding, ndimage.binary_opening(blank, np.ones((2, 2, 1)))
+        )
+
 
 def field_between(own: Part, other: Part, mask: Array, workers: Workers) -> FieldEstimate:
     """Estimate the field from two scans with opposite phase encoding.
@@ -151,7 +160,7 @@ def _views(own: Part, other: Part, mask: Array, workers: Workers) -> tuple[View,
         weights = contrast_weights(mine[ours], theirs[others])
         first.append(own.aligned(ours, mask, workers) @ weights)
         second.append(other.aligned(others, mask, workers).mean(axis=3))
-    return View(np.array(first), own.encoding), View(np.array(second), other.encoding), unweighted
+    return own.view(first), other.view(second), unweighted
 
 
 def _refitted(

@@ -36,6 +36,8 @@ _LEAST_SCATTER = 0.02
 _SMOOTHEST, _SHARPEST = 0.07, 0.5
 #: The field is sampled no finer than this share of the brain's size, which bounds the memory.
 _FINEST = 1 / 55
+#: A smoothed voxel counts while less than this share of it comes from blank ones.
+_MOST_BLANK = 0.5
 _MOST_ROUNDS, _MOST_ITERATIONS = 6, 30
 #: A level ends when a round lowers the cost by less than this share.
 _TOLERANCE = 0.02
@@ -43,10 +45,19 @@ _TOLERANCE = 0.02
 
 @dataclass(frozen=True)
 class View:
-    """Images (contrasts, x, y, z) without gaps, and the phase encoding that they share."""
+    """Images with one phase encoding.
+
+    Attributes
+    ----------
+    images : (contrasts, x, y, z)
+        Finite.
+    blank : (x, y, z) of bool
+        Where they were masked, as by defacing. The field must not explain why signal is missing.
+    """
 
     images: Array
     encoding: PhaseEncoding
+    blank: Array
 
 
 @dataclass(frozen=True)
@@ -149,6 +160,7 @@ class _Level:
         self.rates = np.array([e.voxels_per_hz for e in self.encodings], np.float32)
         smooth = [[blur(image, smoothing / sizes) for image in view.images] for view in views]
         self.splines = [[Spline(image) for image in images] for images in smooth]
+        self.blanks = [[Spline(blur(v.blank.astype(np.float32), smoothing / sizes))] for v in views]
         self.slopes = [
             [Spline(slope(image, axis) * self.steps[axis]) for image in images]
             for images, axis in zip(smooth, self.axes, strict=True)
@@ -201,7 +213,7 @@ class _Level:
         voxels = [places.reshape(3, -1) * steps for places, _ in located]
         values = _read(self.splines, voxels)
         stretch = np.array([stretch.ravel() for _, stretch in located])
-        seen = np.asarray(np.isfinite(values).all(axis=(0, 1)))
+        seen = np.asarray(np.all(_read(self.blanks, voxels) < _MOST_BLANK, axis=(0, 1)))
         return _Match(estimate, voxels, np.nan_to_num(values), stretch, seen)
 
     def _weigh(self, match: _Match) -> tuple[Array, Array]:

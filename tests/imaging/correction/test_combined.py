@@ -161,6 +161,21 @@ def test_a_series_joined_from_three_encodings_is_its_own_reversed_scan(brain):
         assert np.median(errors(own, brain, TWELVE, fault, poses[part])) < 0.5
 
 
+def test_a_face_removed_from_one_real_scan_does_not_bend_the_field(test_data):
+    sources = find_sources(test_data / "bids-real-pair", "prisma")
+    series, reverse = (load_series(source, Overrides()) for source in sources)
+    mask, other = (brain_mask(s.data, s.acquisition, s.grid.affine) for s in (series, reverse))
+    kept = ndimage.binary_dilation(mask | other)
+    kept[:, :45] = kept[:, :, 18:] = True
+    encodings = 21 * [PhaseEncoding("j-", 0.0476)]
+    options = {"steps": ["distortion"], "reverse": (reverse, PhaseEncoding("j", 0.0476))}
+    whole, defaced = (
+        correct_series(replace(series, data=data), mask, encodings, WORKERS, **options).warps.field
+        for data in (series.data, series.data * kept[..., None])
+    )
+    assert np.quantile(np.abs(defaced - whole)[mask], 0.95) * 0.0476 < 0.25
+
+
 def test_the_real_pair_agrees_after_correction_and_the_head_is_still(test_data):
     sources = find_sources(test_data / "bids-real-pair", "prisma")
     first, second = (load_series(source, Overrides()) for source in sources)
