@@ -61,4 +61,5 @@ def test_shuffled_slices_that_were_left_unsorted_are_each_given_their_turn():
     slices = [np.roll(series.data[:, :, z], -10 * turn, axis=-1) for z, turn in enumerate(turns)]
     found = slice_delays(np.stack(slices, axis=2), everywhere(series), series.acquisition)
     times = np.unique(series.acquisition.inversion_times)
-    np.testing.assert_allclose(found, times[list(turns)] - times[0], atol=0.05)
+    # The turns are 0.35 s or more apart. A weaker inversion passes for a delay of 0.05 s.
+    np.testing.assert_allclose(found, times[list(turns)] - times[0], atol=0.1)
