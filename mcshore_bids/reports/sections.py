@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from mcshore_bids.imaging.mapping import LEAST_SCORE
-from mcshore_bids.model.maps import map_names
+from mcshore_bids.model.maps import MAPS, map_names
 from mcshore_bids.model.methods import SHORE
 from mcshore_bids.reports import boxes, drawings, plots, summary
 from mcshore_bids.reports.outputs import Outputs, read_tsv
@@ -97,7 +97,8 @@ def _model_maps(outputs: Outputs, model: str, title: str) -> Section:
         section.add_figure("T1 spectrum", caption, drawings.spectrum, outputs, spectrum)
     drawn = map_names("measure", "context", of_compartment=False)
     if scalars := [param for param in drawn if outputs.map(model, param)]:
-        caption = "T1 is that of the tissue, without free water. " * ({"t1", "fwf"} <= {*scalars})
+        caption = f"{', '.join(MAPS[param].title for param in scalars)}. "
+        caption += "T1 is that of the tissue, without free water. " * ({"t1", "fwf"} <= {*scalars})
         caption += f"Structure in the RMSE map is signal that the model misses. {_COLOUR_LIMITS}"
         section.add_figure("Maps", caption, drawings.maps, outputs, model, scalars)
     separated = outputs.map(model, "msd", "iew") is not None
