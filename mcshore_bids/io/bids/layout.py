@@ -1,13 +1,15 @@
-"""Listing one subject's images, and narrowing the list with the filters of PyBIDS."""
+"""Listing one subject's images with PyBIDS, and the filters that narrow the list."""
 
 import logging
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cache, cached_property
+from collections.abc import Mapping, Sequence
+from functools import cache
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
+
+from bids.layout import BIDSLayout, BIDSLayoutIndexer, Query
 
 from mcshore_bids.errors import InputError
 from mcshore_bids.io.bids.sidecars import IMAGE_EXTENSIONS
@@ -20,14 +22,14 @@ Filters = Mapping[str, Mapping[str, Any]]
 
 _QUERIES = ("dwi", "fmap", "mask")
 # Hidden files, and folders such as anat/ and func/, which may hold thousands.
-_IGNORED = re.compile(r"/\.|^(/ses-[^/]+)?/(?!dwi$|fmap$|ses-|sub-)[^/]+$")
+_IGNORED = [re.compile(r"/\."), re.compile(r"^(/ses-[^/]+)?/(?!dwi$|fmap$|ses-|sub-)[^/]+$")]
 
 
 class SubjectLayout:
     """The images of one subject in one dataset.
 
-    Only the subject's folder is listed, so the size of the study costs nothing. PyBIDS takes half
-    a second to start, and is asked only where there is a filter.
+    PyBIDS is rooted at the subject's folder, so the size of the study costs nothing. It does not
+    validate, which would drop ``inv-``, ``echo-`` and ``desc-``.
 
     Parameters
     ----------
@@ -39,7 +41,9 @@ class SubjectLayout:
 
     def __init__(self, root: Path, subject: str) -> None:
         self.root, self.subject, self.folder = root, subject, root / f"sub-{subject}"
-        self._files = sorted(self._walk(self.folder), key=_natural_order)
+        indexer = BIDSLayoutIndexer(validate=False, ignore=_IGNORED, index_metadata=False)
+        _check_listable(self.folder)
+        self._layout = BIDSLayout(self.folder, validate=False, config=[_config()], indexer=indexer)
 
     def images(self, suffix: str, query: Mapping[str, Any] | None = None) -> list[Path]:
         """Return the images with a suffix that meet a query from a filter file, in name order.
@@ -51,31 +55,13 @@ class SubjectLayout:
         query
             PyBIDS's entities and their labels, as `read_filters` gives them for one kind of image.
         """
-        endings = [(suffix, extension) for extension in IMAGE_EXTENSIONS]
-        found = [path for path in self._files if parse_name(path)[1:] in endings]
-        if not query:
-            return found
-        terms = {name: _term(value) for name, value in query.items()}
-        passing = set(self._index.get(return_type="filename", **terms))
-        return [path for path in found if str(path) in passing]
-
-    @cached_property
-    def _index(self) -> Any:
-        from bids.layout import BIDSLayout, BIDSLayoutIndexer
-
-        # Validating would drop inv-, echo- and desc-.
-        indexer = BIDSLayoutIndexer(validate=False, ignore=[_IGNORED], index_metadata=False)
-        return BIDSLayout(self.folder, validate=False, config=[_config()], indexer=indexer)
-
-    def _walk(self, folder: Path) -> Iterator[Path]:
-        if not os.access(folder, os.R_OK | os.X_OK):
-            # A closed folder stands in the way only where it may hold the scans themselves.
-            if re.fullmatch(r"dwi|(sub|ses)-.*", folder.name):
-                raise InputError(folder, "it cannot be read", "Check its permissions.")
-            return
-        for path in sorted(map(Path, os.scandir(folder))):
-            if not _IGNORED.search(f"/{path.relative_to(self.folder)}"):
-                yield from self._walk(path) if path.is_dir() else [path]
+        terms = {name: _term(value) for name, value in (query or {}).items()}
+        found = map(Path, self._layout.get(return_type="filename", **terms))
+        return [
+            path
+            for path in found
+            if parse_name(path)[1:] in [(suffix, extension) for extension in IMAGE_EXTENSIONS]
+        ]
 
 
 def list_subjects(bids_dir: Path) -> list[str]:
@@ -164,15 +150,7 @@ def _check_term(path: Path, name: str, value: Any) -> None:
             raise InputError(path, f"{name} cannot be {item!r}", remedy)
 
 
-def _natural_order(path: Path) -> list[int | str]:
-    """Put run-2 before run-10."""
-    parts = re.split("([0-9]+)", str(path).lower())
-    return [int(part) if place % 2 else part for place, part in enumerate(parts)]
-
-
 def _term(value: Any) -> Any:
-    from bids.layout import Query
-
     if isinstance(value, list):
         return [_term(item) for item in value]
     return Query.NONE if value is None else Query.ANY if value == "*" else value
@@ -192,3 +170,10 @@ def _config() -> dict[str, Any]:
         for entity in read_json(folder / f"{name}.json")["entities"]
     ]
     return {"name": "bids", "entities": entities}
+
+
+def _check_listable(folder: Path) -> None:
+    """PyBIDS takes a folder that it may not read for an empty one."""
+    for path in [folder, *folder.glob("ses-*"), *folder.glob("dwi"), *folder.glob("ses-*/dwi")]:
+        if path.is_dir() and not os.access(path, os.R_OK | os.X_OK):
+            raise InputError(path, "it cannot be read", "Check its permissions.")
