@@ -4,7 +4,6 @@ import pytest
 from dipy.align.imwarp import SymmetricDiffeomorphicRegistration
 from dipy.align.metrics import CCMetric
 from nibabel.affines import apply_affine, from_matvec
-from nilearn.datasets import load_mni152_template
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
@@ -54,12 +53,6 @@ def test_the_templates_hold_the_tissues_where_mni_has_them():
     assert white.sample(centrum_semiovale[None]) > 0.9
     assert grey.sample(caudate[None]) > 0.8
     assert (np.diff(t1.sample(np.array([ventricle, caudate, centrum_semiovale]))) > 0.1).all()
-
-
-def test_a_template_is_what_nilearn_itself_loads():
-    ours, theirs = load_mni("t1"), load_mni152_template(resolution=1)
-    assert np.array_equal(ours.affine, theirs.affine)
-    assert np.abs(ours.data - theirs.dataobj).max() < 1e-6
 
 
 @pytest.mark.parametrize("shape", [(5, 6, 7), (4, 1, 2)])

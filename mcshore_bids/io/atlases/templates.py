@@ -1,6 +1,5 @@
 """The templates that scans are registered to, and the transforms that are saved."""
 
-import importlib.metadata
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -13,7 +12,6 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.atlas import Atlas
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.io.formats.atomic import atomic_path
-from mcshore_bids.io.formats.images import read_image
 
 
 @dataclass(frozen=True)
@@ -49,12 +47,14 @@ def load_mni(kind: Literal["t1", "gm", "wm"]) -> Volume:
     Volume
         (197, 233, 189) voxels of 1 mm, as float32 from 0 to 1.
     """
-    # Importing Nilearn to ask for the file would take twenty times as long as reading it.
-    package = importlib.metadata.distribution("nilearn").locate_file("nilearn")
-    name = f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"
-    data, grid = read_image(f"{package}/datasets/data/{name}")
-    data /= data.max()
-    return Volume(data, grid.affine)
+    # Nilearn takes over a second to import, which a run without its templates is spared.
+    from nilearn import datasets
+
+    tissues = {"gm": datasets.load_mni152_gm_template, "wm": datasets.load_mni152_wm_template}
+    load = datasets.load_mni152_template if kind == "t1" else tissues[kind]
+    image = load(resolution=1)
+    # A copy, since Nilearn hands every caller the same T1 image.
+    return Volume(np.array(image.dataobj, np.float32, order="C"), image.affine.copy())
 
 
 def load_tissue() -> Atlas:
