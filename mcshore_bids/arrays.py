@@ -1,9 +1,11 @@
 """The array type used in annotations, and what several packages do with arrays."""
 
+import mmap
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
+from numpy.lib.array_utils import byte_bounds
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -43,3 +45,12 @@ def copy_reversed(source: Array, target: Array) -> None:
     for y in range(source.shape[1]):
         for z in range(0, source.shape[2], 16):
             target[:, z : z + 16, y] = source[:, y, z : z + 16].T
+
+
+def release(part: Array) -> None:
+    """Unmap part of an array that is read from a file, or its pages count as our memory."""
+    mapping = getattr(part, "_mmap", None)
+    if mapping and isinstance(part, np.memmap) and part.mode == "r":
+        first, last = np.subtract(byte_bounds(part), np.frombuffer(mapping, np.uint8).ctypes.data)
+        first -= first % mmap.PAGESIZE
+        mapping.madvise(mmap.MADV_DONTNEED, first, last - first)

@@ -1,13 +1,12 @@
 """The check before preprocessing: which volumes to leave out, and which images to rescale."""
 
 import logging
-import mmap
 from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 
-from mcshore_bids.arrays import Array
+from mcshore_bids.arrays import Array, release
 from mcshore_bids.checks.brightness import odd_brightness
 from mcshore_bids.checks.design import head_magnitudes, label_rows
 from mcshore_bids.checks.directions import (
@@ -182,6 +181,5 @@ def _rescaled(data: Array, keep: Array, gains: Array) -> Array:
     result = np.empty((*data.shape[:3], len(gains)), np.float32)
     for slab, target in zip(data, result, strict=True):
         np.divide(slab.compress(keep, axis=2), gains.astype(np.float32), out=target)
-        if isinstance(data.base, mmap.mmap) and not data.flags.writeable:
-            data.base.madvise(mmap.MADV_DONTNEED)
+        release(slab)
     return result

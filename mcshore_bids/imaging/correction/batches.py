@@ -1,13 +1,11 @@
 """Visiting the volumes of a series, which is stored voxel by voxel, without a second copy of it."""
 
-import mmap
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from numpy.lib.array_utils import byte_bounds
 
-from mcshore_bids.arrays import Array
+from mcshore_bids.arrays import Array, release
 from mcshore_bids.jit import compiled
 from mcshore_bids.parallel import Workers
 
@@ -59,28 +57,16 @@ def take(data: Array, volumes: Array) -> Array:
     taken = np.empty((*data.shape[:3], len(volumes)), np.float32)
     for slab, target in zip(data, taken, strict=True):
         target[...] = slab.take(volumes, axis=2)
-        _release(slab)
+        release(slab)
     return taken
 
 
 def _copy(source: Array, target: Array, workers: Workers) -> None:
     def copy(x: int) -> None:
         _copy_slab(source[x], target[x])
-        _release(source[x])
+        release(source[x])
 
     workers.map(copy, range(len(source)))
-
-
-def _release(part: Array) -> None:
-    """Unmap part of an array that is read from a file, or its pages count as our memory."""
-    if (
-        isinstance(part, np.memmap)
-        and part.mode == "r"
-        and (mapping := getattr(part, "_mmap", None))
-    ):
-        first, last = np.subtract(byte_bounds(part), np.frombuffer(mapping, np.uint8).ctypes.data)
-        first -= first % mmap.PAGESIZE
-        mapping.madvise(mmap.MADV_DONTNEED, first, last - first)
 
 
 @compiled
