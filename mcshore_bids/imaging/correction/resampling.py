@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 from nibabel.affines import voxel_sizes
-from numba.core import cgutils
-from numba.extending import intrinsic
 from scipy import ndimage
 
 from mcshore_bids.arrays import Array
@@ -129,7 +127,7 @@ def _variance_between_voxels() -> tuple[Array, Array]:
 
 @compiled
 def _cubic(spline: Array, voxels: Array, values: Array) -> None:
-    """Evaluate B-spline coefficients, padded by 2, many times as fast as SciPy does."""
+    """Evaluate B-spline coefficients, padded by 2, several times as fast as SciPy does."""
     starts, weights = np.empty((3, _POINTS), np.uint32), np.empty((3, 4, _POINTS), np.float32)
     for first in range(0, len(values), _POINTS):
         part = values[first : first + _POINTS]
@@ -137,49 +135,21 @@ def _cubic(spline: Array, voxels: Array, values: Array) -> None:
             places = voxels[axis, first : first + _POINTS]
             _taps(places, spline.shape[axis] - 4, starts[axis], weights[axis])
         for n in range(len(part)):
+            i, j, k = starts[0, n], starts[1, n], starts[2, n]
             along_x, along_y = _four(weights[0], n), _four(weights[1], n)
-            line = _blend(spline, starts[0, n], starts[1, n], starts[2, n], along_x, along_y)
-            a, b, c, d = _four(weights[2], n)
-            part[n] = a * line[0] + b * line[1] + c * line[2] + d * line[3]
+            along_z, total = _four(weights[2], n), np.float32(0)
+            for a in range(4):
+                for b in range(4):
+                    x, y, line = np.uint64(i + a), np.uint64(j + b), np.float32(0)
+                    for c in range(4):
+                        line += along_z[c] * spline[x, y, np.uint64(k + c)]
+                    total += along_x[a] * along_y[b] * line
+            part[n] = total
 
 
 @compiled
 def _four(weights: Array, n: int) -> tuple[Any, ...]:
     return weights[0, n], weights[1, n], weights[2, n], weights[3, n]
-
-
-@intrinsic
-def _blend(_: Any, spline: Any, i: Any, j: Any, k: Any, along_x: Any, along_y: Any) -> Any:
-    """Return ``Σ along_x[a] * along_y[b] * spline[i + a, j + b, k : k + 4]``, all in float32.
-
-    Numba does not turn a loop of four into one vector instruction, so this says it to LLVM.
-    """
-    ir, fused = cgutils.ir, ("contract",)
-    vector = ir.VectorType(ir.FloatType(), 4)
-
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        array = context.make_array(spline)(context, builder, arguments[0])
-        x, y, z = (builder.zext(index, cgutils.intp_t) for index in arguments[1:4])
-
-        def line(a: int, b: int) -> Any:
-            place = [builder.add(x, x.type(a)), builder.add(y, y.type(b)), z]
-            first = cgutils.get_item_pointer(context, builder, spline, array, place)
-            return builder.load(builder.bitcast(first, vector.as_pointer()), align=4)
-
-        def weigh(weights: Any, lines: list[Any]) -> Any:
-            total = vector([-0.0] * 4)
-            for weight, values in zip(cgutils.unpack_tuple(builder, weights), lines, strict=True):
-                lane = builder.insert_element(vector(None), weight, x.type(0))
-                spread = builder.shuffle_vector(lane, lane, ir.VectorType(ir.IntType(32), 4)(None))
-                total = builder.fadd(total, builder.fmul(spread, values, flags=fused), flags=fused)
-            return total
-
-        planes = [weigh(arguments[5], [line(a, b) for b in range(4)]) for a in range(4)]
-        total = weigh(arguments[4], planes)
-        sums = [builder.extract_element(total, x.type(c)) for c in range(4)]
-        return context.make_tuple(builder, along_x, sums)
-
-    return along_x(spline, i, j, k, along_x, along_y), generate
 
 
 @compiled
