@@ -6,6 +6,7 @@ from nibabel.affines import voxel_sizes
 from scipy import ndimage
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.correction.filters import blur
 from mcshore_bids.model.acquisition import Acquisition
 
 #: An axis with fewer voxels than this cannot span a head.
@@ -89,18 +90,18 @@ def _extract(unweighted: Array, weighted: Array, spacing: Array, slice_axis: int
     radius = np.sqrt(tissue.sum(axis=in_plane).max() * spacing[list(in_plane)].prod() / np.pi)
     reach = max(_BRIDGE * radius, 1.01 * spacing.min())
 
-    core = _largest_part(_distance_to(~tissue, spacing) > reach)
+    core = _largest_part(~_within(reach, ~tissue, spacing))
     if not core.any():
         return tissue
     for _ in range(_SHADING_ROUNDS):
         shading = _local_mean(weighted, core, _SHADING * radius / spacing)
         tissue = _bright(weighted / shading)
-        grown = _largest_part(_distance_to(~tissue, spacing) > reach)
+        grown = _largest_part(~_within(reach, ~tissue, spacing))
         core = grown if grown.any() else core
-    distance = _distance_to(core, spacing)
     # Fluid outshines tissue at b = 0 unless the repetition time is short. The skull is dark.
     fluid = unweighted / shading > 0.6 * np.median((unweighted / shading)[core])
-    allowed = (tissue & (distance <= 2 * reach)) | (fluid & (distance <= 2.25 * reach))
+    allowed = tissue & _within(2 * reach, core, spacing)
+    allowed |= fluid & _within(2.25 * reach, core, spacing)
     brain = ndimage.binary_propagation(core, mask=allowed)
     return _fill_holes(brain, slice_axis)
 
@@ -108,7 +109,7 @@ def _extract(unweighted: Array, weighted: Array, spacing: Array, slice_axis: int
 def _local_mean(image: Array, region: Array, sigmas: Array) -> Array:
     """Return the mean of the nearby part of `region`. Far from it, that is the mean of it all."""
     total, weight = (
-        ndimage.gaussian_filter(values, sigmas, output=np.float32, mode="constant")
+        blur(np.pad(values, 1), sigmas)[1:-1, 1:-1, 1:-1]
         for values in (image * region, region.astype(np.float32))
     )
     return np.asarray((total + _FAR * image[region].mean()) / (weight + _FAR))
@@ -120,11 +121,16 @@ def _bright(image: Array) -> Array:
     return np.asarray(image > otsu(np.minimum(image, typical)))
 
 
-def _distance_to(region: Array, spacing: Array) -> Array:
-    """Return each voxel's distance to `region`, in mm."""
-    if not region.any():
-        return np.full(region.shape, np.inf)
-    return np.asarray(ndimage.distance_transform_edt(~region, sampling=spacing))
+def _within(distance: float, region: Array, spacing: Array) -> Array:
+    """Mark what lies within `distance` mm of `region`, faster than a whole distance transform."""
+    squares = np.where(region, np.float32(0), np.float32(np.inf))
+    for axis, size in enumerate(spacing):
+        before, after = (np.moveaxis(image, axis, 0) for image in (squares.copy(), squares))
+        for step in range(1, int(distance / size) + 1):
+            further = before + np.float32(step * size) ** 2
+            np.minimum(after[step:], further[:-step], out=after[step:])
+            np.minimum(after[:-step], further[step:], out=after[:-step])
+    return np.asarray(squares <= distance**2)
 
 
 def _largest_part(mask: Array) -> Array:
