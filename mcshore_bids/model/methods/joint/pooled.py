@@ -264,9 +264,11 @@ def _pool(
     old, has_t1 = solver.calibration, has_t1_contrast(solver.acquisition)
     if not (has_t1 or solver.has_fluid):
         return old
-    pure = np.count_nonzero(fits.fraction > _PURE) >= _ENOUGH_PURE
+    # A fit far above 1 offsets its fluid by negative tissue, and says nothing of either.
+    fraction = np.where(fits.fraction < 2 - _PURE, fits.fraction, 0)
+    pure = np.count_nonzero(fraction > _PURE) >= _ENOUGH_PURE
     # Where free water is only noise, its T1 would drift to whatever fits that noise best.
-    wet = fits.fraction > (_PURE if pure else np.maximum(4 * fits.fraction_error, _DAMP))
+    wet = fraction > (_PURE if pure else np.maximum(4 * fits.fraction_error, _DAMP))
     strength = _WEAK_PRIOR if has_t1 and wet.any() and not pure else 1.0
     # The signal is linear in η and in the transfer, so a difference is its exact derivative.
     changes = [

@@ -62,6 +62,14 @@ def test_in_vivo_the_free_water_is_where_b0_alone_finds_it(test_data):
     assert np.median(fit.rmse / signals[:, 0]) < 0.01
 
 
+def test_in_vivo_the_units_of_the_signal_do_not_move_the_t2_of_fluid(test_data):
+    acquisition, data, mask = multi_echo.load(test_data)
+    model = MCShoreModel(acquisition)
+    rates = [model.fit(scale * data, mask).metadata["FreeWaterR2"] for scale in (1, 3)]
+    assert rates[0] == pytest.approx(rates[1], abs=0.3)
+    assert min(rates) > 0.5
+
+
 def block(fractions, t1, fw_t1, diffusivity, fw_diffusivity):
     acquisition, share = zebra_protocol(), np.repeat(fractions, 30)[:, None]
     along = diffusivity * (0.5 + 1.5 * acquisition.bvecs[:, 1] ** 2)
