@@ -134,7 +134,7 @@ def _refine(scan: Volume, template: Volume, linear: Array, changes: Array) -> Ar
 
     The template's axes must be RAS, so that its slopes along them are those in the world.
     """
-    slopes = np.stack(np.gradient(template.data), -1) / voxel_sizes(template.affine)
+    slopes = np.stack([*np.gradient(template.data)], -1) / voxel_sizes(template.affine)
     layers = np.concatenate([template.data[..., None], slopes], -1, dtype=np.float32)
     points, values = scan.points().reshape(-1, 3), scan.data.ravel()
     points = np.vstack([points.T, np.ones(len(points))])

@@ -174,7 +174,7 @@ def trilinear(images: Array, voxels: Array) -> Array:
     (channels, ...) ndarray of float32
     """
     # With one type of array there is one version to compile.
-    images, flat = (np.require(a, np.float32, "CW") for a in (images, voxels.reshape(3, -1)))
+    images, flat = (np.require(a, np.float32, ["C", "W"]) for a in (images, voxels.reshape(3, -1)))
     values = np.empty((len(images), flat.shape[1]), np.float32)
     _trilinear(images, flat, values)
     return values.reshape(len(images), *voxels.shape[1:])
@@ -200,4 +200,5 @@ def _neighbours(place: np.float32, size: int) -> tuple[np.uint32, np.uint32, np.
     """Return the voxels on both sides of a coordinate, and the second's weight. NaN reads 0."""
     place = min(place, np.float32(size - 1)) if place > 0 else np.float32(0)
     low = np.int32(place)
-    return np.uint32(low), np.uint32(min(low + 1, size - 1)), place - np.float32(low)
+    high = low + 1 if low + 1 < size else low
+    return np.uint32(low), np.uint32(high), place - np.float32(low)

@@ -103,7 +103,8 @@ class _Search:
         sampler, refined = self.refine(along, poses, _FINE_TOLERANCE, currents)
         rigid, found = self.compare(fine, poses), self.compare(sampler, refined)
         ratios = found.misfits(rigid.weights) / rigid.misfits(rigid.weights)
-        return (found, refined) if trusted_eddy(sampler.eddy, ratios, fine.points.T) else None
+        trusted = sampler.eddy is not None and trusted_eddy(sampler.eddy, ratios, fine.points.T)
+        return (found, refined) if trusted else None
 
     def refine(
         self, sampler: Sampler, poses: Array, tolerance: float, currents: EddyCurrents | None = None

@@ -330,7 +330,7 @@ def _along(matrix: Array, shape: tuple[int, ...], axis: int) -> sparse.dia_array
     """Return the operator that applies a tridiagonal matrix along one axis of a flattened image."""
     columns = [np.pad(np.diag(matrix, k), (max(k, 0), max(-k, 0))) for k in (-1, 0, 1)]
     before, after, size = math.prod(shape[:axis]), math.prod(shape[axis + 1 :]), math.prod(shape)
-    diagonals = np.tile(np.repeat(np.float32(columns), after, axis=1), before)
+    diagonals = np.tile(np.repeat(np.array(columns, np.float32), after, axis=1), before)
     return sparse.dia_array((diagonals, [-after, 0, after]), shape=(size, size))
 
 

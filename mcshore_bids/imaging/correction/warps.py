@@ -104,7 +104,7 @@ class Warps:
         along, per_hz = np.linalg.inv(matrix)[:3, axis], self.voxels_per_hz[volume]
         found = np.empty((4, *self.grid.shape), np.float32)
         terms = map(as_tuples, (matrix, eddy, 2 * eddy[axis], np.eye(3)[axis], along))
-        _locate(*terms, np.float32(per_hz), self._field, found)
+        _locate(found, self._field, np.float32(per_hz), *terms)
         return found[:3], found[3]
 
     @cached_property
@@ -164,14 +164,14 @@ def eddy_shift(form: Any, x: Any, y: Any, z: Any) -> Any:
 
 @compiled
 def _locate(
+    found: Array,
+    field: Array,
+    per_hz: Any,
     matrix: Any,
     eddy: Any,
     growth: Any,
     unit: Any,
     along: Any,
-    per_hz: Any,
-    field: Array,
-    found: Array,
 ) -> None:
     """Fill `found` (4, x, y, z) with coordinates and stretch, in a loop that vectorises."""
     one = np.float32(1)

@@ -9,6 +9,7 @@ import gzip
 import shutil
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from io import BufferedIOBase
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -33,7 +34,7 @@ def is_gzipped(path: Path) -> bool:
         return file.read(2) == b"\x1f\x8b"
 
 
-def open_nifti(path: Path) -> BinaryIO:
+def open_nifti(path: Path) -> BufferedIOBase:
     """Open the uncompressed bytes of a file."""
     file: Any = igzip.open(path, "rb") if is_gzipped(path) else path.open("rb")
     return file
@@ -64,7 +65,7 @@ def read_blocks(path: Path, header: nib.Nifti1Header) -> Iterator[Array]:
         for start in range(0, volumes, step):
             block = buffers[start // step % 2, : volumes - start]
             for volume in block:
-                if file.readinto(volume.reshape(-1).view(np.uint8)) < volume.nbytes:  # type: ignore[attr-defined]
+                if file.readinto(volume.reshape(-1).view(np.uint8)) < volume.nbytes:
                     raise EOFError
             if slope is not None and (slope, intercept) != (1, 0):
                 with np.errstate(all="ignore"):
