@@ -55,7 +55,7 @@ _PURE, _ENOUGH_PURE = 0.85, 10
 #: Without them, a voxel counts if its fraction exceeds this and four standard errors.
 _DAMP = 0.05
 #: In those mixtures, tissue that is unlike the prior would pass for free water of another T1. The
-#: voxels are many, so they can do with this share of the prior.
+#: voxels do with this share of the prior, unless they are then too few or too noisy to tell.
 _WEAK_PRIOR = 0.01
 #: With a larger standard error of log T1_fw, the default is the better value.
 _LARGEST_T1_ERROR = 0.1
@@ -269,7 +269,6 @@ def _pool(
     pure = np.count_nonzero(fraction > _PURE) >= _ENOUGH_PURE
     # Where free water is only noise, its T1 would drift to whatever fits that noise best.
     wet = fraction > (_PURE if pure else np.maximum(4 * fits.fraction_error, _DAMP))
-    strength = _WEAK_PRIOR if has_t1 and wet.any() and not pure else 1.0
     # The signal is linear in η and in the transfer, so a difference is its exact derivative.
     changes = [
         replace(old, efficiency=old.efficiency + 1),
@@ -277,12 +276,15 @@ def _pool(
     ]
     raised = [GaussNewton(solver.acquisition, one, solver.basis.order) for one in changes]
 
-    def run(rows: slice) -> Array:
+    def run(strength: float, rows: slice) -> Array:
         sums = _profile(solver, raised, voxels[rows], samples[rows], wet[rows], strength)
         return np.asarray(sums / fits.variance[rows, None, None])
 
-    sums = workers.gather(run, len(voxels)).sum(axis=0)
-    known, source = sums[2, 2] > _LARGEST_T1_ERROR**-2, old.fw_t1_source
+    for strength in (_WEAK_PRIOR, 1.0) if has_t1 and wet.any() and not pure else (1.0,):
+        sums = workers.gather(partial(run, strength), len(voxels)).sum(axis=0)
+        if known := sums[2, 2] > _LARGEST_T1_ERROR**-2:
+            break
+    source = old.fw_t1_source
     if source != "set":
         source = ("pure voxels" if pure else "pooled fit") if known else "default"
     # Only free water tells transfer from a poor inversion.

@@ -7,7 +7,7 @@ from benchmarks.phantom import PD, T1_AT_3T, T1_OF_THE_PAPER, T2STAR, make_phant
 from benchmarks.scoring import peak_errors, summarise, trial, voxel_errors
 from mcshore_bids import MCShoreModel
 from mcshore_bids.errors import ModelError
-from mcshore_bids.simulate.paper import paper_signal
+from mcshore_bids.simulate.paper import paper_phantom, paper_signal
 from mcshore_bids.simulate.protocol import MUDI_ECHOES, zebra_protocol
 
 PHANTOM = make_phantom(5, seed=7)
@@ -74,6 +74,13 @@ def test_without_csf_its_t1_comes_from_the_pool():
     assert fit.metadata["FreeWaterT1Source"] == "pooled fit"
     assert fit.metadata["FreeWaterT1"] == pytest.approx(T1_AT_3T[2], rel=0.06)
     assert summarise(voxels)["FW error"] < 0.03
+
+
+def test_few_noisy_mixtures_still_tell_a_t1_of_free_water_far_from_the_default():
+    phantom = paper_phantom(ZEBRA, snr=15, instances=18)
+    fit = MCShoreModel(ZEBRA, kernel="paper").fit(phantom.data[2])
+    assert fit.metadata["FreeWaterT1"] == pytest.approx(2, rel=0.25)
+    assert fit.fw_fraction.mean() == pytest.approx(phantom.fw_fraction[2].mean(), abs=0.04)
 
 
 def test_an_efficiency_at_its_bound_leaves_the_t1_of_free_water_near_the_truth():
