@@ -27,7 +27,7 @@ from mcshore_bids.model.methods.joint.scatter import (
 )
 from mcshore_bids.model.methods.joint.search import Search
 from mcshore_bids.model.methods.joint.signal import Compartments
-from mcshore_bids.model.methods.joint.solver import GaussNewton
+from mcshore_bids.model.methods.joint.solver import GaussNewton, Round
 from mcshore_bids.model.noise import Noise, NoiseMap, Samples
 from mcshore_bids.model.smoothing import smooth_field, weighted_median
 from mcshore_bids.model.tensor import Tensors
@@ -50,6 +50,9 @@ _EVIDENCE, _TRACE = 4.0, 0.015
 _ORDER = 6
 #: The small sample makes two chunks, so that a second thread has work.
 _CHUNK_SIZE = 288
+#: Above this fraction, real fluid and fast tissue trade places slowly. Such a voxel takes up to
+#: this many rounds of its own, until its fraction changes by less than this.
+_SLOW, _MOST_ROUNDS, _STILL = 0.3, 20, 3e-3
 #: Voxels count as pure free water above this fraction, if there are this many.
 _PURE, _ENOUGH_PURE = 0.85, 10
 #: Without them, a voxel counts if its fraction exceeds this and four standard errors.
@@ -209,20 +212,35 @@ class _Pool:
         self, solver: GaussNewton, voxels: Compartments, samples: Samples
     ) -> tuple[_Fits, Scatter]:
         """Improve `voxels` in place."""
+        self._converge_fluid(solver, voxels, samples)
         fits = _Fits(*np.zeros((3, len(voxels))))
         probe = np.random.default_rng(0).choice([-1.0, 1.0], solver.parameters(voxels).shape)
 
         def run(rows: slice) -> Scatter:
-            sigma = samples.noise.sigma[rows]
-            start = solver.rescaled(voxels[rows], self._order, sigma)
-            result = solver.improve(start, samples[rows], 2, bounded=False)
-            voxels[rows], variance = result.voxels, result.variance(sigma)
-            fluid, tissue = result.voxels.fluid, result.voxels.amplitudes.sum(axis=1)
-            fraction = fluid / np.maximum(fluid + tissue, 1e-3)
-            fits[rows] = _Fits(fraction, result.fraction_error(variance), variance)
+            result = self._round(solver, voxels[rows], samples[rows])
+            voxels[rows], variance = result.voxels, result.variance(samples.noise.sigma[rows])
+            fits[rows] = _Fits(_fraction(result.voxels), result.fraction_error(variance), variance)
             return measure_scatter(solver, result, samples[rows], probe[:, rows])
 
         return fits, self._workers.gather(run, len(voxels))
+
+    def _converge_fluid(self, solver: GaussNewton, voxels: Compartments, samples: Samples) -> None:
+        """Improve in place the few voxels that tell most about free water."""
+        moving = np.flatnonzero(_fraction(voxels) > _SLOW)
+
+        def run(rows: slice) -> Compartments:
+            return self._round(solver, voxels[moving[rows]], samples[moving[rows]]).voxels
+
+        for _ in range(_MOST_ROUNDS):
+            if not len(moving):
+                break
+            before = _fraction(voxels[moving])
+            voxels[moving] = found = self._workers.gather(run, len(moving))
+            moving = moving[abs(_fraction(found) - before) > _STILL]
+
+    def _round(self, solver: GaussNewton, voxels: Compartments, samples: Samples) -> Round:
+        start = solver.rescaled(voxels, self._order, samples.noise.sigma)
+        return solver.improve(start, samples, 2, bounded=False)
 
     def _set_aside(
         self, voxels: Voxels, rows: Array, predicted: Array, noise: NoiseMap, variance: Array
@@ -237,6 +255,10 @@ class _Pool:
         dropped = np.zeros((len(lost.dropped), voxels.data.shape[-1]), bool)
         dropped[:, voxels.volumes] = lost.dropped
         return replace(voxels, dropouts=Dropouts(lost.axis, dropped))
+
+
+def _fraction(voxels: Compartments) -> Array:
+    return np.asarray(voxels.fluid / np.maximum(voxels.fluid + voxels.amplitudes.sum(axis=1), 1e-3))
 
 
 def _whole(count: int, volumes: int) -> tuple[Layout, Array]:
@@ -264,11 +286,9 @@ def _pool(
     old, has_t1 = solver.calibration, has_t1_contrast(solver.acquisition)
     if not (has_t1 or solver.has_fluid):
         return old
-    # A fit far above 1 offsets its fluid by negative tissue, and says nothing of either.
-    fraction = np.where(fits.fraction < 2 - _PURE, fits.fraction, 0)
-    pure = np.count_nonzero(fraction > _PURE) >= _ENOUGH_PURE
+    pure = np.count_nonzero(fits.fraction > _PURE) >= _ENOUGH_PURE
     # Where free water is only noise, its T1 would drift to whatever fits that noise best.
-    wet = fraction > (_PURE if pure else np.maximum(4 * fits.fraction_error, _DAMP))
+    wet = fits.fraction > (_PURE if pure else np.maximum(4 * fits.fraction_error, _DAMP))
     # The signal is linear in η and in the transfer, so a difference is its exact derivative.
     changes = [
         replace(old, efficiency=old.efficiency + 1),

@@ -66,7 +66,7 @@ def test_in_vivo_the_units_of_the_signal_do_not_move_the_t2_of_fluid(test_data):
     acquisition, data, mask = multi_echo.load(test_data)
     model = MCShoreModel(acquisition)
     rates = [model.fit(scale * data, mask).metadata["FreeWaterR2"] for scale in (1, 3)]
-    assert rates[0] == pytest.approx(rates[1], abs=0.3)
+    assert rates[0] == pytest.approx(rates[1], abs=0.15)
     assert min(rates) > 0.5
 
 
