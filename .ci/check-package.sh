@@ -34,7 +34,8 @@ check_wheel() {
 
 check_git() {
     "${GIT_PYTHON:-python3}" -m venv git
-    git/bin/pip install --quiet "mcshore-bids[validator] @ git+file://$work/clone"
+    # The pip of Python 3.11 refuses a URL without a host.
+    git/bin/pip install --quiet "mcshore-bids[validator] @ git+file://localhost$work/clone"
     run_demo "git URL, $(git/bin/python --version)" git-demo git/bin/mcshore demo git-demo
 }
 
