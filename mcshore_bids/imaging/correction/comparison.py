@@ -33,12 +33,15 @@ class Adjustments(RowArrays):
         The step of the eddy currents' terms, whatever the pose does.
     information : (volumes, terms, terms)
         Its inverse covariance.
+    explained : (volumes,)
+        The share of the volume's variance that its prediction explains.
     """
 
     poses: Array
     variances: Array
     eddy: Array
     information: Array
+    explained: Array
 
 
 @dataclass(frozen=True)
@@ -104,7 +107,9 @@ class Comparison:
         """Explain each volume as its prediction, moved, with a gain and an offset of its own.
 
         Variances come from how much the parts of the head disagree (a sandwich estimate). They
-        therefore rise for a wrong prediction as they do for noise.
+        therefore rise for a wrong prediction as they do for noise. But at the signal null the
+        parts are wrong together, and would drag a volume away round by round. So a variance also
+        rises as far as its volume is explained worse than the median one.
 
         Parameters
         ----------
@@ -124,7 +129,9 @@ class Comparison:
                 _fill_design(sampler.levers, sampler.direction, terms, *images)
             return _adjust(design, sampler.cells)
 
-        return self.workers.at_most(_VOLUMES).gather(step, len(self.values))
+        found = self.workers.at_most(_VOLUMES).gather(step, len(self.values))
+        doubt = np.maximum(np.median(found.explained) / np.maximum(found.explained, 1e-6), 1)
+        return replace(found, variances=np.minimum(doubt * found.variances, UNKNOWN))
 
     def misfits(self, weights: Array) -> Array:
         """Return the share (volumes,) of each that its prediction misses, under weights (n,)."""
@@ -185,11 +192,15 @@ def _adjust(design: Array, cells: Array) -> Adjustments:
     gains = solution[:, 6:7] * seen[:, None]
     per_gain = np.divide(1, gains, out=np.zeros_like(gains), where=seen[:, None])
     variances = np.sum(influence[:, :6] ** 2, axis=(1, 2)) / 6 * per_gain[:, 0] ** 2
-    poses = -solution[:, :6] * per_gain, np.where(seen, np.minimum(variances, UNKNOWN), UNKNOWN)
+    poses = -solution[:, :6] * per_gain, np.where(seen, variances, UNKNOWN)
+    explained = products[:, 6, -1] ** 2 / np.maximum(
+        products[:, 6, 6] * products[:, -1, -1], 1e-200
+    )
     if design.shape[1] > 8:
         solution, influence = _regress(design, products, design.shape[1] - 1, cells)
     information = np.linalg.pinv(influence[:, 7:] @ influence[:, 7:].mT, hermitian=True)
-    return Adjustments(*poses, -solution[:, 7:] * per_gain, information * gains[..., None] ** 2)
+    eddy = -solution[:, 7:] * per_gain, information * gains[..., None] ** 2
+    return Adjustments(*poses, *eddy, explained)
 
 
 def _regress(design: Array, products: Array, rows: int, cells: Array) -> tuple[Array, Array]:

@@ -20,6 +20,7 @@ from mcshore_bids.imaging.series import Grid, Series
 from mcshore_bids.io.bids.discovery import find_sources
 from mcshore_bids.io.bids.reading import Overrides, load_series
 from mcshore_bids.parallel import Workers
+from mcshore_bids.simulate.artefacts import Artefacts
 from mcshore_bids.simulate.brain import make_brain
 from mcshore_bids.simulate.motion import random_motion
 from mcshore_bids.simulate.protocol import zebra_protocol
@@ -58,6 +59,14 @@ def test_known_motion_is_recovered_and_undone(brain, moving):
     still = np.abs(brain.signal(ZEBRA[bright]))[brain.mask]
     before, after = (np.nanstd(s.data[brain.mask][:, bright] - still) for s in (moving, aligned))
     assert after < 0.7 * before
+
+
+def test_a_noisy_volume_at_the_signal_null_does_not_run_away():
+    acquisition, coarse = zebra_protocol(inversions=12, repeats=2), make_brain(6.0, subject_seed=1)
+    motion = random_motion(len(acquisition), seed=1)
+    series = coarse.scan(acquisition, snr=15, motion=motion, artefacts=Artefacts(shading=True))
+    found = estimate_motion(series, coarse.mask, WORKERS)
+    assert errors(found, motion, coarse.grid, coarse.mask).max() < 3
 
 
 def test_a_still_scan_is_left_as_it_is(brain):
