@@ -50,8 +50,8 @@ _EVIDENCE, _TRACE = 4.0, 0.015
 _ORDER = 6
 #: The small sample makes two chunks, so that a second thread has work.
 _CHUNK_SIZE = 288
-#: Above this fraction, real fluid and fast tissue trade places slowly. Such a voxel takes up to
-#: this many rounds of its own, until its fraction changes by less than this.
+#: With no T1 to part them, fluid and fast tissue trade places slowly. A voxel above this fraction
+#: takes up to this many rounds of its own, until its fraction changes by less than this.
 _SLOW, _MOST_ROUNDS, _STILL = 0.3, 20, 3e-3
 #: Voxels count as pure free water above this fraction, if there are this many.
 _PURE, _ENOUGH_PURE = 0.85, 10
@@ -212,7 +212,8 @@ class _Pool:
         self, solver: GaussNewton, voxels: Compartments, samples: Samples
     ) -> tuple[_Fits, Scatter]:
         """Improve `voxels` in place."""
-        self._converge_fluid(solver, voxels, samples)
+        if not has_t1_contrast(self._acquisition):
+            self._converge_fluid(solver, voxels, samples)
         fits = _Fits(*np.zeros((3, len(voxels))))
         probe = np.random.default_rng(0).choice([-1.0, 1.0], solver.parameters(voxels).shape)
 
