@@ -152,7 +152,6 @@ def calibrate(
 
 @dataclass
 class _Fits(RowArrays):
-    fraction: Array
     fraction_error: Array
     variance: Array
 
@@ -214,13 +213,13 @@ class _Pool:
         """Improve `voxels` in place."""
         if not has_t1_contrast(self._acquisition):
             self._converge_fluid(solver, voxels, samples)
-        fits = _Fits(*np.zeros((3, len(voxels))))
+        fits = _Fits(*np.zeros((2, len(voxels))))
         probe = np.random.default_rng(0).choice([-1.0, 1.0], solver.parameters(voxels).shape)
 
         def run(rows: slice) -> Scatter:
             result = self._round(solver, voxels[rows], samples[rows])
             voxels[rows], variance = result.voxels, result.variance(samples.noise.sigma[rows])
-            fits[rows] = _Fits(_fraction(result.voxels), result.fraction_error(variance), variance)
+            fits[rows] = _Fits(result.fraction_error(variance), variance)
             return measure_scatter(solver, result, samples[rows], probe[:, rows])
 
         return fits, self._workers.gather(run, len(voxels))
@@ -287,9 +286,10 @@ def _pool(
     old, has_t1 = solver.calibration, has_t1_contrast(solver.acquisition)
     if not (has_t1 or solver.has_fluid):
         return old
-    pure = np.count_nonzero(fits.fraction > _PURE) >= _ENOUGH_PURE
+    fraction = _fraction(voxels)
+    pure = np.count_nonzero(fraction > _PURE) >= _ENOUGH_PURE
     # Where free water is only noise, its T1 would drift to whatever fits that noise best.
-    wet = fits.fraction > (_PURE if pure else np.maximum(4 * fits.fraction_error, _DAMP))
+    wet = fraction > (_PURE if pure else np.maximum(4 * fits.fraction_error, _DAMP))
     # The signal is linear in η and in the transfer, so a difference is its exact derivative.
     changes = [
         replace(old, efficiency=old.efficiency + 1),
