@@ -94,6 +94,7 @@ MOVED = {
     "workflows.log:tame_libraries": "engine.log:quiet_libraries",
     "workflows.plan": "engine.plan",
     "workflows.plugin": "engine.plugin",
+    "model.maps:INDICES": "model.indices:INDICES",
     "reports.diagnostics:OddTime": "checks.times:OddTime",
     "reports.diagnostics:odd_inversion_times": "checks.times:odd_inversion_times",
     "workflows.pool": "engine.pool",

@@ -5,19 +5,19 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mcshore_bids.model.acquisition import Acquisition, name_volumes
+from mcshore_bids.model.acquisition import TENSOR_B_LIMIT, Acquisition, name_volumes
 from mcshore_bids.model.identifiability import supported_order
 from mcshore_bids.model.methods import METHODS, Method
 from mcshore_bids.model.options import FitOptions
-from mcshore_bids.model.selection import select_volumes
+from mcshore_bids.model.selection import band_limit, select_volumes
 from mcshore_bids.model.tensor import determines_tensor
 
 logger = logging.getLogger(__name__)
 
-#: Up to this b-value, in s/mm², white matter keeps half of its signal across its fibres.
-_LOW_B = 1300.0
 #: Beyond this b-value, too little is left of the slope at b = 0.
 _HIGH_B = 2000.0
+#: A band limit may exceed the highest shell by this factor, which is the jitter within a shell.
+_BEYOND_SHELL = 1.1
 
 
 def check_support(
@@ -86,6 +86,13 @@ def _log_unsupported(fitted: Acquisition, order: int | None, options: FitOptions
         logger.warning("The directions do not fix a tensor, so FA is not written.")
     if order is None:
         return
+    if band_limit(fitted, options) > _BEYOND_SHELL * max(shells[-1], 50):
+        logger.warning(
+            "The band limit of %g s/mm² lies beyond the highest shell, b = %.0f s/mm², so the "
+            "band-limited indices are partly extrapolated. Lower --band-limit.",
+            band_limit(fitted, options),
+            shells[-1],
+        )
     if len(shells) == 1:
         logger.warning(
             "One shell (b = %.0f s/mm²) cannot show how the signal decays beyond it, so RTOP and "
@@ -94,7 +101,7 @@ def _log_unsupported(fitted: Acquisition, order: int | None, options: FitOptions
             shells[0],
             " MSD and MD read low at so high a b-value." if shells[0] > _HIGH_B else "",
         )
-    elif shells[-1] < _LOW_B:
+    elif shells[-1] < TENSOR_B_LIMIT:
         logger.warning(
             "The highest b-value is %.0f s/mm², so RTOP and RTAP, which depend on the signal far "
             "beyond it, rest on the model. Compare them only between scans of this protocol.",

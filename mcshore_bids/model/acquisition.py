@@ -13,6 +13,9 @@ from mcshore_bids.errors import ModelError
 DEFAULT_TAU = 1 / (4 * np.pi**2)
 #: Echo times closer than this, in seconds, are one echo.
 ECHO_TOLERANCE = 5e-4
+#: Up to this b-value, in s/mm², the signal of brain tissue is nearly that of a diffusion tensor.
+#: It takes in the usual DTI shells, from 700 to 1200, with their jitter.
+TENSOR_B_LIMIT = 1300.0
 #: No inversion or repetition time is longer than this, in seconds.
 _LONGEST_RECOVERY = 60.0
 #: No echo time or gradient timing is longer than this, in seconds.

@@ -11,7 +11,7 @@ from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import binom, factorial, gamma
+from scipy.special import binom, factorial, gamma, gammainc
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition
@@ -171,20 +171,28 @@ class ShoreBasis:
         """
         return np.asarray(polynomial / self._term_scale(zeta, tau) @ np.linalg.inv(self._laguerre))
 
-    def moments(self, power: int) -> Array:
-        """Return ∫ G_nl(q | 1)·q^power dq for each function.
+    def moments(self, power: int, limit: ArrayLike = np.inf) -> Array:
+        """Return ∫ G_nl(q | 1)·q^power dq from 0 to `limit`, for each function.
+
+        G is a sum of terms q^(2d)·exp(−q²/2). Each integrates to 2^(a − 1)·γ(a, limit²/2), where
+        γ is the lower incomplete gamma function and a = d + (power + 1)/2.
 
         Parameters
         ----------
         power : int
+            Of q.
+        limit : number or (n,) ndarray
+            The upper end of the integral, in units of √ζ.
 
         Returns
         -------
-        (size,) ndarray
+        (size,) or (n, size) ndarray
             At another scale the integral is ζ^((2·power − 1)/4) times as large.
         """
-        exponent = self.degree + (power + 1) / 2
-        return np.asarray(self._laguerre @ (2 ** (exponent - 1) * gamma(exponent)))
+        a = np.arange(self.degree.max() + 1) + (power + 1) / 2
+        terms = 2 ** (a - 1) * gamma(a) * gammainc(a, np.square(limit)[..., None] / 2)
+        by_degree = self._laguerre @ np.equal.outer(self.degree, np.arange(len(a)))
+        return np.asarray(terms @ by_degree.T)
 
     def _term_scale(self, zeta: Array, tau: float) -> Array:
         scale = np.asarray(zeta, float)[:, None]

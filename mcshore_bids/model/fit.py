@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import ModelError
-from mcshore_bids.model.acquisition import ECHO_TOLERANCE, Acquisition
+from mcshore_bids.model.acquisition import DEFAULT_TAU, ECHO_TOLERANCE, Acquisition
 from mcshore_bids.model.estimate import LEAST_TISSUE_FRACTION, Estimate, Residuals
 from mcshore_bids.model.flags import Flag
 from mcshore_bids.model.harmonics import harmonics
@@ -34,24 +35,40 @@ class CompartmentFit:
     """The diffusion signal of one pool of water, normalised so that its own E(0) is 1.
 
     Maps are float32, zero outside the mask and NaN where they are undefined.
+
+    RTOP, RTAP and RTPP integrate the signal over all b, so they extrapolate it beyond the highest
+    shell. With ``bmax``, in s/mm², the integral stops there. Use that to compare scans.
+
+    Attributes
+    ----------
+    band_limit
+        The ``bmax`` of the maps ``rtopband``, ``rtapband`` and ``rtppband``.
     """
 
     def __init__(
-        self, parts: tuple[Expansion, ...], coverage: Coverage, absent: Array, workers: Workers
+        self,
+        parts: tuple[Expansion, ...],
+        coverage: Coverage,
+        absent: Array,
+        workers: Workers,
+        tau: float = DEFAULT_TAU,
+        band_limit: float | None = None,
     ) -> None:
         self._parts, self._coverage, self._absent, self._workers = parts, coverage, absent, workers
+        self._tau, self.band_limit = tau, band_limit
+        self._computed: dict[float, dict[str, Array]] = {}
 
-    def rtop(self) -> Array:
+    def rtop(self, bmax: float | None = None) -> Array:
         """Return the return-to-origin probability, in 1/mm³."""
-        return self._index("rtop")
+        return self._index("rtop", bmax)
 
-    def rtap(self) -> Array:
+    def rtap(self, bmax: float | None = None) -> Array:
         """Return the return-to-axis probability, in 1/mm², for the principal direction."""
-        return self._index("rtap")
+        return self._index("rtap", bmax)
 
-    def rtpp(self) -> Array:
+    def rtpp(self, bmax: float | None = None) -> Array:
         """Return the return-to-plane probability, in 1/mm, along the principal direction."""
-        return self._index("rtpp")
+        return self._index("rtpp", bmax)
 
     def msd(self) -> Array:
         """Return the mean squared displacement, in mm²."""
@@ -75,21 +92,29 @@ class CompartmentFit:
         """Return the 3D-SHORE coefficients, ordered by l, n and m, at the scale ``zeta``."""
         return self._coverage.fill(partial(self._compute, Propagator.coefficients), self._workers)
 
-    def _index(self, name: str) -> Array:
-        return self._coverage.to_grid(self._indices[:, INDICES.index(name)])
+    def _index(self, name: str, bmax: float | None = None) -> Array:
+        if bmax is not None and not bmax > 0:
+            raise ModelError(f"bmax must be a positive b-value in s/mm², not {bmax}")
+        return self._coverage.to_grid(self._indices(bmax or np.inf)[name])
 
-    @cached_property
-    def _indices(self) -> Array:
-        compute = partial(
-            self._compute, lambda signal: np.column_stack([*signal.indices().values()])
-        )
-        return self._workers.gather(compute, len(self._absent))
+    def _indices(self, bmax: float = np.inf) -> dict[str, Array]:
+        qmax = np.sqrt(bmax / (4 * np.pi**2 * self._tau))
+
+        def columns(signal: Propagator) -> Array:
+            return np.column_stack(itemgetter(*INDICES)(signal.indices(qmax)))
+
+        if bmax not in self._computed:
+            table = self._workers.gather(partial(self._compute, columns), len(self._absent))
+            self._computed[bmax] = dict(zip(INDICES, table.T, strict=True))
+        return self._computed[bmax]
 
     def _unphysical(self, acquisition: Acquisition) -> Array:
-        """Mark the rows that hardly decay, or where an index other than GFA is not positive."""
-        diffusivity = self._indices[:, INDICES.index("msd")] / (6 * acquisition.tau)
+        """Mark the rows that hardly decay, or whose RTOP, RTAP or RTPP is not positive."""
+        indices = self._indices()
+        diffusivity = indices["msd"] / (6 * self._tau)
         decays = diffusivity * max(acquisition.bvals.max(), _USUAL_B) > _LEAST_DECAY
-        return np.asarray(~(decays & (self._indices[:, :-1] > 0).all(axis=1)) & ~self._absent)
+        positive = (indices["rtop"] > 0) & (indices["rtap"] > 0) & (indices["rtpp"] > 0)
+        return np.asarray(~(decays & positive) & ~self._absent)
 
     def _compute(self, quantity: Callable[[Propagator], Array], rows: slice) -> Array:
         values = quantity(Propagator([part[rows] for part in self._parts])).astype(np.float32)
@@ -110,6 +135,8 @@ class MCShoreFit:
         The volumes that were fitted, and their rising indices in the series.
     metadata
         The settings used and the values estimated, as the sidecars hold them.
+    method
+        The key in `METHODS` of the method that was fitted, or ``shore``.
     """
 
     acquisition: Acquisition
@@ -120,6 +147,7 @@ class MCShoreFit:
     _coverage: Coverage
     _gain: float
     _workers: Workers
+    method: str = "joint"
 
     @property
     def fw_fraction(self) -> Array:
@@ -270,7 +298,8 @@ class MCShoreFit:
     ) -> CompartmentFit:
         if not parts:
             raise self._missing(name)
-        return CompartmentFit(parts, self._coverage, absent, self._workers)
+        band = self.acquisition.tau, self.metadata.get("BandLimit")
+        return CompartmentFit(parts, self._coverage, absent, self._workers, *band)
 
     def _missing(self, what: str) -> ModelError:
         return ModelError(f"{self.metadata['Model']} gives no {what} for this acquisition")

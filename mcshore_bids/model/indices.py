@@ -6,7 +6,7 @@ Each is a radial moment of the basis. The Fourier transform of φ_nlm at scale �
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy.special import eval_legendre
@@ -15,7 +15,7 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.model.basis import B_UNIT, shore_basis, zeta_of
 from mcshore_bids.model.harmonics import harmonic_count, harmonics, principal_direction
 
-#: The scalar indices, in the order of `Propagator.indices`.
+#: The keys of `Propagator.indices`.
 INDICES = ("rtop", "rtap", "rtpp", "msd", "gfa")
 _SPHERE_INTEGRAL = np.sqrt(4 * np.pi)  # of Y_00
 
@@ -45,7 +45,9 @@ class Expansion:
         """Return the signal at q = 0, (n,), which is the integral of the propagator."""
         return _SPHERE_INTEGRAL * self.moment(2, 0, displacement=True)[:, 0]
 
-    def moment(self, power: int, order: int, *, displacement: bool = False) -> Array:
+    def moment(
+        self, power: int, order: int, *, displacement: bool = False, limit: float = np.inf
+    ) -> Array:
         """Integrate signal·q^power, or propagator·r^power, along rays from the origin.
 
         Parameters
@@ -56,26 +58,22 @@ class Expansion:
             The highest degree of the harmonics to return.
         displacement : bool
             Integrate the propagator in place of the signal.
+        limit : float
+            The q or r at which the rays end.
 
         Returns
         -------
         (n, harmonics) ndarray
             The integral as a function on the sphere.
         """
-        scale = self.zeta.astype(float)
+        basis, scale = shore_basis(self.order), self.zeta.astype(float)
         if displacement:
             scale = 1 / (4 * np.pi**2 * scale)
-        weights = _moments(self.order, power, order, displacement)
-        return np.dot(self.coefficients * scale[:, None] ** ((2 * power - 1) / 4), weights)
-
-
-@cache
-def _moments(radial_order: int, power: int, order: int, displacement: bool) -> Array:
-    """Return each function's moment at unit scale, in the column of its harmonic."""
-    basis = shore_basis(radial_order)
-    weights = basis.moments(power) * (-1.0) ** (basis.degree * displacement)
-    columns = np.equal.outer(basis.harmonic, np.arange(harmonic_count(order)))
-    return np.asarray(weights[:, None] * columns)
+        radial = basis.moments(power, limit if np.isinf(limit) else limit / np.sqrt(scale))
+        signs = (-1.0) ** (basis.degree * displacement)
+        columns = np.equal.outer(basis.harmonic, np.arange(harmonic_count(order))) * signs[:, None]
+        integrals = np.dot(self.coefficients * radial, columns)
+        return np.asarray(integrals * scale[:, None] ** ((2 * power - 1) / 4))
 
 
 class Propagator:
@@ -126,10 +124,16 @@ class Propagator:
         """
         return self._moment(2, self.order, displacement=True)
 
-    def indices(self) -> dict[str, Array]:
-        """Return the scalar indices.
+    def indices(self, qmax: float = np.inf) -> dict[str, Array]:
+        """Return the scalar indices (Özarslan et al., NeuroImage 2013).
 
-        RTAP and RTPP follow the principal axis of the ODF's l = 2 part.
+        RTOP is the integral of the signal over q-space. RTAP is its integral over the plane across
+        the principal axis of the ODF's l = 2 part, and RTPP that along the axis.
+
+        Parameters
+        ----------
+        qmax : float
+            Those three integrals stop at |q| = `qmax`, in 1/mm.
 
         Returns
         -------
@@ -142,15 +146,15 @@ class Propagator:
         # Funk–Hecke: around a great circle, Y_lm integrates to 2π·P_l(0)·Y_lm at its pole.
         across = along * 2 * np.pi * eval_legendre(ell, 0)
         return {
-            "rtop": _SPHERE_INTEGRAL * self._moment(2, 0)[:, 0],
-            "rtap": np.vecdot(self._moment(1, self.order), across),
-            "rtpp": 2 * np.vecdot(self._moment(0, self.order), along),
+            "rtop": _SPHERE_INTEGRAL * self._moment(2, 0, limit=qmax)[:, 0],
+            "rtap": np.vecdot(self._moment(1, self.order, limit=qmax), across),
+            "rtpp": 2 * np.vecdot(self._moment(0, self.order, limit=qmax), along),
             "msd": _SPHERE_INTEGRAL * self._moment(4, 0, displacement=True)[:, 0],
             "gfa": np.sqrt(np.vecdot(odf[:, 1:], odf[:, 1:]) / np.vecdot(odf, odf)),
         }
 
-    def _moment(self, power: int, order: int, *, displacement: bool = False) -> Array:
-        total = sum(part.moment(power, order, displacement=displacement) for part in self._parts)
+    def _moment(self, power: int, order: int, **keywords: Any) -> Array:
+        total = sum(part.moment(power, order, **keywords) for part in self._parts)
         return np.asarray(total / self.amplitude[:, None])
 
 

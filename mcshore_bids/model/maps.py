@@ -65,6 +65,16 @@ def _of_signal(method: str, title: str, text: str, units: str = NO_UNITS, **more
     return MapType(title, text, units, of="compartment", compute=methodcaller(method), **more)
 
 
+def _band_limited(method: str, text: str, units: str, **more: Any) -> MapType:
+    def compute(signal: Any) -> Array:
+        values: Array = getattr(signal, method)(bmax=signal.band_limit)
+        return values
+
+    title, text = f"Band-limited {method.upper()}", f"{text} up to the sidecar's BandLimit"
+    return MapType(title, text, units, of="compartment", compute=compute, **more)
+
+
+_NARROW: dict[str, Any] = {"colours": "plasma", "colour_limits": (None, None)}
 _SHARE: dict[str, Any] = {"fraction": True, "colour_limits": (0, 1)}
 _context, _detail = partial(MapType, role="context"), partial(MapType, role="detail")
 # Plasma, since the lowest values are tissue, which must not fade into a figure's black ground.
@@ -74,16 +84,12 @@ _SH = {"EncodingAxis": 3, "Reference": "xyz", "Type": "sh", "SphericalHarmonicBa
 
 #: In the order of the reports.
 MAPS = {
+    "rtopband": _band_limited("rtop", "Return-to-origin probability", "mm^-3"),
+    "rtapband": _band_limited("rtap", "Return-to-axis probability", "mm^-2"),
+    "rtppband": _band_limited("rtpp", "Return-to-plane probability", "mm^-1", **_NARROW),
     "rtop": _of_signal("rtop", "RTOP", "Return-to-origin probability", "mm^-3"),
     "rtap": _of_signal("rtap", "RTAP", "Return-to-axis probability", "mm^-2"),
-    "rtpp": _of_signal(
-        "rtpp",
-        "RTPP",
-        "Return-to-plane probability",
-        "mm^-1",
-        colours="plasma",
-        colour_limits=(None, None),
-    ),
+    "rtpp": _of_signal("rtpp", "RTPP", "Return-to-plane probability", "mm^-1", **_NARROW),
     "msd": _of_signal("msd", "MSD", "Mean squared displacement", "mm^2"),
     "gfa": _of_signal(
         "gfa", "GFA", "Generalised fractional anisotropy", fraction=True, colours="viridis"
@@ -142,10 +148,6 @@ def map_names(*roles: str, of_compartment: bool | None = None) -> tuple[str, ...
         for name, kind in MAPS.items()
         if kind.role in roles and of_compartment in {None, kind.of == "compartment"}
     )
-
-
-#: The scalar indices of the propagator, which each compartment has.
-INDICES = map_names("measure", of_compartment=True)
 
 
 def describe_map(param: str, compartment: str | None) -> tuple[str, str, dict[str, Any]]:

@@ -19,7 +19,7 @@ from mcshore_bids.model.initial_fit import TensorFit, initial_fit
 from mcshore_bids.model.maps import MAPS
 from mcshore_bids.model.methods import SHORE, SPECTRA, unused_options
 from mcshore_bids.model.options import FitOptions
-from mcshore_bids.model.selection import resolve_method, select_volumes
+from mcshore_bids.model.selection import band_limit, resolve_method, select_volumes
 from mcshore_bids.model.voxels import Layout, Voxels
 from mcshore_bids.parallel import Workers
 from mcshore_bids.tables import resolve
@@ -63,6 +63,7 @@ class MCShoreModel:
         self.acquisition = acquisition
         self.options = FitOptions(**options)
         self.method = resolve_method(acquisition, method, self.options)
+        self._name = SHORE.label if self.method is SHORE else method
         self._workers = Workers(effective_n_jobs(n_jobs), progress, chunk_size)
         self._usable = select_volumes(acquisition, self.options)
         self._fitted = self._usable if self.method.all_echoes else self._usable.first_echo()
@@ -101,6 +102,7 @@ class MCShoreModel:
             tensor.coverage,
             tensor.gain,
             self._workers,
+            self._name,
         )
 
     def fit_tensor(self, data: ArrayLike, mask: ArrayLike | None = None) -> TensorFit:
@@ -185,6 +187,7 @@ class MCShoreModel:
         metadata |= tensor.metadata | {"EchoTimesFitted": scan.acquisition.echoes.tolist()}
         if estimate.total:
             metadata["RadialOrder"] = scan.radial_order
+            metadata["BandLimit"] = band_limit(scan.acquisition, self.options)
             if scan.radial_order < self.options.radial_order:
                 _logger.info(
                     "The radial order is lowered from %d to %d, the most that the scan's shells "

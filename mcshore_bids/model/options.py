@@ -7,6 +7,9 @@ from typing import Literal
 from mcshore_bids.errors import ModelError
 from mcshore_bids.tables import NOT_NEGATIVE, POSITIVE, invalid_options, option
 
+#: In s/mm². Most multi-shell protocols reach it.
+DEFAULT_BAND_LIMIT = 2000
+
 _shared = partial(option, group="model", stage="tensor")
 _model = partial(option, group="model", stage="fit")
 _paper = partial(option, group="regularisation of the paper's methods", stage="fit")
@@ -28,6 +31,13 @@ class FitOptions:
 
     radial_order: int = _model(
         6, "order of the 3D-SHORE basis: 2, 4, 6 or 8", "L", choices=(2, 4, 6, 8)
+    )
+    band_limit: float | None = _model(
+        None,
+        "b-value in s/mm² at which rtopband, rtapband and rtppband stop (default: "
+        f"{DEFAULT_BAND_LIMIT}, or the highest shell if that is lower)",
+        "B",
+        limits=(50, 100_000),
     )
     fw_threshold: float = _model(
         1.8, "T1 above which the paper's methods count free water", "S", limits=(0.2, 5)

@@ -6,16 +6,16 @@ import numpy as np
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import ModelError
-from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.acquisition import TENSOR_B_LIMIT, Acquisition
 from mcshore_bids.model.identifiability import has_t1_contrast, separates_t2star
 from mcshore_bids.model.methods import METHODS, SHORE, Method
-from mcshore_bids.model.options import FitOptions
+from mcshore_bids.model.options import DEFAULT_BAND_LIMIT, FitOptions
 from mcshore_bids.model.tensor import determines_tensor
 
-#: The tensor is fitted up to this b-value, in s/mm², where the signal is still nearly Gaussian.
-_TENSOR_B = 1300.0
 #: Up to this b-value, volumes may be meant as the unweighted ones.
 _NEARLY_UNWEIGHTED = 300.0
+#: Nominal b-values are multiples of this, in s/mm².
+_SHELL_STEP = 50
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Selection:
         """Keep the fewest shells that fix a tensor, and all that are low enough for one."""
         acquisition = self.acquisition
         for shell in range(
-            np.count_nonzero(acquisition.shells <= _TENSOR_B), len(acquisition.shells)
+            np.count_nonzero(acquisition.shells <= TENSOR_B_LIMIT), len(acquisition.shells)
         ):
             low = self.where(acquisition.shell_index <= shell)
             same_contrast = has_t1_contrast(low.acquisition) == has_t1_contrast(acquisition)
@@ -77,6 +77,16 @@ def resolve_method(
     if METHODS[name].spectrum == "b0" and not has_t1_contrast(usable[usable.b0_mask]):
         raise ModelError(f"method {name!r} needs b = 0 volumes at three inversion times or more")
     return METHODS[name]
+
+
+def band_limit(acquisition: Acquisition, options: FitOptions) -> float:
+    """Return the b-value, in s/mm², at which the band-limited indices stop.
+
+    Unless the user sets it, it is 2000 or the highest shell, whichever is lower. The shell is
+    rounded, so that scans of one protocol whose b-values jitter get the same limit.
+    """
+    nominal = _SHELL_STEP * max(round(acquisition.shells[-1] / _SHELL_STEP), 1)
+    return float(options.band_limit or min(DEFAULT_BAND_LIMIT, nominal))
 
 
 def select_volumes(acquisition: Acquisition, options: FitOptions) -> Selection:

@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Iterator
 from functools import partial
 
-from mcshore_bids.model.maps import INDICES, MAPS
+from mcshore_bids.model.indices import INDICES
+from mcshore_bids.model.maps import MAPS
 from mcshore_bids.model.methods import SHORE, methods_by_label
 from mcshore_bids.model.methods.summary import FitSummary, origin
 from mcshore_bids.model.options import FitOptions
@@ -83,6 +84,11 @@ def _indices(fits: list[FitSummary]) -> Iterator[str]:
         f"from the coefficients{both * any(fit.has('msd', 'iew') for fit in fits)}."
     )
     findings = next(fit.findings for fit in fits if fit.has("msd", "total"))
+    if "BandLimit" in findings:
+        yield (
+            "RTOP, RTAP and RTPP extrapolate the signal beyond the highest shell; their "
+            f"band-limited forms integrate it only up to b = {findings['BandLimit']:g} s/mm²."
+        )
     if findings["DiffusionTimeAssumed"]:
         yield "The pulse timings were not known, so a diffusion time of 1/(4π²) s was assumed."
     else:

@@ -16,6 +16,10 @@ _BOXES = (
     "left and right. The line is the median, and the dot the mean if it is in view. Whiskers add "
     "1.5 interquartile ranges, as far as the quantity can go, and do not mark any voxel."
 )
+_EXTRAPOLATED = (
+    "RTOP, RTAP and RTPP extrapolate the signal beyond the highest shell, and change with the "
+    "protocol. Compare people by their band-limited forms, which the data determine."
+)
 _COLOUR_LIMITS = (
     "Values beyond a colour bar take the colour of its end. A voxel without a value is flat grey, "
     "or blue in a grey map."
@@ -107,7 +111,7 @@ def _model_maps(outputs: Outputs, model: str, title: str) -> Section:
         caption = (
             "Left, the whole signal (IEW+FW). Right, on the same scale, intra- and extra-axonal "
             "water alone (IEW). They should differ most beside the ventricles and in the cortex. "
-        ) * separated + _COLOUR_LIMITS
+        ) * separated + f"{_EXTRAPOLATED} {_COLOUR_LIMITS}"
         section.add_figure("Indices", caption, drawings.maps, outputs, model, indices)
     if outputs.compartments(model, "odf") and outputs.map("tensor", "fa"):
         caption = (

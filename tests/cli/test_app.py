@@ -16,7 +16,7 @@ from mcshore_bids import machine
 from mcshore_bids.cli.app import main
 from mcshore_bids.interfaces.model import FitTensor
 from mcshore_bids.io.derivatives.record import read_records
-from mcshore_bids.model.maps import INDICES
+from mcshore_bids.model.indices import INDICES
 from tests.running import (
     assert_same_maps,
     bare_environment,
@@ -62,7 +62,7 @@ def test_the_expected_files_are_written(study):
     maps = [
         *(
             f"mcshore_param-{p}_desc-{d}"
-            for p in (*INDICES, "odf", "coeffs")
+            for p in (*INDICES, "rtopband", "rtapband", "rtppband", "odf", "coeffs")
             for d in ("total", "iew")
         ),
         *(f"mcshore_param-{p}" for p in ("fwf", "fwfse", "pd", "t1", "t1spectrum", "zeta")),

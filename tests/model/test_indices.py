@@ -100,6 +100,28 @@ def test_indices_equal_numerical_integrals_of_the_signal(fibre):
     assert {name: found[name] for name in expected} == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.parametrize("qmax", [15.0, 41.0, 90.0])
+def test_band_limited_indices_equal_numerical_integrals_of_the_signal(fibre, qmax):
+    parts = [fibre, expand([3e-3] * 3, 0)]
+    nodes, weights = np.polynomial.legendre.leggauss(30)
+    radii, weights = qmax * (nodes + 1) / 2, weights * qmax / 2
+
+    def along_rays(directions, power):
+        points = (radii[:, None, None] * directions).reshape(-1, 3)
+        signal = np.mean([signal_of(part, points) for part in parts], axis=0)
+        return (weights * radii**power) @ signal.reshape(len(radii), -1)
+
+    (sphere, areas), angles = lebedev_rule(17), np.arange(24) * np.pi / 12
+    circle = np.column_stack([np.cos(angles), np.sin(angles)]) @ TURN.T[1:]
+    expected = {
+        "rtop": along_rays(sphere.T, 2) @ areas,
+        "rtap": along_rays(circle, 1).mean() * 2 * np.pi,
+        "rtpp": 2 * along_rays(TURN.T[:1], 0)[0],
+    }
+    found = Propagator(parts).indices(qmax)
+    assert {name: found[name][0] for name in expected} == pytest.approx(expected, rel=2e-3)
+
+
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning", "ignore:model bval_threshold")
 def test_indices_equal_those_of_dipys_isotropic_map_mri(fibre):
     points = GRID.qvals[:, None] * GRID.bvecs

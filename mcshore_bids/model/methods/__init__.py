@@ -57,7 +57,7 @@ SPECTRA = {
 
 
 def _published(name: str, *own: str) -> Method:
-    options = (*_GRID, "radial_order", "spectrum_lambda", "lambda1", "cv_scope", *own)
+    options = (*_GRID, *_BASIS, "spectrum_lambda", "lambda1", "cv_scope", *own)
     code = f"{_PAPER}.estimator:fit_paper", f"{_PAPER}.text:describe_paper"
     return Method(f"mcshore{name}", f"MC-SHORE({name})", "b0", *code, options, (name,))
 
@@ -67,7 +67,7 @@ def _compared(label: str, title: str, estimator: str, *options: str) -> Method:
     return Method(label, title, None, *code, options)
 
 
-_GRID = ("t1_points", "fw_threshold")
+_GRID, _BASIS = ("t1_points", "fw_threshold"), ("radial_order", "band_limit")
 
 #: By the name that ``--method`` takes.
 METHODS = {
@@ -77,7 +77,7 @@ METHODS = {
         spectrum="joint",
         estimator=f"{_JOINT}.estimator:fit_joint",
         text=f"{_JOINT}.text:describe_joint",
-        options=("radial_order", "t1_points", "fw_t1", "fw_diffusivity"),
+        options=(*_BASIS, "t1_points", "fw_t1", "fw_diffusivity"),
         all_echoes=True,
     ),
     "s": _published("s"),
@@ -85,7 +85,7 @@ METHODS = {
     "wl": _published("wl", "block_size", "lambda2"),
     "relax-adc": _compared("relaxadc", "Relax-ADC", "relax:fit_relax_adc"),
     "relax-dti": _compared("relaxdti", "Relax-DTI", "relax:fit_relax_dti"),
-    "relax-shore": _compared("relaxshore", "Relax-SHORE", "relax:fit_relax_shore", "radial_order"),
+    "relax-shore": _compared("relaxshore", "Relax-SHORE", "relax:fit_relax_shore", *_BASIS),
     "dr-csi": _compared("drcsi", "MC-ADC (DR-CSI)", "mcadc:fit_dr_csi", *_GRID),
     "spijn": _compared("spijn", "MC-ADC (SPIJN)", "mcadc:fit_spijn", *_GRID),
 }
@@ -97,7 +97,7 @@ SHORE = Method(
     "3D-SHORE",
     estimator=f"{_JOINT}.estimator:fit_shore",
     text=f"{_JOINT}.text:describe_shore",
-    options=("radial_order", "echo_time", "fw_diffusivity", "noise_sigma", "random_seed"),
+    options=(*_BASIS, "echo_time", "fw_diffusivity", "noise_sigma", "random_seed"),
     all_echoes=True,
 )
 

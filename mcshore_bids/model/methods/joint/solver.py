@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcshore_bids.arrays import Array, RowArrays
-from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.acquisition import TENSOR_B_LIMIT, Acquisition
 from mcshore_bids.model.calibration import Calibration
 from mcshore_bids.model.identifiability import separates_free_water
 from mcshore_bids.model.kernel import FW_DIFFUSIVITY
@@ -26,7 +26,7 @@ _TYPICAL_DIFFUSIVITY = 0.7
 _FASTEST_TISSUE = 1.8
 _DIFFUSIVITY_LIMITS = (0.02, 4.0)
 _T1_LIMITS, _RATE_LIMITS = (0.05, 8.0), (-50.0, 300.0)
-_BAND_EDGES = (0, 1300)
+_BAND_EDGES = (0, TENSOR_B_LIMIT)
 #: A step that raises the objective is tried at these shares of its length, and then dropped.
 _SHORTER = (0.5, 0.2, 0.05, 0.0)
 #: Rounding can raise the objective by this share of the misfit.
