@@ -96,7 +96,13 @@ class Settings:
     )
     keep_odd_volumes: bool = _series(
         False,
-        "fit the volumes that are not what the table says, and only name them",
+        "warn of outlier volumes, but do not exclude them",
+        stage="preproc",
+    )
+    keep_gains: bool = _series(
+        False,
+        "take the intensities as they are: do not rescale joined images, and do not refuse "
+        "inversion times that are equally bright",
         stage="preproc",
     )
     preproc: tuple[str, ...] | None = _series(

@@ -35,7 +35,9 @@ _FEWEST_VOLUMES = 5
 _MOST_DESCRIBED = 8
 
 
-def check_volumes(series: Series, mask: Array, *, keep_odd: bool = False) -> Series:
+def check_volumes(
+    series: Series, mask: Array, *, keep_odd: bool = False, keep_gains: bool = False
+) -> Series:
     """Leave out the volumes that are not what their rows say, and put joined images on one scale.
 
     Every finding is logged, with the volumes' numbers in the input.
@@ -47,6 +49,8 @@ def check_volumes(series: Series, mask: Array, *, keep_odd: bool = False) -> Ser
     mask : (x, y, z)
     keep_odd
         Name the odd volumes, but leave none out.
+    keep_gains
+        Neither rescale joined images nor refuse equally bright inversion times.
 
     Returns
     -------
@@ -59,7 +63,7 @@ def check_volumes(series: Series, mask: Array, *, keep_odd: bool = False) -> Ser
         If the inversion times were scaled to one brightness, which erases the recovery.
     """
     acquisition, (names, images) = series.acquisition, source_images(series)
-    if len(names) == 1 and is_levelled(series.data, mask, acquisition):
+    if len(names) == 1 and not keep_gains and is_levelled(series.data, mask, acquisition):
         raise ModelError(
             "The b = 0 images are equally bright at every inversion time, so they were rescaled "
             "and the recovery is lost. QSIPrep does that to the series that it merges: run it "
@@ -80,6 +84,7 @@ def check_volumes(series: Series, mask: Array, *, keep_odd: bool = False) -> Ser
     odd = _odd_volumes(acquisition, means, magnitudes, images) if telling else {}
     keep = _kept(acquisition, odd, keep_odd)
     gains = _gains(magnitudes.mean(axis=0)[keep], acquisition[keep], names, images[keep])
+    gains = np.ones_like(gains) if keep_gains else gains
     if keep.all() and (gains == 1).all():
         return series
     data = _rescaled(series.data, keep, gains)
