@@ -12,6 +12,8 @@ import numpy as np
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import name_volumes
 from mcshore_bids.model.noise import Mismatch
+from mcshore_bids.model.selection import Selection
+from mcshore_bids.model.slice_profile import abrupt_dropouts
 from mcshore_bids.model.voxels import Dropouts, Layout
 
 logger = logging.getLogger(__name__)
@@ -42,6 +44,17 @@ def fill_slices(layout: Layout, sample: Array, candidates: Array) -> Array:
     spare = (candidates[heights == z] for z in np.flatnonzero(counts < _VOXELS_PER_SLICE))
     added = [rows[:: max(1, len(rows) // _VOXELS_PER_SLICE)] for rows in spare]
     return np.unique(np.concatenate([sample, *added]))
+
+
+def screen_dropouts(data: Array, mask: Array, selection: Selection) -> Dropouts | None:
+    """Return the abrupt dropout in the weighted volumes, to be left out of the first fit.
+
+    `data` is (x, y, z, all volumes), of which `selection` is fitted within `mask`.
+    """
+    found = abrupt_dropouts(data, mask, selection.acquisition, volumes=selection.volumes)
+    dropped = np.zeros((len(found.dropped), data.shape[3]), bool)
+    dropped[:, selection.volumes] = found.dropped & ~selection.acquisition.b0_mask
+    return Dropouts(found.axis, dropped) if dropped.any() else None
 
 
 def find_dropouts(

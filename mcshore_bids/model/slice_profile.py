@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition, distinct_rows
-from mcshore_bids.model.voxels import Dropouts
+from mcshore_bids.model.voxels import Dropouts, Rows
 
 #: The smallest step between adjacent slices that marks dropout, in the logarithm of their mean
 #: signal: a loss of 18%. Tuned on the scans of ``benchmarks.checks``.
@@ -32,7 +32,9 @@ _MIN_VOLUMES = 5
 _SAMPLE_VOXELS = 1000
 
 
-def abrupt_dropouts(data: Array, mask: Array, acquisition: Acquisition, axis: int = 2) -> Dropouts:
+def abrupt_dropouts(
+    data: Array, mask: Array, acquisition: Acquisition, axis: int = 2, volumes: Rows = slice(None)
+) -> Dropouts:
     """Find the slices that are abruptly darker than their neighbours in one volume.
 
     Parameters
@@ -42,16 +44,18 @@ def abrupt_dropouts(data: Array, mask: Array, acquisition: Acquisition, axis: in
     mask : (x, y, z)
         The brain.
     acquisition
-        Of those volumes.
+        Of the volumes to test.
     axis
         The one that the slices are stacked along.
+    volumes
+        Their indices in `data`. By default all are tested.
     """
     data, mask = np.moveaxis(data, axis, 0), np.moveaxis(mask, axis, 0)
     areas, dropped = mask.sum(axis=(1, 2)), np.zeros((len(mask), len(acquisition)), bool)
     slices = np.flatnonzero(areas >= _MIN_VOXELS)
     if len(slices) < 2 or len(acquisition) < _MIN_VOLUMES:
         return Dropouts(axis, dropped)
-    levels = np.array([_log_means(data[z], mask[z]) for z in slices])
+    levels = np.array([_log_means(data[z], mask[z])[volumes] for z in slices])
     residuals = _residual_profiles(levels, acquisition.shell_index)
     if _explained_by_table(residuals, acquisition):
         return Dropouts(axis, dropped)
