@@ -25,7 +25,7 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.correction.model_based import estimate_motion_and_eddy
 from mcshore_bids.imaging.correction.motion import correct_motion, why_unalignable
 from mcshore_bids.imaging.correction.rigid import (
-    FEWEST_SLICES,
+    MIN_SLICES,
     about_median,
     displacement,
     to_poses,
@@ -118,7 +118,7 @@ def slabs() -> None:
             whole, axis = load_series(source, Overrides()), read_encodings(source.scans)[0].axis
             count, errors = whole.grid.shape[2], []
             reference = {model: _estimate(whole, model)[0] for model in (None, axis)}
-            for height in range(FEWEST_SLICES, count):
+            for height in range(MIN_SLICES, count):
                 for lowest in range(height % SLAB_STEP, count - height + 1, SLAB_STEP):
                     slab, model = _slab(whole, lowest, height, rng), (None, axis)[len(errors) % 2]
                     poses, mask = _estimate(slab, model)

@@ -14,10 +14,13 @@ _ROOT = "mcshore_bids."
 #: Old place to new. A module or a package takes along all that has no row of its own.
 MOVED = {
     "formats": "io.derivatives.version",
+    "imaging.correction.guard:FURTHEST": "imaging.correction.guard:MAX_DISPLACEMENT",
+    "imaging.correction.rigid:FEWEST_SLICES": "imaging.correction.rigid:MIN_SLICES",
+    "imaging.correction.trajectory:UNKNOWN": "imaging.correction.trajectory:UNKNOWN_VARIANCE",
     "imaging.motion": "imaging.correction",
     "imaging.motion.correction": "imaging.correction.motion",
     "imaging.motion.predictor:Predictor": "imaging.correction.predictor:VolumePredictor",
-    "imaging.motion.rigid:fill_gaps": "imaging.correction.filters:fill_gaps",
+    "imaging.motion.rigid:fill_gaps": "imaging.filters:fill_gaps",
     "imaging.motion.rigid:for_each_batch": "imaging.correction.batches:for_each_batch",
     "imaging.motion.rigid:realign": "imaging.correction.resampling:realign",
     "imaging.registration:obstacle": "imaging.registration:why_unregistrable",

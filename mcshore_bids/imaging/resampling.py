@@ -1,19 +1,20 @@
-"""Taking a scan's maps to other points, without letting a bad voxel reach its neighbours."""
+"""Resampling a scan's maps, without letting an invalid voxel contaminate its neighbours."""
 
 import numpy as np
 from nibabel.affines import apply_affine
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.imaging.volume import Volume, trilinear
+from mcshore_bids.imaging.interpolation import trilinear
+from mcshore_bids.imaging.volume import Volume
 
 
 def locate(points: Array, mask: Volume) -> tuple[Array, Array]:
-    """Find the points that lie in a scan's brain.
+    """Find the points that lie in a scan's brain mask.
 
     Parameters
     ----------
     points : (..., 3)
-        In the scan's world coordinates, RAS+ mm. NaN lies nowhere.
+        In the scan's world coordinates, RAS+ mm. A point with a NaN is outside.
     mask
         The scan's brain mask.
 
@@ -32,9 +33,9 @@ def locate(points: Array, mask: Volume) -> tuple[Array, Array]:
 
 
 def interpolate(values: Array, usable: Array, voxels: Array) -> Array:
-    """Interpolate trilinearly among the usable voxels alone.
+    """Interpolate trilinearly among the usable voxels: Σ w·usable·value / Σ w·usable.
 
-    The others get no weight, so neither a wild value nor the zeros around the brain leak in.
+    The other voxels get no weight, so neither outliers nor the zeros around the brain leak in.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""An array with its place in the world."""
+"""A 3D image with its affine: sampling, reorienting, cropping and resampling it."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -10,10 +10,12 @@ from nibabel.affines import apply_affine, from_matvec, voxel_sizes
 from scipy import ndimage
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.jit import compiled
+from mcshore_bids.imaging.interpolation import trilinear
 
-#: Empty space, in mm, that `Volume.resampled` leaves around the content.
+#: The empty margin that `Volume.resampled` leaves around the non-zero voxels, in mm.
 _MARGIN = 8.0
+#: A Gaussian's full width at half maximum over its standard deviation, √(8 ln 2).
+_FWHM_PER_SIGMA = 2.355
 
 
 @dataclass(frozen=True)
@@ -22,10 +24,10 @@ class Volume:
 
     Attributes
     ----------
-    data : (x, y, z) or (x, y, z, 3) ndarray
-        Values or vectors.
+    data : (x, y, z) or (x, y, z, channels) ndarray
+        A scalar or a vector in each voxel.
     affine : (4, 4) ndarray
-        From voxels to the world.
+        From voxel indices to world coordinates.
     """
 
     data: Array
@@ -33,7 +35,7 @@ class Volume:
 
     @property
     def voxel_volume(self) -> float:
-        """In mm³."""
+        """The volume of one voxel, in mm³."""
         return float(abs(np.linalg.det(self.affine)))
 
     def points(self) -> Array:
@@ -46,35 +48,25 @@ class Volume:
         return np.asarray(apply_affine(self.affine, ndimage.center_of_mass(self.data)))
 
     def contains(self, points: Array) -> Array:
-        """Tell which points lie in the field of view.
-
-        Parameters
-        ----------
-        points : (..., 3) ndarray
-            In world coordinates.
-
-        Returns
-        -------
-        (...) ndarray of bool
-        """
-        return self._holds(self._voxels(points)).reshape(points.shape[:-1])
+        """Return True (...) for the world coordinates (..., 3) that lie in the field of view."""
+        return self._in_view(self._voxels(points)).reshape(points.shape[:-1])
 
     def sample(self, points: Array, *, order: int = 1, fill: float | None = None) -> Array:
-        """Interpolate at some points.
+        """Interpolate the image.
 
         Parameters
         ----------
         points : (..., 3) ndarray
-            In world coordinates.
+            World coordinates.
         order : int
-            Of the spline: 0 takes the nearest neighbour, and 1 is trilinear.
+            The order of the spline: 0 takes the nearest neighbour, and 1 is trilinear.
         fill : float, optional
-            For points outside the field of view. By default, the value at the edge.
+            The value outside the field of view. By default it is that of the nearest edge.
 
         Returns
         -------
-        (...) or (..., 3) ndarray
-            In the type of `data`.
+        (...) or (..., channels) ndarray
+            With the dtype of `data`.
         """
         voxels = self._voxels(points)
         channels = np.moveaxis(self.data.reshape(*self.data.shape[:3], -1), -1, 0)
@@ -84,55 +76,34 @@ class Volume:
             spline = partial(ndimage.map_coordinates, order=order, mode="nearest")
             values = np.stack([spline(channel, voxels) for channel in channels])
         if fill is not None:
-            values[:, ~self._holds(voxels)] = fill
+            values[:, ~self._in_view(voxels)] = fill
         return values.T.reshape(points.shape[:-1] + self.data.shape[3:])
 
     def canonical(self) -> "Volume":
-        """Store the same volume with its axes closest to RAS."""
-        turn = orientations.io_orientation(self.affine)
-        affine = self.affine @ orientations.inv_ornt_aff(turn, self.data.shape)
-        return Volume(np.ascontiguousarray(orientations.apply_orientation(self.data, turn)), affine)
+        """Transpose and flip the voxel axes to lie closest to RAS+, without interpolation."""
+        orientation = orientations.io_orientation(self.affine)
+        affine = self.affine @ orientations.inv_ornt_aff(orientation, self.data.shape)
+        data = orientations.apply_orientation(self.data, orientation)
+        return Volume(np.ascontiguousarray(data), affine)
 
     def cropped(self, margin: float) -> "Volume":
-        """Keep the box around the non-zero voxels, and up to `margin` mm of what surrounds it."""
+        """Crop to the bounding box of the non-zero voxels, widened by up to `margin` mm."""
         extra = np.ceil(margin / voxel_sizes(self.affine)).astype(int)
-        first, last = self._content()
+        first, last = self._bounding_box()
         low, high = np.maximum(first - extra, 0), last + extra + 1
         shift = from_matvec(np.eye(3), low)
         return Volume(self.data[tuple(map(slice, low, high))], self.affine @ shift)
 
     def coarsened(self, spacing: float) -> "Volume":
-        """Smooth, and keep every nth voxel.
-
-        Parameters
-        ----------
-        spacing : float
-            The voxel size to come near, in mm.
-
-        Returns
-        -------
-        Volume
-            Of float32, with the same axes.
-        """
+        """Smooth, and keep every nth voxel, for float32 voxels of about `spacing` mm."""
         steps = np.maximum(np.rint(spacing / voxel_sizes(self.affine)), 1).astype(int)
         data = self._smoothed(spacing)[:: steps[0], :: steps[1], :: steps[2]]
         return Volume(np.ascontiguousarray(data), self.affine @ np.diag([*steps, 1]))
 
     def resampled(self, spacing: float) -> "Volume":
-        """Smooth, and resample to an RAS grid around the non-zero voxels.
-
-        Parameters
-        ----------
-        spacing : float
-            The voxel size, in mm.
-
-        Returns
-        -------
-        Volume
-            Of float32.
-        """
-        content = apply_affine(self.affine, list(product(*self._content().T)))
-        low, high = content.min(axis=0) - _MARGIN, content.max(axis=0) + _MARGIN
+        """Smooth, and resample to a float32 RAS+ grid of `spacing` mm around the non-zero part."""
+        corners = apply_affine(self.affine, list(product(*self._bounding_box().T)))
+        low, high = corners.min(axis=0) - _MARGIN, corners.max(axis=0) + _MARGIN
         shape = np.ceil((high - low) / spacing).astype(int) + 1
         grid = Volume(np.empty(shape), from_matvec(spacing * np.eye(3), low))
         inner = self.cropped(2 * spacing)
@@ -140,65 +111,25 @@ class Volume:
         return Volume(smooth.sample(grid.points(), fill=0), grid.affine)
 
     def _voxels(self, points: Array) -> Array:
-        """Return the voxel coordinates (3, n) of points (..., 3)."""
+        """Return the voxel coordinates (3, n) of world coordinates (..., 3)."""
         inverse = np.linalg.inv(self.affine)
         return np.asarray(inverse[:3, :3] @ points.reshape(-1, 3).T + inverse[:3, 3:])
 
-    def _holds(self, voxels: Array) -> Array:
+    def _in_view(self, voxels: Array) -> Array:
         ends = np.array(self.data.shape[:3])[:, None] - 0.5
         return np.asarray(((voxels >= -0.5) & (voxels < ends)).all(axis=0))
 
-    def _content(self) -> Array:
+    def _bounding_box(self) -> Array:
         """Return the first and the last index (2, 3) of the non-zero voxels along each axis."""
         filled = self.data != 0
         used = (np.flatnonzero(filled.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1)))
         return np.transpose([indices[[0, -1]] for indices in used])
 
     def _smoothed(self, spacing: float) -> Array:
-        """Blur to the resolution (full width at half maximum) of voxels of `spacing` mm."""
+        """Smooth from the resolution of the voxels to that of `spacing` mm.
+
+        Both are taken as full widths at half maximum, which add in quadrature.
+        """
         widths = np.sqrt(np.maximum((spacing / voxel_sizes(self.affine)) ** 2 - 1, 0))
-        return np.asarray(ndimage.gaussian_filter(self.data, widths / 2.355, output=np.float32))
-
-
-def trilinear(images: Array, voxels: Array) -> Array:
-    """Interpolate images of one grid, several times as fast as SciPy does.
-
-    Parameters
-    ----------
-    images : (channels, x, y, z) ndarray
-    voxels : (3, ...) ndarray
-        Voxel coordinates. Beyond the grid its edge is read.
-
-    Returns
-    -------
-    (channels, ...) ndarray of float32
-    """
-    # With one type of array there is one version to compile.
-    images, flat = (np.require(a, np.float32, ["C", "W"]) for a in (images, voxels.reshape(3, -1)))
-    values = np.empty((len(images), flat.shape[1]), np.float32)
-    _trilinear(images, flat, values)
-    return values.reshape(len(images), *voxels.shape[1:])
-
-
-@compiled
-def _trilinear(images: Array, voxels: Array, values: Array) -> None:
-    for point in range(voxels.shape[1]):
-        x0, x1, u = _neighbours(voxels[0, point], images.shape[1])
-        y0, y1, v = _neighbours(voxels[1, point], images.shape[2])
-        z0, z1, w = _neighbours(voxels[2, point], images.shape[3])
-        for c in range(len(images)):
-            a = images[c, x0, y0, z0] + w * (images[c, x0, y0, z1] - images[c, x0, y0, z0])
-            b = images[c, x0, y1, z0] + w * (images[c, x0, y1, z1] - images[c, x0, y1, z0])
-            d = images[c, x1, y0, z0] + w * (images[c, x1, y0, z1] - images[c, x1, y0, z0])
-            e = images[c, x1, y1, z0] + w * (images[c, x1, y1, z1] - images[c, x1, y1, z0])
-            near, far = a + v * (b - a), d + v * (e - d)
-            values[c, point] = near + u * (far - near)
-
-
-@compiled
-def _neighbours(place: np.float32, size: int) -> tuple[np.uint32, np.uint32, np.float32]:
-    """Return the voxels on both sides of a coordinate, and the second's weight. NaN reads 0."""
-    place = min(place, np.float32(size - 1)) if place > 0 else np.float32(0)
-    low = np.int32(place)
-    high = low + 1 if low + 1 < size else low
-    return np.uint32(low), np.uint32(high), place - np.float32(low)
+        sigmas = widths / _FWHM_PER_SIGMA
+        return np.asarray(ndimage.gaussian_filter(self.data, sigmas, output=np.float32))

@@ -1,4 +1,8 @@
-"""Visiting the volumes of a series, which is stored voxel by voxel, without a second copy of it."""
+"""Volume-by-volume access to a series, without a second copy of it in memory.
+
+A series is stored with the volumes of each voxel adjacent, so reading one volume touches all of
+its memory. Several volumes are therefore transposed into a buffer in each pass.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,10 +13,10 @@ from mcshore_bids.arrays import Array, release
 from mcshore_bids.jit import compiled
 from mcshore_bids.parallel import Workers
 
-#: The series is gone through at most this often, and that share of it is held at a time.
-_PASSES = 6
-#: So many volumes fill one cache line of a voxel.
-_LINE = 16
+#: The series is read in at most this many passes, so the buffer holds about a sixth of it.
+_MAX_PASSES = 6
+#: The number of float32 values in a cache line.
+_CACHE_LINE = 16
 
 
 def for_each_batch(
@@ -22,38 +26,40 @@ def for_each_batch(
     label: str,
     out: Array | None = None,
 ) -> None:
-    """Call ``function(volumes, images)`` with copies (n, z, y, x) of a few volumes at a time.
+    """Call ``function(volumes, images)`` on copies of all volumes, on several threads.
 
     Parameters
     ----------
     data : (x, y, z, volumes)
+        The series.
     function
-        Takes a slice of volumes and their images, each of whose ``.T`` is contiguous. It runs on
-        several threads.
+        Takes a slice of volume indices and those images, as (n, z, y, x). The transpose of each
+        image is C-contiguous.
     workers
         The threads to use.
     label
-        Of the progress bar.
+        The text of the progress bar.
     out : (x, y, z, volumes), optional
-        Receives the images as `function` has left them.
+        Receives the images, which `function` may have changed in place.
     """
     count = data.shape[3]
-    buffer = np.empty((-(-count // (_PASSES * _LINE)) * _LINE, *data.shape[:3]), np.float32)
+    per_pass = -(-count // (_MAX_PASSES * _CACHE_LINE)) * _CACHE_LINE
+    buffer = np.empty((per_pass, *data.shape[:3]), np.float32)
 
     def visit(first: int, index: int) -> None:
         function(slice(first + index, first + index + 1), buffer[index].T[None])
 
-    for first in range(0, count, len(buffer)):
-        held = np.moveaxis(buffer[: count - first], 0, 3)
-        volumes = slice(first, first + held.shape[3])
-        _copy(data[..., volumes], held, workers)
-        workers.map(partial(visit, first), range(held.shape[3]), f"{label} from volume {first}")
+    for first in range(0, count, per_pass):
+        batch = np.moveaxis(buffer[: count - first], 0, 3)
+        volumes = slice(first, first + batch.shape[3])
+        _copy(data[..., volumes], batch, workers)
+        workers.map(partial(visit, first), range(batch.shape[3]), f"{label} from volume {first}")
         if out is not None:
-            _copy(held, out[..., volumes], workers)
+            _copy(batch, out[..., volumes], workers)
 
 
 def take(data: Array, volumes: Array) -> Array:
-    """Return a copy (x, y, z, n) of the volumes with these indices."""
+    """Copy some volumes (x, y, z, n), releasing the pages of a memory-mapped series on the way."""
     taken = np.empty((*data.shape[:3], len(volumes)), np.float32)
     for slab, target in zip(data, taken, strict=True):
         target[...] = slab.take(volumes, axis=2)
@@ -71,9 +77,9 @@ def _copy(source: Array, target: Array, workers: Workers) -> None:
 
 @compiled
 def _copy_slab(source: Array, target: Array) -> None:
-    """Copy (y, z, volumes) between two layouts, in tiles that suit both."""
+    """Copy (y, z, volumes) between the two memory layouts, one cache line of volumes at a time."""
     for y in range(source.shape[0]):
-        for first in range(0, source.shape[2], _LINE):
+        for first in range(0, source.shape[2], _CACHE_LINE):
             for z in range(source.shape[1]):
-                for volume in range(first, min(first + _LINE, source.shape[2])):
+                for volume in range(first, min(first + _CACHE_LINE, source.shape[2])):
                     target[y, z, np.uint64(volume)] = source[y, z, np.uint64(volume)]

@@ -1,4 +1,13 @@
-"""What the difference between each volume and its prediction says of its place."""
+"""Estimate each volume's motion and eddy-current update from its leave-one-out prediction.
+
+A volume y, sampled in its current pose, is regressed on its prediction ŷ and on the derivatives
+of ŷ, by weighted least squares over the sample points:
+
+    y ≈ offset + gain·(ŷ − Σ_k δ_k·∂ŷ/∂θ_k − Σ_t ε_t·φ_t·∂ŷ/∂e)
+
+δ is the Gauss–Newton update of the six pose parameters θ. ε is that of the coefficients of the
+eddy-current monomials φ, which shift the image along the phase-encoding axis e.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -8,33 +17,42 @@ import numpy as np
 from mcshore_bids.arrays import Array, RowArrays
 from mcshore_bids.imaging.correction.predictor import VolumePredictor
 from mcshore_bids.imaging.correction.sampling import Sampler
-from mcshore_bids.imaging.correction.trajectory import UNKNOWN
+from mcshore_bids.imaging.correction.trajectory import UNKNOWN_VARIANCE
 from mcshore_bids.jit import compiled
 from mcshore_bids.parallel import Workers
 
-#: No point counts as more exact than this share of the median misfit.
-_LEAST_MISFIT = 0.1
-#: A volume whose brightness is further than this share from that of its prediction is spoilt.
-_MOST_OFF = 0.5
-#: So many volumes, or so many points of all volumes, are worked on at a time: they fit in a cache.
-_VOLUMES, _POINTS = 8, 512
+# These four thresholds were tuned on the simulated and real heads of benchmarks/motion.py.
+#: Added to each point's residual variance, as a fraction of the median one, to bound its weight.
+_VARIANCE_FLOOR = 0.1
+#: A volume whose gain differs from 1 by more than this is an outlier, and predicts no other.
+_MAX_GAIN_ERROR = 0.5
+#: A point is used only if it is in view in more than this fraction of the volumes.
+_MIN_FRACTION_IN_VIEW = 0.9
+#: A volume gets no update unless its gain is this many standard errors above zero.
+_MIN_GAIN_Z = 3
+
+#: This many volumes, or this many points of all volumes, fit in a cache and are processed at once.
+_CHUNK_VOLUMES, _CHUNK_POINTS = 8, 512
+#: The rows of a design matrix are the six pose derivatives, ŷ, the eddy-current terms, and y.
+_GAIN_ROW, _FIRST_EDDY_ROW = 6, 7
 
 
 @dataclass
 class Adjustments(RowArrays):
-    """Each volume's step towards its prediction, in mm.
+    """The update that brings each volume closer to its prediction, in mm.
 
     Attributes
     ----------
     poses : (volumes, 6)
+        δ, from the regression without the eddy-current terms.
     variances : (volumes,)
-        The mean of its parameters' variances.
+        The mean of the variances of its six parameters.
     eddy : (volumes, terms)
-        The step of the eddy currents' terms, whatever the pose does.
+        ε, from the regression with all terms.
     information : (volumes, terms, terms)
-        Its inverse covariance.
+        The inverse covariance of ε.
     explained : (volumes,)
-        The share of the volume's variance that its prediction explains.
+        R²: the fraction of the volume's variance that its prediction explains.
     """
 
     poses: Array
@@ -46,15 +64,16 @@ class Adjustments(RowArrays):
 
 @dataclass(frozen=True)
 class Comparison:
-    """The volumes in their present poses, and what the others predict of each.
+    """The volumes in their current poses, and the prediction of each from the others.
 
     Attributes
     ----------
     values, in_view : (volumes, n)
+        y at the sampler's points, and whether each point lies in the field of view.
     expected : (volumes, 4, n)
-        The prediction and its gradient.
+        ŷ and its gradient.
     weights : (n,)
-        How well each point is predicted.
+        The inverse of each point's relative residual standard deviation.
     """
 
     sampler: Sampler
@@ -69,29 +88,30 @@ class Comparison:
     def at(
         cls, sampler: Sampler, predictor: VolumePredictor, poses: Array, workers: Workers
     ) -> Self:
-        """Read every volume in its pose (volumes, 4, 4), and predict it."""
+        """Sample every volume in its pose (volumes, 4, 4), and predict it."""
         samples = np.empty((len(poses), 4, sampler.points.shape[1]), np.float32)
         in_view = np.empty((len(poses), sampler.points.shape[1]), bool)
-
-        # In units of the brightest image, the squares of any scan fit in float32.
+        # With the largest value scaled to 1, sums of squares cannot overflow float32.
         scaled = replace(sampler, scales=sampler.scales / sampler.scales.max() / 2**15)
 
         def read(volumes: slice) -> None:
             for volume in range(len(poses))[volumes]:
                 samples[volume], in_view[volume] = scaled.read(volume, poses[volume])
 
-        workers.map(read, workers.at_most(_VOLUMES).chunks(len(poses)))
+        workers.map(read, workers.at_most(_CHUNK_VOLUMES).chunks(len(poses)))
         values = samples[:, 0].copy()
-        _predict(samples, values, predictor, workers)
-        # A point that many volumes lack has no sound prediction.
-        weights = _weights(values - samples[:, 0], predictor) * (in_view.mean(axis=0) > 0.9)
+        _predict_in_place(samples, values, predictor, workers)
+        weights = _point_weights(values - samples[:, 0], predictor)
+        weights *= in_view.mean(axis=0) > _MIN_FRACTION_IN_VIEW
         return cls(sampler, predictor, values, in_view, samples, weights, workers)
 
     def coupling(self) -> Array:
-        """Return how much (volumes, volumes) of each misplacement shows in every other's step.
+        """Return C (volumes, volumes): an error in the pose of u adds C_vu of it to v's update.
 
-        A misplaced volume misplaces the predictions of its like. Without this, volumes that
-        predict each other would stay misplaced together for many rounds.
+        A misaligned volume also shifts the predictions of the volumes that it helps to predict.
+        Without C, volumes that predict each other would stay misaligned together for many
+        iterations. C_vu is the predictor's precision P_vu times Σ w²·∇ŷ_v·∇ŷ_u, with each row
+        scaled to a diagonal of 1. Every fourth point is enough for the sum.
         """
 
         def products(points: slice) -> Array:
@@ -100,111 +120,120 @@ class Comparison:
             return np.asarray(rows @ rows.T)
 
         parts = self.workers.map(products, self.workers.chunks(len(self.weights)))
-        curvature = sum(parts) * self.predictor.precision
-        return np.asarray(curvature / np.maximum(np.diag(curvature), 1e-30)[:, None])
+        hessian = sum(parts) * self.predictor.precision
+        return np.asarray(hessian / np.maximum(np.diag(hessian), 1e-30)[:, None])
 
     def steps(self, terms: Array) -> Adjustments:
-        """Explain each volume as its prediction, moved, with a gain and an offset of its own.
+        """Solve each volume's regression, given the monomials φ (terms, n). There may be none.
 
-        Variances come from how much the parts of the head disagree (a sandwich estimate). They
-        therefore rise for a wrong prediction as they do for noise. But at the signal null the
-        parts are wrong together, and would drag a volume away round by round. So a variance also
-        rises as far as its volume is explained worse than the median one.
-
-        Parameters
-        ----------
-        terms : (terms, n)
-            Patterns of shift along the phase-encoding axis. There may be none.
-
-        Returns
-        -------
-        Adjustments
+        The variances are cluster-robust (sandwich) estimates, with the sampler's cells as the
+        clusters, so they rise for a wrong prediction as they do for noise. At the inversion null,
+        however, all cells err in the same way, and the volume would drift further with every
+        iteration. The variance of a volume whose R² is below the median is therefore multiplied
+        by the ratio of the two.
         """
         sampler = self.sampler
 
-        def step(rows: slice) -> Adjustments:
+        def solve(rows: slice) -> Adjustments:
             weights = self.weights * self.in_view[rows]
-            design = np.empty((len(weights), len(terms) + 8, len(self.weights)), np.float32)
+            shape = len(weights), _FIRST_EDDY_ROW + len(terms) + 1, len(self.weights)
+            design = np.empty(shape, np.float32)
             for images in zip(self.expected[rows], self.values[rows], weights, design, strict=True):
                 _fill_design(sampler.levers, sampler.direction, terms, *images)
-            return _adjust(design, sampler.cells)
+            return _solve_updates(design, sampler.cells)
 
-        found = self.workers.at_most(_VOLUMES).gather(step, len(self.values))
-        doubt = np.maximum(np.median(found.explained) / np.maximum(found.explained, 1e-6), 1)
-        return replace(found, variances=np.minimum(doubt * found.variances, UNKNOWN))
+        updates = self.workers.at_most(_CHUNK_VOLUMES).gather(solve, len(self.values))
+        ratios = np.median(updates.explained) / np.maximum(updates.explained, 1e-6)
+        variances = np.maximum(ratios, 1) * updates.variances
+        return replace(updates, variances=np.minimum(variances, UNKNOWN_VARIANCE))
 
-    def misfits(self, weights: Array) -> Array:
-        """Return the share (volumes,) of each that its prediction misses, under weights (n,)."""
+    def residuals(self, weights: Array) -> Array:
+        """Return each volume's relative residual (volumes,), with the given point weights (n,)."""
         rows = zip(self.values, self.expected[:, 0], self.in_view, strict=True)
-        return np.array([_misfit(values, guess, weights * seen) for values, guess, seen in rows])
+        return np.array([_relative_residual(y, fit, weights * in_view) for y, fit, in_view in rows])
 
-    def misfit_ratio(self, volume: int) -> float:
-        """Return a volume's misfit in its pose, over its misfit without motion."""
-        still, seen = self.sampler.read(volume, np.eye(4))
-        guess, weights = self.expected[volume, 0], self.weights * (self.in_view[volume] & seen)
-        return _misfit(self.values[volume], guess, weights) / _misfit(still[0], guess, weights)
+    def residual_ratio(self, volume: int) -> float:
+        """Return a volume's relative residual in its pose, divided by that without motion."""
+        unmoved, in_view = self.sampler.read(volume, np.eye(4))
+        fit, weights = self.expected[volume, 0], self.weights * (self.in_view[volume] & in_view)
+        residual = _relative_residual(self.values[volume], fit, weights)
+        return residual / _relative_residual(unmoved[0], fit, weights)
 
 
-def _misfit(values: Array, expected: Array, weights: Array) -> float:
-    """Return the share of the values that the prediction misses, with a floor of 0.001."""
+def _relative_residual(values: Array, expected: Array, weights: Array) -> float:
+    """Return 1 − cos² of the angle between weighted y and ŷ, plus 0.001 to keep ratios stable."""
     images = np.array([values, expected], float) * weights
     images /= np.maximum(np.linalg.norm(images, axis=1, keepdims=True), 1e-30)
     return 1.001 - max(float(images[0] @ images[1]), 0) ** 2
 
 
-def _predict(samples: Array, values: Array, predictor: VolumePredictor, workers: Workers) -> None:
-    """Replace samples by predictions. A blank, noisy or too bright volume misleads no other."""
-    workers = workers.at_most(_POINTS)
+def _predict_in_place(
+    samples: Array, values: Array, predictor: VolumePredictor, workers: Workers
+) -> None:
+    """Replace the samples by their predictions.
 
-    def agreement(points: slice) -> Array:
-        guess = predictor.predict(values[:, points])
-        return np.array([np.vecdot(values[:, points], guess), np.vecdot(guess, guess)])
+    An outlier, such as a blank volume, is first replaced by its own prediction, so that it does
+    not corrupt those of the others.
+    """
+    workers = workers.at_most(_CHUNK_POINTS)
 
-    shared, whole = np.sum(workers.map(agreement, workers.chunks(values.shape[1])), axis=0)
-    spoilt = np.abs(shared - whole) > _MOST_OFF * whole
+    def products(points: slice) -> Array:
+        fit = predictor.predict(values[:, points])
+        return np.array([np.vecdot(values[:, points], fit), np.vecdot(fit, fit)])
+
+    # A volume's gain is y·ŷ / ŷ·ŷ.
+    cross, squares = np.sum(workers.map(products, workers.chunks(values.shape[1])), axis=0)
+    outliers = np.abs(cross - squares) > _MAX_GAIN_ERROR * squares
     columns = samples.reshape(len(samples), -1)
 
     def predict(points: slice) -> None:
         part = columns[:, points]
-        if spoilt.any():
-            part[spoilt] = predictor.predict(part)[spoilt]
+        if outliers.any():
+            part[outliers] = predictor.predict(part)[outliers]
         part[...] = predictor.predict(part)
 
     workers.map(predict, workers.chunks(columns.shape[1]))
 
 
-def _weights(residuals: Array, predictor: VolumePredictor) -> Array:
-    """Weigh each point by how well it is predicted. Fibre bundles and the eyes count little."""
+def _point_weights(residuals: Array, predictor: VolumePredictor) -> Array:
+    """Weight each point by 1 / SD of its residuals, so that tracts and the eyes count little."""
     squares = np.diag(predictor.precision).astype(np.float32)[:, None] * residuals**2
-    # A spoilt volume's residual is the whole brain, and would leave all the weight to the air.
+    # A corrupted volume has large residuals throughout the brain, and would leave all the weight
+    # to the background. Each volume's total is therefore capped at the 90th percentile.
     totals = np.maximum(squares.sum(axis=1), 1e-30)
-    misfit = np.minimum(np.quantile(totals, 0.9, method="lower") / totals, 1) @ squares
-    typical = np.median(misfit[misfit > 0]) if misfit.any() else 1
-    return np.asarray((misfit / typical + _LEAST_MISFIT) ** -0.5, np.float32)
+    variances = np.minimum(np.quantile(totals, 0.9, method="lower") / totals, 1) @ squares
+    median = np.median(variances[variances > 0]) if variances.any() else 1
+    return np.asarray((variances / median + _VARIANCE_FLOOR) ** -0.5, np.float32)
 
 
-def _adjust(design: Array, cells: Array) -> Adjustments:
-    """Regress the last row of each design (volumes, rows, n) on the pose's rows, and on all."""
+def _solve_updates(design: Array, cells: Array) -> Adjustments:
+    """Solve the regressions of designs (volumes, rows, n), and divide the results by −gain."""
     products = (design @ design.mT).astype(float)
-    solution, influence = _regress(design, products, 7, cells)
-    seen = solution[:, 6] > 3 * np.linalg.norm(influence[:, 6], axis=1)
-    # Moving a volume that shows nothing explains nothing.
-    gains = solution[:, 6:7] * seen[:, None]
-    per_gain = np.divide(1, gains, out=np.zeros_like(gains), where=seen[:, None])
+    solution, influence = _regress(design, products, _FIRST_EDDY_ROW, cells)
+    gains, gain_errors = solution[:, _GAIN_ROW], np.linalg.norm(influence[:, _GAIN_ROW], axis=1)
+    informative = gains > _MIN_GAIN_Z * gain_errors
+    gains = (gains * informative)[:, None]
+    per_gain = np.divide(1, gains, out=np.zeros_like(gains), where=informative[:, None])
+    poses = -solution[:, :6] * per_gain
     variances = np.sum(influence[:, :6] ** 2, axis=(1, 2)) / 6 * per_gain[:, 0] ** 2
-    poses = -solution[:, :6] * per_gain, np.where(seen, variances, UNKNOWN)
-    explained = products[:, 6, -1] ** 2 / np.maximum(
-        products[:, 6, 6] * products[:, -1, -1], 1e-200
-    )
-    if design.shape[1] > 8:
-        solution, influence = _regress(design, products, design.shape[1] - 1, cells)
-    information = np.linalg.pinv(influence[:, 7:] @ influence[:, 7:].mT, hermitian=True)
-    eddy = -solution[:, 7:] * per_gain, information * gains[..., None] ** 2
-    return Adjustments(*poses, *eddy, explained)
+    variances = np.where(informative, variances, UNKNOWN_VARIANCE)
+    norms = products[:, _GAIN_ROW, _GAIN_ROW] * products[:, -1, -1]
+    explained = products[:, _GAIN_ROW, -1] ** 2 / np.maximum(norms, 1e-200)
+
+    if (regressors := design.shape[1] - 1) > _FIRST_EDDY_ROW:
+        solution, influence = _regress(design, products, regressors, cells)
+    eddy, influence = -solution[:, _FIRST_EDDY_ROW:] * per_gain, influence[:, _FIRST_EDDY_ROW:]
+    information = np.linalg.pinv(influence @ influence.mT, hermitian=True) * gains[..., None] ** 2
+    return Adjustments(poses, variances, eddy, information, explained)
 
 
 def _regress(design: Array, products: Array, rows: int, cells: Array) -> tuple[Array, Array]:
-    """Return the least-squares solutions with the first rows, and each cell's influence on them."""
+    """Regress the last row of each design on its first `rows` rows, X.
+
+    Return the coefficients (volumes, rows), and each cell's influence on them (volumes, rows,
+    cells), which is (X·Xᵀ)⁻¹ times the cell's sum of X·residual. The sandwich covariance is
+    ``influence @ influence.T``.
+    """
     inverse = np.linalg.pinv(products[:, :rows, :rows], 1e-7, hermitian=True)
     solution = inverse @ products[:, :rows, -1:]
     residuals = design[:, -1:] - solution.mT.astype(np.float32) @ design[:, :rows]
@@ -222,19 +251,24 @@ def _fill_design(
     weights: Array,
     design: Array,
 ) -> None:
-    """Write the rows of the pose, the gain, the terms and the values, centred and weighted."""
+    """Fill one volume's design (rows, n) with weighted rows. Centring them removes the offset."""
     total = max(np.sum(weights * weights), np.float32(1e-30))
     along = direction[0] * expected[1] + direction[1] * expected[2] + direction[2] * expected[3]
     for index in range(len(design)):
-        row, a, b = design[index], (index + 1) % 3, (index + 2) % 3
-        if 3 <= index < 6:
+        row = design[index]
+        if index < 3:  # Translation: ∇ŷ.
+            row = expected[1 + index]
+        elif index < _GAIN_ROW:  # Rotation: r × ∇ŷ.
+            a, b = (index + 1) % 3, (index + 2) % 3
             for n in range(len(row)):
                 row[n] = levers[a, n] * expected[1 + b, n] - levers[b, n] * expected[1 + a, n]
-        elif 7 <= index < len(design) - 1:
+        elif index == _GAIN_ROW:
+            row = expected[0]
+        elif index < len(design) - 1:  # Eddy currents: φ·∂ŷ/∂e.
             for n in range(len(row)):
-                row[n] = terms[index - 7, n] * along[n]
+                row[n] = terms[index - _FIRST_EDDY_ROW, n] * along[n]
         else:
-            row = expected[1 + index] if index < 3 else expected[0] if index == 6 else values
+            row = values
         mean = np.float32(0)
         for n in range(len(row)):
             mean += row[n] * weights[n] * weights[n]
@@ -245,7 +279,7 @@ def _fill_design(
 
 @compiled
 def _scores(design: Array, residuals: Array, rows: int, edges: Array) -> Array:
-    """Return the products (volumes, rows, cells) of the first rows with the residuals."""
+    """Return the sum of X·residual over the points of each cell, as (volumes, rows, cells)."""
     scores = np.empty((len(design), rows, len(edges) - 1))
     for volume in range(len(design)):
         for row in range(rows):

@@ -1,93 +1,106 @@
-"""Refusing the poses that cannot be right."""
+"""Rejecting estimates of motion and eddy currents that cannot be right.
+
+With `force`, an estimate is kept, and the warning is still given.
+"""
 
 import logging
 
 import numpy as np
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.imaging.correction.rigid import displacement
+from mcshore_bids.imaging.correction.rigid import displacement, no_motion
 from mcshore_bids.imaging.correction.warps import eddy_displacement
 from mcshore_bids.model.acquisition import name_volumes
 
 logger = logging.getLogger(__name__)
 
-#: A brain in a head coil does not move further than this, in mm, as a root mean square.
-FURTHEST = 20.0
-#: Noise alone makes one pose's misfit exceed another's by less than this factor.
-_WORSE = 1.1
-#: A pose that moves the brain by less than this, in mm, does no harm even if it is wrong.
-_HARMLESS = 0.5
-_MOST_NAMED = 12
+#: The largest plausible RMS displacement of the brain, in mm. A judgement of the room that a head
+#: has in a coil, not a measurement.
+MAX_DISPLACEMENT = 20.0
+#: An estimate is rejected if it raises the residual by more than this factor, which noise alone
+#: does not. Tuned on the simulated and real heads of benchmarks/motion.py.
+_MAX_RESIDUAL_RATIO = 1.1
+#: That test is skipped for a pose with a smaller RMS displacement, in mm. Tuned likewise.
+_HARMLESS_DISPLACEMENT = 0.5
+#: If more than this fraction of the poses is rejected, all are. Each was estimated against the
+#: others, so the rest are no more reliable.
+_MAX_REJECTED_FRACTION = 0.5
+_MAX_VOLUMES_NAMED = 12
 
 
-def trusted_poses(poses: Array, misfit_ratios: Array, points: Array, numbers: Array) -> Array:
-    """Replace by no motion, with a warning, each pose that is implausible or does not help.
+def warn_rejected(subject: str, cause: str, force: bool) -> None:
+    """Warn that a correction failed its check. `subject` is such as "Motion in volume 3"."""
+    if force:
+        logger.warning("%s was corrected only because of --force-correction: %s.", subject, cause)
+    else:
+        logger.warning(
+            "%s was not corrected: %s. --force-correction overrides this.", subject, cause
+        )
 
-    If most are, all are replaced.
+
+def trusted_poses(
+    poses: Array, residual_ratios: Array, points: Array, numbers: Array, force: bool = False
+) -> Array:
+    """Replace each pose that is implausible or fits worse than no motion by the identity.
 
     Parameters
     ----------
     poses : (volumes, 4, 4)
         Relative to the head's median pose.
-    misfit_ratios : (volumes,)
-        Each volume's misfit in its pose, over its misfit without motion.
+    residual_ratios : (volumes,)
+        Each volume's residual in its pose, divided by that without motion.
     points : (n, 3)
-        Of the brain, in scanner coordinates.
+        Points of the brain, in scanner coordinates.
     numbers : (volumes,)
-        By which the warning names the volumes.
-
-    Returns
-    -------
-    (volumes, 4, 4)
+        The numbers by which the warning names the volumes.
+    force
+        Warn, but replace nothing.
     """
-    travel = displacement(poses, points)
-    implausible = ~(travel <= FURTHEST)
-    worse = (misfit_ratios > _WORSE) & (travel > _HARMLESS) & ~implausible
-    if (count := np.sum(implausible | worse)) > len(poses) / 2:
-        # Each pose was found against the others, so the rest are no better.
-        logger.warning(
-            "Motion was not corrected: %d of the %d poses found are implausible or match worse "
-            "than no motion. The images may be too coarse or too noisy, or the mask wrong.",
-            count,
-            len(poses),
+    distances = displacement(poses, points)
+    implausible = ~(distances <= MAX_DISPLACEMENT)
+    worse = (residual_ratios > _MAX_RESIDUAL_RATIO) & (distances > _HARMLESS_DISPLACEMENT)
+    rejected = implausible | worse
+    if rejected.mean() > _MAX_REJECTED_FRACTION:
+        cause = (
+            f"{rejected.sum()} of the {len(poses)} poses are implausible or fit worse than no "
+            "motion. The images may be too coarse or too noisy, or the mask wrong"
         )
-        return np.tile(np.eye(4), (len(poses), 1, 1))
-    for refused, cause in (
-        (implausible, f"is over {FURTHEST:g} mm from the others"),
-        (worse, "matches worse than no motion"),
+        warn_rejected("Motion", cause, force)
+        return poses if force else no_motion(len(poses))
+    for volumes, fault in (
+        (implausible, f"is over {MAX_DISPLACEMENT:g} mm from the median pose"),
+        (worse & ~implausible, "fits worse than no motion"),
     ):
-        if refused.any():
-            logger.warning(
-                "Motion was not corrected in %s: the pose found %s. Look at the "
-                "images, and leave out spoilt ones with --exclude-volumes.",
-                name_volumes(numbers[refused], _MOST_NAMED),
-                cause,
+        if volumes.any():
+            cause = (
+                f"the estimated pose {fault}. Look at the images, and exclude corrupted ones "
+                "with --exclude-volumes"
             )
-    return np.where((implausible | worse)[:, None, None], np.eye(4), poses)
+            subject = f"Motion in {name_volumes(numbers[volumes], _MAX_VOLUMES_NAMED)}"
+            warn_rejected(subject, cause, force)
+    return poses if force else np.where(rejected[:, None, None], np.eye(4), poses)
 
 
-def trusted_eddy(eddy: Array, misfit_ratios: Array, points: Array) -> bool:
-    """Tell whether eddy currents are plausible and help, with a warning if they are not.
+def trusted_eddy(eddy: Array, residual_ratios: Array, points: Array, force: bool = False) -> bool:
+    """Tell whether eddy-current shifts are plausible and improve the fit, and warn if not.
 
     Parameters
     ----------
     eddy : (volumes, 4, 4)
-        As in `Warps`.
-    misfit_ratios : (volumes,)
-        Each volume's misfit with them, over its misfit with rigid motion alone.
+        The shifts, as in `Warps`.
+    residual_ratios : (volumes,)
+        Each volume's residual with them, divided by that with rigid motion alone.
     points : (n, 3)
-        Of the brain, in scanner coordinates.
-
-    Returns
-    -------
-    bool
+        Points of the brain, in scanner coordinates.
+    force
+        Warn, but return True.
     """
     largest = eddy_displacement(eddy, points).max()
-    if largest <= FURTHEST and np.median(misfit_ratios) <= _WORSE:
+    if largest <= MAX_DISPLACEMENT and np.median(residual_ratios) <= _MAX_RESIDUAL_RATIO:
         return True
-    logger.warning(
-        "Eddy currents were not corrected: the shifts found (up to %.0f mm) are implausible or "
-        "match worse than none. Check PhaseEncodingDirection and the b-vectors.",
-        largest,
+    cause = (
+        f"the estimated shifts (up to {largest:.0f} mm) are implausible or fit worse than none. "
+        "Check PhaseEncodingDirection and the b-vectors"
     )
-    return False
+    warn_rejected("Eddy-current distortion", cause, force)
+    return force

@@ -1,4 +1,9 @@
-"""``motion`` and ``eddy``: registering each volume to what the other volumes predict of it."""
+"""The ``motion`` and ``eddy`` steps: register each volume to its prediction from the others.
+
+Each iteration predicts all volumes in their current poses, estimates an update for each, and
+solves for all poses at once under the random-walk prior. This runs first on low-pass and then on
+band-pass images. Eddy currents are estimated at the second level only.
+"""
 
 import logging
 from dataclasses import dataclass, replace
@@ -14,7 +19,7 @@ from mcshore_bids.imaging.correction.eddy import EddyCurrents
 from mcshore_bids.imaging.correction.guard import trusted_eddy, trusted_poses
 from mcshore_bids.imaging.correction.linking import link
 from mcshore_bids.imaging.correction.predictor import VolumePredictor, contrast_groups
-from mcshore_bids.imaging.correction.rigid import about_median, to_parameters, to_poses
+from mcshore_bids.imaging.correction.rigid import about_median, no_motion, to_parameters, to_poses
 from mcshore_bids.imaging.correction.sampling import Sampler, make_samplers
 from mcshore_bids.imaging.correction.trajectory import most_likely_path
 from mcshore_bids.imaging.series import Series
@@ -22,146 +27,128 @@ from mcshore_bids.parallel import Workers
 
 logger = logging.getLogger(__name__)
 
-_MOST_ROUNDS = 12
-#: A level ends when the volumes move by less than this, in mm, as a root mean square.
+#: A level ends after this many iterations, or when the RMS update is below its tolerance, in mm.
+_MAX_ITERATIONS = 12
 _COARSE_TOLERANCE, _FINE_TOLERANCE = 0.1, 0.025
-#: Sets of different contrast are compared at this depth in the brain, in mm, and below.
-_DEPTH = 8.0
+#: Contrast groups are registered to each other at more than this depth in the brain, in mm.
+_MIN_DEPTH = 8.0
 
 
-def estimate_motion(series: Series, mask: Array, workers: Workers) -> Array:
-    """Return the pose of the brain in each volume, relative to its median pose.
-
-    Parameters
-    ----------
-    series, mask, workers
-        As for `estimate_motion_and_eddy`.
-
-    Returns
-    -------
-    (volumes, 4, 4)
-        From the head at rest to each volume, in scanner coordinates.
-    """
-    return estimate_motion_and_eddy(series, mask, None, workers)[0]
+def estimate_motion(series: Series, mask: Array, workers: Workers, *, force: bool = False) -> Array:
+    """Return the poses of `estimate_motion_and_eddy`, without modelling eddy currents."""
+    return estimate_motion_and_eddy(series, mask, None, workers, force=force)[0]
 
 
 def estimate_motion_and_eddy(
-    series: Series, mask: Array, axis: int | None, workers: Workers
+    series: Series, mask: Array, axis: int | None, workers: Workers, *, force: bool = False
 ) -> tuple[Array, Array]:
-    """Estimate head motion and eddy currents together. What cannot be right is left out.
+    """Estimate head motion and eddy currents together.
 
     Parameters
     ----------
     series
-        Magnitude or signed, in the order of acquisition, with one phase encoding.
+        Magnitude or signed data, in the order of acquisition, with one phase encoding.
     mask : (x, y, z) of bool
         The brain.
     axis
         The voxel axis of the phase encoding. With None, eddy currents are not modelled.
     workers
         The threads to use.
+    force
+        Keep the estimates that `guard` would reject.
 
     Returns
     -------
     poses, eddy : (volumes, 4, 4)
-        As in `Warps`.
+        As in `Warps`. The poses are relative to the median pose.
     """
     acquisition = series.acquisition
     coarse, fine = make_samplers(series, mask, workers)
-    search = _Search(
-        VolumePredictor.for_acquisition(acquisition), contrast_groups(acquisition), workers
-    )
-    still = np.tile(np.eye(4), (len(acquisition), 1, 1))
-    _, rough = search.refine(coarse, still, _COARSE_TOLERANCE)
-    found, poses = search.with_eddy(fine, series, axis, rough) or search.rigid(fine, rough)
-    ratios = np.array(workers.map(found.misfit_ratio, range(len(poses))))
-    poses = _link_groups(found.sampler, search.groups, poses, mask)
-    eddy = 0 * still if found.sampler.eddy is None else found.sampler.eddy
-    return trusted_poses(poses, ratios, fine.points.T, acquisition.numbers), eddy
+    groups, points = contrast_groups(acquisition), fine.points.T
+    registration = _Registration(VolumePredictor.for_acquisition(acquisition), groups, workers)
+    _, start = registration.refine(coarse, no_motion(len(acquisition)), _COARSE_TOLERANCE)
+
+    eddy = None
+    if axis is not None:
+        currents = EddyCurrents.none(acquisition, fine.centre)
+        sampler, poses = registration.refine(fine.along(axis), start, _FINE_TOLERANCE, currents)
+        rigid, final = registration.compare(fine, start), registration.compare(sampler, poses)
+        ratios = final.residuals(rigid.weights) / rigid.residuals(rigid.weights)
+        if sampler.eddy is not None and trusted_eddy(sampler.eddy, ratios, points, force):
+            eddy = sampler.eddy
+    if eddy is None:
+        _, poses = registration.refine(fine, start, _FINE_TOLERANCE)
+        final, eddy = registration.compare(fine, poses), np.zeros_like(poses)
+
+    ratios = np.array(workers.map(final.residual_ratio, range(len(poses))))
+    poses = _link_groups(final.sampler, groups, poses, mask)
+    return trusted_poses(poses, ratios, points, acquisition.numbers, force), eddy
 
 
 @dataclass(frozen=True)
-class _Search:
+class _Registration:
+    """The iteration, with what stays the same at every level."""
+
     predictor: VolumePredictor
     groups: Array
     workers: Workers
 
-    def rigid(self, fine: Sampler, poses: Array) -> tuple[Comparison, Array]:
-        """Refine the poses alone, and return them after their comparison."""
-        _, poses = self.refine(fine, poses, _FINE_TOLERANCE)
-        return self.compare(fine, poses), poses
-
-    def with_eddy(
-        self, fine: Sampler, series: Series, axis: int | None, poses: Array
-    ) -> tuple[Comparison, Array] | None:
-        """Refine with eddy currents, if there is an axis and the result can be trusted."""
-        if axis is None:
-            return None
-        direction = fine.affine[:3, axis] / voxel_sizes(fine.affine)[axis]
-        along = replace(fine, direction=direction.astype(np.float32))
-        currents = EddyCurrents.none(series.acquisition, fine.centre)
-        sampler, refined = self.refine(along, poses, _FINE_TOLERANCE, currents)
-        rigid, found = self.compare(fine, poses), self.compare(sampler, refined)
-        ratios = found.misfits(rigid.weights) / rigid.misfits(rigid.weights)
-        trusted = sampler.eddy is not None and trusted_eddy(sampler.eddy, ratios, fine.points.T)
-        return (found, refined) if trusted else None
+    def compare(self, sampler: Sampler, poses: Array) -> Comparison:
+        return Comparison.at(sampler, self.predictor, poses, self.workers)
 
     def refine(
         self, sampler: Sampler, poses: Array, tolerance: float, currents: EddyCurrents | None = None
     ) -> tuple[Sampler, Array]:
-        """Return the sampler, which holds the eddy currents found, and the poses."""
+        """Iterate at one level. Return the poses, after a sampler that holds the eddy currents."""
         centre = sampler.centre
         terms = currents.terms(sampler) if currents else sampler.points[:0]
-        for _ in range(_MOST_ROUNDS):
-            steps, coupling = self._measure(sampler, poses, terms)
-            before, variances, bend = to_parameters(poses, centre), steps.variances, 0.0
-            measured = to_parameters(poses @ to_poses(steps.poses, centre), centre)
+        for _ in range(_MAX_ITERATIONS):
+            updates, coupling = self._updates(sampler, poses, terms)
+            current, variances, eddy_change = to_parameters(poses, centre), updates.variances, 0.0
+            measured = to_parameters(poses @ to_poses(updates.poses, centre), centre)
             if currents:
-                reshaped = currents.reshaped(steps.eddy, steps.information, coupling)
-                bent = currents.gradients @ (reshaped.coefficients - currents.coefficients)
-                bend = np.mean((bent[:, :-1] @ terms[:, ::16]) ** 2)
+                fitted = currents.fit_deformation(updates.eddy, updates.information, coupling)
+                changes = currents.gradients @ (fitted.coefficients - currents.coefficients)
+                # The mean squared change of the shift, at every sixteenth point.
+                eddy_change = np.mean((changes[:, :-1] @ terms[:, ::16]) ** 2)
                 shifts = measured[:, :3] @ sampler.direction
-                currents, taken = reshaped.shifted(shifts, variances, self.groups)
-                for parameters in (before, measured):
-                    parameters[:, :3] -= np.outer(taken, sampler.direction)
+                currents, transferred = fitted.fit_translation(shifts, variances, self.groups)
+                for parameters in (current, measured):
+                    parameters[:, :3] -= np.outer(transferred, sampler.direction)
                 sampler = replace(sampler, eddy=currents.forms)
-            path = np.zeros_like(before)
-            for part in _walks(sampler.direction):
-                path += (
-                    most_likely_path(before @ part, measured @ part, variances, coupling) @ part.T
-                )
+            path = np.zeros_like(current)
+            for basis in _random_walk_bases(sampler.direction):
+                part = most_likely_path(current @ basis, measured @ basis, variances, coupling)
+                path += part @ basis.T
             poses = about_median(to_poses(path, centre), centre)
-            change = np.sqrt(np.var(path - before, axis=0).sum() + bend)
-            logger.debug("Motion: the volumes moved by %.3f mm.", change)
+            change = np.sqrt(np.var(path - current, axis=0).sum() + eddy_change)
+            logger.debug("Motion: the RMS update was %.3f mm.", change)
             if change < tolerance:
                 break
         return sampler, poses
 
-    def compare(self, sampler: Sampler, poses: Array) -> Comparison:
-        """Return the volumes in their poses beside their predictions."""
-        return Comparison.at(sampler, self.predictor, poses, self.workers)
-
-    def _measure(self, sampler: Sampler, poses: Array, terms: Array) -> tuple[Adjustments, Array]:
-        """Return every volume's step, and the steps' coupling."""
+    def _updates(self, sampler: Sampler, poses: Array, terms: Array) -> tuple[Adjustments, Array]:
+        """Return the updates and their coupling. The large comparison is freed on return."""
         comparison = self.compare(sampler, poses)
         return comparison.steps(terms), comparison.coupling()
 
 
-def _walks(direction: Array) -> list[Array]:
-    """Return bases (6, k) of the parameters that are equally restless.
+def _random_walk_bases(direction: Array) -> list[Array]:
+    """Return bases (6, k) of the sets of parameters that share one random-walk variance.
 
-    Breathing and drift change the field, and so shift the images of a still head along the phase
-    encoding. That says nothing of how far the other parameters should be smoothed.
+    Breathing and scanner drift change the field, which shifts the images of a still head along
+    the phase-encoding `direction`. That translation therefore has a variance of its own.
     """
     along = np.pad(direction.astype(float), (0, 3))[:, None]
     return [along, null_space(along.T)] if direction.any() else [np.eye(6)]
 
 
 def _link_groups(sampler: Sampler, groups: Array, poses: Array, mask: Array) -> Array:
+    """Register each contrast group to the one with the highest b-values."""
     *others, last = np.unique(groups)
     if not others:
         return poses
-    deep = ndimage.distance_transform_edt(mask, sampling=voxel_sizes(sampler.affine)) > _DEPTH
+    deep = ndimage.distance_transform_edt(mask, sampling=voxel_sizes(sampler.affine)) > _MIN_DEPTH
     inner, linked = sampler.within(deep if deep.any() else mask), poses.copy()
     for group in others:
         linked[groups == group] @= link(inner, poses, groups == group, groups == last)

@@ -1,4 +1,4 @@
-"""``motion-mi``: the two-step registration of Bogusz and Pieciak, by DIPY."""
+"""The ``motion-mi`` step: the two-stage registration of Bogusz and Pieciak, with DIPY."""
 
 import logging
 
@@ -8,35 +8,27 @@ from dipy.align.transforms import RigidTransform3D
 from nibabel.affines import from_matvec
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.imaging.correction.filters import fill_gaps
 from mcshore_bids.imaging.correction.rigid import about_median, grid_centre, to_parameters
+from mcshore_bids.imaging.filters import fill_gaps
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.parallel import Workers
 
 logger = logging.getLogger(__name__)
 
-#: A head in a coil does not move further than this, in mm. Images of mere noise drift off.
-_FURTHEST = 15.0
+#: A registration whose six parameters have a larger norm, in mm, has diverged, as it does on
+#: images of pure noise. A judgement of how far a head can move in a coil, not a measurement.
+_MAX_DISPLACEMENT = 15.0
+#: Two b-vectors within this angle, in degrees, are the same gradient direction.
+_MAX_ANGLE = 1.0
 
 
-def estimate_motion_mi(series: Series, workers: Workers) -> Array:
+def estimate_motion_mi(series: Series, workers: Workers, *, force: bool = False) -> Array:
     """Return the pose (volumes, 4, 4) of the head, relative to its median pose.
 
     Volumes that share a gradient are registered to the one among them with the shortest echo and
     the longest inversion time. Those are registered to the same choice among the b = 0 volumes.
-
-    Parameters
-    ----------
-    series
-        Magnitude or signed.
-    workers
-        The threads to use.
-
-    Returns
-    -------
-    (volumes, 4, 4)
-        From the head at rest to each volume, in scanner coordinates.
+    A registration that diverges is dropped with a warning, unless `force` is set.
     """
     targets = registration_targets(series.acquisition)
     centre = grid_centre(series.grid)
@@ -50,33 +42,25 @@ def estimate_motion_mi(series: Series, workers: Workers) -> Array:
         static, moving = (np.abs(fill_gaps(series.data[..., v])) for v in (targets[volume], volume))
         return _register(static, moving, affine)
 
-    steps = np.array(workers.map(register, range(len(targets)), "Registering"))
-    failed = np.linalg.norm(to_parameters(steps, np.zeros(3)), axis=1) > _FURTHEST
+    transforms = np.array(workers.map(register, range(len(targets)), "Registering"))
+    failed = np.linalg.norm(to_parameters(transforms, np.zeros(3)), axis=1) > _MAX_DISPLACEMENT
     if failed.any():
-        steps[failed] = np.eye(4)
         logger.warning(
-            "Mutual information failed for %d of %d volumes, which keep the pose of their "
-            "target. --preproc motion copes better with weak images.",
+            "Mutual information failed for %d of %d volumes, which keep the pose of their target "
+            "unless --force-correction is given. --preproc motion copes better with weak images.",
             failed.sum(),
             len(failed),
         )
-    leads = targets[targets] == targets
-    poses = np.where(leads[:, None, None], steps, steps @ steps[targets])
+    if not force:
+        transforms[failed] = np.eye(4)
+    # A volume whose target is not the overall reference also takes on its target's pose.
+    direct = targets[targets] == targets
+    poses = np.where(direct[:, None, None], transforms, transforms @ transforms[targets])
     return about_median(to_scanner @ poses @ np.linalg.inv(to_scanner), centre)
 
 
 def registration_targets(acquisition: Acquisition) -> Array:
-    """Return the volume that each is registered to. The reference is its own target.
-
-    Parameters
-    ----------
-    acquisition
-        The weighting of each volume.
-
-    Returns
-    -------
-    (volumes,) of int
-    """
+    """Return the index of each volume's target. The overall reference is its own target."""
     zeros = np.zeros(len(acquisition))
     inversions = zeros if acquisition.inversion_times is None else acquisition.inversion_times
     echoes = zeros if acquisition.echo_times is None else acquisition.echo_times
@@ -85,9 +69,9 @@ def registration_targets(acquisition: Acquisition) -> Array:
     targets = np.full(len(acquisition), -1)
     for volume in ranking:
         if targets[volume] < 0:
-            parallel = np.abs(bvecs @ bvecs[volume]) > np.cos(np.radians(1))
-            alike = (shells == shells[volume]) & (parallel | acquisition.b0_mask)
-            targets[alike & (targets < 0)] = volume
+            parallel = np.abs(bvecs @ bvecs[volume]) > np.cos(np.radians(_MAX_ANGLE))
+            same_gradient = (shells == shells[volume]) & (parallel | acquisition.b0_mask)
+            targets[same_gradient & (targets < 0)] = volume
             targets[volume] = ranking[0]
     return targets
 
@@ -104,7 +88,7 @@ def _register(static: Array, moving: Array, affine: Array) -> Array:
         factors=factors,
         verbosity=0,
     )
-    found = registration.optimize(
+    result = registration.optimize(
         static.astype(float),
         moving.astype(float),
         RigidTransform3D(),
@@ -112,4 +96,4 @@ def _register(static: Array, moving: Array, affine: Array) -> Array:
         static_grid2world=affine,
         moving_grid2world=affine,
     )
-    return np.asarray(found.affine)
+    return np.asarray(result.affine)

@@ -12,8 +12,7 @@ from scipy import ndimage
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import MCShoreError
 from mcshore_bids.imaging.correction.batches import take
-from mcshore_bids.imaging.correction.filters import blur
-from mcshore_bids.imaging.correction.guard import FURTHEST
+from mcshore_bids.imaging.correction.guard import MAX_DISPLACEMENT
 from mcshore_bids.imaging.correction.predictor import contrast_weights
 from mcshore_bids.imaging.correction.resampling import resample
 from mcshore_bids.imaging.correction.rigid import displacement
@@ -24,6 +23,7 @@ from mcshore_bids.imaging.correction.susceptibility import (
     unwarping,
 )
 from mcshore_bids.imaging.correction.warps import PhaseEncoding, Warps
+from mcshore_bids.imaging.filters import blur
 from mcshore_bids.imaging.series import Grid, Series
 from mcshore_bids.parallel import Workers
 
@@ -131,7 +131,7 @@ def pose_between(
     grid, known = own.series.grid, np.zeros(mask.shape, np.float32) if field is None else field
     with suppress(UnusableReverseError):
         pose = estimate_field(*_views(own, other, mask, workers)[:2], grid, mask, known).pose
-        if displacement(pose, apply_affine(grid.affine, np.argwhere(mask))) <= FURTHEST:
+        if displacement(pose, apply_affine(grid.affine, np.argwhere(mask))) <= MAX_DISPLACEMENT:
             return pose
     logger.warning(
         "The volumes with phase encoding %s could not be aligned with the others.",
@@ -201,7 +201,7 @@ def _check(first: View, second: View, grid: Grid, estimate: FieldEstimate, mask:
     inner = ndimage.binary_erosion(mask, border_value=1) & seen
     likeness = _correlation(*((blur(x, 1) - blur(x, 2))[inner] for x in np.where(seen, images, 0)))
     shifts = estimate.field[mask] * first.encoding.readout_time
-    if not (likeness > _LIKE_DETAIL and travel <= FURTHEST):
+    if not (likeness > _LIKE_DETAIL and travel <= MAX_DISPLACEMENT):
         raise UnusableReverseError(
             f"no field makes the two scans agree (their detail correlates at {likeness:.2f}); "
             "check that they show one head, and the axis of their PhaseEncodingDirection"

@@ -1,12 +1,16 @@
-"""Predicting each volume of a series from all the others.
+"""Leave-one-out prediction of each volume of a series from all the others.
 
-A voxel's magnitudes are taken to be a Gaussian process over the volumes. Its covariance is that of
-many plausible voxels under the series' own acquisition, so it knows of the signal null, the noise
-floor and the echoes. It learns nothing from the scan, and so cannot learn the motion.
+A voxel's magnitudes y are modelled as a zero-mean Gaussian process over the volumes, with
+covariance K + σ²·I. K is the second moment of many simulated voxels under the series' own
+acquisition, so it reflects the inversion null, the noise floor and the echo times. It takes
+nothing from the images, and so cannot absorb their motion. With the hat matrix
+H = K·(K + σ²·I)⁻¹, the prediction of volume v from the others is
 
-The voxels are only as anisotropic as grey matter. With the freedom of white matter, a shift that
-depends on the gradient would pass for anisotropy. White matter is thus predicted badly, and the
-registration gives it little weight.
+    ŷ_v = ((H·y)_v − H_vv·y_v) / (1 − H_vv)
+
+The simulated voxels are only as anisotropic as grey matter. If they were as anisotropic as white
+matter, a shift that depends on the gradient could be explained as anisotropy. White matter is
+therefore predicted poorly, and the registration gives it little weight.
 """
 
 from dataclasses import dataclass
@@ -19,152 +23,125 @@ from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.identifiability import has_t1_contrast
 from mcshore_bids.model.kernel import FW_DIFFUSIVITY, recovery
 
-_EXAMPLES = 2000
-#: What the process need not explain in a smoothed image, as a share of the relaxed signal.
-_MISFIT = 0.02
-#: The most by which diffusivity across a voxel's axis falls short of its mean.
-_ANISOTROPY = 0.15
-#: Above this b-value, in s/mm², free water has lost nine tenths of its signal.
-_FLUID_GONE = 750.0
-#: Other volumes whose weights add up to less than this predict nothing.
-_LEAST_SHARE = 0.01
+_SIMULATED_VOXELS = 2000
+#: σ: the noise and model error in a smoothed image, as a fraction of the fully relaxed signal.
+_NOISE_SD = 0.02
+#: The radial diffusivity of a simulated voxel is at most this fraction below its mean diffusivity.
+_MAX_ANISOTROPY = 0.15
+#: Eigenvectors of H with a smaller eigenvalue than this are dropped, for speed.
+_MIN_EIGENVALUE = 0.05
+#: Above this b-value, in s/mm², free water has lost 90% of its signal: exp(−750 × 0.003) = 0.1.
+_CSF_SUPPRESSED_B = 750.0
+#: A volume has no prediction if the absolute weights of the others sum to less than this.
+_MIN_TOTAL_WEIGHT = 0.01
 
 
 @dataclass(frozen=True)
 class VolumePredictor:
-    """Leave-one-out ridge regression on the leading eigenvectors of the covariance.
+    """The leave-one-out predictor, in the low-rank form H = ``basis @ basis.T``.
 
     Attributes
     ----------
     basis : (volumes, components)
-        Scaled so that ``basis @ basis.T`` is the hat matrix.
+        The leading eigenvectors of H, each times the square root of its eigenvalue.
     """
 
     basis: Array
 
     @classmethod
     def for_acquisition(cls, acquisition: Acquisition) -> "VolumePredictor":
-        """Build the predictor, the same on every call.
-
-        Parameters
-        ----------
-        acquisition
-            The weighting of each volume.
-
-        Returns
-        -------
-        VolumePredictor
-        """
-        examples = _plausible_voxels(acquisition)
+        """Build the predictor. Volumes of different `contrast_groups` do not predict each other."""
+        examples = _simulate_voxels(acquisition)
         groups = contrast_groups(acquisition)
         covariance = examples.T @ examples / len(examples) * (groups[:, None] == groups)
         variances, vectors = np.linalg.eigh(covariance)
-        shrinkage = variances / (variances + _MISFIT**2)
-        kept = shrinkage > 0.05
+        shrinkage = variances / (variances + _NOISE_SD**2)
+        kept = shrinkage > _MIN_EIGENVALUE
         return cls((vectors[:, kept] * np.sqrt(shrinkage[kept])).astype(np.float32))
 
     @cached_property
     def precision(self) -> Array:
-        """The inverse covariance (volumes, volumes), in units of the misfit."""
+        """I − H (volumes, volumes), which is σ² times the inverse covariance."""
         return np.asarray(np.eye(len(self.basis)) - self.basis @ self.basis.T)
 
     @cached_property
     def alone(self) -> Array:
-        """True (volumes,) where no other volume tells anything, as of the only one at b = 0."""
-        shares = np.abs(self.precision) / np.diag(self.precision)[:, None]
-        return np.asarray(shares.sum(axis=1) - 1 < _LEAST_SHARE)
+        """True (volumes,) for a volume that no other predicts, such as the only one at b = 0."""
+        weights = np.abs(self.precision) / np.diag(self.precision)[:, None]
+        return np.asarray(weights.sum(axis=1) - 1 < _MIN_TOTAL_WEIGHT)
 
     def predict(self, values: Array) -> Array:
-        """Return what the other volumes expect of each, for values (volumes, ...).
+        """Return ŷ for values (volumes, ...), and 0 for a volume that is `alone`.
 
-        Parameters
-        ----------
-        values : (volumes, ...)
-            Finite magnitudes of aligned volumes, or any linear filter of them.
-
-        Returns
-        -------
-        (volumes, ...)
-            No volume takes part in its own prediction. That of one that is `alone` is 0.
+        The values are finite magnitudes of aligned volumes, or any linear filter of them.
         """
-        mixing, own = self._leaving_out
+        loadings, own_weights = self._leave_one_out
         flat = values.reshape(len(values), -1)
-        expected = mixing @ (self.basis.T @ flat)
-        expected -= own * flat
-        return np.asarray(expected.reshape(values.shape))
+        predicted = loadings @ (self.basis.T @ flat)
+        predicted -= own_weights * flat
+        return np.asarray(predicted.reshape(values.shape))
 
     @cached_property
-    def _leaving_out(self) -> tuple[Array, Array]:
-        """Each volume's weights of the components, and its own share (volumes, 1) in their sum."""
+    def _leave_one_out(self) -> tuple[Array, Array]:
+        """The basis, and the leverages H_vv (volumes, 1), both divided by 1 − H_vv."""
         leverage = (self.basis**2).sum(axis=1, keepdims=True)
-        # Of one that is alone, rounding would leave a faint copy of the volume itself.
+        # For a volume that is alone, rounding errors would leave a faint copy of the volume itself.
         scales = ~self.alone[:, None] / (1 - leverage)
         return scales * self.basis, scales * leverage
 
 
 def contrast_groups(acquisition: Acquisition) -> Array:
-    """Label the sets of volumes that predict each other. The most weighted set has the top label.
+    """Label the groups of volumes that can predict each other, in order of increasing b-value.
 
-    Without inversion times nothing but a shell itself tells how much CSF it shows.
-
-    Parameters
-    ----------
-    acquisition
-        The weighting of each volume.
-
-    Returns
-    -------
-    (volumes,) of int
+    With several inversion times, all volumes form one group. Without them, the other shells
+    cannot tell how much CSF a low shell shows. Each shell in which CSF is visible is then a group
+    of its own, and all higher shells form the last group.
     """
     if has_t1_contrast(acquisition):
         return np.zeros(len(acquisition), int)
-    shells = acquisition.shell_index
-    first_dry = np.searchsorted(acquisition.shells, _FLUID_GONE) + 1
-    return np.asarray(np.minimum(shells, first_dry))
+    first_without_csf = np.searchsorted(acquisition.shells, _CSF_SUPPRESSED_B) + 1
+    return np.asarray(np.minimum(acquisition.shell_index, first_without_csf))
 
 
 def contrast_weights(known: Acquisition, wanted: Acquisition) -> Array:
-    """Return the mix of some volumes that predicts the mean of others.
+    """Return the weights (known,) with which some volumes best predict the mean of others.
 
-    Parameters
-    ----------
-    known, wanted
-        The two sets of volumes. They may differ in inversion and echo times, or have none.
-
-    Returns
-    -------
-    (known,) of float32
+    They come from ridge regression on the simulated voxels. The two acquisitions may differ in
+    inversion and echo times, or have none.
     """
-    timed = known.echoes.size and wanted.echoes.size
-    echo = min(known.echoes[0], wanted.echoes[0]) if timed else None
-    examples, target = _plausible_voxels(known, echo), _plausible_voxels(wanted, echo).mean(axis=1)
-    covariance = examples.T @ examples + len(examples) * _MISFIT**2 * np.eye(len(known))
+    have_echo_times = known.echoes.size and wanted.echoes.size
+    echo = min(known.echoes[0], wanted.echoes[0]) if have_echo_times else None
+    examples, target = _simulate_voxels(known, echo), _simulate_voxels(wanted, echo).mean(axis=1)
+    covariance = examples.T @ examples + len(examples) * _NOISE_SD**2 * np.eye(len(known))
     return np.linalg.solve(covariance, target @ examples).astype(np.float32)
 
 
-def _plausible_voxels(acquisition: Acquisition, first_echo: float | None = None) -> Array:
-    """Return magnitudes (examples, volumes) of tissue and water, over a range of noise floors.
+def _simulate_voxels(acquisition: Acquisition, first_echo: float | None = None) -> Array:
+    """Return the magnitudes (voxels, volumes) of random mixtures of tissue and free water.
 
-    The voxels are the same on every call.
+    The voxels are the same on every call. Tissue has gamma-distributed diffusivities, so that its
+    signal is (1 + k·b·D)^(−1/k), where k is a third of the kurtosis. Free water is twice as bright
+    as tissue. T2 decay is counted from `first_echo`. Times are in s, and diffusivities in mm²/s.
     """
     rng = np.random.default_rng(0)
 
     def draw(low: float, high: float) -> Array:
-        return rng.uniform(low, high, (_EXAMPLES, 1))
+        return rng.uniform(low, high, (_SIMULATED_VOXELS, 1))
 
-    axes = rng.standard_normal((_EXAMPLES, 3))
-    alignment = (axes @ acquisition.bvecs.T) ** 2 / (axes**2).sum(axis=1, keepdims=True)
-    shape = 1 + _ANISOTROPY * draw(0, 1) ** 2 * (3 * alignment - 1)
-    weighting = acquisition.bvals * draw(0.5e-3, 1.1e-3) * shape
-    kurtosis = draw(0.01, 0.5)
-    efficiency = draw(0.75, 1)[:, 0]
-    tissue = (1 + kurtosis * weighting) ** (-1 / kurtosis)
-    tissue *= recovery(acquisition, np.exp(draw(np.log(0.5), np.log(2)))[:, 0], efficiency)
+    axes = rng.standard_normal((_SIMULATED_VOXELS, 3))
+    cos_squared = (axes @ acquisition.bvecs.T) ** 2 / (axes**2).sum(axis=1, keepdims=True)
+    anisotropy = 1 + _MAX_ANISOTROPY * draw(0, 1) ** 2 * (3 * cos_squared - 1)
+    exponent = acquisition.bvals * draw(0.5e-3, 1.1e-3) * anisotropy
+    k, inversion_efficiency = draw(0.01, 0.5), draw(0.75, 1)[:, 0]
+    tissue_t1, water_t1 = np.exp(draw(np.log(0.5), np.log(2)))[:, 0], draw(2, 4.5)[:, 0]
+    tissue = (1 + k * exponent) ** (-1 / k) * recovery(acquisition, tissue_t1, inversion_efficiency)
     water = np.exp(-acquisition.bvals * FW_DIFFUSIVITY)
-    water = water * recovery(acquisition, draw(2, 4.5)[:, 0], efficiency)
-    fraction, density, floor = draw(0, 1) ** 4, draw(0, 1.5), draw(0, 0.1)
+    water = water * recovery(acquisition, water_t1, inversion_efficiency)
+    fraction, density, noise_floor = draw(0, 1) ** 4, draw(0, 1.5), draw(0, 0.1)
     if acquisition.echo_times is not None:
         delay = acquisition.echo_times - (first_echo or acquisition.echoes[0])
-        tissue *= np.exp(-delay / draw(0.03, 0.1))
-        water *= np.exp(-delay / draw(0.1, 1))
-    return np.asarray(np.hypot(density * ((1 - fraction) * tissue + 2 * fraction * water), floor))
+        tissue_t2, water_t2 = draw(0.03, 0.1), draw(0.1, 1)
+        tissue *= np.exp(-delay / tissue_t2)
+        water *= np.exp(-delay / water_t2)
+    signal = density * ((1 - fraction) * tissue + 2 * fraction * water)
+    return np.asarray(np.hypot(signal, noise_floor))

@@ -1,7 +1,10 @@
-"""Head poses.
+"""Rigid head poses and their six parameters.
 
-A pose is a 4×4 matrix in scanner coordinates. It takes a point of the head at rest to where that
-point lies in one volume.
+A pose is a 4 × 4 matrix in scanner coordinates (RAS+, mm). It maps a point of the head in its
+reference position to where that point lies in one volume.
+
+Its parameters are three translations, then the angles about x, y and z times `HEAD_RADIUS`. All
+six are thus in mm, and can share one tolerance or variance.
 """
 
 import numpy as np
@@ -13,43 +16,20 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.series import Grid
 from mcshore_bids.model.acquisition import Acquisition
 
-#: Turns a rotation into a distance, in mm, as in Power's framewise displacement.
+#: Converts an angle to an arc length, in mm, as in framewise displacement (Power et al., 2012).
 HEAD_RADIUS = 50.0
-#: With fewer voxels than this along an axis, too much of the brain moves in and out of view.
-FEWEST_SLICES = 8
+#: Motion is not estimated if the brain spans fewer voxels than this along an axis, because too
+#: much of it moves in and out of view. Tuned on slabs cut from four real scans.
+MIN_SLICES = 8
 
 
 def grid_centre(grid: Grid) -> Array:
-    """Return the middle of the field of view in scanner coordinates.
-
-    Parameters
-    ----------
-    grid
-        A voxel grid.
-
-    Returns
-    -------
-    (3,)
-        In mm.
-    """
+    """Return the middle (3,) of the field of view in scanner coordinates."""
     return np.asarray(apply_affine(grid.affine, (np.array(grid.shape) - 1) / 2))
 
 
 def to_poses(parameters: Array, centre: Array) -> Array:
-    """Return poses (..., 4, 4) for parameters (..., 6), all in mm.
-
-    They are a shift, then angles about x, y and z through `centre`, times `HEAD_RADIUS`.
-
-    Parameters
-    ----------
-    parameters : (..., 6)
-    centre : (3,)
-        The point that rotations turn about, in mm.
-
-    Returns
-    -------
-    (..., 4, 4)
-    """
+    """Return the poses (..., 4, 4) for parameters (..., 6) that rotate about `centre` (3,)."""
     poses = np.tile(np.eye(4), (*parameters.shape[:-1], 1, 1))
     poses[..., :3, :3] = Rotation.from_euler("xyz", parameters[..., 3:] / HEAD_RADIUS).as_matrix()
     poses[..., :3, 3] = parameters[..., :3] + centre - poses[..., :3, :3] @ centre
@@ -57,54 +37,27 @@ def to_poses(parameters: Array, centre: Array) -> Array:
 
 
 def to_parameters(poses: Array, centre: Array) -> Array:
-    """Invert `to_poses`.
-
-    Parameters
-    ----------
-    poses : (..., 4, 4)
-    centre : (3,)
-        The point that rotations turn about, in mm.
-
-    Returns
-    -------
-    (..., 6)
-        In mm.
-    """
+    """Return the parameters (..., 6) of poses (..., 4, 4). This inverts `to_poses`."""
     angles = Rotation.from_matrix(poses[..., :3, :3]).as_euler("xyz")
     shifts = poses[..., :3, 3] + poses[..., :3, :3] @ centre - centre
     return np.concatenate([shifts, angles * HEAD_RADIUS], axis=-1)
 
 
+def no_motion(count: int) -> Array:
+    """Return identity poses (count, 4, 4)."""
+    return np.tile(np.eye(4), (count, 1, 1))
+
+
 def about_median(poses: Array, centre: Array) -> Array:
-    """Take the head's median pose to be its rest, so that most volumes move least.
-
-    Parameters
-    ----------
-    poses : (volumes, 4, 4)
-    centre : (3,)
-        The point that rotations turn about, in mm.
-
-    Returns
-    -------
-    (volumes, 4, 4)
-    """
+    """Make the median of poses (volumes, 4, 4) the reference, so that most volumes move least."""
     median = to_poses(np.median(to_parameters(poses, centre), axis=0), centre)
     return np.asarray(poses @ np.linalg.inv(median))
 
 
 def displacement(poses: Array, points: Array) -> Array:
-    """Return the root-mean-square distance by which each pose moves the points (n, 3), in mm.
+    """Return the RMS distance (...) in mm by which poses (..., 4, 4) move points (n, 3).
 
-    Parameters
-    ----------
-    poses : (..., 4, 4)
-    points : (n, 3)
-        In scanner coordinates.
-
-    Returns
-    -------
-    (...)
-        In mm.
+    With D = pose − I and M the mean of p·pᵀ over the homogeneous points, it is √trace(D·M·Dᵀ).
     """
     homogeneous = np.column_stack([points, np.ones(len(points))])
     moments = homogeneous.T @ homogeneous / len(points)
@@ -113,37 +66,18 @@ def displacement(poses: Array, points: Array) -> Array:
 
 
 def motion_table(poses: Array, grid: Grid) -> pd.DataFrame:
-    """Tabulate shifts (mm), rotations about the grid's centre (rad) and framewise displacement.
+    """Tabulate translations (mm), rotations about the grid's centre (rad) and their changes.
 
-    Parameters
-    ----------
-    poses : (volumes, 4, 4)
-    grid
-        That of the series.
-
-    Returns
-    -------
-    DataFrame
-        One row a volume. The first has no framewise displacement.
+    Framewise displacement is the sum of the absolute changes of the six parameters since the
+    previous volume (Power et al., 2012). It is NaN for the first.
     """
     parameters = to_parameters(poses, grid_centre(grid))
     names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
     table = pd.DataFrame(parameters / np.repeat([1, HEAD_RADIUS], 3), columns=names)
-    steps = np.diff(parameters, axis=0, prepend=np.nan)
-    return table.assign(framewise_displacement=np.abs(steps).sum(axis=1))
+    changes = np.diff(parameters, axis=0, prepend=np.nan)
+    return table.assign(framewise_displacement=np.abs(changes).sum(axis=1))
 
 
 def in_head_frame(acquisition: Acquisition, poses: Array) -> Acquisition:
-    """Turn each gradient into the direction that it had relative to the head.
-
-    Parameters
-    ----------
-    acquisition
-        With b-vectors in scanner coordinates.
-    poses : (volumes, 4, 4)
-
-    Returns
-    -------
-    Acquisition
-    """
+    """Rotate each b-vector g from the scanner's frame into the head's: g′ = Rᵀ·g."""
     return acquisition.replace(bvecs=np.einsum("vji,vj->vi", poses[:, :3, :3], acquisition.bvecs))

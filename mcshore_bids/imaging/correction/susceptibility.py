@@ -20,10 +20,10 @@ from scipy.linalg import null_space
 from scipy.sparse.linalg import LinearOperator, cg
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.imaging.correction.filters import blur
-from mcshore_bids.imaging.correction.resampling import Spline
-from mcshore_bids.imaging.correction.rigid import FEWEST_SLICES, HEAD_RADIUS, grid_centre, to_poses
+from mcshore_bids.imaging.correction.rigid import HEAD_RADIUS, MIN_SLICES, grid_centre, to_poses
 from mcshore_bids.imaging.correction.warps import PhaseEncoding, Warps, slope
+from mcshore_bids.imaging.filters import blur
+from mcshore_bids.imaging.interpolation import Spline
 from mcshore_bids.imaging.series import Grid
 
 #: α, and the root of β as a share of the brain's size. Residuals are in units of their scatter.
@@ -176,7 +176,7 @@ class _Level:
         self.bending = float(_BENDING * _size(mask, grid) * mm_per_hz) ** 2
         along = np.pad(grid.affine[:3, self.axes[0]], (0, 3))
         self.motions = null_space(along[None]) if free else np.eye(6)
-        if np.ptp(np.argwhere(mask), axis=0).min() + 1 < FEWEST_SLICES:
+        if np.ptp(np.argwhere(mask), axis=0).min() + 1 < MIN_SLICES:
             self.motions = np.zeros((6, 1))
 
     def refine(self, estimate: FieldEstimate) -> FieldEstimate:

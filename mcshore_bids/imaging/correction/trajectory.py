@@ -1,34 +1,45 @@
-"""Joining the poses of single volumes into one path of the head."""
+"""A prior on head motion over time: a random walk whose steps follow Student's t distribution.
+
+The heavy tails smooth slow drift but let a sudden movement through. Both fits here use
+iteratively reweighted least squares, in which a step d of k parameters, each with variance s²,
+gets the weight (ν + k) / (ν·s² + |d|²) for ν degrees of freedom.
+"""
 
 import numpy as np
 from scipy import sparse
 
 from mcshore_bids.arrays import Array
 
-#: The variance, in mm², of a parameter of which a volume shows nothing.
-UNKNOWN = 400.0
-#: No head is taken to be steadier than this between volumes, in mm.
-_LEAST_STEP = 0.02
-#: Degrees of freedom of the steps' Student distribution. Few let a jerk through unsmoothed.
-_TAILS = 3
-#: Holds back changes that no volume can see, such as a shift of them all.
+#: The variance, in mm², given to a parameter about which a volume has no information.
+UNKNOWN_VARIANCE = 400.0
+#: The lower bound on the standard deviation of the walk's steps, in mm.
+_MIN_STEP_SD = 0.02
+_DEGREES_OF_FREEDOM = 3
+#: Added to the diagonal of the coupling. It damps changes that no residual can show, such as a
+#: common shift of all volumes.
 _DAMPING = 0.02
-_REWEIGHTINGS = 4
+_ITERATIONS = 4
 
 
 def most_likely_path(current: Array, measured: Array, variances: Array, coupling: Array) -> Array:
-    """Weigh measured parameters against a random walk with heavy tails.
+    """Combine each volume's measured pose parameters with the random-walk prior.
 
     A volume with a low variance keeps its own pose. One that shows little but noise, as at the
-    signal null, follows its neighbours in time. The size of the walk's steps comes from the
-    measurements, so a restless head is not smoothed.
+    inversion null, follows its neighbours in time. The variance of the steps is estimated from
+    the measurements, so the motion of a restless head is not smoothed away.
+
+    With C the coupling, V = diag(variances), D the first difference in time and W the weights of
+    the steps, the result x solves C·(x − current) + V·DᵀWD·x = measured − current.
 
     Parameters
     ----------
     current, measured : (volumes, parameters)
-        Taken to obey ``measured − current = coupling @ (truth − current) + error``.
+        The parameters in mm, before and after each volume's own update. The model is
+        ``measured − current = coupling @ (truth − current) + error``.
     variances : (volumes,)
-        Of that error, in mm².
+        The variance of that error, in mm².
+    coupling : (volumes, volumes)
+        From `Comparison.coupling`.
 
     Returns
     -------
@@ -36,11 +47,12 @@ def most_likely_path(current: Array, measured: Array, variances: Array, coupling
         In mm.
     """
     count, size = current.shape
-    typical = _step_variance(measured, variances)
+    prior_squares = _DEGREES_OF_FREEDOM * _step_variance(measured, variances)
     difference = sparse.eye_array(count - 1, count, k=1) - sparse.eye_array(count - 1, count)
     damped, path = coupling + _DAMPING * np.eye(count), measured
-    for _ in range(_REWEIGHTINGS):
-        weights = (_TAILS + size) / (_TAILS * typical + (np.diff(path, axis=0) ** 2).sum(axis=1))
+    for _ in range(_ITERATIONS):
+        squares = (np.diff(path, axis=0) ** 2).sum(axis=1)
+        weights = (_DEGREES_OF_FREEDOM + size) / (prior_squares + squares)
         walk = sparse.diags_array(variances) @ difference.T @ sparse.diags_array(weights)
         walk = walk @ difference
         path = current + np.linalg.solve(damped + walk, measured - current - walk @ current)
@@ -48,41 +60,46 @@ def most_likely_path(current: Array, measured: Array, variances: Array, coupling
 
 
 def regress_steps(
-    places: Array, variances: Array, causes: Array, groups: Array, usual: float
+    positions: Array, variances: Array, regressors: Array, groups: Array, prior_sd: float
 ) -> Array:
-    """Explain one coordinate as a random walk with heavy tails plus a linear effect of causes.
+    """Fit positions = regressors @ effects + random walk, by robust regression of the steps.
 
     Parameters
     ----------
-    places, variances : (volumes,)
-        The measured coordinate in mm, and the variance of its error.
-    causes : (volumes, causes)
+    positions, variances : (volumes,)
+        One coordinate of the head in mm, and the variance of its error.
+    regressors : (volumes, k)
+        What may shift the image besides motion, such as the diffusion gradient.
     groups : (volumes,)
-        Labels. Only steps between volumes with one label count.
-    usual
-        The standard deviation of the effects' prior, in mm.
+        Labels. Only steps between volumes with the same label are used.
+    prior_sd
+        The standard deviation of the effects' zero-mean Gaussian prior, in mm.
 
     Returns
     -------
-    (causes,)
-        The effect of each, in mm.
+    effects : (k,)
+        In mm per unit of each regressor.
     """
     order = np.argsort(groups, kind="stable")
-    order = order[variances[order] < UNKNOWN]
-    alike = np.diff(groups[order]) == 0
-    steps, design = np.diff(places[order])[alike], np.diff(causes[order], axis=0)[alike]
-    errors = (variances[order[1:]] + variances[order[:-1]])[alike]
-    effects, prior = np.zeros(causes.shape[1]), np.eye(causes.shape[1]) / usual**2
-    for _ in range(2 * _REWEIGHTINGS if len(steps) else 0):
+    order = order[variances[order] < UNKNOWN_VARIANCE]
+    same = np.diff(groups[order]) == 0
+    steps, design = np.diff(positions[order])[same], np.diff(regressors[order], axis=0)[same]
+    errors = (variances[order[1:]] + variances[order[:-1]])[same]
+    effects, prior = np.zeros(regressors.shape[1]), np.eye(regressors.shape[1]) / prior_sd**2
+    for _ in range(2 * _ITERATIONS if len(steps) else 0):
         squares = (steps - design @ effects) ** 2
-        typical = max(np.median((squares - errors)[errors <= np.median(errors)]), _LEAST_STEP**2)
-        weighted = design.T * (_TAILS + 1) / (_TAILS * (typical + errors) + squares)
+        prior_squares = _DEGREES_OF_FREEDOM * (_excess_variance(squares, errors) + errors)
+        weighted = design.T * (_DEGREES_OF_FREEDOM + 1) / (prior_squares + squares)
         effects = np.linalg.solve(weighted @ design + prior, weighted @ steps)
     return effects
 
 
 def _step_variance(parameters: Array, variances: Array) -> float:
-    """Return the variance of a usual step beyond its error, from the better half of the steps."""
-    errors = variances[1:] + variances[:-1]
-    excess = (np.diff(parameters, axis=0) ** 2).mean(axis=1) - errors
-    return max(float(np.median(excess[errors <= np.median(errors)])), _LEAST_STEP**2)
+    squares = (np.diff(parameters, axis=0) ** 2).mean(axis=1)
+    return _excess_variance(squares, variances[1:] + variances[:-1])
+
+
+def _excess_variance(squares: Array, errors: Array) -> float:
+    """Return the median of squared step less error variance, over the more precise half."""
+    precise = errors <= np.median(errors)
+    return max(float(np.median((squares - errors)[precise])), _MIN_STEP_SD**2)

@@ -1,4 +1,14 @@
-"""Where each point of the head appears in each volume."""
+"""The forward model of the geometry: where each point of the head appears in each volume.
+
+In voxel coordinates, with e the unit vector of the phase-encoding axis, a point x appears at
+
+    y = M·x + e·τ·f(x)          head motion M, then the off-resonance field f, in Hz
+    z = y + e·q(y)              then the shift q by eddy currents, a quadratic polynomial
+
+τ is the total readout time, negative for ``i-``, ``j-`` and ``k-``, as in SDCFlows. The field
+moves with the head, and the eddy currents are fixed in the scanner. Signal is conserved, so the
+corrected image is I(z)·J, with the Jacobian determinant J = (1 + τ·∇f·M⁻¹e)·(1 + ∂q/∂e).
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,7 +24,7 @@ from mcshore_bids.jit import compiled
 
 @dataclass(frozen=True)
 class PhaseEncoding:
-    """How an echo-planar image was read out.
+    """The direction and the duration of an echo-planar readout.
 
     Attributes
     ----------
@@ -34,36 +44,43 @@ class PhaseEncoding:
 
     @property
     def vector(self) -> tuple[int, ...]:
-        """The direction along the voxel axes."""
+        """The direction as a unit vector in voxel coordinates."""
         sign = -1 if self.direction.endswith("-") else 1
         return tuple(sign * (axis == self.axis) for axis in range(3))
 
-    def opposes(self, other: "PhaseEncoding") -> bool:
-        """Tell whether a field shifts the other's images the opposite way."""
-        return self.axis == other.axis and self.voxels_per_hz * other.voxels_per_hz < 0
-
     @property
     def voxels_per_hz(self) -> float:
-        """The shift along `axis` that a field of 1 Hz causes."""
+        """The signed shift along `axis` that a field of 1 Hz causes."""
         return self.vector[self.axis] * self.readout_time
+
+    def opposes(self, other: "PhaseEncoding") -> bool:
+        """Tell whether a field shifts the other's images the opposite way, if stored alike."""
+        return self.axis == other.axis and self.voxels_per_hz * other.voxels_per_hz < 0
+
+    def reoriented(self, affine: Array, target_affine: Array) -> "PhaseEncoding":
+        """Name this direction, of an image with `affine`, by the nearest axis of another image."""
+        target_axes = target_affine[:3, :3] / voxel_sizes(target_affine)
+        components = target_axes.T @ affine[:3, :3] @ self.vector
+        axis = int(np.argmax(np.abs(components)))
+        return replace(self, direction="ijk"[axis] + ("-" if components[axis] < 0 else ""))
 
 
 @dataclass
 class Warps:
-    """Head motion, then the shift by the field, then that by eddy currents.
-
-    The field moves with the head. Both shifts lie along a volume's phase-encoding axis.
+    """The terms of the forward model, for every volume of a series.
 
     Attributes
     ----------
+    grid
+        The grid of the series, before and after the correction.
     poses : (volumes, 4, 4)
-        From the head at rest to each volume, in scanner coordinates.
+        The head's pose in each volume, as defined in `rigid`.
     eddy : (volumes, 4, 4)
-        Symmetric. The shift at a homogeneous point p of the scanner is ``p @ eddy @ p`` mm.
+        Symmetric. The shift at homogeneous scanner coordinates p is ``p @ eddy @ p`` mm.
     axes, voxels_per_hz : (volumes,)
         Those of each volume's `PhaseEncoding`.
     field : (x, y, z), optional
-        In Hz, on the head at rest.
+        The off-resonance field in Hz, on the head in its reference position.
     """
 
     grid: Grid
@@ -84,28 +101,15 @@ class Warps:
         return replace(self, **{name: getattr(self, name)[volumes] for name in names})
 
     def locate(self, volume: int) -> tuple[Array, Array]:
-        """Find every voxel of the head at rest in one volume.
-
-        Parameters
-        ----------
-        volume
-            Its index.
-
-        Returns
-        -------
-        voxels : (3, x, y, z)
-            Coordinates in that volume.
-        stretch : (x, y, z)
-            The Jacobian: over how many voxels the signal of each was spread.
-        """
+        """Return z (3, x, y, z) and J (x, y, z) of the forward model, at every voxel x."""
         affine, axis = self.grid.affine, int(self.axes[volume])
-        matrix = np.linalg.inv(affine) @ self.poses[volume] @ affine
+        motion = np.linalg.inv(affine) @ self.poses[volume] @ affine
         eddy = affine.T @ self.eddy[volume] @ affine / voxel_sizes(affine)[axis]
-        along, per_hz = np.linalg.inv(matrix)[:3, axis], self.voxels_per_hz[volume]
-        found = np.empty((4, *self.grid.shape), np.float32)
-        terms = map(as_tuples, (matrix, eddy, 2 * eddy[axis], np.eye(3)[axis], along))
-        _locate(found, self._field, np.float32(per_hz), *terms)
-        return found[:3], found[3]
+        axis_in_head = np.linalg.inv(motion)[:3, axis]
+        result = np.empty((4, *self.grid.shape), np.float32)
+        terms = map(as_tuples, (motion, eddy, 2 * eddy[axis], np.eye(3)[axis], axis_in_head))
+        _locate(result, self._field, np.float32(self.voxels_per_hz[volume]), *terms)
+        return result[:3], result[3]
 
     @cached_property
     def _field(self) -> Array:
@@ -116,20 +120,7 @@ class Warps:
 
 
 def eddy_displacement(eddy: Array, points: Array) -> Array:
-    """Return the root-mean-square distance by which eddy currents shift some points.
-
-    Parameters
-    ----------
-    eddy : (volumes, 4, 4)
-        As in `Warps`.
-    points : (n, 3)
-        In scanner coordinates.
-
-    Returns
-    -------
-    (volumes,)
-        In mm.
-    """
+    """Return each volume's RMS shift in mm at scanner coordinates (n, 3), for `Warps.eddy`."""
     homogeneous = np.column_stack([points, np.ones(len(points))])
     products = np.einsum("ni,nj->nij", homogeneous, homogeneous).reshape(-1, 16)
     forms = eddy.reshape(-1, 16)
@@ -151,42 +142,44 @@ def as_tuples(values: Any) -> Any:
 
 @compiled
 def dot_point(row: Any, x: Any, y: Any, z: Any) -> Any:
-    """Multiply a row (4,) with a homogeneous point, without leaving their precision."""
+    """Return row · (x, y, z, 1), without promoting float32 to float64."""
     return row[0] * x + row[1] * y + row[2] * z + row[3]
 
 
 @compiled
 def eddy_shift(form: Any, x: Any, y: Any, z: Any) -> Any:
-    """Return the value of a quadratic form (4, 4) at a point."""
-    across = x * dot_point(form[0], x, y, z) + y * dot_point(form[1], x, y, z)
-    return across + z * dot_point(form[2], x, y, z) + dot_point(form[3], x, y, z)
+    """Return the quadratic form pᵀ·form·p at p = (x, y, z, 1)."""
+    in_plane = x * dot_point(form[0], x, y, z) + y * dot_point(form[1], x, y, z)
+    return in_plane + z * dot_point(form[2], x, y, z) + dot_point(form[3], x, y, z)
 
 
 @compiled
 def _locate(
-    found: Array,
+    result: Array,
     field: Array,
-    per_hz: Any,
-    matrix: Any,
+    voxels_per_hz: Any,
+    motion: Any,
     eddy: Any,
-    growth: Any,
-    unit: Any,
-    along: Any,
+    eddy_slope: Any,
+    axis: Any,
+    axis_in_head: Any,
 ) -> None:
-    """Fill `found` (4, x, y, z) with coordinates and stretch, in a loop that vectorises."""
+    """Fill `result` (4, x, y, z) with z and J. `axis` is e, and `axis_in_head` is M⁻¹e."""
     one = np.float32(1)
     for x in range(field.shape[1]):
         for y in range(field.shape[2]):
             for z in range(field.shape[3]):
+                # The innermost index is converted through int32, which lets the loop vectorise.
                 i, j, k = np.float32(x), np.float32(y), np.float32(np.int32(z))
-                shift = per_hz * field[0, x, y, z]
-                u = dot_point(matrix[0], i, j, k) + unit[0] * shift
-                v = dot_point(matrix[1], i, j, k) + unit[1] * shift
-                w = dot_point(matrix[2], i, j, k) + unit[2] * shift
+                shift = voxels_per_hz * field[0, x, y, z]
+                u = dot_point(motion[0], i, j, k) + axis[0] * shift
+                v = dot_point(motion[1], i, j, k) + axis[1] * shift
+                w = dot_point(motion[2], i, j, k) + axis[2] * shift
                 shift = eddy_shift(eddy, u, v, w)
-                rise = along[0] * field[1, x, y, z] + along[1] * field[2, x, y, z]
-                rise += along[2] * field[3, x, y, z]
-                found[0, x, y, z] = u + unit[0] * shift
-                found[1, x, y, z] = v + unit[1] * shift
-                found[2, x, y, z] = w + unit[2] * shift
-                found[3, x, y, z] = (one + per_hz * rise) * (one + dot_point(growth, u, v, w))
+                gradient = axis_in_head[0] * field[1, x, y, z] + axis_in_head[1] * field[2, x, y, z]
+                gradient += axis_in_head[2] * field[3, x, y, z]
+                result[0, x, y, z] = u + axis[0] * shift
+                result[1, x, y, z] = v + axis[1] * shift
+                result[2, x, y, z] = w + axis[2] * shift
+                jacobian = one + voxels_per_hz * gradient
+                result[3, x, y, z] = jacobian * (one + dot_point(eddy_slope, u, v, w))

@@ -140,10 +140,12 @@ def test_a_still_head_without_distortion_stays_put(brain, caplog):
 def test_eddy_currents_that_match_worse_than_none_are_dropped(brain, monkeypatch, caplog):
     wrong = np.zeros((3, 10))
     wrong[:, 1] = 4
-    monkeypatch.setattr(eddy.EddyCurrents, "reshaped", lambda s, *_: replace(s, coefficients=wrong))
+    monkeypatch.setattr(
+        eddy.EddyCurrents, "fit_deformation", lambda s, *_: replace(s, coefficients=wrong)
+    )
     result = correct(brain.scan(TWELVE), brain, Artefacts(), steps=["eddy", "motion"])
     assert result.steps == ("motion",)
-    assert "Eddy currents were not corrected" in caplog.text
+    assert "Eddy-current distortion was not corrected" in caplog.text
 
 
 def test_a_series_joined_from_three_encodings_is_its_own_reversed_scan(brain):

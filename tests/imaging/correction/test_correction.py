@@ -158,7 +158,7 @@ def test_a_wrong_pose_is_named_and_not_applied(brain, moving, monkeypatch, caplo
     monkeypatch.setattr(model_based, "most_likely_path", astray)
     poses = estimate_motion(few, brain.mask, WORKERS)
     np.testing.assert_array_equal(poses[wrong], np.eye(4))
-    assert re.search(rf"in volumes? (\d+, )*{wrong}[,:]", caplog.text)
+    assert re.search(rf"in volumes? (\d+, )*{wrong}[, ]", caplog.text)
     assert cause in caplog.text
 
 

@@ -1,0 +1,18 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from mcshore_bids.imaging.filters import blur, box_mean
+
+IMAGES = np.random.default_rng(0).random((2, 70, 9, 1), np.float32)
+
+
+@pytest.mark.parametrize("mode", ["nearest", "reflect"])
+def test_the_gaussian_is_scipys_for_each_channel(mode):
+    expected = ndimage.gaussian_filter(IMAGES, (0, 2, 0.7, 1), mode=mode)[:, ::3]
+    np.testing.assert_allclose(blur(IMAGES, [2, 0.7, 1], (3, 1, 1), mode), expected, atol=1e-6)
+
+
+def test_the_box_mean_is_scipys():
+    expected = ndimage.uniform_filter(IMAGES[0], 5)
+    np.testing.assert_allclose(box_mean(IMAGES[0], 5), expected, atol=1e-6)
