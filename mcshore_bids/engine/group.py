@@ -11,6 +11,7 @@ from mcshore_bids.group import tables as group
 from mcshore_bids.group.design import Design, DesignError, build_design, one_spelling
 from mcshore_bids.group.maps import write_maps
 from mcshore_bids.group.permutation import PERMUTATIONS
+from mcshore_bids.group.protocols import differing_protocols
 from mcshore_bids.group.regions import compare_confounds, compare_regions
 from mcshore_bids.group.tables import abridged
 from mcshore_bids.interfaces.account import collect_notices
@@ -219,6 +220,13 @@ def _warn(scans: Sequence[group.SeriesResults], missing: Sequence[str]) -> None:
     for name, users in group.differing_settings(scans).items():
         values = "; ".join(f"{value} for {abridged(stems)}" for value, stems in users.items())
         logger.warning("Scans were fitted with different settings. %s is %s.", name, values)
+    for name, users in differing_protocols({scan.record.stem: scan.protocol for scan in scans}):
+        values = "; ".join(f"{value} for {abridged(stems)}" for value, stems in users.items())
+        logger.warning(
+            "The scans differ in their %s: %s. That alone can change the maps. Compare scans of "
+            "one protocol, or adjust for the protocol with --covariates.",
+            *(name, values),
+        )
 
 
 def _subject_folders(root: Path) -> list[str]:

@@ -4,7 +4,7 @@ import json
 import logging
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import pandas as pd
 
 from mcshore_bids.checks.fit import LIMITS
 from mcshore_bids.errors import InputError
+from mcshore_bids.group.protocols import Protocol, read_protocol
 from mcshore_bids.imaging.statistics import unusually_high
 from mcshore_bids.io.bids.participants import KEY
 from mcshore_bids.io.derivatives.columns import FIT_COLUMNS, QC_COLUMNS, ROI_COLUMNS
@@ -59,12 +60,15 @@ class SeriesResults:
         One row for each model.
     settings
         Whatever must agree between scans for their numbers to compare.
+    protocol
+        How it was acquired, which must agree too.
     """
 
     record: Record
     regions: pd.DataFrame | None
     quality: pd.DataFrame
     settings: dict[str, Any]
+    protocol: Protocol = field(default_factory=dict)
 
     @classmethod
     def read(cls, record: Record) -> "SeriesResults":
@@ -102,7 +106,8 @@ class SeriesResults:
         settings |= record.settings | _fitted_settings(record)
         settings = {name: value for name, value in settings.items() if name not in _FREE_SETTINGS}
         settings |= {f"template of the {name} atlas": s["Template"] for name, s in atlases.items()}
-        return cls(record, _read(regions, ROI_COLUMNS) if regions else None, quality, settings)
+        statistics = _read(regions, ROI_COLUMNS) if regions else None
+        return cls(record, statistics, quality, settings, read_protocol(record))
 
 
 def identify(entities: Mapping[str, str]) -> dict[str, str]:

@@ -1,4 +1,5 @@
 import json
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,9 @@ from mcshore_bids.io.derivatives.naming import Destination
 from mcshore_bids.io.derivatives.record import Record, file_names
 from mcshore_bids.settings import Settings
 
+PROTOCOL = {"shells": [0, 1000, 2000], "times": [0.02, 1.2], "n": 15, "BandLimit": 2000}
+PROTOCOL |= {"DirectionsPerShell": [30, 30], "MagneticFieldStrength": 3}
+
 
 class Study:
     """An output folder, filled as the participant level fills it."""
@@ -24,7 +28,10 @@ class Study:
 
     def add(self, sub, *, entities=None, regions=True, fd=0.2, score=0.8, tau=0.03, **record):
         fitted = {"DiffusionTime": tau, "EchoTimesFitted": record.pop("echoes", [0.08])}
-        median = record.pop("median", 1)
+        median, protocol = record.pop("median", 1), PROTOCOL | record.pop("protocol", {})
+        fitted["BandLimit"] = protocol.pop("BandLimit")
+        volumes = product(protocol.pop("shells"), protocol.pop("times"), range(protocol.pop("n")))
+        volumes = pd.DataFrame(volumes, columns=["shell", "inversion_time", "volume"])
         place = Destination(self.output, {"sub": sub, **(entities or {})})
 
         def table(rows, suffix, **more):
@@ -35,6 +42,7 @@ class Study:
         written = [
             table([fit], "stats", desc="qc"),
             table({"framewise_displacement": [np.nan, fd, fd]}, "timeseries", desc="confounds"),
+            table(volumes, "timeseries", desc="acquisition", metadata=protocol),
             place.write_sidecar(rmse, description="", metadata=fitted),
         ]
         if regions:
@@ -186,6 +194,37 @@ def test_differing_echo_times(study):
     study.add("04", echoes=[0.105])
     study.run()
     assert "echo time is 0.08 for sub-01, sub-02, sub-03; 0.105 for sub-04" in study.warnings
+
+
+@pytest.mark.parametrize(
+    ("protocol", "message"),
+    [
+        ({"shells": [0, 1000, 3000]}, "b-values: 1000, 2000 s/mm² for sub-01, sub-02; 1000, 3000"),
+        ({"shells": [0, 1000]}, "; 1000 s/mm² for sub-03"),
+        ({"DirectionsPerShell": [30, 15]}, "shell: 30, 30 for sub-01, sub-02; 30, 15 for sub-03"),
+        ({"DirectionsPerShell": None, "n": 6}, "volumes per shell: 30, 30 for sub-01, sub-02; 12"),
+        ({"times": [0.02, 1.5]}, "times: 0.02, 1.2 s for sub-01, sub-02; 0.02, 1.5 s for sub-03"),
+        ({"times": [np.nan, np.nan]}, "; none for sub-03"),
+        ({"BandLimit": 1500}, "band limit: 2000 s/mm² for sub-01, sub-02; 1500 s/mm² for sub-03"),
+        ({"MagneticFieldStrength": 1.5}, "strength: 3 T for sub-01, sub-02; 1.5 T for sub-03"),
+    ],
+)
+def test_scans_of_another_protocol_are_named(study, protocol, message):
+    study.add("03", protocol=protocol)
+    study.run()
+    assert message in study.warnings
+
+
+def test_jitter_and_what_an_earlier_release_did_not_record_are_no_difference(study):
+    jitter = {"shells": [0, 995, 2015], "times": [0.021, 1.21], "BandLimit": 2015}
+    study.add("03", protocol=jitter | {"DirectionsPerShell": [29, 30]})
+    study.add("04", protocol={"MagneticFieldStrength": 2.89})
+    study.run()
+    assert not study.warnings
+    unrecorded = dict.fromkeys(["BandLimit", "DirectionsPerShell", "MagneticFieldStrength"])
+    study.add("05", protocol=unrecorded)
+    study.run()
+    assert not study.warnings
 
 
 def test_outliers(study):
