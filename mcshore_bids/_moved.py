@@ -109,6 +109,19 @@ MOVED = {
     "workflows.source": "engine.source",
     "workflows.study": "engine.study",
     "workflows.unused": "engine.preflight",
+    "engine.log:hold_back_notices": "compat.plans:hold_back_notices",
+    "engine.overlap": "compat.plans",
+    "interfaces.account:KEPT": "compat.fields:KEPT",
+    "interfaces.availability": "engine.availability",
+    "interfaces.base:destination_trait": "compat.fields:destination_trait",
+    "io.bids.fieldmaps:ReversePair": "compat.readers:ReversePair",
+    "io.bids.fieldmaps:check_distortion": "engine.availability:check_distortion",
+    "io.bids.fieldmaps:find_reverse": "compat.readers:find_reverse",
+    "io.bids.fieldmaps:inspect_reverse": "compat.readers:inspect_reverse",
+    "io.bids.fieldmaps:load_reverse": "compat.readers:load_reverse",
+    "io.bids.fieldmaps:load_reversed_series": "compat.readers:load_reversed_series",
+    "io.bids.series_files:check_series": "compat.readers:check_series",
+    "io.bids.series_files:read_source": "io.bids.reading:load_series",
 }
 
 

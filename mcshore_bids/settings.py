@@ -88,6 +88,9 @@ class Settings:
     exclude_volumes: tuple[int, ...] = _series(
         (), "volumes to leave out, numbered from 0 as in the input", "N", limits=NOT_NEGATIVE
     )
+    trust_units: bool = _series(
+        False, "take all times as seconds and b-values as s/mm², however unusual their size"
+    )
     join: tuple[str, ...] = _series(
         (),
         "fit images that differ only in any of %(choices)s as one series",

@@ -27,7 +27,7 @@ class PreprocStep:
     also_takes
         Later steps that its interface takes too, as its input ``steps``, where they are chosen.
     uses_phase, uses_reverse
-        It reads the phase images where there are any; it needs a reversed scan.
+        It reads the phase images where there are any; it needs a field map.
     changes_outline
         A computed brain mask is computed again after it.
     """
@@ -73,7 +73,7 @@ STEPS = {
             "with FSL's topup and applytopup [@andersson2003; @jenkinson2012]."
         },
         requires=".interfaces.topup:check_fsl",
-        needs=".io.bids.fieldmaps:inspect_reverse",
+        needs=".engine.availability:check_topup",
         uses_reverse=True,
         changes_outline=True,
     ),
@@ -85,7 +85,7 @@ STEPS = {
         },
         default=True,
         instead_of="topup",
-        needs=".io.bids.fieldmaps:check_distortion",
+        needs=".engine.availability:check_distortion",
         also_takes=("eddy", "motion"),
         uses_reverse=True,
         changes_outline=True,

@@ -95,7 +95,8 @@ def only_record(out):
 
 
 def recomputed(record):
-    return {stage.name for stage in record.stages if not stage.cached}
+    """The stages that ran, without the sinks, which always do."""
+    return {s.name for s in record.stages if not (s.cached or s.name.startswith("write_"))}
 
 
 def images(record):

@@ -32,12 +32,6 @@ def log_topic(topic: str, *, said: Iterable[Notice] = ()) -> Iterator[None]:
             handler.removeFilter(first_time)
 
 
-def hold_back_notices() -> None:
-    """Keep what this process says out of the log, for its parent to say from the accounts."""
-    for handler in _consoles():
-        handler.addFilter(lambda record: record.levelno == logging.DEBUG)
-
-
 def _consoles() -> list[logging.Handler]:
     return [each for each in _PACKAGE.handlers if isinstance(each, logging.StreamHandler)]
 

@@ -6,15 +6,19 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from nipype.pipeline.engine import Workflow
+
 from mcshore_bids.checks.support import check_support
+from mcshore_bids.engine.availability import check_step, possible_steps, report_fieldmaps
 from mcshore_bids.engine.log import log_topic
 from mcshore_bids.engine.preflight import warn_of_unused_options
 from mcshore_bids.errors import InputError, InputErrors, MCShoreError, ModelError
 from mcshore_bids.interfaces import FitModel
 from mcshore_bids.interfaces.account import collect_notices, explain
-from mcshore_bids.interfaces.availability import check_step, possible_steps
 from mcshore_bids.io.atlases.jhu import find_jhu
 from mcshore_bids.io.bids.discovery import NoScans, find_sources
+from mcshore_bids.io.bids.encoding import has_both_polarities
+from mcshore_bids.io.bids.fieldmaps import describe_fieldmap
 from mcshore_bids.io.bids.reading import Inspection, Overrides, inspect_source
 from mcshore_bids.io.bids.source import Source
 from mcshore_bids.io.derivatives.dataset import bids_uri, dataset_links
@@ -26,6 +30,7 @@ from mcshore_bids.model.selection import resolve_method
 from mcshore_bids.settings import ATLASES, RESULT_KEYS, Settings
 from mcshore_bids.steps import HOOK, STEPS
 from mcshore_bids.tables import resolve
+from mcshore_bids.workflows import init_series_wf
 from mcshore_bids.workflows.wiring import BASE_GB, USUAL_SERIES_GB
 
 logger = logging.getLogger(__name__)
@@ -78,7 +83,23 @@ class SourcePlan:
             dict(source.entities),
             sources=tuple(bids_uri(path, links) for path in inputs),
             metadata={"Settings": settings.to_dict(keys)} if keys else {},
+            fieldmaps=tuple(bids_uri(s.image, links) for scans in source.fieldmaps for s in scans),
         )
+
+    def workflow(self, name: str = "source_wf") -> Workflow:
+        """Build the series' workflow and set its inputs, as any user of the builders would."""
+        workflow = init_series_wf(
+            self.settings,
+            self.destination(),
+            name=name,
+            series_gb=self.series_gb,
+            models=self.methods,
+        )
+        inputs = workflow.get_node("inputnode").inputs
+        inputs.source = self.source
+        if self.source.mask:
+            inputs.mask_file = str(self.source.mask)
+        return workflow
 
     def describe(self) -> list[str]:
         """Say what was found, how it was read and what would run."""
@@ -95,6 +116,7 @@ class SourcePlan:
         labels = [settings.atlas_labels.name] if settings.atlas_labels else []
         return [
             *self.found,
+            *(f"field map: {describe_fieldmap(scans)}" for scans in self.source.fieldmaps[:1]),
             f"preprocessing: {', '.join(steps) or 'none'}",
             f"models: tensor, {', '.join(method.title for method in self.methods.values())}",
             *self.fits,
@@ -127,6 +149,11 @@ class SubjectPlan:
     errors: list[str] = field(default_factory=list)
 
     @property
+    def usable(self) -> list[SourcePlan]:
+        """The sources that passed the checks."""
+        return [plan for plan in self.sources if not plan.errors]
+
+    @property
     def problems(self) -> list[str]:
         """Everything that is wrong with the subject's inputs."""
         errors = [*self.errors, *(error for plan in self.sources for error in plan.errors)]
@@ -154,6 +181,8 @@ def plan_subjects(
                     derivatives=settings.derivatives[::-1],
                     filters=filters,
                     join=settings.join,
+                    reversed_only="topup" in (settings.preproc or ()),
+                    b0_threshold=settings.b0_threshold,
                 )
             except NoScans as error:
                 absent.append(error)
@@ -179,7 +208,17 @@ def _plan_source(settings: Settings, source: Source, notices: list[Notice]) -> S
                 check_step(step, source, plan.overrides)
         with _noting(plan.errors):
             steps = steps if settings.preproc else possible_steps(steps, source, plan.overrides)
+        if (
+            settings.preproc is not None
+            and source.fieldmaps
+            and not {"distortion", "topup"} & {*steps}
+        ):
+            name = describe_fieldmap(source.fieldmaps[0])
+            logger.info(
+                "The field map %s is not used, since --preproc leaves out distortion.", name
+            )
         plan.settings = replace(settings, preproc=steps)
+        _settle_fieldmaps(plan)
         _remark_on_distortion(plan)
         with _noting(plan.errors):
             inspection = inspect_source(source, plan.overrides)
@@ -188,6 +227,17 @@ def _plan_source(settings: Settings, source: Source, notices: list[Notice]) -> S
             _check_memory(plan, inspection)
     plan.errors = list(dict.fromkeys(plan.errors))
     return plan
+
+
+def _settle_fieldmaps(plan: SourcePlan) -> None:
+    """Say which field map is used. If no step takes one, it is no input of the series."""
+    source = plan.source
+    if any(STEPS[step].uses_reverse for step in plan.steps):
+        if not plan.errors:
+            report_fieldmaps(source)
+        if not has_both_polarities(source.scans):
+            return
+    plan.source = replace(source, reverse=(), fieldmaps=())
 
 
 def _remark_on_distortion(plan: SourcePlan) -> None:

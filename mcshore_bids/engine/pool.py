@@ -74,20 +74,11 @@ class Pool:
         """Queue a job. This may be called while `outcomes` is being read."""
         self._waiting.insert(0 if first else len(self._waiting), job)
 
-    @property
-    def busy_cores(self) -> int:
-        """The threads of the workers that are still at work."""
-        return sum(worker.threads for worker in self._running if worker.process.is_alive())
-
-    def start(self) -> None:
-        """Start the jobs that there is room for, without waiting for them."""
-        while self._waiting and (threads := self._share(self._waiting[0])):
-            self._start(self._waiting.popleft(), threads)
-
     def outcomes(self) -> Iterator[tuple[Job, Outcome]]:
         """Run the queue, and yield each job as it ends."""
         while self._waiting or self._running:
-            self.start()
+            while self._waiting and (threads := self._threads_for(self._waiting[0])):
+                self._start(self._waiting.popleft(), threads)
             # A dead worker's pipe may be held open by its children, so look at the process too.
             ready = wait([worker.results for worker in self._running], timeout=1)
             for worker in list(self._running):
@@ -96,7 +87,7 @@ class Pool:
                     self._running.remove(worker)
                     yield worker.job, outcome
 
-    def _share(self, job: Job) -> int:
+    def _threads_for(self, job: Job) -> int:
         """Return the threads for a job that starts now, or 0 if it must wait."""
         cores = self._cores - sum(worker.threads for worker in self._running)
         memory = self._memory_mb - sum(worker.job.memory_mb for worker in self._running)

@@ -1,26 +1,26 @@
-"""Deciding whether an earlier run has already done a whole source."""
+"""Skipping a finished series, whose work folder may be gone.
+
+Nipype's hash of a node's inputs decides what is computed again. It lies in the work folder, which
+is emptied on success, so the record keeps one digest of those hashes and of the derivatives.
+"""
 
 import hashlib
 from dataclasses import replace
 
-from nipype.pipeline.engine import Workflow
+from nipype.pipeline.engine import Workflow, generate_expanded_graph
 
 from mcshore_bids.errors import InputError
 from mcshore_bids.interfaces.base import Stage
-from mcshore_bids.io.derivatives.indexes import stamp
 from mcshore_bids.io.derivatives.record import Record
+from mcshore_bids.io.formats.text import stamp
 
 
 def hash_inputs(workflow: Workflow) -> str:
-    """Digest what the stages are given: the version, the settings and the input files' stamps."""
-    nodes = {name: workflow.get_node(name) for name in workflow.list_node_names()}
-    return _digest(
-        [
-            (name, node.inputs.get_hashval(hash_method="timestamp")[1])
-            for name, node in nodes.items()
-            if isinstance(node.interface, Stage)
-        ]
-    )
+    """Digest Nipype's hash of each stage: the version, the settings and the input files' stamps."""
+    # Expanding hands the values of each inputnode to its stages, as running does.
+    graph = generate_expanded_graph(workflow._create_flat_graph())
+    stages = [node for node in graph if isinstance(node.interface, Stage)]
+    return _digest(sorted((n.fullname, n.inputs.get_hashval("timestamp")[1]) for n in stages))
 
 
 def fingerprint(record: Record, inputs_hash: str) -> str:

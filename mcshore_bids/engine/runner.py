@@ -13,7 +13,7 @@ from mcshore_bids.engine.plugin import Plugin, read_plugin
 from mcshore_bids.engine.preflight import check_atlases, check_preproc, note_other_level
 from mcshore_bids.engine.study import StudyRun
 from mcshore_bids.errors import InputError, MCShoreError, check_together
-from mcshore_bids.interfaces.account import collect_notices
+from mcshore_bids.interfaces.account import collect_notices, explain
 from mcshore_bids.io.bids.discovery import read_filters, select_subjects
 from mcshore_bids.io.bids.validator import start_validator
 from mcshore_bids.io.derivatives import dataset
@@ -29,7 +29,7 @@ def run(settings: Settings) -> int:
     Raises
     ------
     MCShoreError
-        If the call itself is wrong. Nothing has been written then.
+        If the call itself is wrong. Nothing has been written then, nor if the status is 2.
     """
     quiet_libraries(settings.verbose)
     logger.info("mcshore-bids %s, %s level", __version__, settings.analysis_level)
@@ -51,19 +51,32 @@ def _run_participants(settings: Settings) -> int:
     problems = [problem for subject in subjects for problem in subject.problems]
     for problem in problems:
         logger.error("%s", problem)
-    usable = any(not plan.errors for subject in subjects for plan in subject.sources)
+    usable = any(subject.usable for subject in subjects)
     if settings.dry_run:
         _print_plans(subjects)
+    if settings.dry_run or not usable:
         gather_warnings({"": said} | {plan.source.name: plan.notices for plan in plans})
         return int(bool(problems)) if usable else 2
+    try:
+        outcome = _process(settings, plugin, subjects)
+    except (MCShoreError, OSError) as error:
+        # Something may have been written, so this is a failure and no refusal.
+        logger.error("%s", explain(error), exc_info=settings.verbose > 0)
+        return 1
+    gather_warnings({"": said} | {plan.source.name: _recorded(plan) for plan in plans})
+    return _conclude(settings, outcome)
+
+
+def _process(
+    settings: Settings, plugin: Plugin, subjects: Sequence[SubjectPlan]
+) -> dict[str, list[str]]:
+    """Fit every usable series and draw the reports. Return the problems of each subject."""
     links = dataset.dataset_links(settings.bids_dir, settings.derivatives)
     dataset.write_dataset_files(settings.output_dir, links)
     study = StudyRun(settings, plugin)
     for subject in subjects:
         study.add_subject(subject)
-    outcome = study.run()
-    gather_warnings({"": said} | {plan.source.name: _recorded(plan) for plan in plans})
-    return _conclude(settings, outcome) if usable else 2
+    return study.run()
 
 
 def _plan(settings: Settings, plugin: Plugin) -> list[SubjectPlan]:
@@ -93,6 +106,8 @@ def _plan(settings: Settings, plugin: Plugin) -> list[SubjectPlan]:
 
 def _recorded(plan: SourcePlan) -> Sequence[Notice]:
     """Return all that was said of a series, in its worker too."""
+    if plan.errors:
+        return plan.notices
     try:
         return Record.read(plan.destination().record_path).notices
     except InputError:

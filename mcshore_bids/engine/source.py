@@ -14,14 +14,14 @@ from filelock import FileLock, Timeout
 from nipype.pipeline.engine import Node, Workflow
 
 from mcshore_bids.engine.log import log_topic
-from mcshore_bids.engine.overlap import OverlapPlugin
 from mcshore_bids.engine.plan import SourcePlan
 from mcshore_bids.engine.plugin import Plugin
 from mcshore_bids.engine.reuse import fingerprint, hash_inputs, still_current
+from mcshore_bids.errors import InputError
+from mcshore_bids.interfaces import WriteDerivatives
 from mcshore_bids.interfaces.account import Account, explain
 from mcshore_bids.io.derivatives.dataset import remove_stale_files
 from mcshore_bids.io.derivatives.record import Record, StageUsage, file_names
-from mcshore_bids.workflows.participant import init_source_wf
 from mcshore_bids.workflows.wiring import StageNode
 
 logger = logging.getLogger(__name__)
@@ -33,8 +33,6 @@ _EXECUTION = {
     "hash_method": "timestamp",
     "local_hash_check": True,
     "remove_node_directories": False,
-    # It would put the wiring of later stages in a stage's hash.
-    "remove_unnecessary_outputs": False,
     "stop_on_first_crash": False,
     "stop_on_first_rerun": False,
     "write_provenance": False,
@@ -71,38 +69,43 @@ class SourceRun:
         settings = replace(self.plan.settings, nprocs=threads, omp_nthreads=None)
         plan = replace(self.plan, settings=settings)
         with log_topic(plan.source.name, said=plan.notices), self._locked(wait=True):
-            workflow = init_source_wf(plan)
+            workflow = plan.workflow()
             if settings.write_graph:
                 _write_graph(workflow, self.log_dir / f"{plan.source.name}_graph.dot")
             inputs_hash = hash_inputs(workflow)
             # Whoever names a work folder may want the intermediate results as well.
-            record = None if settings.work_dir else still_current(plan.record(), inputs_hash)
+            wanted = settings.work_dir and not self.work_dir.exists()
+            record = None if wanted else still_current(plan.record(), inputs_hash)
             if record:
                 logger.info("Its outputs are up to date.")
             else:
                 logger.info("Starting, with %d thread%s.", threads, "s" * (threads > 1))
-                record = self._compute(workflow, plan.record(), inputs_hash, threads)
+                record = self._compute(workflow, plan.record(), inputs_hash)
             record.write()
             if record.complete and settings.work_dir is None:
                 shutil.rmtree(self.work_dir, ignore_errors=True)
         return record.errors
 
     def record_failure(self, errors: tuple[str, ...]) -> None:
-        """Record a failure of the checks or of the worker, unless another job has taken over."""
+        """Record a failure of the checks or of the worker, unless another job has taken over.
+
+        A series that the checks refuse keeps the results that an earlier run completed.
+        """
         with suppress(Timeout), self._locked(wait=False):
             record = self.plan.record()
-            if not self.plan.errors and record.path.exists():
+            with suppress(InputError):
+                earlier = Record.read(record.path)
+                if self.plan.errors and earlier.complete:
+                    return
                 # The worker's record lists what it had finished.
-                left = Record.read(record.path)
-                record = left if left.status == "running" else record
+                if not self.plan.errors and earlier.status == "running":
+                    record = earlier
             replace(record, status="failed", errors=errors).write()
 
-    def _compute(
-        self, workflow: Workflow, planned: Record, inputs_hash: str, threads: int
-    ) -> Record:
+    def _compute(self, workflow: Workflow, planned: Record, inputs_hash: str) -> Record:
         progress = _Progress(planned)
         try:
-            self._run(workflow, threads, progress)
+            self._run(workflow, progress)
         except Exception as error:
             logger.debug("The workflow failed.", exc_info=True)
             errors = progress.record.errors or (explain(error),)
@@ -111,14 +114,14 @@ class SourceRun:
         remove_stale_files(record)
         return replace(record, status="complete", fingerprint=fingerprint(record, inputs_hash))
 
-    def _run(self, workflow: Workflow, threads: int, progress: "_Progress") -> None:
+    def _run(self, workflow: Workflow, progress: "_Progress") -> None:
         workflow.base_dir = str(self.work_dir)
         workflow.config["execution"] = _EXECUTION | {"crashdump_dir": str(self.log_dir)}
         self.work_dir.mkdir(parents=True, exist_ok=True)
         # Nipype returns to the current folder after each node, and that may be closed to us.
         os.chdir(self.work_dir)
         if self.plugin.is_local:
-            workflow.run(OverlapPlugin(threads, progress.notify))
+            workflow.run("Linear", {"status_callback": progress.notify})
             return
         if "LOGNAME" not in os.environ:
             # Nipype names batch jobs after it.
@@ -161,10 +164,9 @@ class _Progress:
         if status == "start":
             logger.debug("%s: starting", node.name)
         elif node.reused is not None or status == "exception":
-            account = Account.read(Path(node.output_dir())) if node.reused is not None else None
-            self._take(node.name, account or Account(error=_NO_ACCOUNT), cached=bool(node.reused))
+            self._take(node.name, *_outcome(node), cached=bool(node.reused))
 
-    def _take(self, name: str, account: Account, *, cached: bool) -> None:
+    def _take(self, name: str, account: Account, written: list[str], *, cached: bool) -> None:
         record = self.record
         for notice in account.notices:
             logger.log(logging.getLevelNamesMapping()[notice.level.upper()], "%s", notice.text)
@@ -178,11 +180,22 @@ class _Progress:
         errors = [f"Stage {name} failed. {account.error}"] if account.error else []
         notices = [replace(notice, stage=name) for notice in account.notices]
         self.update(
-            files=tuple(sorted({*record.files, *file_names(account.written)})),
+            files=tuple(sorted({*record.files, *file_names(written)})),
             notices=tuple(dict.fromkeys([*record.notices, *notices])),
             errors=(*record.errors, *errors),
             stages=(*record.stages, StageUsage(name, account.seconds, account.peak_mb, cached)),
         )
+
+
+def _outcome(node: StageNode) -> tuple[Account, list[str]]:
+    """Return a node's account and the derivatives that it delivered, if it left a result."""
+    # A node that was never asked may still hold the result of an earlier run.
+    if node.reused is not None:
+        with suppress(OSError, EOFError, AttributeError):
+            result = node.result
+            delivered = isinstance(node.interface, WriteDerivatives) and result.outputs
+            return result.runtime.account, list(result.outputs.written) if delivered else []
+    return Account(error=_NO_ACCOUNT), []
 
 
 def _write_graph(workflow: Workflow, path: Path) -> None:

@@ -16,7 +16,7 @@ from mcshore_bids.engine.plugin import Plugin
 from mcshore_bids.engine.pool import Job, Outcome, Pool
 from mcshore_bids.engine.preload import preload_module, preload_numba
 from mcshore_bids.engine.source import SourceRun
-from mcshore_bids.errors import InputError, MCShoreError
+from mcshore_bids.errors import InputError, MCShoreError, Problems
 from mcshore_bids.io.derivatives.dataset import retire_if_outdated
 from mcshore_bids.io.derivatives.record import Record, record_paths
 from mcshore_bids.io.formats.atomic import write_text
@@ -46,6 +46,9 @@ class StudyRun:
         """Save the settings, and queue the subject's usable sources. Its report follows them."""
         settings = self._settings
         self._problems[subject.label] = subject.problems
+        if not subject.usable and _has_results(settings, subject.label):
+            # A refusal leaves the results of an earlier call as they are.
+            return
         log_dir = _log_root(settings, subject.label) / self._name
         write_text(log_dir / "settings.toml", settings.to_toml())
         _retire_records(settings, subject)
@@ -95,7 +98,22 @@ class StudyRun:
 
     def _report_if_done(self, subject: SubjectPlan) -> None:
         if all(other is not subject for other, _ in self._sources.values()):
-            self.add_report(subject.label, subject.errors)
+            self.add_report(subject.label, _unrecorded(subject))
+
+
+def _has_results(settings: Settings, label: str) -> bool:
+    return any(map(_is_complete, record_paths(settings.output_dir, label)))
+
+
+def _is_complete(path: Path) -> bool:
+    record = Problems().attempt(Record.read, path)
+    return bool(record and record.complete)
+
+
+def _unrecorded(subject: SubjectPlan) -> list[str]:
+    """Return the problems that no record holds, since a refused series keeps a complete one."""
+    kept = (plan for plan in subject.sources if _is_complete(plan.destination().record_path))
+    return [*subject.errors, *(error for plan in kept for error in plan.errors)]
 
 
 def _log_root(settings: Settings, label: str) -> Path:
@@ -115,7 +133,7 @@ def _write_report(settings: Settings, label: str, errors: Sequence[str], threads
 
 def _retire_records(settings: Settings, subject: SubjectPlan) -> None:
     renewed = {plan.destination().record_path for plan in subject.sources}
-    inputs = {str(path) for plan in subject.sources for path in plan.source.images}
+    inputs = {str(path) for plan in subject.usable for path in plan.source.images}
     for path in set(record_paths(settings.output_dir, subject.label)) - renewed:
         with suppress(InputError):
             retire_if_outdated(Record.read(path), inputs)

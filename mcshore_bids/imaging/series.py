@@ -2,10 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition
+
+if TYPE_CHECKING:
+    from mcshore_bids.imaging.correction.warps import PhaseEncoding
 
 
 @dataclass(frozen=True)
@@ -20,7 +23,7 @@ class Grid:
 
 @dataclass(frozen=True)
 class Series:
-    """One diffusion series. No stage after loading reads a sidecar again.
+    """One diffusion series.
 
     Attributes
     ----------
@@ -35,7 +38,9 @@ class Series:
     steps
         The preprocessing steps that changed `data`, in order.
     metadata
-        Fields of the input's sidecar that a later step needs, such as the phase encoding.
+        Fields of the input's sidecar that a later step needs, such as the slice direction.
+    encodings
+        The phase encoding of each volume, by its number in the input. Empty if it is unknown.
     """
 
     data: Array
@@ -45,3 +50,9 @@ class Series:
     noise_sigma: float | None = None
     steps: tuple[str, ...] = ()
     metadata: Mapping[str, Any] = field(default_factory=dict)
+    encodings: "Mapping[int, PhaseEncoding]" = field(default_factory=dict)
+
+    @property
+    def volume_encodings(self) -> "list[PhaseEncoding]":
+        """The phase encoding of each volume of `data`. Empty if it is unknown."""
+        return [self.encodings[number] for number in self.acquisition.numbers if self.encodings]

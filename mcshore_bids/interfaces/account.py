@@ -1,76 +1,40 @@
-"""What a stage said, made and cost, and why it failed."""
+"""What a stage logged, wrote and cost, and why it failed."""
 
 import errno
-import json
 import logging
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import psutil
 
 from mcshore_bids.errors import MCShoreError
-from mcshore_bids.io.derivatives.indexes import stamp
-from mcshore_bids.io.derivatives.record import Notice, file_names
+from mcshore_bids.io.derivatives.record import Notice
 
-#: Nipype deletes what lies in a node's folder and is no connected output, such as the ``.bval``
-#: beside a series. It spares this subfolder, so a stage keeps its files there.
-KEPT = "_nipype"
-_ACCOUNT_FILE = f"{KEPT}/account.json"
 _SAMPLING_SECONDS = 0.05
 
 
 @dataclass
 class Account:
-    """What a stage said, made and cost. It lies in the node's folder, so it outlives the run.
+    """What a stage logged, wrote and cost. Nipype saves it as ``runtime.account`` of its result.
 
     Attributes
     ----------
-    stamps
-        Size and modification time of each file that the stage made.
+    files
+        All that the stage left in its folder.
     error, trace
         Why the stage failed, in plain words and as a traceback.
     """
 
     notices: list[Notice] = field(default_factory=list)
-    written: list[str] = field(default_factory=list)
-    stamps: dict[str, list[int]] = field(default_factory=dict)
-    finished: float = 0.0
+    files: list[str] = field(default_factory=list)
     seconds: float = 0.0
     peak_mb: float = 0.0
     error: str = ""
     trace: str = ""
-
-    @classmethod
-    def read(cls, folder: Path) -> "Account | None":
-        """Return the account in a node's folder, or None if there is no whole one."""
-        try:
-            content = json.loads((folder / _ACCOUNT_FILE).read_text())
-            return cls(**content | {"notices": [Notice(**n) for n in content["notices"]]})
-        except (OSError, ValueError, TypeError, KeyError):
-            return None
-
-    def write(self, folder: Path) -> None:
-        """Note the state of the stage's files, and save the account, if `folder` is a node's."""
-        if is_node_folder(folder):
-            (folder / KEPT).mkdir(exist_ok=True)
-            derivatives = [Path(p).with_name(n) for p in self.written for n in file_names([p])]
-            own = set((folder / KEPT).iterdir()) - {folder / _ACCOUNT_FILE}
-            self.stamps = {str(path): stamp(path) for path in [*derivatives, *own]}
-            (folder / _ACCOUNT_FILE).write_text(json.dumps(asdict(self), indent=1))
-
-    @staticmethod
-    def forget(folder: Path) -> None:
-        """Delete the account in a node's folder."""
-        (folder / _ACCOUNT_FILE).unlink(missing_ok=True)
-
-    def is_intact(self) -> bool:
-        """Whether the stage succeeded, and nothing has since removed or replaced its files."""
-        stamps = self.stamps.items()
-        return not self.error and all(stamp(Path(path)) == then for path, then in stamps)
 
 
 def is_node_folder(folder: Path) -> bool:
@@ -145,4 +109,4 @@ def measure(account: Account) -> Iterator[None]:
         done.set()
         watcher.join()
         sample()
-        account.seconds, account.finished = round(time.perf_counter() - start, 2), time.time()
+        account.seconds = round(time.perf_counter() - start, 2)

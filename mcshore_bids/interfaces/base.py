@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import shutil
 import traceback
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -21,9 +22,9 @@ from threadpoolctl import threadpool_limits
 
 from mcshore_bids import __version__
 from mcshore_bids.arrays import Array
+from mcshore_bids.compat.fields import delivered, unpickled
 from mcshore_bids.imaging.series import Grid, Series
 from mcshore_bids.interfaces.account import (
-    KEPT,
     Account,
     collect_notices,
     explain,
@@ -55,14 +56,25 @@ class InFile(File):
         return os.path.abspath(super().validate(*arguments, **keywords))  # noqa: PTH100
 
 
-def destination_trait(**metadata: Any) -> Any:
-    """Return the trait by which the BIDS App sends a stage's files to its output folder."""
-    return traits.Instance(Destination, desc="where BIDS derivatives go", **metadata)
+class InFileGroups(traits.List):
+    """Several lists of existing files. One plain list of files stands for a single group."""
+
+    def __init__(self, **metadata: Any) -> None:
+        super().__init__(traits.List(InFile()), **metadata)
+
+    def validate(self, owner: Any, name: str, value: Any) -> Any:
+        """Check the paths."""
+        if not isdefined(value):
+            return value
+        nested = all(isinstance(item, list | tuple) for item in ensure_list(value))
+        return super().validate(
+            owner, name, [*map(list, value)] if nested else [ensure_list(value)]
+        )
 
 
 def with_options(names: Iterable[str], **metadata: Any) -> Callable[[Spec], Spec]:
     """Give an input specification a plain trait for each of some rows of the table of options."""
-    plain = {int: traits.Int, float: traits.Float, float | None: traits.Float}
+    plain = {bool: traits.Bool, int: traits.Int, float: traits.Float, float | None: traits.Float}
 
     def decorate(spec: Spec) -> Spec:
         for name in names:
@@ -130,7 +142,7 @@ class MaskedInputs(SeriesInputs):
 class StageOutputs(TraitedSpec):
     """The outputs of every stage."""
 
-    written = traits.List(File(), desc="the derivatives that it wrote")
+    written = traits.List(File(), desc="its derivatives, for WriteDerivatives")
 
 
 class SeriesOutputs(StageOutputs):
@@ -153,6 +165,8 @@ class Stage(SimpleInterface):
 
     #: For `mem_gb`: how many copies of the float32 series it holds at once.
     copies = 1.0
+    #: Whether its node deletes the files that are no connected output, as Nipype's do by default.
+    node_is_cleaned = True
 
     @property
     def workers(self) -> Workers:
@@ -161,19 +175,13 @@ class Stage(SimpleInterface):
 
     @property
     def folder(self) -> Path:
-        """Where the stage's own files go: the current folder, or in a node a subfolder of it."""
-        if not is_node_folder(Path()):
-            return Path.cwd()
-        Path(KEPT).mkdir(exist_ok=True)
-        # By another name, since a DataSink takes a leading underscore for that of an iterable.
-        with suppress(OSError):
-            Path("outputs").symlink_to(KEPT)
-        return Path.cwd() / ("outputs" if Path("outputs").is_dir() else KEPT)
+        """Where the stage's files go."""
+        return self._folder
 
     @property
     def destination(self) -> Destination:
-        """Where its derivatives go: in `folder`, unless the BIDS App says otherwise."""
-        return self.inputs.given("destination").get("destination") or Destination(self.folder, {})
+        """Names and writes its derivatives, each with a sidecar, in `folder`."""
+        return Destination(self.folder, {})
 
     def path(self, name: str) -> Path | None:
         """Return an input file, if it was given."""
@@ -190,13 +198,13 @@ class Stage(SimpleInterface):
 
     def series(self) -> Series:
         """Read the input series."""
-        return _stored(self.inputs.series_file) or read_series(
+        return unpickled(self.inputs.series_file) or read_series(
             self.files(), n_jobs=self.inputs.n_jobs
         )
 
     def mask(self, grid: Grid) -> Array:
         """Read the input mask, as Booleans (x, y, z) on a grid."""
-        mask = _stored(self.inputs.mask_file)
+        mask = unpickled(self.inputs.mask_file)
         return load_mask(Path(self.inputs.mask_file), grid) if mask is None else mask
 
     def save(self, value: object, name: str) -> Path:
@@ -213,25 +221,34 @@ class Stage(SimpleInterface):
         raise NotImplementedError
 
     def _run_interface(self, runtime: Any) -> Any:
-        account = Account()
+        runtime.account = account = Account()
+        cleaned = self.node_is_cleaned and is_node_folder(Path())
+        self._folder = _spared_folder() if cleaned else Path.cwd()
+        before = set(self.folder.iterdir())
         try:
             with collect_notices(account.notices), measure(account), threadpool_limits(1):
-                outputs = self._run()
+                outputs = {name: _as_text(value) for name, value in self._run().items()}
+                self._results.update(delivered(self.inputs, outputs))
         except Exception as error:
             account.error, account.trace = explain(error), traceback.format_exc()
-            # On a full disk the stage's own error is the one to keep.
-            with suppress(OSError):
-                account.write(Path(runtime.cwd))
             raise
-        self._results.update({name: _as_text(value) for name, value in outputs.items()})
-        account.written = self._results.get("written", [])
-        account.write(Path(runtime.cwd))
+        account.files = _as_text(sorted(set(self.folder.iterdir()) - before))
         return runtime
 
 
-def _stored(path: str) -> Any:
-    """Read a series or a mask that a program made with `store.save`, as release 0.1 required."""
-    return store.load(path) if path.endswith(".joblib") else None
+def _spared_folder() -> Path:
+    """Return an empty folder that outlives Nipype's cleaning of the current node's folder.
+
+    Cleaning would delete the ``.bval`` beside a series of which only ``series_file`` is connected.
+    It follows no link, so the files lie beside the node's folder, behind the link ``outputs``.
+    """
+    folder, link = Path.cwd().with_name(f".{Path.cwd().name}.outputs"), Path.cwd() / "outputs"
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    # A DataSink finds the iterables of a file in its path, so that must pass through the node's.
+    with suppress(OSError):
+        link.symlink_to(Path("..", folder.name))
+    return link if link.is_dir() else folder
 
 
 def _as_text(value: Any) -> Any:

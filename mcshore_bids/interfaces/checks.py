@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from nipype.interfaces.base import File, traits
 
+from mcshore_bids.checks.dropouts import exclude_dropouts
 from mcshore_bids.checks.fit import check_motion
 from mcshore_bids.checks.gradients import check_gradients
 from mcshore_bids.checks.volumes import check_volumes
@@ -16,17 +17,22 @@ from mcshore_bids.io.formats.frames import fsl_to_scanner
 
 
 class _VolumesInputs(StepInputs):
-    keep_odd_volumes = traits.Bool(False, usedefault=True, desc="name odd volumes, but keep them")
+    keep_odd_volumes = traits.Bool(False, usedefault=True, desc="keep the outlier volumes")
+    keep_gains = traits.Bool(
+        False,
+        usedefault=True,
+        desc="do not rescale joined images, or refuse equally bright inversion times",
+    )
 
 
 class _VolumesOutputs(StepOutputs):
-    left_out = traits.List(traits.Int, desc="the volumes that it left out, numbered from 0")
+    left_out = traits.List(traits.Int, desc="the volumes that it excluded, numbered from 0")
 
 
 class CheckVolumes(Step):
-    """Leave out the volumes that are not what the table says, and rescale joined images.
+    """Exclude the volumes that do not match their row of the table, and rescale joined images.
 
-    A sound series is passed on as it is.
+    A series without such faults is passed on as it is.
 
     Examples
     --------
@@ -38,10 +44,28 @@ class CheckVolumes(Step):
 
     def _run(self) -> dict[str, Any]:
         series, mask = self._load()
-        checked = check_volumes(series, mask, keep_odd=self.inputs.keep_odd_volumes)
+        keep_odd, keep_gains = self.inputs.keep_odd_volumes, self.inputs.keep_gains
+        checked = check_volumes(series, mask, keep_odd=keep_odd, keep_gains=keep_gains)
         left_out = np.setdiff1d(series.acquisition.numbers, checked.acquisition.numbers).tolist()
         files = self._unchanged() if checked is series else self.save_series(checked, "checked")
         return {**files, "left_out": left_out}
+
+
+class ExcludeDropouts(Step):
+    """Set to NaN the slices that lost their signal, before resampling mixes them with others.
+
+    Examples
+    --------
+    >>> ExcludeDropouts(series_file="dwi.nii.gz", mask_file="mask.nii.gz").run().outputs.series_file
+    '.../dwi.nii.gz'
+    """
+
+    copies = 1.1
+
+    def _run(self) -> dict[str, Any]:
+        series, mask = self._load()
+        checked = exclude_dropouts(series, mask)
+        return self._unchanged() if checked is series else self.save_series(checked, "dropouts")
 
 
 class _ScanInputs(MaskedInputs):
@@ -49,11 +73,13 @@ class _ScanInputs(MaskedInputs):
 
 
 class _ScanOutputs(StageOutputs):
-    better_bvec_file = File(exists=True, desc="directions with the axes put right, if one way is")
+    better_bvec_file = File(
+        exists=True, desc="corrected directions, if exactly one change of axes fits"
+    )
 
 
 class CheckScan(Stage):
-    """Warn of too much motion, and of directions that are foreign, flipped or swapped.
+    """Warn of too much motion, and of a gradient table that is flipped, swapped or another scan's.
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """The stage that corrects distortion, eddy currents and motion with one resampling."""
 
+import logging
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,21 +11,23 @@ from nibabel.affines import apply_affine
 from nipype.interfaces.base import File, traits
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.compat.fields import with_old_fields
+from mcshore_bids.errors import InputError, InputErrors
 from mcshore_bids.imaging.correction.combined import CORRECTIONS, Correction, correct_series
 from mcshore_bids.imaging.correction.rigid import motion_table
 from mcshore_bids.imaging.correction.warps import PhaseEncoding, eddy_displacement
-from mcshore_bids.imaging.series import Grid
-from mcshore_bids.interfaces.availability import possible_steps
-from mcshore_bids.interfaces.base import InFile, destination_trait
-from mcshore_bids.interfaces.preproc import ReverseInputs, Step, StepOutputs
-from mcshore_bids.io.bids.encoding import read_encodings
-from mcshore_bids.io.bids.fieldmaps import load_reversed_series
+from mcshore_bids.imaging.series import Grid, Series
+from mcshore_bids.interfaces.preproc import FieldMapStep, ReverseInputs, StepOutputs
+from mcshore_bids.io.bids.fieldmaps import describe_fieldmap, is_gradient_echo, read_epi
 from mcshore_bids.io.formats.atomic import write_tsv
+from mcshore_bids.io.formats.images import same_grid
 from mcshore_bids.reports.diagnostics import reference_image
 
+logger = logging.getLogger(__name__)
 
+
+@with_old_fields("destination")
 class _Inputs(ReverseInputs):
-    reverse_file = InFile("reversed scan, with its .json and any .bval and .bvec beside it")
     steps = traits.List(
         traits.Enum(*CORRECTIONS),
         list(CORRECTIONS),
@@ -31,7 +35,6 @@ class _Inputs(ReverseInputs):
         hash_files=False,
         desc="as for --preproc; one that the inputs do not allow is skipped with a message",
     )
-    destination = destination_trait()
 
 
 class _Outputs(StepOutputs):
@@ -39,11 +42,11 @@ class _Outputs(StepOutputs):
     field_file = File(exists=True, desc="the field in Hz; undefined if there is none")
 
 
-class CorrectGeometry(Step):
+class CorrectGeometry(FieldMapStep):
     """Correct distortion, eddy currents and head motion together, with no outside program.
 
-    ``eddy`` needs ``PhaseEncodingDirection`` or ``PhaseEncodingAxis`` in the sidecar.
-    ``distortion`` needs ``PhaseEncodingDirection`` and ``TotalReadoutTime`` in both sidecars.
+    ``eddy`` needs ``PhaseEncodingDirection`` or ``PhaseEncodingAxis`` in the series' sidecar.
+    ``distortion`` needs ``PhaseEncodingDirection``, a readout time and a field map.
 
     Examples
     --------
@@ -56,21 +59,19 @@ class CorrectGeometry(Step):
 
     def _run(self) -> dict[str, Any]:
         series, mask = self._load()
-        source, overrides = self._source(series)
-        steps = possible_steps(self.inputs.steps, source, overrides)
-        acquisition, encodings = series.acquisition, [PhaseEncoding("j")]
-        if {"distortion", "eddy"} & set(steps):
-            encodings = read_encodings(source.scans)
+        steps = self._possible_steps(series.volume_encodings)
         # With motion alone, any one encoding serves.
-        alike = len(set(encodings)) == 1
-        encodings = [encodings[0 if alike else number] for number in acquisition.numbers]
-        reverse = load_reversed_series(source, overrides) if "distortion" in steps else None
+        encodings = [PhaseEncoding("j")] * len(series.acquisition)
+        encodings = series.volume_encodings if steps - {"motion"} else encodings
         # Read now, or the whole input would be in memory beside the result.
-        before = reference_image(series.data, acquisition) if "distortion" in steps else None
+        before = reference_image(series.data, series.acquisition) if "distortion" in steps else None
+        files, reverse = next(self._read_fieldmaps(series), ((), None))
         result = correct_series(series, mask, encodings, self.workers, steps=steps, reverse=reverse)
         if not result.steps:
             return self._unchanged()
         corrected = replace(result.series, steps=(*series.steps, *result.steps))
+        if files and "distortion" in result.steps:
+            corrected = self._note_fieldmap(corrected, files)
         outputs = self.save_series(corrected, "corrected")
         if "motion" in result.steps:
             outputs["confounds_file"] = self._write_confounds(result, mask)
@@ -78,6 +79,36 @@ class CorrectGeometry(Step):
             written = self._write_field(result.warps.field, before, series.grid)
             outputs |= {"field_file": written[0], "written": written}
         return outputs
+
+    def _possible_steps(self, encodings: list[PhaseEncoding]) -> set[str]:
+        """Leave out, with a message, each step for which something is missing."""
+        distinct, has_fieldmap = set(encodings), bool(self._fieldmaps())
+        missing = {}
+        if not (has_fieldmap or any(a.opposes(b) for a in distinct for b in distinct)):
+            missing["distortion"] = "no field map was given"
+        if not all(encoding.readout_time for encoding in distinct):
+            missing["distortion"] = "the series has no PhaseEncodingDirection or TotalReadoutTime"
+        if not distinct:
+            missing = dict.fromkeys(
+                ("distortion", "eddy"), "the series has no PhaseEncodingDirection"
+            )
+        for step in (step for step in self.inputs.steps if step in missing):
+            level = logging.WARNING if step == "distortion" and has_fieldmap else logging.INFO
+            logger.log(level, "The step %s was skipped: %s.", step, missing[step])
+        return set(self.inputs.steps) - set(missing)
+
+    def _read_fieldmaps(self, series: Series) -> Iterator[Any]:
+        for files in self._fieldmaps() if "distortion" in self.inputs.steps else ():
+            try:
+                if not is_gradient_echo(files):
+                    scan = read_epi(files, series.acquisition.b0_threshold)
+                    if same_grid(scan[0].grid, series.grid):
+                        yield files, scan
+                logger.warning("%s is not on the grid of the series.", describe_fieldmap(files))
+            except (InputError, InputErrors) as problem:
+                logger.warning(
+                    "The field map %s is not used. %s", describe_fieldmap(files), problem
+                )
 
     def _write_confounds(self, result: Correction, mask: Array) -> Path:
         warps = result.warps
@@ -88,7 +119,7 @@ class CorrectGeometry(Step):
         return write_tsv(self.named("confounds.tsv"), table)
 
     def _write_field(self, field: Array, before: Array, grid: Grid) -> list[Path]:
-        """Write the field, and the image from before that the report shows beside it."""
+        """Write the field, and the uncorrected image that the report shows beside it."""
         write = self.destination.write_image
         about = "Off-resonance field, on the corrected series. It is extrapolated outside the head."
         return [

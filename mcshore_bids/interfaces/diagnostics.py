@@ -9,27 +9,33 @@ from nibabel.affines import apply_affine
 from nipype.interfaces.base import traits
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.checks.dropouts import all_dropouts
 from mcshore_bids.checks.times import OddTime, check_times, odd_inversion_times
+from mcshore_bids.compat.fields import with_old_fields
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.interfaces.base import (
     InFile,
     MaskedInputs,
     SeriesInputs,
     Stage,
-    destination_trait,
 )
 from mcshore_bids.io.formats import store
+from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.methods import METHODS, SHORE
 from mcshore_bids.reports import diagnostics
 from mcshore_bids.reports.set_aside import slices_table
 
 #: In a brain, these percentiles of T1 or MD fall in white matter, grey matter, its border with
-#: fluid, and fluid.
+#: CSF, and CSF.
 _EXAMPLE_PERCENTILES = (15, 55, 90, 99.8)
 _SAMPLE_PERCENTILES = tuple(np.linspace(0, 100, 2000))
+#: Directions within this angle count as one. Even a shell of 256 has them about 9° apart.
+_SAME_AXIS_DEGREES = 5.0
 
 
+@with_old_fields("destination")
 class _OverviewInputs(MaskedInputs):
-    destination = destination_trait()
+    pass
 
 
 class Overview(Stage):
@@ -49,7 +55,10 @@ class Overview(Stage):
                 "RepetitionTime": acquisition.repetition_time,
                 "BigDelta": acquisition.big_delta,
                 "SmallDelta": acquisition.small_delta,
+                "MagneticFieldStrength": series.metadata.get("MagneticFieldStrength"),
+                "DirectionsPerShell": _directions_per_shell(acquisition),
                 "PreprocessingSteps": series.steps,
+                "FieldMapFiles": series.metadata.get("FieldMapFiles", []),
                 "BrainVoxels": np.count_nonzero(self.mask(series.grid)),
             },
         )
@@ -63,11 +72,21 @@ class Overview(Stage):
         return {"written": [table, image]}
 
 
+def _directions_per_shell(acquisition: Acquisition) -> list[int]:
+    """Count each shell's distinct axes. Motion correction rotates repeats of one a little apart."""
+    counts = []
+    for shell in range(1, len(acquisition.shells) + 1):
+        bvecs = acquisition.bvecs[acquisition.shell_index == shell]
+        repeats = np.tril(np.abs(bvecs @ bvecs.T) > np.cos(np.radians(_SAME_AXIS_DEGREES)), -1)
+        counts.append(int(np.sum(~repeats.any(axis=1))))
+    return counts
+
+
+@with_old_fields("destination")
 class _DiagnosticsInputs(SeriesInputs):
     tensor_file = InFile("from FitTensor", mandatory=True)
     fit_file = InFile("from FitModel", mandatory=True)
-    destination = destination_trait()
-    model = traits.Str(mandatory=True, desc="the model- entity")
+    model = traits.Str(desc="the model- entity; by default that of the fit")
     warn = traits.Bool(True, usedefault=True, desc="warn of what is wrong with the inversion times")
 
 
@@ -84,27 +103,30 @@ class Diagnostics(Stage):
         image = tensor.t1 if ranking == "T1" else tensor.md
 
         sample = diagnostics.voxels_at_percentiles(image, _SAMPLE_PERCENTILES)
-        odd = odd_inversion_times(
+        outliers = odd_inversion_times(
             fit.acquisition, *_signals(series, fit, np.unique(sample, axis=0))
         )
         if self.inputs.warn:
-            check_times(series, np.nan_to_num(tensor.pd) > 0, odd)
+            check_times(series, np.nan_to_num(tensor.pd) > 0, outliers)
         examples = diagnostics.voxels_at_percentiles(image, _EXAMPLE_PERCENTILES)
-        written = [self._residuals(fit, odd), self._curves(series, fit, examples, ranking)]
+        written = [self._residuals(fit, outliers), self._curves(series, fit, examples, ranking)]
         return {"written": written + (self._slices(series, tensor) if self.inputs.warn else [])}
 
-    def _residuals(self, fit: Any, odd: list[OddTime]) -> Path:
+    def _label(self, fit: Any) -> str:
+        return str(self.inputs.model or METHODS.get(fit.method, SHORE).label)
+
+    def _residuals(self, fit: Any, outliers: list[OddTime]) -> Path:
         table = diagnostics.acquisition_table(fit.acquisition).assign(
             signal=fit.volume_signal, bias=fit.volume_bias, rmse=np.sqrt(fit.volume_mse)
         )
         return self.destination.write_table(
             table.sort_values("volume"),
             "timeseries",
-            model=self.inputs.model,
+            model=self._label(fit),
             desc="residuals",
             description="For each fitted volume, over the brain: the mean magnitude, and the mean "
             "and root mean square of measured minus fitted.",
-            metadata={"OddInversionTimes": [each.inversion_time for each in odd]},
+            metadata={"OddInversionTimes": [each.inversion_time for each in outliers]},
         )
 
     def _curves(self, series: Series, fit: Any, voxels: Array, ranking: str) -> Path:
@@ -117,7 +139,7 @@ class Diagnostics(Stage):
         return self.destination.write_table(
             table.sort_values(["percentile", "volume"]),
             "stats",
-            model=self.inputs.model,
+            model=self._label(fit),
             desc="curves",
             description="Measured and fitted signal of the voxels at some percentiles of the "
             "tensor fit's map RankedBy. Positions are theirs, in scanner mm.",
@@ -125,12 +147,12 @@ class Diagnostics(Stage):
         )
 
     def _slices(self, series: Series, tensor: Any) -> list[Path]:
-        """List what all methods left out, if anything."""
+        """List the slices that all methods excluded, if any."""
         fitted, numbers = np.nan_to_num(tensor.pd) > 0, series.acquisition.numbers
-        axis = tensor.dropouts.axis if tensor.dropouts else 2
-        if (table := slices_table(series.data, fitted, numbers, axis, tensor.dropouts)).empty:
+        axis = (dropouts := all_dropouts(series, tensor.dropouts)).axis
+        if (table := slices_table(series.data, fitted, numbers, axis, dropouts)).empty:
             return []
-        text = "Slices that were dropped for their loss of signal, or of which a share is missing."
+        text = "Slices that were excluded for dropout, or of which some samples are missing."
         sizes = {"SliceAxis": axis, "Slices": fitted.shape[axis], "Volumes": numbers.max() + 1}
         return [
             self.destination.write_table(
@@ -142,7 +164,7 @@ class Diagnostics(Stage):
 def _signals(series: Series, fit: Any, voxels: Array, fill: bool = True) -> tuple[Array, Array]:
     """Return the measured and the predicted signal (n, fitted volumes) of voxels (n, 3).
 
-    A missing sample takes its prediction, so that it shows no misfit; without `fill` it is NaN.
+    A missing sample takes its prediction, so that it has no residual; without `fill` it is NaN.
     """
     measured, predicted = series.data[tuple(voxels.T)][:, fit.volumes], fit.predict_voxels(voxels)
     stand_in = predicted if fit.metadata["SignedData"] else np.abs(predicted)

@@ -135,8 +135,8 @@ def _read_directions(hook: Hook, path: Path, series: Series) -> Acquisition:
 def _check_values(hook: Hook, before: Array, after: Array, mask: Array) -> None:
     usable = _usable(before) & mask
     lost = np.count_nonzero(usable & ~_usable(after))
-    if lost > usable.sum() / 2:
-        raise _failure(hook.command, "left most of the brain zero, NaN or infinite")
+    if lost and lost == usable.sum():
+        raise _failure(hook.command, "left the whole brain zero, NaN or infinite")
     if lost:
         logger.warning("The hook `%s` left %d brain voxels without signal.", hook.command, lost)
 

@@ -9,26 +9,22 @@ from typing import Any
 from nipype.interfaces.base import File, traits
 from nipype.utils.filemanip import ensure_list
 
+from mcshore_bids.compat.fields import with_old_fields
 from mcshore_bids.errors import MCShoreError
 from mcshore_bids.imaging.mask import brain_mask
-from mcshore_bids.imaging.series import Series
 from mcshore_bids.interfaces.base import (
     SERIES_FIELDS,
     InFile,
+    InFileGroups,
     SeriesInputs,
     SeriesOutputs,
     Stage,
     StageOutputs,
     with_options,
 )
-from mcshore_bids.io.bids.reading import Overrides
-from mcshore_bids.io.bids.series_files import (
-    check_series,
-    companions,
-    read_source,
-    save_series,
-    series_files,
-)
+from mcshore_bids.io.bids.fieldmaps import export_fieldmap
+from mcshore_bids.io.bids.reading import Overrides, load_series
+from mcshore_bids.io.bids.series_files import companions, save_series, series_files
 from mcshore_bids.io.bids.source import Source
 from mcshore_bids.io.formats.atomic import write_image
 from mcshore_bids.io.formats.images import load_mask, read_header
@@ -38,25 +34,31 @@ logger = logging.getLogger(__name__)
 _OVERRIDES = [field.name for field in fields(Overrides)]
 
 
+@with_old_fields("in_files", "overrides")
 @with_options(_OVERRIDES)
 class _LoadInputs(SeriesInputs):
     series_file = InFile("4D NIfTI, with its tables beside it", mandatory=True, xor=["source"])
     phase_file = InFile("the phase of the series, which Denoise then uses")
-    source = traits.Instance(Source, desc="the images that the BIDS App found, as one series")
-    in_files = traits.List(File(), desc="the files of the source, so that a change is noticed")
-    overrides = traits.Instance(Overrides, desc="the options of this stage, as one object")
+    fieldmap_files = InFileGroups(desc="field maps to pass on, as CorrectGeometry takes them")
+    source = traits.Instance(Source, desc="a series of a BIDS dataset, from find_sources")
     phase = traits.Bool(False, usedefault=True, desc="load the source's phase, where it has one")
 
     def also_used(self) -> list[Any]:
-        phases = ensure_list(self.phase_file or [])
-        return [super().also_used(), *(companions(Path(path)) for path in phases)]
+        phases = [companions(Path(path)) for path in ensure_list(self.phase_file or [])]
+        sources = [source.files for source in ensure_list(self.source or [])]
+        return [super().also_used(), *phases, *sources]
+
+
+class _LoadOutputs(SeriesOutputs):
+    fieldmap_files = traits.List(traits.List(File()), desc="each field map's images, best first")
 
 
 class LoadSeries(Stage):
     """Check a series, apply what the user knows of it, and write it as later stages read fastest.
 
-    Other stages take any series too. This one is needed only for its options, or to spare a long
-    chain of stages from unpacking one image again and again.
+    It is the only stage that reads a BIDS dataset. It joins the images of a ``source``, gives each
+    volume its phase encoding, and links the field maps' images beside sidecars of their own. For a
+    single image it is needed only for its options, or to spare later stages the decompression.
 
     Examples
     --------
@@ -65,25 +67,26 @@ class LoadSeries(Stage):
     '.../dwi_loaded.bval'
     """
 
-    input_spec, output_spec = _LoadInputs, SeriesOutputs
+    input_spec, output_spec = _LoadInputs, _LoadOutputs
 
     def _run(self) -> dict[str, Any]:
-        inputs = self.inputs
-        images = inputs.source.images if inputs.source else (self.files().image,)
-        with TemporaryDirectory(prefix=".", dir=self.folder, ignore_cleanup_errors=True) as scratch:
-            series = self._read(n_jobs=inputs.n_jobs, into=(copy := Path(scratch, "voxels.npy")))
-            whole = len(images) == 1 and read_header(images[0]).volumes == len(series.acquisition)
-            stem, same_as = self.named("loaded"), images[0] if whole else None
-            files = save_series(stem, series, same_as=same_as, copy=copy, n_jobs=inputs.n_jobs)
-        return dict(zip(SERIES_FIELDS, files.files, strict=True))
-
-    def _read(self, **reading: Any) -> Series:
-        inputs, phase = self.inputs, self.path("phase_file")
+        inputs, source = self.inputs, self.inputs.source or self._loose_source()
         overrides = replace(inputs.overrides or Overrides(), **inputs.given(*_OVERRIDES))
-        if inputs.source:
-            return read_source(inputs.source, overrides, phase=inputs.phase, **reading)
-        files = replace(self.files(), phase=series_files(phase) if phase else None)
-        return check_series(files, overrides, **reading)
+        phase, n_jobs = inputs.phase or not inputs.source, inputs.n_jobs
+        with TemporaryDirectory(prefix=".", dir=self.folder, ignore_cleanup_errors=True) as scratch:
+            copy = Path(scratch, "voxels.npy")
+            series = load_series(source, overrides, phase=phase, n_jobs=n_jobs, into=copy)
+            image, *others = source.images
+            whole = not others and read_header(image).volumes == len(series.acquisition)
+            stem, same_as = self.named("loaded"), image if whole else None
+            files = save_series(stem, series, same_as=same_as, copy=copy, n_jobs=n_jobs)
+        exported = [export_fieldmap(scans, self.folder) for scans in source.fieldmaps]
+        outputs = dict(zip(SERIES_FIELDS, files.files, strict=True))
+        return {**outputs, "fieldmap_files": [*(inputs.fieldmap_files or ()), *exported]}
+
+    def _loose_source(self) -> Source:
+        phase = self.path("phase_file")
+        return Source({}, (replace(self.files(), phase=series_files(phase) if phase else None),))
 
 
 class _MaskInputs(SeriesInputs):

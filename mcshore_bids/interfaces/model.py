@@ -12,7 +12,7 @@ from nipype.utils.filemanip import ensure_list
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import InputError
-from mcshore_bids.imaging.series import Grid
+from mcshore_bids.imaging.series import Grid, Series
 from mcshore_bids.interfaces.base import (
     InFile,
     MaskedInputs,
@@ -110,23 +110,25 @@ class _MapsStage(Stage):
             )
         index = self.destination.path("maps", ".json", model=method.label)
         entries = {path: {"Mask": mask_file} for path in paths.values()}
-        return {**paths, "maps_file": write_index(index, entries)}
+        return {**paths, "maps_file": write_index(index, entries), "written": [*paths.values()]}
 
 
 class _ModelStage(_MapsStage):
-    def _load(self, method: str) -> tuple[MCShoreModel, Array, Array, Grid]:
-        """Return the model, the data, the mask and the grid."""
+    def _load(self, method: str) -> tuple[MCShoreModel, Series, Array]:
+        """Return the model, the series and the mask."""
         series, options = self.series(), self.inputs.fit_options()
         if options["noise_sigma"] is None:
             options["noise_sigma"] = series.noise_sigma
         n_jobs = self.inputs.n_jobs
         model = MCShoreModel(series.acquisition, method, n_jobs=n_jobs, progress=True, **options)
-        return model, series.data, self.mask(series.grid), series.grid
+        return model, series, self.mask(series.grid)
 
-    def _tensor(self, mask: Array) -> tuple[TensorFit | None, Array]:
-        """Return the result of `FitTensor` if it was given, and the mask, which is then its own."""
+    def _tensor(self, model: MCShoreModel, series: Series, mask: Array) -> tuple[TensorFit, Array]:
+        """Fit the tensor, or read that of `FitTensor`. Return it with the mask that it lies in."""
         if not (path := self.path("tensor_file")):
-            return None, mask
+            fitted = model.fit_tensor(series.data, mask)
+            fitted.metadata["SlicesSetAside"] += len(series.metadata.get("DropoutSlices", ()))
+            return fitted, mask
         tensor: TensorFit = store.load(path, TensorFit)
         own = np.zeros(tensor.coverage.fitted.shape, bool)
         own.flat[tensor.coverage.fitted.index] = own.flat[tensor.coverage.skipped] = True
@@ -162,9 +164,9 @@ class FitTensor(_ModelStage):
     input_spec, output_spec = _ModelInputs, _TensorOutputs
 
     def _run(self) -> dict[str, Any]:
-        model, data, mask, grid = self._load(self.inputs.method)
-        tensor = model.fit_tensor(data, mask)
-        path = self._save_with_mask(tensor, "tensor", mask, grid)
+        model, series, mask = self._load(self.inputs.method)
+        tensor, mask = self._tensor(model, series, mask)
+        path = self._save_with_mask(tensor, "tensor", mask, series.grid)
         maps = self._write_maps(
             Method("tensor", "Tensor"), tensor.maps(), tensor.metadata, _own_mask(path)
         )
@@ -200,9 +202,9 @@ class FitSpectrum(_ModelStage):
     input_spec, output_spec = _SpectrumInputs, _SpectrumOutputs
 
     def _run(self) -> dict[str, Any]:
-        model, data, mask, _ = self._load(self.inputs.method)
-        tensor, mask = self._tensor(mask)
-        spectrum = model.fit_spectrum(data, mask, tensor=tensor)
+        model, series, mask = self._load(self.inputs.method)
+        tensor, mask = self._tensor(model, series, mask)
+        spectrum = model.fit_spectrum(series.data, mask, tensor=tensor)
         return {"spectrum_file": self.save(spectrum, "spectrum")}
 
 
@@ -232,11 +234,11 @@ class FitModel(_ModelStage):
     input_spec, output_spec = _FitInputs, _FitOutputs
 
     def _run(self) -> dict[str, Any]:
-        model, data, mask, grid = self._load(self.inputs.method)
+        model, series, mask = self._load(self.inputs.method)
         spectrum = store.load(path) if (path := self.path("spectrum_file")) else None
-        tensor, mask = self._tensor(mask)
-        fit = model.fit(data, mask, tensor=tensor, spectrum=spectrum)
-        return {"fit_file": self._save_with_mask(fit, "fit", mask, grid)}
+        tensor, mask = self._tensor(model, series, mask)
+        fit = model.fit(series.data, mask, tensor=tensor, spectrum=spectrum)
+        return {"fit_file": self._save_with_mask(fit, "fit", mask, series.grid)}
 
 
 class _IndicesInputs(StageInputs):
@@ -277,6 +279,5 @@ class ComputeIndices(_MapsStage):
         if not mask_file or read_header(mask_file).grid.shape != fit.flags.shape:
             remedy = "Give mask_file, on the grid of the series."
             raise InputError(path, f"{own.name} does not lie beside it", remedy)
-        fitted = {each.title: each for each in (*METHODS.values(), SHORE)}[fit.metadata["Model"]]
-        method: Any = self.inputs.method or fitted
+        method: Any = self.inputs.method or METHODS.get(fit.method, SHORE)
         return self._write_maps(METHODS.get(method, method), fit.maps(), fit.metadata, mask_file)

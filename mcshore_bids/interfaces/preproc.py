@@ -1,5 +1,6 @@
 """The stages that change a series before it is fitted, and the one that writes the result."""
 
+import logging
 from contextlib import chdir, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +11,7 @@ from nipype.interfaces.base import File, traits
 from nipype.utils.filemanip import ensure_list
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.compat.fields import source_fieldmaps, with_old_fields, with_source_encodings
 from mcshore_bids.errors import MCShoreError
 from mcshore_bids.imaging.correction.motion import correct_motion
 from mcshore_bids.imaging.correction.rigid import motion_table
@@ -18,25 +20,29 @@ from mcshore_bids.imaging.series import Series
 from mcshore_bids.interfaces.base import (
     SERIES_FIELDS,
     InFile,
+    InFileGroups,
     MaskedInputs,
     SeriesInputs,
     SeriesOutputs,
     Stage,
-    destination_trait,
 )
 from mcshore_bids.interfaces.hooks import Hook, run_hook
 from mcshore_bids.io.bids import raw
-from mcshore_bids.io.bids.reading import Overrides
-from mcshore_bids.io.bids.series_files import series_files, series_metadata
-from mcshore_bids.io.bids.source import Source
+from mcshore_bids.io.bids.fieldmap_links import doubts
+from mcshore_bids.io.bids.fieldmaps import describe_fieldmap
+from mcshore_bids.io.bids.series_files import companions, series_files
+from mcshore_bids.io.bids.series_metadata import series_metadata
+from mcshore_bids.io.bids.source import FieldMapFiles
 from mcshore_bids.io.derivatives.naming import sibling
-from mcshore_bids.io.formats.atomic import atomic_path, write_image, write_tsv
-from mcshore_bids.io.formats.nifti import copy_nifti
+from mcshore_bids.io.formats.atomic import link_or_copy, write_image, write_tsv
 
-_SHIFT, _TURN = "Shift of the head along {}", "Rotation about {}, through the middle of the image"
+logger = logging.getLogger(__name__)
+
+_SHIFT = "Translation of the head along {}"
+_ROTATION = "Rotation about {}, through the centre of the image"
 _CONFOUNDS = {
     **{f"trans_{a}": {"Description": _SHIFT.format(a), "Units": "mm"} for a in "xyz"},
-    **{f"rot_{a}": {"Description": _TURN.format(a), "Units": "rad"} for a in "xyz"},
+    **{f"rot_{a}": {"Description": _ROTATION.format(a), "Units": "rad"} for a in "xyz"},
     "framewise_displacement": {
         "Description": "Summed change since the volume before, with rotations at a radius of 50 mm",
         "Units": "mm",
@@ -53,17 +59,20 @@ class StepInputs(MaskedInputs):
     """The inputs of every preprocessing step."""
 
 
+@with_old_fields("source", "overrides", "in_files")
 class ReverseInputs(StepInputs):
-    """The inputs of a step that reads a reversed scan, beside its own ``reverse_file``."""
+    """The inputs of a step that reads a field map."""
 
-    source = traits.Instance(Source, desc="the images that the BIDS App found")
-    in_files = traits.List(File(), desc="the files of the source, so that a change is noticed")
-    overrides = traits.Instance(Overrides, desc="gives the b = 0 threshold of the reversed scan")
+    reverse_file = InFile("reversed scan, with its .json and any .bval and .bvec beside it")
+    fieldmap_files = InFileGroups(
+        desc="the images of a field map, each with its .json; or several such lists, best first. "
+        "A gradient-echo map's names end as in BIDS: _phasediff, _magnitude1, ..."
+    )
 
     def also_used(self) -> list[Any]:
-        """Add the files beside the reversed scan."""
-        beside = (series_files(Path(path)).files for path in ensure_list(self.reverse_file or []))
-        return [super().also_used(), *beside]
+        """Add the files beside each image of a field map."""
+        groups = [ensure_list(self.reverse_file or []), *(self.fieldmap_files or ())]
+        return [super().also_used(), *(companions(Path(p)) for group in groups for p in group)]
 
 
 class StepOutputs(SeriesOutputs):
@@ -82,13 +91,6 @@ class Step(Stage):
         series = self.series()
         return series, self.mask(series.grid)
 
-    def _source(self, series: Series) -> tuple[Source, Overrides]:
-        """Return the files that `ReverseInputs` name, and how to read them."""
-        reverse = tuple(map(series_files, filter(None, [self.path("reverse_file")])))
-        source = self.inputs.source or Source({}, (self.files(),), reverse=reverse)
-        threshold = series.acquisition.b0_threshold
-        return source, self.inputs.overrides or Overrides(b0_threshold=threshold)
-
     def _pass_on(self, series: Series | None, step: str) -> dict[str, Any]:
         """Return the outputs. `series` is None where the step was skipped."""
         if series is None:
@@ -100,6 +102,30 @@ class Step(Stage):
         if (files := self.files()) != series_files(files.image) or not files.sidecars:
             return self.save_series(self.series(), "unchanged")
         return dict(zip(SERIES_FIELDS, files.files, strict=True))
+
+
+class FieldMapStep(Step):
+    """A step that corrects distortion."""
+
+    input_spec: type[ReverseInputs] = ReverseInputs
+
+    def series(self) -> Series:
+        """Read the input series."""
+        return with_source_encodings(self.inputs, super().series())
+
+    def _fieldmaps(self) -> list[FieldMapFiles]:
+        """Return the files of each field map that was given, best first."""
+        groups = [ensure_list(self.inputs.reverse_file or []), *(self.inputs.fieldmap_files or ())]
+        given = [tuple(series_files(Path(path)) for path in group) for group in groups if group]
+        return [*given, *source_fieldmaps(self.inputs)]
+
+    def _note_fieldmap(self, series: Series, files: FieldMapFiles) -> Series:
+        """Name the field map that was used, in the log and in the series' sidecar."""
+        logger.info("Distortion was corrected with %s.", describe_fieldmap(files))
+        for doubt in doubts([self.files()], files, sessions=False):
+            logger.warning("%s", doubt)
+        names = [scan.image.name for scan in files]
+        return replace(series, metadata={**series.metadata, "FieldMapFiles": names})
 
 
 class Denoise(Step):
@@ -117,10 +143,9 @@ class Denoise(Step):
         return self._pass_on(denoise(series, mask, self.workers), step)
 
 
+@with_old_fields("hook", "in_files")
 class _HookInputs(StepInputs):
     command = traits.Str(mandatory=True, xor=["hook"], desc="as 'CMD {input} {output}'; no shell")
-    hook = traits.Instance(Hook, desc="a command that has been parsed")
-    in_files = traits.List(File(), desc="further files that it reads, so that a change is noticed")
     cwd = traits.Str(nohash=True, desc="where it runs; by default, where the interface was made")
 
     def also_used(self) -> list[Any]:
@@ -183,13 +208,13 @@ class CorrectMotion(Step):
         return {**self._pass_on(series, method), "confounds_file": confounds}
 
 
+@with_old_fields("destination")
 class _WriteInputs(SeriesInputs):
     confounds_file = InFile("from CorrectMotion or CorrectGeometry")
-    destination = destination_trait(mandatory=True)
 
 
 class WritePreprocessed(Stage):
-    """Write the series with its gradients and its motion as derivatives, if a step changed it."""
+    """Name and describe the series, its tables and its motion as derivatives, if it changed."""
 
     input_spec = _WriteInputs
 
@@ -197,17 +222,19 @@ class WritePreprocessed(Stage):
         series, destination = self.series(), self.destination
         if not series.steps:
             return {"written": []}
-        image = destination.path("dwi", ".nii.gz", desc="preproc")
+        # An uncompressed image is only linked, and the sink compresses it.
+        source = Path(self.inputs.series_file)
+        image = destination.path(
+            "dwi", ".nii" if source.suffix == ".nii" else ".nii.gz", desc="preproc"
+        )
         metadata = {**series_metadata(series), "SkullStripped": False}
         destination.write_sidecar(
             image, description="The series as it was fitted.", metadata=metadata
         )
-        source, n_jobs = Path(self.inputs.series_file), self.inputs.n_jobs
         if source.suffix == ".nii":
-            with atomic_path(image) as partial:
-                copy_nifti(source, partial, n_jobs=n_jobs)
+            link_or_copy(source, image)
         else:
-            write_image(image, series.data, series.grid, n_jobs=n_jobs)
+            write_image(image, series.data, series.grid, n_jobs=self.inputs.n_jobs)
         tables = raw.write_gradients(sibling(image, ""), series.acquisition, series.grid.affine)
         if confounds := self.path("confounds_file"):
             rows = pd.read_csv(confounds, sep="\t").assign(volume=series.acquisition.numbers)

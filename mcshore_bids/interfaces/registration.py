@@ -10,13 +10,14 @@ from nipype.interfaces.base import File, traits
 from nipype.utils.filemanip import ensure_list
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.compat.fields import with_old_fields
 from mcshore_bids.errors import MCShoreError
 from mcshore_bids.imaging.atlas import JHU_TO_MNI2009, Atlas, Segmentation, segment
 from mcshore_bids.imaging.mapping import LEAST_SCORE, Registration
 from mcshore_bids.imaging.registration import register, t1_like, why_unregistrable
 from mcshore_bids.imaging.series import Grid
 from mcshore_bids.imaging.volume import Volume
-from mcshore_bids.interfaces.base import InFile, Stage, StageInputs, StageOutputs, destination_trait
+from mcshore_bids.interfaces.base import InFile, Stage, StageInputs, StageOutputs
 from mcshore_bids.io.atlases import jhu
 from mcshore_bids.io.atlases.labels import load_custom, names_beside, read_volume
 from mcshore_bids.io.atlases.templates import (
@@ -39,14 +40,14 @@ from mcshore_bids.model.initial_fit import TensorFit
 
 logger = logging.getLogger(__name__)
 
-#: A scan that holds less of the template's brain gives the registration little to hold on to.
-_LEAST_OVERLAP = 0.5
+#: Warn if a scan holds less than this fraction of the template's brain. Not tuned.
+_MIN_OVERLAP = 0.5
 
 
+@with_old_fields("destination")
 class _ScanInputs(StageInputs):
     mask_file = InFile("brain mask", mandatory=True)
     series_file = InFile("any image on the scan's grid; by default the grid is that of the mask")
-    destination = destination_trait()
 
 
 class _ScanStage(Stage):
@@ -236,7 +237,7 @@ def _announce(template: Template, registration: Registration) -> None:
             registration.score,
             LEAST_SCORE,
         )
-    if registration.overlap < _LEAST_OVERLAP:
+    if registration.overlap < _MIN_OVERLAP:
         logger.warning(
             "The scan holds less than half of the brain, so the atlases may be misplaced. "
             "Check the atlas overlay and each region's coverage."

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, traits
 
+from mcshore_bids.compat.fields import with_old_fields
 from mcshore_bids.errors import MCShoreError
 from mcshore_bids.imaging.resampling import interpolate, locate
 from mcshore_bids.imaging.statistics import is_summarised, unflagged_voxels
 from mcshore_bids.imaging.volume import Volume
-from mcshore_bids.interfaces.base import InFile, Stage, StageInputs, StageOutputs, destination_trait
+from mcshore_bids.interfaces.base import InFile, Stage, StageInputs, StageOutputs
 from mcshore_bids.io.atlases.spaces import SPACES, to_scan
 from mcshore_bids.io.bids.source import parse_name
 from mcshore_bids.io.derivatives.indexes import read_on_grid, scalar_maps
@@ -23,6 +24,7 @@ from mcshore_bids.io.formats.text import read_json
 logger = logging.getLogger(__name__)
 
 
+@with_old_fields("destination")
 class _ResampleInputs(StageInputs):
     maps_files = InputMultiObject(InFile(), mandatory=True, desc="NIfTI maps, or a fit's maps_file")
     mask_file = InFile("brain mask", mandatory=True)
@@ -30,7 +32,6 @@ class _ResampleInputs(StageInputs):
         InFile(), desc="ITK fields that resample the scan to a template, as Register names them"
     )
     output_spaces = InputMultiObject(traits.Enum(*SPACES), mandatory=True, desc="where to go")
-    destination = destination_trait()
 
 
 class _ResampleOutputs(StageOutputs):

@@ -11,6 +11,7 @@ from nipype.utils.filemanip import ensure_list
 from mcshore_bids.arrays import Array
 from mcshore_bids.checks.design import sample_voxels
 from mcshore_bids.checks.fit import check_fit, unstructured_noise
+from mcshore_bids.compat.fields import with_old_fields
 from mcshore_bids.errors import MCShoreError
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.imaging.statistics import region_statistics
@@ -20,7 +21,6 @@ from mcshore_bids.interfaces.base import (
     Stage,
     StageInputs,
     StageOutputs,
-    destination_trait,
 )
 from mcshore_bids.io.atlases.labels import names_beside
 from mcshore_bids.io.derivatives.columns import FIT_COLUMNS, ROI_COLUMNS, describe_columns
@@ -35,9 +35,9 @@ from mcshore_bids.model.flags import Flag
 from mcshore_bids.model.maps import MAPS, ModelMaps
 
 
+@with_old_fields("destination")
 class _MapsInputs(StageInputs):
     maps_files = InputMultiObject(InFile(), mandatory=True, desc="NIfTI maps, or a fit's maps_file")
-    destination = destination_trait()
 
 
 class _RegionInputs(_MapsInputs):

@@ -11,13 +11,13 @@ import numpy as np
 from nibabel.affines import voxel_sizes
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.errors import MCShoreError
+from mcshore_bids.errors import InputError, MCShoreError
+from mcshore_bids.imaging.correction.warps import PhaseEncoding
 from mcshore_bids.imaging.series import Grid, Series
-from mcshore_bids.interfaces.base import InFile
-from mcshore_bids.interfaces.preproc import ReverseInputs, Step
-from mcshore_bids.io.bids.fieldmaps import ReversePair, load_reverse
+from mcshore_bids.interfaces.preproc import FieldMapStep
+from mcshore_bids.io.bids.fieldmaps import read_epi
 from mcshore_bids.io.formats import atomic
-from mcshore_bids.io.formats.images import read_header, read_volumes
+from mcshore_bids.io.formats.images import read_header, read_volumes, same_grid
 from mcshore_bids.model.acquisition import Acquisition
 
 logger = logging.getLogger(__name__)
@@ -27,7 +27,8 @@ _PAIR, _TABLE, _BASE = "b0_pair.nii", "acqparams.txt", "topup"
 _DISTORTED, _CORRECTED = "distorted.nii", "corrected.nii"
 #: The relaxation times, in seconds, that change a b = 0 image most: those of CSF and of tissue.
 _T1, _T2 = 4.0, 0.06
-_WORST_MISMATCH = 0.5
+#: Warn if the two images' CSF or tissue signals differ by more than this fraction. Not tuned.
+_MAX_MISMATCH = 0.5
 #: topup is reported to reject readout times outside 0.01 to 0.2 s.
 _READOUTS = (0.0101, 0.199)
 
@@ -42,14 +43,11 @@ def check_fsl() -> None:
         )
 
 
-class _TopupInputs(ReverseInputs):
-    reverse_file = InFile("reversed scan, with its .json beside it", mandatory=True, xor=["source"])
-
-
-class CorrectDistortion(Step):
+class CorrectDistortion(FieldMapStep):
     """Estimate the field from one pair of b = 0 images with FSL, and unwarp every volume.
 
-    Both sidecars need ``PhaseEncodingDirection`` and ``TotalReadoutTime``.
+    It takes the first field map, which must be a reversed scan. Both sidecars need
+    ``PhaseEncodingDirection`` and a readout time.
 
     Examples
     --------
@@ -58,27 +56,38 @@ class CorrectDistortion(Step):
     '.../dwi_topup.nii'
     """
 
-    input_spec = _TopupInputs
-
     def _run(self) -> dict[str, Any]:
         check_fsl()
-        series = self.series()
-        pair, reverse = load_reverse(*self._source(series))
-        own, other = matching_volumes(series.acquisition, pair)
-        images = np.stack([series.data[..., own], reverse[..., other]], axis=-1)
+        series, fieldmaps = self.series(), self._fieldmaps()
+        encodings = set(series.volume_encodings)
+        if not fieldmaps or len(encodings) != 1 or not (forward := encodings.pop()).readout_time:
+            cause = (
+                "topup needs its one PhaseEncodingDirection, its readout time and a reversed scan"
+            )
+            raise InputError(self.inputs.series_file, cause, "Check its sidecar and reverse_file.")
+        reverse, backward = read_epi(fieldmaps[0], series.acquisition.b0_threshold)
+        if not (forward.opposes(backward) and same_grid(reverse.grid, series.grid)):
+            cause = "its phase encoding is not opposite to that of the series"
+            raise InputError(fieldmaps[0][0].image, cause, "Give a reversed scan.")
+        unweighted = np.flatnonzero(reverse.acquisition.b0_mask)
+        own, other = matching_volumes(series.acquisition, reverse.acquisition[unweighted])
+        images = np.stack([series.data[..., own], reverse.data[..., unweighted[other]]], axis=-1)
         # topup takes no phase encoding along the third axis, so that one swaps with the second.
-        axes = (0, 2, 1) if pair.forward.vector[2] else (0, 1, 2)
+        axes = (0, 2, 1) if forward.axis == 2 else (0, 1, 2)
         _write(_PAIR, np.abs(images), series.grid, axes)
-        _write_table(pair, axes)
+        _write_table((forward, backward), axes)
         _estimate_field(series.grid.shape)
-        return self._pass_on(_unwarp(series, axes), "topup")
+        return self._pass_on(self._note_fieldmap(_unwarp(series, axes), fieldmaps[0]), "topup")
 
 
-def matching_volumes(acquisition: Acquisition, pair: ReversePair) -> tuple[int, int]:
-    """Choose a b = 0 volume of the series and a reversed one: alike in contrast, then bright."""
+def matching_volumes(acquisition: Acquisition, pair: Acquisition) -> tuple[int, int]:
+    """Choose a b = 0 volume of the series, and one of the reversed b = 0 volumes in `pair`.
+
+    They are the two that are nearest in contrast, and among such the brightest.
+    """
     volumes = np.flatnonzero(acquisition.b0_mask)
     own = _recovery(acquisition.inversion_times, len(acquisition))[volumes, None]
-    other = _recovery(pair.inversion_times, int(pair.keep.sum()))
+    other = _recovery(pair.inversion_times, 1)
     mismatch, dimness = np.abs(own - other), -np.minimum(own, other)
     if acquisition.echo_times is not None:
         echoes = acquisition.echo_times[volumes, None]
@@ -86,7 +95,7 @@ def matching_volumes(acquisition: Acquisition, pair: ReversePair) -> tuple[int, 
         if pair.echo_times is not None:
             mismatch = mismatch + np.abs(echoes - pair.echo_times) / _T2
     row, column = np.unravel_index(np.argmin(mismatch + 0.1 * dimness), mismatch.shape)
-    if mismatch[row, column] > _WORST_MISMATCH:
+    if mismatch[row, column] > _MAX_MISMATCH:
         logger.warning(
             "No reversed b = 0 image has the inversion and echo times of one in the series. "
             "topup may take the difference in contrast for distortion."
@@ -107,8 +116,7 @@ def _write(name: str, data: Array, grid: Grid, axes: tuple[int, ...]) -> None:
     atomic.write_image(Path(name), data, Grid(data.shape[:3], np.diag([-x, y, z, 1])))
 
 
-def _write_table(pair: ReversePair, axes: tuple[int, ...]) -> None:
-    encodings = pair.forward, pair.reverse
+def _write_table(encodings: tuple[PhaseEncoding, ...], axes: tuple[int, ...]) -> None:
     shortest, longest = sorted(e.readout_time for e in encodings)
     # Only the ratio of the two times bears on the images.
     factor = min(max(1, _READOUTS[0] / shortest), _READOUTS[1] / longest)

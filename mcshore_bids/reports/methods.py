@@ -113,13 +113,12 @@ def _preparation(outputs: Outputs) -> Iterator[str]:
     record, sidecar = outputs.record, read_sidecar(outputs.acquisition)
     if any("_desc-preproc_" in Path(path).name for path in record.inputs):
         yield "The images had been preprocessed beforehand."
-    # A mask is the only source that is not one of the record's images.
-    given = len(sidecar["Sources"]) > len(record.inputs)
+    given = any("_mask.nii" in uri for uri in sidecar["Sources"])
     yield f"The brain mask was {'supplied with' if given else 'computed from'} the images."
     programs = [Path(shlex.split(hook)[0]).name for hook in record.settings["preproc_hooks"]]
     sentences = {name: text for step in STEPS.values() for name, text in step.sentences.items()}
     for step in dict.fromkeys(sidecar["PreprocessingSteps"]):
-        yield sentences[step].format(programs=programs and listed(programs))
+        yield sentences[step].format(programs=listed(programs or ["an outside program"]))
 
 
 def _regions(outputs: Outputs) -> Iterator[str]:

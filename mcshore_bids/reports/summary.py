@@ -50,6 +50,7 @@ def series_facts(outputs: Outputs) -> Facts:
         facts |= _grid_facts(outputs.reference, sidecar["BrainVoxels"])
         facts |= _acquisition_facts(read_tsv(outputs.acquisition), sidecar)
         facts["Preprocessing"] = ", ".join(sidecar["PreprocessingSteps"]) or "none"
+        facts["Field map"] = ", ".join(sidecar.get("FieldMapFiles", ()))
     if outputs.confounds:
         motion = read_tsv(outputs.confounds)["framewise_displacement"]
         facts["Motion"] = f"mean FD {motion.mean():.2f} mm, largest {motion.max():.2f} mm"

@@ -13,7 +13,6 @@ from mcshore_bids.interfaces import (
     FitModel,
     FitSpectrum,
     FitTensor,
-    WriteMaps,
 )
 from mcshore_bids.interfaces.base import SERIES_FIELDS
 from mcshore_bids.interfaces.model import MAP_FIELDS, TENSOR_FIELDS
@@ -40,9 +39,12 @@ def init_fit_wf(
 
     Parameters
     ----------
-    settings, destination, models
-        What the BIDS App knows: all settings at once, where to write the maps as derivatives, and
-        what each method becomes on this series. None is needed.
+    settings
+        All settings at once, in place of `options`.
+    destination
+        A BIDS derivatives dataset to write the maps to, with the residuals that the report draws.
+    models
+        What each method becomes on this series, where that is known. It names the nodes.
     name, series_gb
         The workflow's name, and the size of the series as float32, which sets `mem_gb`.
     **options
@@ -68,17 +70,14 @@ def init_fit_wf(
     wf.link(tensor, outputnode, "tensor_file", *TENSOR_FIELDS)
     wf.link(tensor, every, ("maps_file", "in1"))
     wf.link(every, outputnode, ("out", "maps_files"))
-    if destination:
-        wf.link(
-            tensor, wf.node(WriteMaps(), "write_tensor", *stage_options()), ("maps_file", "in_file")
-        )
+    wf.sink(tensor, inputnode, *stage_options())
     spectra: dict[str, Node] = {}
-    for place, (choice, method) in enumerate(models.items()):
-        model = init_method_wf(wf, choice, method, first=place == 0)
+    for index, (choice, method) in enumerate(models.items()):
+        model = init_method_wf(wf, choice, method, first=index == 0)
         wf.link(inputnode, model, *SCAN_FIELDS)
         wf.link(tensor, model, "tensor_file")
-        wf.link(model, every, ("maps_file", f"in{place + 2}"))
-        if place == 0:
+        wf.link(model, every, ("maps_file", f"in{index + 2}"))
+        if index == 0:
             wf.link(model, outputnode, "fit_file", *_MODEL_MAPS)
         if (kind := method.spectrum) and kind not in spectra:
             spectra[kind] = wf.node(
@@ -92,7 +91,7 @@ def init_fit_wf(
 
 
 def init_method_wf(parent: Wiring, choice: str, method: Method, *, first: bool) -> Workflow:
-    """Fit one method, which `choice` became. The `first` of a series warns of odd volumes."""
+    """Fit the `method` that `choice` became. The `first` one checks the inversion times."""
     label, keys = method.label, stage_options(method)
     wf = replace(parent, workflow=Workflow(f"{label}_wf"))
     inputs = [*SCAN_FIELDS, "tensor_file", *["spectrum_file"] * bool(method.spectrum)]
@@ -104,9 +103,10 @@ def init_method_wf(parent: Wiring, choice: str, method: Method, *, first: bool) 
     wf.link(fit, indices, "fit_file")
     wf.link(fit, outputnode, "fit_file")
     wf.link(indices, outputnode, "maps_file", *_MODEL_MAPS)
+    wf.sink(indices, inputnode, *keys, name=label)
     if wf.destination:
-        residuals = wf.node(Diagnostics(model=label, warn=first), f"residuals_{label}", *keys)
-        wf.link(indices, wf.node(WriteMaps(), f"write_{label}", *keys), ("maps_file", "in_file"))
+        residuals = wf.node(Diagnostics(warn=first), f"residuals_{label}")
+        wf.sink(residuals, inputnode, *keys)
         wf.link(inputnode, residuals, *SERIES_FIELDS, "tensor_file")
         wf.link(fit, residuals, "fit_file")
     return wf.workflow

@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from nipype.interfaces.base import Undefined
-from nipype.pipeline.engine import Node, Workflow
+from nipype.pipeline.engine import Workflow
 
+from mcshore_bids.compat.arguments import give_source, settings_for_source
 from mcshore_bids.interfaces import BrainMask, LoadSeries, Overview, WriteMask
 from mcshore_bids.interfaces.base import SERIES_FIELDS
 from mcshore_bids.io.bids.reading import Overrides
@@ -15,18 +15,15 @@ from mcshore_bids.io.derivatives.naming import Destination
 from mcshore_bids.model.methods import Method
 from mcshore_bids.settings import RESULT_KEYS, Settings
 from mcshore_bids.steps import STEPS
-from mcshore_bids.workflows.fit import FIT_FIELDS, init_fit_wf, init_method_wf
+from mcshore_bids.tables import resolve
+from mcshore_bids.workflows.fit import FIT_FIELDS, init_fit_wf
 from mcshore_bids.workflows.preproc import init_preproc_wf
 from mcshore_bids.workflows.regions import REGION_FIELDS, init_regions_wf
 from mcshore_bids.workflows.wiring import SCAN_FIELDS, USUAL_SERIES_GB, Wiring, settings_for
 
-if TYPE_CHECKING:
-    from mcshore_bids.engine.plan import SourcePlan
-
-_INPUTS, _PREPARED = (
-    (*SCAN_FIELDS, "phase_file", "reverse_file"),
-    (*SCAN_FIELDS, "confounds_file", "field_file"),
-)
+_LOADED = (*SERIES_FIELDS, "source", "phase_file", "fieldmap_files")
+_INPUTS = (*_LOADED, "mask_file", "reverse_file")
+_PREPARED = (*SCAN_FIELDS, "confounds_file", "field_file")
 
 
 def init_series_wf(
@@ -43,9 +40,14 @@ def init_series_wf(
 
     Parameters
     ----------
-    settings, destination, source, models
-        What the BIDS App knows: all settings at once, where to write derivatives, the files of
-        the series, and what each method becomes on it. None is needed.
+    settings
+        All settings at once, in place of `options`.
+    destination
+        A BIDS derivatives dataset to write to, which also gets what the report draws on.
+    source
+        For programs of earlier releases. ``inputnode.source`` supersedes it.
+    models
+        As for `init_fit_wf`.
     name, series_gb
         The workflow's name, and the size of the series as float32, which sets `mem_gb`.
     **options
@@ -54,13 +56,15 @@ def init_series_wf(
     Returns
     -------
     Workflow
-        ``inputnode`` takes ``series_file``, and optionally ``bval_file``, ``bvec_file``,
-        ``sidecar_file``, ``mask_file``, ``phase_file`` and ``reverse_file``. ``outputnode`` gives
-        all that those three workflows give.
+        ``inputnode`` takes ``series_file``, or a ``source`` from `find_sources`; and optionally
+        ``bval_file``, ``bvec_file``, ``sidecar_file``, ``mask_file``, ``phase_file``, and
+        ``reverse_file`` or ``fieldmap_files``. ``outputnode`` gives all that those three workflows
+        give.
     """
     settings = settings_for(settings, options, ("method", "atlas_dir", *RESULT_KEYS))
+    settings = settings_for_source(settings, source)
     wf = Wiring(Workflow(name), settings, destination, series_gb)
-    scan = _init_loading_wf(wf, source, "scan_wf")
+    scan = init_prepare_wf(wf, "scan_wf")
     fit = init_fit_wf(settings, destination, series_gb=series_gb, models=models)
     regions = init_regions_wf(settings, destination, series_gb=series_gb)
     outputnode = wf.port("outputnode", [*_PREPARED, *FIT_FIELDS, *REGION_FIELDS])
@@ -70,100 +74,37 @@ def init_series_wf(
     wf.link(fit, regions, "tensor_file", "maps_files")
     for part, fields in ((scan, _PREPARED), (fit, FIT_FIELDS), (regions, REGION_FIELDS)):
         wf.link(part, outputnode, *fields)
-    return wf.workflow
+    return give_source(wf.workflow, source)
 
 
-def init_source_wf(plan: "SourcePlan", *, name: str = "source_wf") -> Workflow:
-    """Return `init_series_wf` for a series that the BIDS App has planned.
-
-    Parameters
-    ----------
-    plan
-        Its series, settings and output folder.
-    name
-        Of the workflow.
-
-    Returns
-    -------
-    Workflow
-        It needs no input.
-    """
-    known = plan.settings, plan.destination(), plan.source
-    return init_series_wf(*known, name=name, series_gb=plan.series_gb, models=plan.methods)
-
-
-def init_scan_wf(plan: "SourcePlan", *, name: str = "scan_wf") -> Workflow:
-    """Return the part of `init_source_wf` that loads, masks and preprocesses.
-
-    Parameters
-    ----------
-    plan, name
-        As for `init_source_wf`.
-
-    Returns
-    -------
-    Workflow
-        ``outputnode`` gives ``series_file`` and ``mask_file``.
-    """
-    return _init_loading_wf(_planned(plan), plan.source, name)
-
-
-def init_model_wf(plan: "SourcePlan", choice: str) -> Workflow:
-    """Return the part of `init_source_wf` that fits one ``--method``.
-
-    Parameters
-    ----------
-    plan
-        As for `init_source_wf`.
-    choice
-        One of its methods.
-
-    Returns
-    -------
-    Workflow
-        ``inputnode`` takes ``series_file``, ``mask_file``, ``tensor_file`` and, if the method has
-        one, ``spectrum_file``. ``outputnode`` gives ``fit_file``, ``maps_file`` and each map.
-    """
-    first = choice == next(iter(plan.methods))
-    return init_method_wf(_planned(plan), choice, plan.methods[choice], first=first)
-
-
-def _planned(plan: "SourcePlan") -> Wiring:
-    return Wiring(Workflow("planned"), plan.settings, plan.destination(), plan.series_gb)
-
-
-def _init_loading_wf(parent: Wiring, source: Source | None, name: str) -> Workflow:
-    """Load, mask and preprocess `source`, or without one the series of the ``inputnode``."""
+def init_prepare_wf(parent: Wiring, name: str) -> Workflow:
+    """Return the part of `init_series_wf` that loads, masks and preprocesses."""
     wf = replace(parent, workflow=Workflow(name))
-    settings, overrides = wf.settings, Overrides.of(wf.settings)
+    steps = wf.settings.all_steps(preprocessed=False)
     inputnode, outputnode = wf.port("inputnode", _INPUTS), wf.port("outputnode", _PREPARED)
-    load, mask = wf.node(LoadSeries(overrides=overrides), "load"), wf.node(BrainMask(), "mask")
-    steps = settings.all_steps(bool(source and source.preprocessed))
-    if source:
-        phase = any(STEPS[step].uses_phase for step in steps)
-        load.inputs.trait_set(source=source, in_files=list(map(str, source.files)), phase=phase)
-        mask.inputs.given_file = source.mask or Undefined
-    else:
-        wf.link(inputnode, load, *SERIES_FIELDS, "phase_file")
-        wf.link(inputnode, mask, ("mask_file", "given_file"))
+    options = wf.settings.to_dict(tuple(vars(Overrides())))
+    phase = any(STEPS[step].uses_phase for step in steps)
+    load, mask = wf.node(LoadSeries(**options, phase=phase), "load"), wf.node(BrainMask(), "mask")
     destination = wf.destination if steps else None
-    preproc = init_preproc_wf(settings, destination, source, overrides, series_gb=wf.series_gb)
+    preproc = init_preproc_wf(wf.settings, destination, series_gb=wf.series_gb, new_mask=True)
+    wf.link(inputnode, load, *_LOADED)
+    wf.link(inputnode, mask, ("mask_file", "given_file"))
+    wf.link(inputnode, preproc, ("mask_file", "given_file"), "reverse_file")
     wf.link(load, mask, *SERIES_FIELDS)
-    wf.link(load, preproc, *SERIES_FIELDS)
+    wf.link(load, preproc, *SERIES_FIELDS, "fieldmap_files")
     wf.link(mask, preproc, "mask_file")
-    wf.link(inputnode, preproc, "reverse_file")
-    wf.link(preproc, outputnode, *(field for field in _PREPARED if field != "mask_file"))
-    masked: Node | Workflow = preproc
-    if not source and any(STEPS[step].changes_outline for step in steps):
-        # Whether a mask is given is not known until the workflow runs.
-        masked = wf.node(BrainMask(), "mask_again")
-        wf.link(preproc, masked, *SERIES_FIELDS)
-        wf.link(inputnode, masked, ("mask_file", "given_file"))
-    wf.link(masked, outputnode, "mask_file")
+    wf.link(preproc, outputnode, *_PREPARED)
     if wf.destination:
-        write, overview = wf.node(WriteMask(), "write_mask"), wf.node(Overview(), "overview")
-        wf.link(preproc, write, "series_file")
-        wf.link(masked, write, ("mask_file", "in_file"))
-        wf.link(preproc, overview, *SERIES_FIELDS)
-        wf.link(masked, overview, "mask_file")
+        final, overview = wf.node(WriteMask(), "final_mask"), wf.node(Overview(), "overview")
+        wf.link(preproc, final, "series_file", ("mask_file", "in_file"))
+        wf.link(preproc, overview, *SCAN_FIELDS)
+        wf.sink(final, preproc, name="mask")
+        wf.sink(overview, preproc)
     return wf.workflow
+
+
+def __getattr__(name: str) -> Any:
+    """Give the builders of release 0.1, which take a plan, without a warning."""
+    if name in ("init_source_wf", "init_scan_wf", "init_model_wf"):
+        return resolve(f".compat.plans:{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

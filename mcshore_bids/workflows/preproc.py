@@ -5,7 +5,14 @@ from typing import Any
 
 from nipype.pipeline.engine import Workflow
 
-from mcshore_bids.interfaces import BrainMask, CheckScan, CheckVolumes, WritePreprocessed
+from mcshore_bids.compat.arguments import give_source, settings_for_source
+from mcshore_bids.interfaces import (
+    BrainMask,
+    CheckScan,
+    CheckVolumes,
+    ExcludeDropouts,
+    WritePreprocessed,
+)
 from mcshore_bids.interfaces.base import SERIES_FIELDS, Stage
 from mcshore_bids.io.bids.reading import Overrides
 from mcshore_bids.io.bids.source import Source
@@ -14,6 +21,8 @@ from mcshore_bids.settings import Settings, keys_of
 from mcshore_bids.steps import HOOK, STEPS
 from mcshore_bids.tables import resolve
 from mcshore_bids.workflows.wiring import SCAN_FIELDS, USUAL_SERIES_GB, Wiring, settings_for
+
+_FIELDMAP_FIELDS = ("reverse_file", "fieldmap_files")
 
 
 def init_preproc_wf(
@@ -24,72 +33,91 @@ def init_preproc_wf(
     *,
     name: str = "preproc_wf",
     series_gb: float = USUAL_SERIES_GB,
+    new_mask: bool = False,
     **options: Any,
 ) -> Workflow:
     """Check the volumes, chain the preprocessing steps in their fixed order, and check the result.
 
     Parameters
     ----------
-    settings, destination, source, overrides
-        What the BIDS App knows: all settings at once, where to write the result as derivatives,
-        the files of the series, and the options that they were read with. None is needed.
+    settings
+        All settings at once, in place of `options`.
+    destination
+        A BIDS derivatives dataset to write the result to.
+    source, overrides
+        For programs of earlier releases. ``inputnode.fieldmap_files`` supersedes them.
     name, series_gb
         The workflow's name, and the size of the series as float32, which sets `mem_gb`.
+    new_mask
+        Compute the mask again after the last step that may change the brain's outline, unless
+        ``inputnode.given_file`` names a mask to keep.
     **options
-        ``preproc`` (a list of steps), ``preproc_hooks``, ``keep_odd_volumes`` and ``omp_nthreads``.
+        ``preproc`` (a list of steps), ``preproc_hooks``, ``keep_odd_volumes``, ``keep_gains`` and
+        ``omp_nthreads``.
 
     Returns
     -------
     Workflow
-        ``inputnode`` takes ``series_file`` and ``mask_file``; ``reverse_file`` for a step that
-        needs it; and optionally ``bval_file``, ``bvec_file`` and ``sidecar_file``. ``outputnode``
-        gives the same but for ``reverse_file``, ``confounds_file`` and ``field_file``.
+        ``inputnode`` takes ``series_file`` and ``mask_file``; ``reverse_file`` or
+        ``fieldmap_files`` to correct distortion; and optionally ``bval_file``, ``bvec_file`` and
+        ``sidecar_file``. ``outputnode`` gives the series, its mask, ``confounds_file`` and
+        ``field_file``.
     """
-    settings = settings_for(settings, options, keys_of("preproc"))
+    settings = settings_for_source(settings_for(settings, options, keys_of("preproc")), source)
     wf = Wiring(Workflow(name), settings, destination, series_gb)
-    series = mask = inputnode = wf.port("inputnode", [*SCAN_FIELDS, "reverse_file"])
-    ends = [outputnode := wf.port("outputnode", [*SCAN_FIELDS, "confounds_file", "field_file"])]
-    ends += [check := wf.node(CheckScan(), "check_scan")]
-    ends += [wf.node(WritePreprocessed(), "write_preproc")] if destination else []
-    for label, stage in _stages(settings, source):
+    inputnode = wf.port("inputnode", [*SCAN_FIELDS, *_FIELDMAP_FIELDS, "given_file"])
+    outputnode = wf.port("outputnode", [*SCAN_FIELDS, "confounds_file", "field_file"])
+    check, preproc = wf.node(CheckScan(), "check_scan"), wf.node(WritePreprocessed(), "preproc")
+    ends = [outputnode, check, *([preproc] if destination else [])]
+    series = mask = inputnode
+    for label, stage in _stages(settings, new_mask or bool(source and not source.mask)):
         node = wf.node(stage, label)
         wf.link(series, node, *SERIES_FIELDS)
         if isinstance(stage, BrainMask):
-            mask = node
+            wf.link(inputnode, mask := node, "given_file")
             continue
         wf.link(mask, node, "mask_file")
-        if hasattr(stage.inputs, "reverse_file") and source:
-            files = [str(path) for path in source.files]
-            stage.inputs.trait_set(source=source, in_files=files, overrides=overrides)
-        elif hasattr(stage.inputs, "reverse_file"):
-            wf.link(inputnode, node, "reverse_file")
+        if hasattr(stage.inputs, "fieldmap_files"):
+            wf.link(inputnode, node, *_FIELDMAP_FIELDS)
         for end in ends if hasattr(node.outputs, "confounds_file") else ():
             wf.link(node, end, "confounds_file")
         if hasattr(node.outputs, "field_file"):
             wf.link(node, outputnode, "field_file")
+            wf.sink(node, node)
         series = node
     for end in ends:
         wf.link(series, end, *SERIES_FIELDS)
     for end in (outputnode, check):
         wf.link(mask, end, "mask_file")
-    return wf.workflow
+    wf.sink(preproc, series)
+    return give_source(wf.workflow, source)
 
 
-def _stages(settings: Settings, source: Source | None) -> Iterator[tuple[str, Stage]]:
-    """Yield each step with its node's name, and a new mask if the BIDS App computed the first."""
-    chosen = settings.all_steps(bool(source and source.preprocessed))
-    last = [name for name in chosen if STEPS[name].changes_outline][-1:]
-    yield "check_volumes", CheckVolumes(keep_odd_volumes=settings.keep_odd_volumes)
+def _stages(settings: Settings, new_mask: bool) -> Iterator[tuple[str, Stage]]:
+    """Yield each stage in order, with the name of its node."""
+    chosen = settings.all_steps(preprocessed=False)
+    last = [name for name in chosen if STEPS[name].changes_outline][-1:] if new_mask else []
+    keep = {"keep_odd_volumes": settings.keep_odd_volumes, "keep_gains": settings.keep_gains}
+    yield "check_volumes", CheckVolumes(**keep)
+    # Dropouts become NaN, which the denoiser and a hook cannot take and resampling must know of.
+    early = [name for name in chosen if name in ("denoise", HOOK)]
+    yield from _steps(early, settings, last)
+    yield "exclude_dropouts", ExcludeDropouts()
+    yield from _steps([name for name in chosen if name not in early], settings, last)
+
+
+def _steps(names: list[str], settings: Settings, last: list[str]) -> Iterator[tuple[str, Stage]]:
+    """Yield the stages of some rows of `STEPS`, and a new mask after the one in `last`."""
     taken: list[str] = []
-    for name in (name for name in chosen if name not in taken):
+    for name in (name for name in names if name not in taken):
         interface = resolve(STEPS[name].interface)
         if more := STEPS[name].also_takes:
-            taken = [step for step in chosen if step in (name, *more)]
+            taken = [step for step in names if step in (name, *more)]
             yield "correction", interface(steps=taken)
         elif name == HOOK:
-            for place, command in enumerate(settings.preproc_hooks, 1):
-                yield f"hook_{place}", interface(command=command)
+            for number, command in enumerate(settings.preproc_hooks, 1):
+                yield f"hook_{number}", interface(command=command)
         else:
             yield name.replace("-", "_"), interface(**STEPS[name].inputs)
-        if name in last and source and not source.mask:
+        if name in last:
             yield "mask_again", BrainMask()

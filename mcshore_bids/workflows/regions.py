@@ -37,9 +37,10 @@ def init_regions_wf(
 
     Parameters
     ----------
-    settings, destination
-        What the BIDS App knows: all settings at once, and where to write derivatives, which then
-        include the quality of the fit. Neither is needed.
+    settings
+        All settings at once, in place of `options`.
+    destination
+        A BIDS derivatives dataset to write to, which also gets the quality of the fit.
     name, series_gb
         The workflow's name, and the size of the series as float32, which sets `mem_gb`.
     **options
@@ -58,22 +59,28 @@ def init_regions_wf(
     inputnode = wf.port("inputnode", [*scan, *tensor, "maps_files"])
     outputnode = wf.port("outputnode", REGION_FIELDS)
     if destination:
-        wf.link(inputnode, wf.node(FitQuality(), "quality", *FIT_KEYS), "series_file", "maps_files")
+        quality = wf.node(FitQuality(), "quality")
+        wf.link(inputnode, quality, "series_file", "maps_files")
+        wf.sink(quality, inputnode, *FIT_KEYS)
     has_atlas = settings.wanted_atlases or settings.atlas_labels
     if not (has_atlas or settings.output_spaces):
         return wf.workflow
-    register = wf.node(_registration(settings), "register", *stage_options())
+    register = wf.node(_registration(settings), "register")
+    wf.sink(register, inputnode, *stage_options())
     wf.link(inputnode, register, *scan, *tensor)
     wf.link(register, outputnode, *_TRANSFORMS)
     if settings.output_spaces:
         stage = ResampleMaps(output_spaces=list(settings.output_spaces))
-        resample = wf.node(stage, "resample", *FIT_KEYS, "output_spaces")
+        resample = wf.node(stage, "resample")
+        wf.sink(resample, inputnode, *FIT_KEYS, "output_spaces")
         wf.link(inputnode, resample, "maps_files", "mask_file")
         wf.link(register, resample, ("to_template_files", "transform_files"))
         wf.link(resample, outputnode, "resampled_files")
     if has_atlas:
-        warp = wf.node(_warping(settings), "atlases", *stage_options(), *REGION_KEYS)
-        statistics = wf.node(RegionStatistics(), "statistics", *FIT_KEYS, *REGION_KEYS)
+        warp = wf.node(_warping(settings), "atlases")
+        statistics = wf.node(RegionStatistics(), "statistics")
+        wf.sink(warp, inputnode, *stage_options(), *REGION_KEYS)
+        wf.sink(statistics, inputnode, *FIT_KEYS, *REGION_KEYS)
         wf.link(inputnode, warp, *scan)
         wf.link(register, warp, "registrations_file")
         wf.link(inputnode, statistics, "maps_files")

@@ -7,9 +7,10 @@ from typing import Any
 
 from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline.engine import Node, Workflow
+from traits.api import TraitError
 
 from mcshore_bids.errors import MCShoreError
-from mcshore_bids.interfaces.account import Account
+from mcshore_bids.interfaces import WriteDerivatives
 from mcshore_bids.interfaces.base import SERIES_FIELDS, Stage
 from mcshore_bids.io.derivatives.naming import Destination
 from mcshore_bids.settings import SERIES_KEYS, Settings
@@ -23,28 +24,36 @@ SCAN_FIELDS = (*SERIES_FIELDS, "mask_file")
 
 
 class StageNode(Node):
-    """A node that is up to date only while the files that its stage made are still as they were.
-
-    Nipype compares a node's inputs, but never looks at its outputs.
+    """A node that keeps all files of its stage. Nipype's hash decides whether it is up to date.
 
     Attributes
     ----------
     reused
-        Whether it was up to date when its turn came. None until then.
+        Whether it was up to date when it was asked. None until then.
     """
 
     reused: bool | None = None
 
+    def __init__(self, stage: Stage, name: str, **resources: Any) -> None:
+        super().__init__(stage, name, **resources)
+        self.config = {"execution": {"remove_unnecessary_outputs": False}}
+        stage.node_is_cleaned = False
+
     def is_cached(self, rm_outdated: bool = False) -> tuple[bool, bool]:
         """Return whether there is a result, and whether it is current. Every plugin asks first."""
-        folder = Path(self.output_dir())
-        account = Account.read(folder)
-        self.reused = bool(account and account.is_intact() and all(super().is_cached(rm_outdated)))
+        current = not self.interface.always_run and all(super().is_cached(rm_outdated))
+        self.reused = current and self._has_its_files()
         if not self.reused:
             # A batch plugin would take the old result for the new, if the job were cancelled.
-            Account.forget(folder)
-            (folder / f"result_{self.name}.pklz").unlink(missing_ok=True)
+            Path(self.output_dir(), f"result_{self.name}.pklz").unlink(missing_ok=True)
         return self.reused, self.reused
+
+    def _has_its_files(self) -> bool:
+        """Nipype does not notice a deleted file, and clusters purge their scratch folders."""
+        try:
+            return all(Path(file).exists() for file in self.result.runtime.account.files)
+        except (TraitError, AttributeError, OSError, EOFError):
+            return False
 
 
 def settings_for(
@@ -87,19 +96,25 @@ class Wiring:
     destination: Destination | None
     series_gb: float
 
-    def node(self, stage: Stage, name: str, *keys: str) -> Node:
-        """Return a stage's node. Its derivatives will list the series' settings and `keys`.
-
-        A stage is given only the settings that bear on it, so that no others make it run again.
-        """
+    def node(self, stage: Stage, name: str) -> Node:
+        """Return a stage's node, with its threads and its memory."""
         stage.inputs.n_jobs = threads = self.settings.threads
-        if self.destination and hasattr(stage.inputs, "destination"):
-            metadata = {"Settings": self.settings.to_dict((*SERIES_KEYS, *keys))}
-            stage.inputs.destination = replace(
-                self.destination, metadata=metadata | dict(self.destination.metadata)
-            )
         memory = BASE_GB + stage.copies * self.series_gb
         return StageNode(stage, name, n_procs=threads, mem_gb=memory)
+
+    def sink(self, node: Node, series: Node | Workflow, *keys: str, name: str = "") -> None:
+        """Send a node's derivatives to `destination`, if there is one.
+
+        Their sidecars list the series' settings and `keys`. `series` gives ``series_file``.
+        """
+        if self.destination:
+            metadata = {"Settings": self.settings.to_dict((*SERIES_KEYS, *keys))}
+            folder = replace(self.destination, metadata=metadata | dict(self.destination.metadata))
+            sink = self.node(WriteDerivatives(folder=folder), f"write_{name or node.name}")
+            # Copying is quicker than waiting in a batch system's queue.
+            sink.run_without_submitting = True
+            self.link(node, sink, ("written", "in_files"))
+            self.link(series, sink, "series_file")
 
     def port(self, name: str, fields: Iterable[str]) -> Node:
         """Add the ``inputnode`` or the ``outputnode``."""

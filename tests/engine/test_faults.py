@@ -148,11 +148,7 @@ def test_a_full_disk_leaves_no_half_file_and_resumes(bids, out, undisturbed, cap
     log = capfd.readouterr().err
     assert "The disk is full" in log
     assert "Traceback" not in log
-    assert assert_resumes(bids, out, undisturbed)[1] == {
-        "indices_mcshore",
-        "write_mcshore",
-        "quality",
-    }
+    assert assert_resumes(bids, out, undisturbed)[1] == {"indices_mcshore", "quality"}
 
 
 @pytest.mark.usefixtures("without_reports")

@@ -55,10 +55,11 @@ def slurm(tmp_path, monkeypatch):
 def test_slurm_runs_stages_in_fresh_processes(bids, out, tmp_path, slurm, undisturbed):
     work = tmp_path / "work"
     assert run_app(bids, out, "-w", work) == 0
-    only_record(out).find("dwimap", ".nii.gz", model="mcshore", param="fwf").unlink()
+    only_record(out).find("stats", ".tsv", desc="qc").unlink()
+    next(work.rglob("desc-qc_stats.tsv")).unlink()
     assert run_app(bids, out, "-w", work, *slurm('bash "$last" >&2')) == 0
     record = only_record(out)
-    assert recomputed(record) == {"write_mcshore"}
+    assert recomputed(record) == {"quality"}
     assert len(list(work.rglob("batchscript_*"))) == 1
     assert record.notices == undisturbed.notices
     assert_same_maps(record, undisturbed)

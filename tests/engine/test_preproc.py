@@ -44,6 +44,8 @@ def test_motion_is_written_with_a_series_that_reads_back(tmp_path):
     turned = raw.bvecs - np.cross(found[["rot_x", "rot_y", "rot_z"]], raw.bvecs)
     np.testing.assert_allclose(corrected.bvecs, turned, atol=3e-3)
     assert np.abs(corrected.bvecs - raw.bvecs).max() > 0.02
+    written = sidecar(only_record(out).find("dwi", ".nii.gz", desc="preproc"))
+    np.testing.assert_array_equal(corrected.noise_factors, written["NoiseFactors"])
 
 
 def test_a_raw_scan_is_corrected_completely_by_default(tmp_path):
@@ -84,10 +86,10 @@ def test_a_raw_scan_is_corrected_completely_by_default(tmp_path):
 def test_the_default_says_what_is_missing_and_a_named_step_is_refused(tmp_path, capfd):
     bids = distorted_dataset(tmp_path / "bids", tiny_scan(), "j")
     tiny_scan().write(bids, "sub-02")
-    save(next(bids.rglob("*epi.nii")), nib.Nifti1Image(np.ones((3, 3, 3)), np.eye(4)))
+    save(next(bids.rglob("*epi.nii")), "not an image")
     assert run_app(bids, tmp_path / "out", "--dry-run") == 0
     said = "".join(capfd.readouterr())
-    assert re.search("WARNING: sub-01: .*distortion was skipped.*not on the grid", said)
+    assert re.search("WARNING: sub-01: .*distortion was skipped.*epi.nii: it is not a NIfTI", said)
     assert re.search(r"\d sub-02: .*distortion was skipped.*no reverse-phase-encoded", said)
     assert re.search("eddy was skipped.*PhaseEncodingDirection is not given", said)
     assert re.findall("preprocessing: (.*)", said) == ["eddy, motion", "motion"]

@@ -88,7 +88,7 @@ def test_every_problem_is_reported_before_any_work(tmp_path, out, capfd):
     log = capfd.readouterr().err
     assert all(name in log for name in bad)
     assert "Traceback" not in log
-    assert not any(record.stages for record in read_records(out))
+    assert not out.exists()
 
 
 def test_every_fault_of_the_call_is_reported_together(bids, capfd):
@@ -115,7 +115,7 @@ def test_a_dry_run_says_what_would_run_and_writes_nothing(bids, out, capfd):
 def test_a_scan_too_large_for_mem_is_refused_before_any_work(bids, out, capfd):
     assert run_app(bids, out, "--mem", "100M") == 2
     assert "--mem allows 100 MB" in capfd.readouterr().err
-    assert not only_record(out).stages
+    assert not out.exists()
 
 
 def test_an_echo_that_is_not_there_is_refused_before_any_work(bids, out, capfd):
@@ -179,7 +179,7 @@ def test_what_a_user_added_to_the_output_is_kept(bids, out):
     path = out / "dataset_description.json"
     save(path, json.loads(path.read_text()) | {"Name": "Our study", "Authors": ["A", "B"]})
     save(out / ".bidsignore", "slurm-*\n")
-    assert run_app(bids, out, "--mem", 1) == 2
+    assert run_app(bids, out) == 0
     description = json.loads(path.read_text())
     assert (description["Name"], description["Authors"]) == ("Our study", ["A", "B"])
     assert {"slurm-*", "*_dwimap.*"} <= set((out / ".bidsignore").read_text().split())

@@ -8,7 +8,16 @@ from mcshore_bids.cli.app import main
 from mcshore_bids.engine import source
 from mcshore_bids.interfaces.base import Stage
 from mcshore_bids.io.derivatives.record import read_records
-from tests.running import assert_same_maps, make_dataset, only_record, recomputed, run_app
+from tests.running import (
+    assert_same_maps,
+    assert_same_to_rounding,
+    images,
+    make_dataset,
+    only_record,
+    recomputed,
+    run_app,
+    snapshot,
+)
 from tests.tiny_scan import save, tiny_scan
 
 pytestmark = pytest.mark.usefixtures("without_reports")
@@ -37,8 +46,8 @@ def test_other_resources_recompute_nothing_and_lose_no_notice(rerun, out):
 
 def test_a_new_setting_recomputes_from_the_stage_that_it_changes(rerun):
     stages = recomputed(rerun("--radial-order", 4))
-    assert {"fit_mcshore", "write_mcshore"} <= stages
-    assert not stages & {"load", "mask", "write_mask"}
+    assert {"fit_mcshore", "indices_mcshore"} <= stages
+    assert not stages & {"load", "mask", "final_mask"}
     assert {"load", "fit_mcshore"} <= recomputed(rerun("--radial-order", 4, "--b0-threshold", 20))
 
 
@@ -56,7 +65,7 @@ def test_a_weight_of_the_penalty_repeats_its_own_method_alone(bids, out, tmp_pat
     call += ["--atlases", "tissue", "--radial-order", 2, "--method", "s", "relax-adc", "--lambda1"]
     for weight in (1e-12, 2e-12):
         assert main([*map(str, call), str(weight)]) == 0
-    own = {f"{stage}_mcshores" for stage in ("fit", "indices", "write", "residuals")}
+    own = {f"{stage}_mcshores" for stage in ("fit", "indices", "residuals")}
     assert "register" in {stage.name for stage in only_record(out).stages}
     assert recomputed(only_record(out)) == own | {"quality", "statistics"}
 
@@ -70,7 +79,7 @@ def test_reuse_needs_no_news_that_a_stage_starts(rerun, out, monkeypatch):
     only_record(out).find("dwimap", ".json", model="mcshore", param="fwf").unlink()
     monkeypatch.setattr(source._Progress, "notify", twice_and_never_first)
     record = rerun()
-    assert recomputed(record) == {"write_mcshore"}
+    assert not recomputed(record)
     assert [stage.name for stage in record.stages] == stages
 
 
@@ -86,10 +95,22 @@ def test_a_changed_sidecar_recomputes_everything(rerun, bids):
 
 
 def test_deleted_files_are_made_again(rerun, out, tmp_path, undisturbed):
-    only_record(out).find("dwimap", ".json", model="mcshore", param="fwf").unlink()
-    assert recomputed(rerun()) == {"write_mcshore"}
-    next((tmp_path / "work").rglob("fit.joblib")).unlink()
+    fwf, t1 = (
+        only_record(out).find("dwimap", ".nii.gz", model="mcshore", param=p) for p in ("fwf", "t1")
+    )
+    fwf.unlink()
+    untouched = t1.stat().st_ino
+    assert not recomputed(rerun())
+    assert fwf.exists()
+    assert t1.stat().st_ino == untouched
+    for path in (
+        fwf,
+        *(tmp_path / "work").rglob("fit.joblib"),
+        *(tmp_path / "work").rglob("*-fwf_*.json"),
+    ):
+        path.unlink()
     record = rerun()
+    assert not list((tmp_path / "work").rglob("_nipype"))
     assert "tensor" not in recomputed(record)
     assert_same_maps(record, undisturbed)
 
@@ -134,10 +155,49 @@ def test_the_maps_of_a_renamed_scan_are_no_longer_current(bids, out):
     assert statuses == {"sub-01": "outdated", "sub-01_run-1": "complete"}
 
 
-def test_maps_are_no_longer_current_once_their_input_is_bad(rerun, bids, out):
-    save(bids / "sub-01/dwi/sub-01_dwi.bval", "0 1000")
-    assert run_app(bids, out) == 2
-    assert (only_record(out).status, only_record(out).files) == ("failed", ())
+def test_a_refused_call_changes_nothing(bids, out, tmp_path):
+    assert run_app(bids, out) == 0
+    save(tmp_path / "filters.json", {"dwi": {"run": 9}})
+    before = snapshot(tmp_path)
+    for options in [
+        ("--echo-time", 0.8),
+        ("--exclude-ti", 3.3),
+        ("--exclude-volumes", 999),
+        ("--big-delta", 0.001),
+        ("--mem", 1),
+        ("--preproc", "distortion"),
+        ("--preproc-hook", "absent {input} {output}"),
+        ("--session-label", "absent"),
+        ("--bids-filter-file", tmp_path / "filters.json"),
+        ("--atlas-labels", tmp_path / "absent.nii"),
+        ("--use-plugin", tmp_path / "absent.yml"),
+        ("--echo-time", 0.8, "--write-graph", "-w", tmp_path / "work"),
+        ("--reports-only", "--participant-label", "absent"),
+    ]:
+        assert run_app(bids, out, *options, quick=()) == 2, options
+        assert snapshot(tmp_path) == before, options
+
+
+def test_a_refused_series_keeps_its_results_while_others_are_fitted(tmp_path, out):
+    bids = make_dataset(tmp_path / "bids", "sub-01_run-1", "sub-01_run-2", "sub-02")
+    for name in ("sub-01_run-1", "sub-02"):
+        tiny_scan().write(bids, name, json=tiny_scan().sidecar | {"EchoTime": 0.1})
+    assert run_app(bids, out, "--method", "relax-adc") == 0
+    before = snapshot(out / "sub-02") | {p: p.read_text() for p in out.rglob("*run-1_record.json")}
+    assert run_app(bids, out, "--method", "relax-adc", "--echo-time", 0.08) == 1
+    assert (
+        snapshot(out / "sub-02") | {p: p.read_text() for p in out.rglob("*run-1_record.json")}
+        == before
+    )
+    assert [record.status for record in read_records(out)] == ["complete"] * 3
+
+
+def test_a_refit_from_the_derivatives_repeats_the_fit(bids, out, tmp_path):
+    assert run_app(bids, out, "--preproc", "denoise", quick=("--atlases", "none")) == 0
+    assert run_app(bids, tmp_path / "refit", "--derivatives", out) == 0
+    first, again = images(only_record(out)), images(only_record(tmp_path / "refit"))
+    for name in (name for name in first if "dwimap" in name):
+        assert_same_to_rounding(again[name], first[name], name)
 
 
 def test_a_damaged_record_is_replaced(bids, out, undisturbed):

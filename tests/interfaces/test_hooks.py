@@ -96,8 +96,8 @@ def test_a_faulty_command_is_named_with_the_cause(tmp_path, command, cause):
         (SCAN.data[..., :5], SCAN.affine, "turned 6 volumes into 5"),
         (SCAN.data[1:], SCAN.affine, "changed the voxel grid"),
         (SCAN.data, np.eye(4), "changed the voxel grid"),
-        (SCAN.data * np.nan, SCAN.affine, "most of the brain"),
-        (SCAN.data * 0, SCAN.affine, "most of the brain"),
+        (SCAN.data * np.nan, SCAN.affine, "the whole brain"),
+        (SCAN.data * 0, SCAN.affine, "the whole brain"),
     ],
 )
 def test_a_wrong_image_is_refused(tmp_path, data, affine, cause):

@@ -4,10 +4,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from mcshore_bids.compat.readers import ReversePair
 from mcshore_bids.errors import MCShoreError
 from mcshore_bids.interfaces.topup import CorrectDistortion, matching_volumes
 from mcshore_bids.io.bids.discovery import find_sources
-from mcshore_bids.io.bids.fieldmaps import ReversePair
 from mcshore_bids.io.bids.reading import Overrides, load_series
 from mcshore_bids.io.bids.series_files import read_series, series_files
 from mcshore_bids.io.formats import store

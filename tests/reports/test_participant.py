@@ -157,7 +157,8 @@ def test_a_damaged_record_is_named(copy):
 
 def test_text_from_a_bad_sidecar_stays_text_in_the_report_of_the_failure(tmp_path):
     tiny_scan().write(tmp_path / "bids", json=tiny_scan().sidecar | {"EchoTime": "<script>"})
-    assert run(tmp_path) == 2
+    tiny_scan((2, 2, 2)).write(tmp_path / "bids", "sub-01_run-2")
+    assert run(tmp_path) == 1
     page = Page(tmp_path / "out/sub-01.html")
     assert "<script>" in page.text
     assert page.is_inert

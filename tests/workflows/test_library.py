@@ -60,6 +60,7 @@ def test_the_files_beside_a_series_outlive_nipypes_cleaning(loose):
     tensor = Node(FitTensor(mask_file="mask.nii.gz"), "tensor")
     md = run(loose, [(denoise, "series_file", tensor, "series_file")], "Linear")("tensor").md
     assert np.median(nib.load(md).get_fdata()) == pytest.approx(0.8e-3, rel=0.05)
+    assert not list(loose.rglob("_nipype"))
 
 
 def test_a_whole_series_from_its_image_alone(small_head, tmp_path):

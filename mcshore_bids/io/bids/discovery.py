@@ -2,12 +2,14 @@
 
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from mcshore_bids.errors import InputError
-from mcshore_bids.io.bids.fieldmaps import find_reverse
+from mcshore_bids.io.bids.fieldmap_choice import choose_fieldmaps
+from mcshore_bids.io.bids.fieldmaps import MAGNITUDES, MEASUREMENTS
 from mcshore_bids.io.bids.joining import join_scans, join_sources, suggest_joins, without
 from mcshore_bids.io.bids.layout import (
     Filters,
@@ -17,7 +19,11 @@ from mcshore_bids.io.bids.layout import (
     read_filters,
     select_subjects,
 )
-from mcshore_bids.io.bids.passed_over import without_derived, without_references
+from mcshore_bids.io.bids.passed_over import (
+    is_reversed_reference,
+    without_derived,
+    without_references,
+)
 from mcshore_bids.io.bids.scans import dwi_scans, find_scan
 from mcshore_bids.io.bids.source import MASKS, ImageFiles, Source, parse_name
 
@@ -41,6 +47,8 @@ def find_sources(
     derivatives: Sequence[Path] = (),
     filters: Filters | None = None,
     join: Sequence[str] = (),
+    reversed_only: bool = False,
+    b0_threshold: float = 50.0,
 ) -> list[Source]:
     """Return the diffusion series of one subject, in the order of their names.
 
@@ -59,11 +67,13 @@ def find_sources(
         From `read_filters`.
     join
         Entities, such as ``run``. Images that differ only in these become one series.
+    reversed_only, b0_threshold
+        As for `choose_fieldmaps`.
 
     Returns
     -------
     list of Source
-        Each with its mask and its reversed scans.
+        Each with its mask and its field maps.
 
     Raises
     ------
@@ -91,20 +101,33 @@ def find_sources(
         raise NoScans(main.folder, cause, "Series are named dwi/sub-<label>_..._dwi.nii[.gz].")
     if join:
         sources = join_sources(without_references(sources, reversed_only=True), join)
-    suggest_joins(sources)
+    suggest_joins([source for source in sources if not is_reversed_reference(source, sources)])
     sources = without_references(sources)
     masks = [mask for layout in layouts for mask in layout.images("mask", filters.get("mask"))]
     if not (masks or derivatives) and (main.root / MASKS / main.folder.name).is_dir():
         logger.info("To use the masks in %s, give that folder as --derivatives.", main.root / MASKS)
-    references = [*main.images("epi", filters.get("fmap")), *main.images("sbref")]
-    fieldmaps = [find_scan(image, main.root) for image in references]
+    images, excluded = _fieldmap_images(main, filters.get("fmap"))
     sources = [
-        replace(
-            source, mask=_find_mask(source, masks), reverse=find_reverse(source, fieldmaps, raw)
+        choose_fieldmaps(
+            replace(source, mask=_find_mask(source, masks)),
+            [*images, *raw],
+            excluded=excluded,
+            reversed_only=reversed_only,
+            b0_threshold=b0_threshold,
         )
         for source in sources
     ]
     return sorted(sources, key=lambda source: source.name)
+
+
+def _fieldmap_images(
+    layout: SubjectLayout, query: Mapping[str, Any] | None
+) -> tuple[list[ImageFiles], set[Path]]:
+    """Return the images besides ``dwi`` that may show the field, and those that a filter omits."""
+    filtered = ("epi", *MEASUREMENTS)
+    images = layout.images((*filtered, *MAGNITUDES, "sbref"))
+    excluded = set(layout.images(filtered)) - set(layout.images(filtered, query))
+    return [find_scan(image, layout.root) for image in images], excluded
 
 
 def _absolute(path: Path) -> Path:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib.resources import files
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -45,23 +46,22 @@ class SubjectLayout:
         _check_listable(self.folder)
         self._layout = BIDSLayout(self.folder, validate=False, config=[_config()], indexer=indexer)
 
-    def images(self, suffix: str, query: Mapping[str, Any] | None = None) -> list[Path]:
+    def images(
+        self, suffix: str | Sequence[str], query: Mapping[str, Any] | None = None
+    ) -> list[Path]:
         """Return the images with a suffix that meet a query from a filter file, in name order.
 
         Parameters
         ----------
         suffix
-            Such as ``dwi`` or ``epi``.
+            Such as ``dwi`` or ``epi``, or several.
         query
             PyBIDS's entities and their labels, as `read_filters` gives them for one kind of image.
         """
         terms = {name: _term(value) for name, value in (query or {}).items()}
         found = map(Path, self._layout.get(return_type="filename", **terms))
-        return [
-            path
-            for path in found
-            if parse_name(path)[1:] in [(suffix, extension) for extension in IMAGE_EXTENSIONS]
-        ]
+        wanted = set(product([suffix] if isinstance(suffix, str) else suffix, IMAGE_EXTENSIONS))
+        return [path for path in found if parse_name(path)[1:] in wanted]
 
 
 def list_subjects(bids_dir: Path) -> list[str]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mcshore_bids.io.bids.encoding import polarity, scanner_direction
 from mcshore_bids.io.bids.sidecars import strings_of
 from mcshore_bids.io.bids.source import ImageFiles, Source
 from mcshore_bids.io.formats.gradients import is_unweighted, peek_gradients
@@ -61,6 +62,11 @@ def without_references(sources: Sequence[Source], *, reversed_only: bool = False
     return [source for source in sources if not notes[source.name]]
 
 
+def is_reversed_reference(source: Source, sources: Sequence[Source]) -> bool:
+    """Tell whether a series serves only as the reversed scan of another among `sources`."""
+    return _note(source, sources, reversed_only=True) is not None
+
+
 def _note(source: Source, sources: Sequence[Source], reversed_only: bool) -> tuple[int, str] | None:
     """Return the level and the text of the reason not to fit a series, if there is one."""
     if len(sources) == 1:
@@ -88,10 +94,8 @@ def _note(source: Source, sources: Sequence[Source], reversed_only: bool) -> tup
 
 def _opposed(scan: ImageFiles, other: ImageFiles) -> bool:
     """Tell whether two scans of one session differ in their phase encoding."""
-    own, theirs = (strings_of(each, "PhaseEncodingDirection") for each in (scan, other))
-    differ = (
-        own != theirs if own and theirs else scan.entities.get("dir") != other.entities.get("dir")
-    )
+    sign = polarity(scanner_direction(scan), scanner_direction(other))
+    differ = scan.entities.get("dir") != other.entities.get("dir") if sign is None else sign < 1
     return differ and scan.entities.get("ses") == other.entities.get("ses")
 
 

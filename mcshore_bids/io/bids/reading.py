@@ -1,4 +1,4 @@
-"""From the files of a source to a checked `Series`. Nothing after this reads them again."""
+"""The one reader of a series: from its files to a checked `Series`."""
 
 import logging
 import math
@@ -15,6 +15,8 @@ from mcshore_bids.errors import InputError, Problems
 from mcshore_bids.imaging.series import Grid, Series
 from mcshore_bids.io.bids.assumptions import check_merged, describe_frame, log_assumptions
 from mcshore_bids.io.bids.phase import check_not_phase, load_phase, phase_header
+from mcshore_bids.io.bids.series_metadata import with_input_numbers, with_metadata
+from mcshore_bids.io.bids.sidecars import metadata_of
 from mcshore_bids.io.bids.source import ImageFiles, Source
 from mcshore_bids.io.formats.gradients import (
     Gradients,
@@ -29,9 +31,11 @@ from mcshore_bids.io.formats.images import (
     check_size,
     load_mask,
     read_header,
+    read_image,
     read_mask,
     read_volumes,
 )
+from mcshore_bids.io.formats.spool import hidden_companion
 from mcshore_bids.io.formats.timings import (
     Timing,
     join_timings,
@@ -55,6 +59,8 @@ class Overrides:
         Inversion times whose volumes are left out.
     exclude_volumes
         Volumes to leave out, numbered from 0 through the images in turn.
+    trust_units
+        Take times as seconds and b-values as s/mm², however unusual their size.
     """
 
     b0_threshold: float = 50.0
@@ -62,6 +68,7 @@ class Overrides:
     small_delta: float | None = None
     exclude_ti: tuple[float, ...] = ()
     exclude_volumes: tuple[int, ...] = ()
+    trust_units: bool = False
 
     @classmethod
     def of(cls, settings: object) -> "Overrides":
@@ -141,23 +148,19 @@ def describe_acquisition(acquisition: Acquisition) -> list[str]:
 def inspect_source(source: Source, overrides: Overrides = _AS_WRITTEN) -> Inspection:
     """Check a source's headers, tables and mask, and log what had to be assumed.
 
-    Parameters
-    ----------
-    source
-        From `find_sources`.
-    overrides
-        What wins over the files.
-
-    Returns
-    -------
-    Inspection
-        No voxel of the series has been read.
+    No voxel of the series is read.
 
     Raises
     ------
     InputErrors
         With every problem that was found.
     """
+    found = _inspect(source, overrides)
+    log_assumptions(source, found.headers[0], found.acquisition)
+    return found
+
+
+def _inspect(source: Source, overrides: Overrides) -> Inspection:
     problems = Problems()
     headers = [problems.attempt(read_header, image) for image in source.images]
     readable = tuple(header for header in headers if header)
@@ -170,7 +173,11 @@ def inspect_source(source: Source, overrides: Overrides = _AS_WRITTEN) -> Inspec
     if all(tables):
         parts = [table for table in tables if table]
         gradients = problems.attempt(
-            join_gradients, parts, b0_threshold=overrides.b0_threshold, traces=True
+            join_gradients,
+            parts,
+            b0_threshold=overrides.b0_threshold,
+            traces=True,
+            trust_units=overrides.trust_units,
         )
     volumes = [
         header.volumes if header else len(table.bvals) if table else 0
@@ -188,7 +195,6 @@ def inspect_source(source: Source, overrides: Overrides = _AS_WRITTEN) -> Inspec
     whole = Acquisition(bvals, bvecs, **timings, b0_threshold=overrides.b0_threshold)
     check_merged(source, whole)
     keep = _without_volumes(source, keep, overrides.exclude_volumes, traces)
-    log_assumptions(source, readable[0], whole[keep])
     return Inspection(source, readable, whole[keep], keep)
 
 
@@ -199,37 +205,64 @@ def load_series(
     phase: bool = False,
     n_jobs: int = 1,
     into: Path | None = None,
+    handed_on: bool = False,
 ) -> Series:
-    """Check and read a source. With `phase`, its phase images too, where it has them.
+    """Check and read a series: raw, preprocessed elsewhere, or written by one of our stages.
 
     Parameters
     ----------
     source
-        From `find_sources`.
+        Its images, with their tables and sidecars.
     overrides
         What wins over the files.
     phase
-        Read the phase too, in radians.
+        Read the phase too, in radians, if there is one.
     n_jobs
         Threads.
     into
         A ``.npy`` file to hold the voxels in place of memory.
+    handed_on
+        An earlier stage of this run wrote it. Its volumes keep their numbers from that run's
+        input, and what was assumed of that input is not logged again.
 
     Returns
     -------
     Series
         float32 (x, y, z, volumes), with directions in the scanner's frame.
     """
-    found = inspect_source(source, overrides)
+    found = (_inspect if handed_on else inspect_source)(source, overrides)
+    data, found = _read_voxels(found, n_jobs, into)
+    series = Series(
+        data, found.grid, found.acquisition, phase=_read_phase(found) if phase else None
+    )
+    series = with_metadata(series, source, found.headers)
+    if handed_on:
+        return with_input_numbers(series, metadata_of(source.scans[0]), found.headers[0])
+    return series
+
+
+def _read_voxels(found: Inspection, n_jobs: int, into: Path | None) -> tuple[Array, Inspection]:
+    """Return the voxels, and the inspection without the volumes that prove to be blank."""
+    copy = hidden_companion(found.headers[0].path, "npy")
+    if copy.exists() and len(found.headers) == 1 and found.keep.all() and into is None:
+        return np.load(copy, mmap_mode="r"), found
     data = read_volumes(found.headers, found.keep, n_jobs=n_jobs, into=into)
     if (blank := blank_volumes(data)).any():
         # Reading again, and not indexing, keeps one copy of the series in memory.
         del data
         found = _without_blank(found, blank)
         data = read_volumes(found.headers, found.keep, n_jobs=n_jobs, into=into)
-    wanted = phase and source.has_phase
-    angles = load_phase(source.scans, found.headers, found.keep) if wanted else None
-    return Series(data, found.grid, found.acquisition, phase=angles)
+    return data, found
+
+
+def _read_phase(found: Inspection) -> Array | None:
+    if found.source.has_phase:
+        return load_phase(found.source.scans, found.headers, found.keep)
+    hidden = hidden_companion(found.headers[0].path, "phase.nii")
+    if not hidden.exists() or len(found.headers) > 1:
+        return None
+    phase = read_image(hidden)[0]
+    return phase if found.keep.all() else phase.compress(found.keep, axis=3)
 
 
 def _without_blank(found: Inspection, blank: Array) -> Inspection:
@@ -237,9 +270,9 @@ def _without_blank(found: Inspection, blank: Array) -> Inspection:
     if blank.all():
         cause = "all its voxels are zero or not finite"
         raise InputError(found.source.images[0], cause, "Copy or convert it again.")
-    keep, places = found.keep.copy(), np.flatnonzero(found.keep)[blank]
-    keep[places] = False
-    logger.warning("Left out for holding no signal: %s.", name_volumes(places))
+    keep, numbers = found.keep.copy(), np.flatnonzero(found.keep)[blank]
+    keep[numbers] = False
+    logger.warning("Left out for holding no signal: %s.", name_volumes(numbers))
     return replace(found, acquisition=found.acquisition[~blank], keep=keep)
 
 
@@ -284,7 +317,9 @@ def _timings(
     # What could not be read is not also reported as missing.
     readable = parts if complete else shared_timings(parts)
     counts = [max(count, 1) for count in volumes]
-    timings = problems.attempt(join_timings, readable, source.images, counts)
+    timings = problems.attempt(
+        join_timings, readable, source.images, counts, trust_units=overrides.trust_units
+    )
     return timings if complete else None
 
 

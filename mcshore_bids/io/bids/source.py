@@ -1,7 +1,10 @@
 """The files that make up one series, as found and before they are read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
+
+from mcshore_bids.errors import InputError
 
 #: Where ``mcshore import`` puts masks, within the dataset.
 MASKS = Path("derivatives", "masks")
@@ -51,6 +54,11 @@ class ImageFiles:
         return parse_name(self.image)[0]
 
     @property
+    def suffix(self) -> str:
+        """The last word of the image's name, such as ``dwi`` or ``phasediff``."""
+        return parse_name(self.image)[1]
+
+    @property
     def timing_files(self) -> tuple[Path, ...]:
         """The files that may hold its timings."""
         return (*self.sidecars, self.table) if self.table else self.sidecars
@@ -60,6 +68,17 @@ class ImageFiles:
         """Every file, the image first."""
         own = (self.image, self.bval, self.bvec, self.scanner_table, *self.timing_files)
         return (*filter(None, own), *(self.phase.files if self.phase else ()))
+
+
+#: The images of one field map.
+FieldMapFiles = tuple[ImageFiles, ...]
+
+
+class UnusedImage(NamedTuple):
+    """Why a field map is not used. That is `expected` if the series has another."""
+
+    reason: InputError
+    expected: bool
 
 
 @dataclass(frozen=True)
@@ -75,7 +94,11 @@ class Source:
     originals
         The raw scans that preprocessed `scans` stand for. They supply timings that were lost.
     reverse
-        Scans of the same distortion with the opposite phase encoding.
+        The first of `fieldmaps` that is one scan with the opposite phase encoding.
+    fieldmaps
+        All that can correct its distortion, best first.
+    unused
+        The images that might have done so, each with the reason why it does not.
     """
 
     entities: dict[str, str]
@@ -83,7 +106,9 @@ class Source:
     mask: Path | None = None
     preprocessed: bool = False
     originals: tuple[ImageFiles, ...] = ()
-    reverse: tuple[ImageFiles, ...] = ()
+    reverse: FieldMapFiles = ()
+    fieldmaps: tuple[FieldMapFiles, ...] = ()
+    unused: tuple[UnusedImage, ...] = field(default=(), repr=False, compare=False)
 
     @property
     def name(self) -> str:
@@ -104,6 +129,7 @@ class Source:
     @property
     def files(self) -> tuple[Path, ...]:
         """Every input file that is there, once. Unfetched ones that a run can spare are not."""
-        files = [file for scan in (*self.scans, *self.reverse) for file in scan.files]
+        groups = (self.scans, self.reverse, *self.fieldmaps)
+        files = [file for scans in groups for scan in scans for file in scan.files]
         files += [file for scan in self.originals for file in scan.timing_files]
         return tuple(file for file in dict.fromkeys([*files, self.mask]) if file and file.exists())

@@ -54,12 +54,15 @@ class Destination:
         The input files, as BIDS URIs.
     metadata
         Further keys for every sidecar.
+    fieldmaps
+        The images of the series' field maps, as BIDS URIs. Those that are used join `sources`.
     """
 
     output_dir: Path
     entities: Mapping[str, str]
     sources: tuple[str, ...] = ()
     metadata: Metadata = field(default_factory=dict)
+    fieldmaps: tuple[str, ...] = ()
 
     @property
     def stem(self) -> str:
@@ -81,6 +84,14 @@ class Destination:
         """Name a derivative. Entities that are ``None`` are left out."""
         stem = join_entities({**self.entities, **entities})
         return self.folder / f"{stem}_{suffix}{extension}".lstrip("_")
+
+    def rename(self, name: str) -> Path:
+        """Put the source's entities before a file name. Where both have one, the name's wins."""
+        *parts, ending = name.split("_")
+        own = {key: value for key, _, value in (part.partition("-") for part in parts)}
+        start = join_entities({key: own.get(key, value) for key, value in self.entities.items()})
+        rest = [part for part in parts if part.partition("-")[0] not in self.entities]
+        return self.folder / "_".join(filter(None, [start, *rest, ending]))
 
     def sidecar(
         self, description: str, units: str | None = None, metadata: Metadata | None = None

@@ -4,6 +4,7 @@ import json
 import math
 import os
 import re
+import shutil
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -32,6 +33,16 @@ def atomic_path(final: str | os.PathLike[str]) -> Iterator[Path]:
         partial.replace(final)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def link_or_copy(original: Path, path: Path) -> Path:
+    """Make `path` a link to a file, or a copy of it on a file system without links."""
+    with atomic_path(path) as partial:
+        try:
+            partial.symlink_to(original.absolute())
+        except OSError:
+            shutil.copyfile(original, partial)
+    return path
 
 
 def write_text(path: Path, text: str) -> Path:

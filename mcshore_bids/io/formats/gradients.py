@@ -126,7 +126,11 @@ def check_length(path: Path, what: str, count: int, image: Path, volumes: int | 
 
 
 def join_gradients(
-    parts: Sequence[Gradients], *, b0_threshold: float, traces: bool = False
+    parts: Sequence[Gradients],
+    *,
+    b0_threshold: float,
+    traces: bool = False,
+    trust_units: bool = False,
 ) -> tuple[Array, Array]:
     """Return the b-values in s/mm² and the directions of several scans, one after another.
 
@@ -138,6 +142,8 @@ def join_gradients(
         In s/mm². A volume up to it needs no direction.
     traces
         Let trace images pass, which have a b-value but no direction. The caller leaves them out.
+    trust_units
+        Take the b-values as s/mm², whatever their size.
 
     Returns
     -------
@@ -149,7 +155,7 @@ def join_gradients(
     bvals = np.concatenate([part.bvals for part in parts])
     bvecs = np.concatenate([part.bvecs for part in parts])
     highest = max(parts, key=lambda part: part.bvals.max())
-    unit = b_unit(bvals, bvecs, path=highest.bval_file)
+    unit = S_PER_MM2 if trust_units else b_unit(bvals, bvecs, path=highest.bval_file)
     problems, scaled = Problems(), np.round(bvals / unit.divisor, 9)
     directed = (scaled > b0_threshold) & ~lacks_direction(scaled, bvecs, b0_threshold)
     # A trace image is the mean of a shell, and so is outnumbered. A low b-value may stand for 0.
@@ -157,7 +163,7 @@ def join_gradients(
     least_trace = min(_HIGHEST_ZERO, 0.9 * scaled[directed].min()) if traces else np.inf
     for part in parts:
         problems.attempt(_check_directions, part, unit.divisor, b0_threshold, least_trace)
-        own = b_unit(part.bvals, part.bvecs, path=part.bval_file)
+        own = unit if trust_units else b_unit(part.bvals, part.bvecs, path=part.bval_file)
         if own != unit and (own != S_PER_MM2 or part.bvals.max() > b0_threshold):
             cause = f"its b-values are in {own.name}, and those of {highest.bval_file.name} are not"
             problems.add(InputError(part.bval_file, cause, "Give them all in s/mm²."))

@@ -5,7 +5,14 @@ from pathlib import Path
 import numpy as np
 
 from mcshore_bids.arrays import Array, copy_reversed
+from mcshore_bids.io.formats.text import stamp
 from mcshore_bids.parallel import Workers
+
+
+def hidden_companion(image: Path, ending: str) -> Path:
+    """Name a hidden file after an image's size and time, so that a change of the image voids it."""
+    size, changed = stamp(image)
+    return image.with_name(f".{image.name}.{size}-{changed}.{ending}")
 
 
 class Spool:

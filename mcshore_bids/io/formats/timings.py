@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +50,9 @@ KINDS = {
     "small_delta": Kind(units.SMALL_DELTA, ("SmallDelta",)),
 }
 _PULSES = ("big_delta", "small_delta")
+#: Pulse timings that vary by less than this fraction are one timing: sidecars round them.
+_PULSE_TOLERANCE = 0.01
+_ANY_SECONDS = units.TimeRange(0, np.inf, np.inf)
 
 
 @dataclass(frozen=True)
@@ -114,7 +117,11 @@ def shared_timings(parts: Sequence[Mapping[str, Timing]]) -> list[dict[str, Timi
 
 
 def join_timings(
-    parts: Sequence[Mapping[str, Timing]], images: Sequence[Path], volumes: Sequence[int]
+    parts: Sequence[Mapping[str, Timing]],
+    images: Sequence[Path],
+    volumes: Sequence[int],
+    *,
+    trust_units: bool = False,
 ) -> dict[str, Any]:
     """Check the timings of a series' images, and return them as arguments of `Acquisition`.
 
@@ -126,6 +133,8 @@ def join_timings(
         Their paths, for errors.
     volumes
         How many each has.
+    trust_units
+        Take the times as seconds, whatever their size.
 
     Returns
     -------
@@ -136,6 +145,7 @@ def join_timings(
     joined: dict[str, list[Timing]] = {}
     for key, kind in KINDS.items():
         given = [part.get(key) for part in parts]
+        kind = replace(kind, range=_ANY_SECONDS) if trust_units else kind
         if any(given) and (seconds := problems.attempt(_in_seconds, kind, given, images, volumes)):
             joined[key] = seconds
     for inversion, repetition in zip(
@@ -250,7 +260,8 @@ def _units(kind: Kind, timings: list[Timing]) -> list[units.Unit]:
     pooled = kind.range.units(np.concatenate([timing.values.ravel() for timing in timings]))
     found = pooled * len(timings)
     if len(pooled) != 1:
-        found = [kind.range.unit(each.values, name=each.name, path=each.path) for each in timings]
+        hint = "If it is in seconds already, give --trust-units."
+        found = [kind.range.unit(t.values, name=t.name, path=t.path, hint=hint) for t in timings]
     converted = [each for each, unit in zip(timings, found, strict=True) if unit != units.SECONDS]
     if converted:
         values = np.concatenate([timing.values.ravel() for timing in converted])
@@ -283,6 +294,10 @@ def _check_pulses(given: Mapping[str, Timing], joined: Mapping[str, list[Timing]
                 given[key].path, cause, f"Add {field} to the sidecar, or use --{option}."
             )
         times = np.concatenate([timing.values for timing in joined.get(key, [])] or [np.zeros(1)])
-        if np.ptp(times) > 0.01 * times.max():
+        if np.ptp(times) > _PULSE_TOLERANCE * times.max():
             cause = f"{joined[key][0].name} varies within the series ({units.span(times)} s)"
-            raise InputError(joined[key][-1].path, cause, "Fit one diffusion time at a time.")
+            remedy = (
+                "The model has one diffusion time. Put each in a series of its own, or give one "
+                "for all volumes with --big-delta and --small-delta."
+            )
+            raise InputError(joined[key][-1].path, cause, remedy)

@@ -52,7 +52,7 @@ class TimeRange:
         }
         return [unit for unit, fits in plausible.items() if fits]
 
-    def unit(self, times: Array, *, name: str, path: str | PathLike[str]) -> Unit:
+    def unit(self, times: Array, *, name: str, path: str | PathLike[str], hint: str = "") -> Unit:
         """Return the one unit that `times` can be in, or raise an error that names the field."""
         if (gaps := np.flatnonzero(np.isnan(times))).size:
             raise InputError(path, f"{name} is NaN for volume {gaps[0]}", "Fill it in.")
@@ -64,39 +64,41 @@ class TimeRange:
             if units
             else "is plausible neither in seconds nor in milliseconds"
         )
-        remedy = f"Give it in seconds, from {self.shortest:g} to {self.usual:g}."
+        remedy = f"Give it in seconds, from {self.shortest:g} to {self.usual:g}. {hint}".strip()
         raise InputError(path, f"{name} is {span(times)}, which {verdict}", remedy)
 
 
+# Each range is several times wider than that of human and preclinical protocols. None is tuned.
 INVERSION = TimeRange(0.005, 15, 60)
 REPETITION = TimeRange(0.005, 60, 60)
 ECHO = TimeRange(0.002, 1, 1)
 BIG_DELTA = TimeRange(0.001, 1, 2)
 SMALL_DELTA = TimeRange(0.0005, 0.2, 0.2)
+READOUT = TimeRange(0.002, 1, 1)
+GRADIENT_ECHO = TimeRange(0.0005, 0.2, 0.2)
+
+
+#: A table whose b-values end below this is in ms/µm², since no protocol stops at 30 s/mm².
+_MAX_MS_PER_UM2 = 30.0
+#: The highest b-value of a table in s/mm², and its range in s/m². Human scans stay below 10⁵ s/mm².
+_MAX_S_PER_MM2, _RANGE_S_PER_M2 = 2e5, (5e7, 2e11)
 
 
 def b_unit(bvals: Array, bvecs: Array, *, path: str | PathLike[str]) -> Unit:
     """Return the unit of b-values (volumes,), given their directions (volumes, 3).
 
-    Parameters
-    ----------
-    bvals : (volumes,)
-        As written.
-    bvecs : (volumes, 3)
-        In any frame.
-    path
-        The file, for the error where no unit is plausible.
+    If none is plausible, the error names `path`.
     """
     highest = bvals.max()
     # A scan of unweighted volumes may say b = 5, but does not vary its direction.
-    if highest <= 30 and len(np.unique(np.nan_to_num(bvecs[bvals > 0]), axis=0)) >= 3:
+    if highest <= _MAX_MS_PER_UM2 and len(np.unique(np.nan_to_num(bvecs[bvals > 0]), axis=0)) >= 3:
         return MS_PER_UM2
-    if highest <= 2e5:
+    if highest <= _MAX_S_PER_MM2:
         return S_PER_MM2
-    if 5e7 <= highest <= 2e11:
+    if _RANGE_S_PER_M2[0] <= highest <= _RANGE_S_PER_M2[1]:
         return S_PER_M2
     cause = f"the b-values reach {highest:g}, which is plausible in neither s/mm² nor s/m²"
-    raise InputError(path, cause, "Give them in s/mm².")
+    raise InputError(path, cause, "Give them in s/mm². If they are, give --trust-units.")
 
 
 def span(values: Array) -> str:

@@ -2,10 +2,10 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from mcshore_bids.compat.readers import inspect_reverse, load_reverse, load_reversed_series
 from mcshore_bids.errors import InputError, InputErrors
 from mcshore_bids.io.bids.discovery import find_sources
 from mcshore_bids.io.bids.encoding import read_encodings
-from mcshore_bids.io.bids.fieldmaps import inspect_reverse, load_reverse, load_reversed_series
 from mcshore_bids.io.bids.reading import Overrides
 from tests.tiny_scan import LAS, save, tiny_scan
 
