@@ -66,10 +66,9 @@ class InFileGroups(traits.List):
         """Check the paths."""
         if not isdefined(value):
             return value
-        nested = all(isinstance(item, list | tuple) for item in ensure_list(value))
-        return super().validate(
-            owner, name, [*map(list, value)] if nested else [ensure_list(value)]
-        )
+        items = list(value) if isinstance(value, list | tuple) else [value]
+        nested = all(isinstance(item, list | tuple) for item in items)
+        return super().validate(owner, name, [*map(list, items)] if nested else [items])
 
 
 def with_options(names: Iterable[str], **metadata: Any) -> Callable[[Spec], Spec]:

@@ -45,8 +45,8 @@ class _LoadInputs(SeriesInputs):
 
     def also_used(self) -> list[Any]:
         phases = [companions(Path(path)) for path in ensure_list(self.phase_file or [])]
-        sources = [source.files for source in ensure_list(self.source or [])]
-        return [super().also_used(), *phases, *sources]
+        sources = self.source if isinstance(self.source, list) else [self.source]
+        return [super().also_used(), *phases, *(source.files for source in sources if source)]
 
 
 class _LoadOutputs(SeriesOutputs):
