@@ -27,12 +27,12 @@ NOISE = 0.03
 def write_scan(
     out: Path, entities: dict[str, str], *, effect: float, seed: int, voxel_size: float = 2.5
 ) -> Record:
-    """Write a scan in a pose of its own. A hundredth of its free-water map is flagged and wild."""
+    """Write a scan in a pose of its own. 1% of its free-water voxels are flagged outliers."""
     rng, place = np.random.default_rng(seed), Destination(out, entities)
     shape = tuple(int(length / voxel_size) for length in (200, 230, 190))
     grid = Grid(shape, from_matvec(np.diag([-1, 1, 1]) * voxel_size, [100, -133, -85]))
-    turn = Rotation.from_rotvec(rng.normal(0, 5, 3), degrees=True).as_matrix()
-    to_mni = from_matvec(turn, rng.normal(0, 4, 3))
+    rotation = Rotation.from_rotvec(rng.normal(0, 5, 3), degrees=True).as_matrix()
+    to_mni = from_matvec(rotation, rng.normal(0, 4, 3))
     points = apply_affine(to_mni, Volume(np.empty(shape), grid.affine).points())
     anatomy, ball = _template().sample(points, fill=0), in_ball(points)
     mask, flagged = anatomy > 0.1, rng.random(shape) < 0.01

@@ -14,6 +14,12 @@ _ROOT = "mcshore_bids."
 #: Old place to new. A module or a package takes along all that has no row of its own.
 MOVED = {
     "formats": "io.derivatives.version",
+    "group.design:one_spelling": "group.variables:one_spelling",
+    "group.permutation": "group.bootstrap",
+    "group.permutation:LEAST_SHARE": "group.bootstrap:MIN_FRACTION",
+    "group.permutation:PERMUTATIONS": "group.bootstrap:RESAMPLES",
+    "group.permutation:PermutationTest": "group.bootstrap:WildBootstrap",
+    "group.tables:subject_confounds": "group.tables:scan_confounds",
     "imaging.correction.guard:FURTHEST": "imaging.correction.guard:MAX_DISPLACEMENT",
     "imaging.correction.rigid:FEWEST_SLICES": "imaging.correction.rigid:MIN_SLICES",
     "imaging.correction.trajectory:UNKNOWN": "imaging.correction.trajectory:UNKNOWN_VARIANCE",

@@ -157,6 +157,21 @@ class Settings:
     covariates: tuple[str, ...] = _regions(
         (), "columns to adjust that test for; also mean_fd and relative_residual", "COLUMN"
     )
+    within: str | None = _regions(
+        None,
+        "session, or a column of the sessions tables such as months: test the change within "
+        "subjects, and how it differs by --group-by",
+        "COLUMN",
+    )
+    primary: tuple[str, ...] = _regions(
+        (),
+        "regional hypotheses, as in fwf:GCC, that are corrected among themselves alone",
+        "METRIC[:ROI]",
+    )
+    smooth: float | None = _regions(
+        None, "FWHM in mm by which the group level smooths its maps", "FWHM", limits=(0, 50)
+    )
+    tfce: bool = _regions(False, "test voxels with threshold-free cluster enhancement")
 
     nprocs: int | None = _resource(
         "most threads over all processes (default: the cores that this job may use)",

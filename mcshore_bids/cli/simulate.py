@@ -22,7 +22,16 @@ _TABLE = ("columns", *_TIMINGS)
 _COMMON = ("subjects", "snr", "seed")
 _EFFECT = ("effect_centre", "effect_radius", "effect_free_water")
 _ARTEFACTS = ("distortion", "eddy", "shading")
-_BRAIN = ("voxel_size", "groups", "motion", "scalp", *_ARTEFACTS, "phase_encoding")
+_BRAIN = (
+    "voxel_size",
+    "groups",
+    "sessions",
+    "change",
+    "motion",
+    "scalp",
+    *_ARTEFACTS,
+    "phase_encoding",
+)
 
 
 def add_parser(subparsers: Any) -> None:
@@ -95,8 +104,16 @@ def _add_brain(group: Any) -> None:
     add(
         "--effect-free-water",
         type=_within(float, 0, 1),
-        metavar="SHARE",
-        help="share of the tissue that free water replaces (default: 0.15)",
+        metavar="FRACTION",
+        help="fraction of the tissue that free water replaces (default: 0.15)",
+    )
+    add("--sessions", type=_within(int, 1, 100), metavar="N", help="a year apart (default: 1)")
+    add(
+        "--change",
+        type=_within(float, -1, 1),
+        metavar="FRACTION",
+        help="what that fraction gains at each later session, in the patients or the only group "
+        "(default: 0.05)",
     )
 
 
@@ -112,11 +129,13 @@ def _acquisition(args: argparse.Namespace) -> "Acquisition":
 
 
 def _refuse_unused(args: argparse.Namespace) -> None:
-    groups = getattr(args, "groups", 1)
+    groups, sessions = getattr(args, "groups", 1), getattr(args, "sessions", 1)
     rules = [
         (args.phantom == "paper", (*_BRAIN, *_EFFECT), "is for the brain phantom"),
         (args.phantom == "brain", ("kappa",), "needs --phantom paper"),
-        (groups == 1, _EFFECT, "needs --groups 2"),
+        (groups == 1, ("effect_free_water",), "needs --groups 2"),
+        (groups == sessions == 1, _EFFECT, "needs --groups 2 or --sessions"),
+        (sessions == 1, ("change",), "needs --sessions"),
         (getattr(args, "subjects", 1) < groups, ("groups",), "needs --subjects"),
         (not _given(args, *_ARTEFACTS), ("phase_encoding",), "needs --distortion or --eddy"),
         ("table" in args, ("inversions",), "cannot be combined with --table"),

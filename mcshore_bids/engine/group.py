@@ -1,237 +1,187 @@
 """The group level: its tables, its maps and its report, from the participants' outputs."""
 
 import logging
-from collections.abc import Collection, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
 from mcshore_bids.errors import InputError
-from mcshore_bids.group import tables as group
-from mcshore_bids.group.design import Design, DesignError, build_design, one_spelling
-from mcshore_bids.group.maps import write_maps
-from mcshore_bids.group.permutation import PERMUTATIONS
-from mcshore_bids.group.protocols import differing_protocols
+from mcshore_bids.group import tables
+from mcshore_bids.group.cohort import Cohort, chosen_records
+from mcshore_bids.group.design import Design, build_design
+from mcshore_bids.group.maps import VoxelOptions, write_maps
 from mcshore_bids.group.regions import compare_confounds, compare_regions
-from mcshore_bids.group.tables import abridged
+from mcshore_bids.group.variables import one_spelling
 from mcshore_bids.interfaces.account import collect_notices
-from mcshore_bids.io.bids.participants import KEY, read_participants
+from mcshore_bids.io.bids.participants import KEY, SESSION, SESSION_NAMES, find_column, read_levels
 from mcshore_bids.io.derivatives import columns
 from mcshore_bids.io.derivatives.group import GroupFolder
-from mcshore_bids.io.derivatives.record import Notice, Record, record_paths
-from mcshore_bids.io.formats.text import MISSING
+from mcshore_bids.io.derivatives.record import Notice
+from mcshore_bids.io.formats.text import MISSING, fold_name
 from mcshore_bids.parallel import Workers
 from mcshore_bids.reports.group import write_group_report
 from mcshore_bids.settings import Settings
 
+__all__ = ["chosen_records", "run_group", "write_group_tables"]
+
 logger = logging.getLogger(__name__)
 
 
-def run_group(settings: Settings) -> None:
-    """Write the group's tables, its maps and its report.
+@dataclass(frozen=True)
+class _Comparison:
+    """A design, its regional tests with their sidecar's keys, and the columns that it read."""
 
-    Parameters
-    ----------
-    settings
-        `output_dir` holds the participant level; `bids_dir` may hold ``participants.tsv``.
-    """
+    design: Design
+    table: pd.DataFrame
+    keys: dict[str, Any]
+    columns: pd.DataFrame
+
+
+def run_group(settings: Settings) -> None:
+    """Write the group's tables, its maps and its report."""
     write_group_tables(settings)
-    report = write_group_report(settings.output_dir, group_by=settings.group_by)
-    logger.info("The group report is %s", report)
+    logger.info("The group report is %s", write_group_report(settings.output_dir))
 
 
 def write_group_tables(settings: Settings) -> None:
-    """Write all that lies in ``group/``: tables and, if asked for, maps. No raw image is read.
+    """Write the tables and, if asked for, the maps in ``group/``. No raw image is read.
 
-    Parameters
-    ----------
-    settings
-        `output_dir` holds the participant level; `bids_dir` may hold ``participants.tsv``.
+    A call that is refused changes no file: all that can refuse it comes before the first write.
     """
+    gathering: list[Notice] = []
+    comparing: list[Notice] = []
+    with collect_notices(gathering):
+        cohort = Cohort.read(settings)
+        regions = tables.region_table(cohort.scans)
+    _warn_of_unused_options(settings)
+    with collect_notices(comparing):
+        tested = settings.group_by or settings.within
+        comparison = _compare(settings, cohort, regions) if tested else None
+    with collect_notices(gathering):
+        own = comparison.columns if comparison else cohort.columns
+        joined, names = tables.join_participants(regions, own)
+
     folder = GroupFolder(settings.output_dir)
-    scans, regions, subjects, confounds = _gather(settings, folder)
-    _check_columns(settings, subjects)
     folder.remove_analyses()
-    design = _compare(settings, folder, scans, regions, subjects, confounds)
-    if not settings.output_spaces:
-        return
+    text = "Statistics of each map in each region of each scan, with the study's own columns."
+    folder.write_table("rois", joined, text, columns.ROI_COLUMNS, ParticipantColumns=names)
+    text, keys = (
+        "Measures of quality for each scan and model.",
+        {"MissingParticipants": cohort.missing},
+    )
+    folder.write_table("qc", cohort.quality, text, columns.QC_COLUMNS, gathering, **keys)
+    if comparison:
+        text, table = "A linear model of each map's median in each region.", comparison.table
+        described = columns.COMPARISON_COLUMNS
+        folder.write_table("comparison", table, text, described, comparing, **comparison.keys)
+    if settings.output_spaces:
+        _write_voxels(settings, folder, cohort, comparison.design if comparison else None)
+
+
+def _warn_of_unused_options(settings: Settings) -> None:
+    tested = settings.group_by or settings.within
+    for names, given, needs in (
+        (("covariates", "primary", "tfce"), tested, "--group-by or --within"),
+        (("smooth", "tfce"), settings.output_spaces, "--output-spaces"),
+    ):
+        for name in names:
+            if getattr(settings, name) and not given:
+                logger.warning("--%s has no effect without %s.", name, needs)
+
+
+def _compare(settings: Settings, cohort: Cohort, regions: pd.DataFrame) -> _Comparison:
+    confounds = tables.scan_confounds(cohort.quality)
+    measured = confounds.astype(object).fillna(MISSING).astype(str)
+    # The sessions of the file names come first; otherwise the user's own columns do.
+    table = pd.concat(
+        [cohort.entities.filter([KEY, SESSION]), cohort.columns, cohort.entities, measured], axis=1
+    )
+    table = table.loc[:, ~table.columns.duplicated()]
+    group_by, within, covariates = _chosen_columns(settings, table)
+    used = [name for name in (group_by, within, *covariates) if name]
+    own = [
+        name for name in used if name in cohort.columns and cohort.columns[name].equals(table[name])
+    ]
+    levels = read_levels(settings.bids_dir, used)
+    spelled = {name: one_spelling(table[name], levels.get(name)) for name in own}
+    design = build_design(table.assign(**spelled), group_by, covariates, within, levels)
+    _note_averaging(design, table)
+    tests = compare_confounds(confounds, design).rename_axis("measure").reset_index()
+    keys = design.describe() | _describe_rows(design, confounds)
+    keys |= {"Primary": settings.primary, "Confounds": tests.to_dict("records")}
+    results = compare_regions(regions, design, settings.primary)
+    return _Comparison(design, results, keys, cohort.columns.assign(**spelled))
+
+
+def _chosen_columns(
+    settings: Settings, table: pd.DataFrame
+) -> tuple[str | None, str | None, list[str]]:
+    """Return the columns that ``--group-by``, ``--within`` and ``--covariates`` name."""
+    choices = [*table.columns.drop(KEY)]
+
+    def find(flag: str, name: str) -> str:
+        alias = SESSION if fold_name(name) in SESSION_NAMES[:3] else name
+        if found := find_column(name, choices) or find_column(alias, choices):
+            return found
+        if alias == SESSION:
+            raise InputError(settings.output_dir, f"its scans have no sessions for {flag} {name}")
+        cause = f"neither it nor a sessions table has a column {name!r} for {flag}"
+        path = settings.bids_dir / "participants.tsv"
+        raise InputError(path, cause, f"Choose from: {', '.join(choices)}.")
+
+    group_by = find("--group-by", settings.group_by) if settings.group_by else None
+    within = find("--within", settings.within) if settings.within else None
+    if group_by == SESSION and not within and table.groupby(KEY)[SESSION].nunique().max() > 1:
+        logger.info("Subjects have several sessions, so the test is paired: --within session.")
+        group_by, within = None, SESSION
+    covariates = dict.fromkeys(find("--covariates", name) for name in settings.covariates)
+    return group_by, within, [*covariates]
+
+
+def _note_averaging(design: Design, table: pd.DataFrame) -> None:
+    scans = table.reindex(index=design.row_of.index, columns=[KEY, SESSION])
+    mixed = scans[KEY][scans[SESSION].groupby(design.row_of).transform("nunique") > 1].unique()
+    if len(mixed) and not design.within:
+        logger.warning(
+            "The sessions of %s were averaged, which hides any change between them. To test the "
+            "change, add --within session; to compare one session, use --session-label.",
+            tables.abridged(mixed),
+        )
+    elif len(scans) > len(design.subjects):
+        unit = "visit" if design.within else "subject"
+        logger.info("Each %s counts once: its several scans were averaged.", unit)
+
+
+def _describe_rows(design: Design, confounds: pd.DataFrame) -> dict[str, Any]:
+    """Return what the report draws of each subject and, with ``--within``, of each scan."""
+    rows = design.averaged(confounds)
+    values = design.between.values if design.between else pd.Series("all", rows.index)
+    subjects = rows.groupby(design.subjects).mean()
+    subjects["value"] = values.groupby(design.subjects).first()
+    keys: dict[str, Any] = {"Subjects": subjects.to_dict("index")}
+    if design.within:
+        keys["Visits"] = design.row_of.map(design.within.values).to_dict()
+        keys["VisitOrder"] = [*design.within.levels]
+    return keys
+
+
+def _write_voxels(
+    settings: Settings, folder: GroupFolder, cohort: Cohort, design: Design | None
+) -> None:
     notices: list[Notice] = []
+    options = VoxelOptions(settings.fit.random_seed, settings.smooth or 0, settings.tfce)
+    spaces: Sequence[str] = settings.output_spaces
     with collect_notices(notices):
         table = write_maps(
             folder,
-            [scan.record for scan in scans],
-            settings.output_spaces,
+            [scan.record for scan in cohort.scans],
+            spaces,
             design,
-            seed=settings.fit.random_seed,
+            options=options,
             scratch=settings.work_dir or folder.path,
             workers=Workers(settings.cores, progress=True),
         )
-    description = "The group's maps, each with the peak of its test."
-    keys = {"Spaces": settings.output_spaces, "Permutations": PERMUTATIONS}
-    folder.write_table("voxels", table, description, columns.VOXEL_COLUMNS, notices, **keys)
-
-
-def chosen_records(settings: Settings) -> Iterator[tuple[Path, str, dict[str, str]]]:
-    """Yield the record, name and entities of each scan of the subjects and sessions asked for.
-
-    Parameters
-    ----------
-    settings
-        Gives the output folder and the labels.
-
-    Yields
-    ------
-    path : Path
-        The record's file, which is not read.
-    stem : str
-        The start of the scan's file names.
-    entities : dict
-        Those of the stem.
-    """
-    subjects: Sequence[str | None] = sorted(set(settings.participant_labels)) or [None]
-    for path in (p for subject in subjects for p in record_paths(settings.output_dir, subject)):
-        stem = path.name.removesuffix("_record.json")
-        entities = dict(part.partition("-")[::2] for part in stem.split("_"))
-        if not settings.session_labels or entities.get("ses") in settings.session_labels:
-            yield path, stem, entities
-
-
-def _gather(
-    settings: Settings, folder: GroupFolder
-) -> tuple[list[group.SeriesResults], pd.DataFrame, pd.DataFrame, pd.DataFrame]:
-    """Write the two stacked tables. Return the scans, regions, subjects' columns and confounds."""
-    notices: list[Notice] = []
-    with collect_notices(notices):
-        scans, unfinished = _read_scans(settings)
-        known = {*_subject_folders(settings.bids_dir), *_subject_folders(settings.output_dir)}
-        participants = _read_participants(settings, known, scans)
-        expected = {f"sub-{label}" for label in settings.participant_labels or known}
-        if not settings.participant_labels:
-            expected.update(participants.index)
-        missing = sorted(expected - _participants(scans))
-        _warn(scans, missing)
-        regions = group.region_table(scans)
-        joined, names = group.join_participants(regions, participants)
-    description = "Statistics of each map in each region of each scan, with participants.tsv."
-    folder.write_table("rois", joined, description, columns.ROI_COLUMNS, ParticipantColumns=names)
-    listed = {row[KEY] for row in unfinished}
-    absent = [{KEY: name, "source": name} for name in missing if name not in listed]
-    quality = group.quality_table(scans, [*unfinished, *absent])
-    description = "Measures of quality for each scan and model."
-    folder.write_table(
-        "qc", quality, description, columns.QC_COLUMNS, notices, MissingParticipants=missing
-    )
-    confounds = group.subject_confounds(quality)
-    return scans, regions, participants.reindex(confounds.index, fill_value=MISSING), confounds
-
-
-def _check_columns(settings: Settings, subjects: pd.DataFrame) -> None:
-    for flag, names, choices in (
-        ("--group-by", [settings.group_by], [*subjects]),
-        ("--covariates", settings.covariates, [*dict.fromkeys([*subjects, *columns.CONFOUNDS])]),
-    ):
-        if absent := [repr(name) for name in names if name and name not in choices]:
-            cause = f"there is no column {', '.join(absent)} for {flag}"
-            remedy = f"Choose from: {', '.join(choices)}." if choices else "Add one."
-            raise InputError(settings.bids_dir / "participants.tsv", cause, remedy)
-
-
-def _compare(
-    settings: Settings,
-    folder: GroupFolder,
-    scans: Sequence[group.SeriesResults],
-    regions: pd.DataFrame,
-    subjects: pd.DataFrame,
-    confounds: pd.DataFrame,
-) -> Design | None:
-    """Write the comparison. If there can be none, it has no rows and its sidecar says why."""
-    if not settings.group_by:
-        if settings.covariates:
-            logger.warning("--covariates has no effect without --group-by.")
-        return None
-    notices: list[Notice] = []
-    table, design, keys = pd.DataFrame(columns=[*columns.COMPARISON_COLUMNS]), None, {}
-    with collect_notices(notices):
-        if len(scans) > len(subjects):
-            logger.info("Each subject counts once: its several scans were averaged.")
-        try:
-            measured = confounds.astype(object).fillna(MISSING).astype(str)
-            design = build_design(
-                subjects.combine_first(measured), settings.group_by, settings.covariates
-            )
-        except DesignError as error:
-            logger.warning("Nothing was compared: %s.", error)
-        else:
-            tests = compare_confounds(confounds, design).rename_axis("measure").reset_index()
-            table = compare_regions(regions, design)
-            used = confounds.loc[design.values.index].assign(value=design.values)
-            keys = design.describe() | {
-                "Subjects": used.to_dict("index"),
-                "Confounds": tests.to_dict("records"),
-            }
-    description = "A linear model of each map's median in each region, with one value a subject."
-    folder.write_table(
-        "comparison", table, description, columns.COMPARISON_COLUMNS, notices, **keys
-    )
-    return design
-
-
-def _read_scans(settings: Settings) -> tuple[list[group.SeriesResults], list[dict[str, str]]]:
-    """Return the finished scans that are asked for, and a row for each unfinished one."""
-    scans, unfinished = [], []
-    for path, stem, entities in chosen_records(settings):
-        try:
-            record = Record.read(path)
-            if record.complete:
-                scans.append(group.SeriesResults.read(record))
-                continue
-            reason = f"its participant level is marked as {record.status}."
-        except InputError as error:
-            reason = str(error)
-        logger.warning("%s was left out: %s", stem, reason)
-        unfinished.append({**group.identify(entities), "source": stem})
-    if not scans:
-        cause = "it holds no finished participant of those asked for"
-        raise InputError(settings.output_dir, cause, "Run the participant level first.")
-    return scans, unfinished
-
-
-def _read_participants(
-    settings: Settings, known: Collection[str], scans: Sequence[group.SeriesResults]
-) -> pd.DataFrame:
-    path = settings.bids_dir / "participants.tsv"
-    if path.exists() or path.is_symlink():
-        table = read_participants(path, known)
-        if unlisted := sorted(_participants(scans) - set(table.index)):
-            logger.warning("participants.tsv has no row for %s; n/a is used.", abridged(unlisted))
-    else:
-        table = pd.DataFrame(index=pd.Index([], dtype=str))
-    used = [name for name in table if name in {settings.group_by, *settings.covariates}]
-    for name in used:
-        table[name] = one_spelling(table[name])
-    return table
-
-
-def _warn(scans: Sequence[group.SeriesResults], missing: Sequence[str]) -> None:
-    if missing:
-        logger.warning("Missing from the group, with no finished outputs: %s.", abridged(missing))
-    if bare := [scan.record.stem for scan in scans if scan.regions is None]:
-        logger.warning("No atlas was applied to %s, so they have no regions.", abridged(bare))
-    for name, users in group.differing_settings(scans).items():
-        values = "; ".join(f"{value} for {abridged(stems)}" for value, stems in users.items())
-        logger.warning("Scans were fitted with different settings. %s is %s.", name, values)
-    for name, users in differing_protocols({scan.record.stem: scan.protocol for scan in scans}):
-        values = "; ".join(f"{value} for {abridged(stems)}" for value, stems in users.items())
-        logger.warning(
-            "The scans differ in their %s: %s. That alone can change the maps. Compare scans of "
-            "one protocol, or adjust for the protocol with --covariates.",
-            *(name, values),
-        )
-
-
-def _subject_folders(root: Path) -> list[str]:
-    return [path.name.removeprefix("sub-") for path in root.glob("sub-*") if path.is_dir()]
-
-
-def _participants(scans: Sequence[group.SeriesResults]) -> set[str]:
-    return {group.identify(scan.record.entities)[KEY] for scan in scans}
+    text, keys = "The group's maps, each with the peak of its test.", options.describe(design)
+    folder.write_table("voxels", table, text, columns.VOXEL_COLUMNS, notices, Spaces=spaces, **keys)

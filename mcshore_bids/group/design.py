@@ -1,292 +1,268 @@
-"""From columns of participants.tsv to a linear model with one row for each subject."""
+"""From the columns of a study's tables to the rows and contrasts of a linear model."""
 
 import logging
-import re
-import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import orth
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import MCShoreError
+from mcshore_bids.group.contrasts import Factor, make_contrasts
+from mcshore_bids.group.linear_model import MIN_SUBJECTS, NEGLIGIBLE, Contrast, RobustFit
 from mcshore_bids.group.tables import abridged
+from mcshore_bids.group.variables import look_like_codes, read_variable
+from mcshore_bids.io.bids.participants import KEY, SESSION, Levels
 from mcshore_bids.io.formats.text import MISSING
 
 logger = logging.getLogger(__name__)
 
-#: How R and pandas write a missing value, beside BIDS's way.
-_ABSENT = (MISSING, "na", "nan")
-_CONTROLS = re.compile(r"(healthy.?)?controls?|healthy|ctrl|ctl|con|hc|cn|placebo", re.IGNORECASE)
-#: The share of a column's variance that others must leave, for it to count as a column of its own.
-_LEAST_OWN_VARIANCE = 1e-6
-#: The usual limit of the variance inflation factor.
-_MOST_INFLATION = 10
+#: The fraction of a covariate's variance that the others must leave, for it to count.
+_MIN_OWN_VARIANCE = 1e-6
+#: The usual limit of the variance inflation factor, above which a warning is given.
+_MAX_INFLATION = 10
 
 
 class DesignError(MCShoreError):
-    """The subjects allow no comparison."""
+    """The subjects allow no test."""
 
-
-@dataclass(frozen=True)
-class Contrast:
-    """One question: a group against the reference group, or a slope.
-
-    Attributes
-    ----------
-    label
-        The ``contrast-`` entity.
-    title
-        The same in prose, as in ``patient − control``.
-    tested : (subjects,)
-        1 in the group and 0 outside, or the numbers of the slope.
-    nuisance : (subjects, k)
-        The covariates and any further groups, without the intercept.
-    groups : (subjects, 2) bool, or None for a slope
-        Who is in the two groups that are compared.
-    """
-
-    label: str
-    title: str
-    tested: Array
-    nuisance: Array
-    groups: Array | None
-
-    def regressors(self, present: Array) -> Array | None:
-        """Return the model of those subjects who have a value.
-
-        Parameters
-        ----------
-        present : (subjects,) bool
-
-        Returns
-        -------
-        (present subjects, 1 + k) or None
-            The tested column, then an orthonormal basis of the nuisance, all centred. None if
-            these subjects cannot answer the question.
-        """
-        if present.sum() < 3 or (self.groups is not None and self.groups[present].sum(0).min() < 2):
-            return None
-        tested, basis = self.tested[present], _basis(self.nuisance[present])
-        if len(tested) < basis.shape[1] + 3 or _own_variance(tested, basis) < _LEAST_OWN_VARIANCE:
-            return None
-        return np.column_stack([tested - tested.mean(), basis])
+    def __str__(self) -> str:
+        return f"Nothing can be tested: {self.args[0]}."
 
 
 @dataclass(frozen=True)
 class Design:
     """The model that every region and voxel is fitted with.
 
+    It has a row for each subject, or with `within` for each visit.
+
     Attributes
     ----------
-    values
-        Each subject's group or number. Its name is the column's; its index orders the subjects.
+    row_of
+        The row of each scan that is used, by the scan's name. Scans of one row are averaged.
+    subjects
+        The ``participant_id`` of each row.
+    between, within
+        What is tested between and within subjects. One of them may be None.
     covariates
         Those that the model holds.
     contrasts
-        One for a slope, or one for each group but the reference.
+        The questions that it answers.
     """
 
-    values: pd.Series
+    row_of: pd.Series
+    subjects: pd.Series
+    between: Factor | None
+    within: Factor | None
     covariates: tuple[str, ...]
     contrasts: tuple[Contrast, ...]
+
+    def averaged(self, values: pd.DataFrame) -> pd.DataFrame:
+        """Turn a table that is indexed by scan into one with the rows of the model."""
+        return values.reindex(self.row_of.index).groupby(self.row_of).mean()
 
     def describe(self) -> dict[str, Any]:
         """Return the keys that a sidecar says of the model."""
         return {
-            "GroupBy": self.values.name,
+            "GroupBy": self.between and self.between.name,
+            "Within": self.within and self.within.name,
             "Covariates": self.covariates,
+            "StandardErrors": "cluster-robust" if self.within else "HC2",
             "Contrasts": {contrast.label: contrast.title for contrast in self.contrasts},
         }
 
 
-def one_spelling(column: pd.Series) -> pd.Series:
-    """Give words that differ only in case or spacing their commonest spelling.
-
-    Parameters
-    ----------
-    column
-        Of ``participants.tsv``, as text.
-
-    Returns
-    -------
-    Series
-        The same, with ``n/a`` for any spelling of a missing value.
-    """
-    column = column.map(lambda cell: unicodedata.normalize("NFKC", cell))
-    folded = column.map(lambda cell: " ".join(cell.split()).casefold())
-    column = column.mask(folded.isin(_ABSENT), MISSING)
-    for _, cells in column.groupby(folded):
-        if len(spellings := cells.value_counts().index) > 1:
-            names = " and ".join(map(repr, spellings))
-            logger.info("In column %r, %s were taken as one group.", column.name, names)
-            column[cells.index] = spellings[0]
-    return column
-
-
-def build_design(table: pd.DataFrame, group_by: str, covariates: Sequence[str] = ()) -> Design:
-    """Build the model, and warn of each subject and covariate that it must leave out.
+def build_design(
+    table: pd.DataFrame,
+    group_by: str | None,
+    covariates: Sequence[str] = (),
+    within: str | None = None,
+    levels: Levels | None = None,
+) -> Design:
+    """Build the model. Log how each column is read, and each scan and covariate that is left out.
 
     Parameters
     ----------
     table
-        Text, with one row for each subject that has results.
+        Text, with a row for each scan. Its subjects are in ``participant_id``, or else the index.
     group_by
-        The column to test: groups if it holds words or only two numbers, and else a slope.
+        The column to test between subjects: groups, or numbers for a slope.
     covariates
         The columns to adjust for, of either kind.
-
-    Returns
-    -------
-    Design
+    within
+        The column to test within subjects: sessions, or numbers for a slope.
+    levels
+        The ``Levels`` of each column that has them.
 
     Raises
     ------
     DesignError
         If nothing can be tested. It names the cause.
     """
-    columns = pd.DataFrame({name: _typed(table[name]) for name in (group_by, *covariates)})
-    columns = _without_groups_of_one(_codes_as_groups(_complete_rows(columns), group_by), group_by)
-    values = columns[group_by]
-    if values.nunique() < 2:
-        left = f"only the value {values.iloc[0]!r}" if len(values) else "no value"
-        raise DesignError(f"column {group_by!r} has {left} among the subjects that can be used")
-    adjusted = _independent({name: _coded(columns[name]) for name in covariates})
+    levels, subjects = levels or {}, table.get(KEY, table.index.to_series())
+    if twice := {group_by, within} & {*covariates} or {group_by} & {within}:
+        raise DesignError(f"column {twice.pop()!r} is named by two options")
+    names = [name for name in (group_by, within, *covariates) if name]
+    columns = _variables(table[names], subjects, group_by, within, levels)
+    columns = _usable_scans(columns, subjects, group_by, within)
+    keys = [subjects[columns.index], *([columns[within]] if within else [])]
+    row_of = columns.groupby(keys).ngroup()
+    rows, subjects = columns.groupby(row_of).first(), subjects.groupby(row_of).first()
+    between = Factor.between(rows[group_by], levels.get(group_by)) if group_by else None
+    visits = Factor.within(rows[within], subjects, levels.get(within)) if within else None
+    coded = {name: _coded(columns[name]).groupby(row_of).mean().to_numpy() for name in covariates}
+    adjusted = _independent(coded)
+    for factor in filter(None, (between, visits)):
+        logger.info("Column %r was read as %s.", factor.name, factor.describe())
     for name in adjusted:
-        kind = "a slope" if columns[name].dtype == float else f"{columns[name].nunique()} groups"
-        logger.info("The covariate %r enters the model as %s.", name, kind)
-    nuisance = np.column_stack([np.empty((len(values), 0)), *adjusted.values()])
-    needed = _basis(nuisance).shape[1] + _coded(values).shape[1] + 2
-    if len(values) < needed:
-        names = ", ".join([group_by, *adjusted])
-        raise DesignError(f"a model of {names} needs {needed} subjects, and has {len(values)}")
-    contrasts = _contrasts(values, nuisance)
-    for contrast in contrasts:
-        _check_separable(contrast, adjusted)
-    return Design(values, tuple(adjusted), contrasts)
+        kind = Factor.between(columns[name], levels.get(name)).describe(reference=False)
+        logger.info("The covariate %r was read as %s.", name, kind)
+    design = Design(row_of, subjects, between, visits, tuple(adjusted), ())
+    contrasts = make_contrasts(subjects, between, visits, [*adjusted.values()])
+    design = replace(design, contrasts=contrasts)
+    _check_testable(design, adjusted)
+    return design
 
 
-def _typed(column: pd.Series) -> pd.Series:
-    """Return numbers if most values are: one ``89+`` must not turn age into forty groups."""
-    words = column.mask(column == MISSING)
-    numbers = pd.to_numeric(words, errors="coerce").astype(float)
-    numbers = numbers.where(np.isfinite(numbers))
-    strays = words[numbers.isna()].dropna().unique()
-    if numbers.nunique() <= len(strays):
-        return words
-    if len(strays):
-        cells = abridged([*map(repr, strays)])
-        logger.warning("Column %r holds numbers, so %s was taken as n/a.", column.name, cells)
-    return numbers
+def _variables(
+    table: pd.DataFrame,
+    subjects: pd.Series,
+    group_by: str | None,
+    within: str | None,
+    levels: Levels,
+) -> pd.DataFrame:
+    """Read each column. A value given at one visit alone, such as sex, holds for the others."""
+    columns = {}
+    for name, text in table.items():
+        if name == within == SESSION:
+            columns[name] = text.mask(text == MISSING).astype(object)
+            continue
+        values = read_variable(text.set_axis(subjects), levels.get(name)).set_axis(table.index)
+        if name == within:
+            columns[name] = values
+            continue
+        of_subject = values.groupby(subjects)
+        constant = of_subject.transform("nunique") <= 1
+        values = values.mask(constant, of_subject.transform("first"))
+        if name == group_by:
+            values = _one_value_each(values, subjects, constant)
+        numbers = values.groupby(subjects).first().dropna()
+        if values.dtype == float and numbers.nunique() > 2 and look_like_codes(numbers):
+            logger.warning(
+                "Column %r holds a few whole numbers, and is fitted as a slope. If they are codes "
+                "of groups, list them as Levels in participants.json.",
+                name,
+            )
+        columns[name] = values
+    return pd.DataFrame(columns)
 
 
-def _complete_rows(columns: pd.DataFrame) -> pd.DataFrame:
+def _one_value_each(values: pd.Series, subjects: pd.Series, constant: pd.Series) -> pd.Series:
+    """Give each subject one value to be compared by: the mean of numbers, or its only group."""
+    if values.dtype == float and values.nunique() > 2:
+        return values.mask(~constant, values.groupby(subjects).transform("mean"))
+    if not constant.all():
+        logger.warning(
+            "Column %r differs between the scans of %s, so they are in no group. To test that "
+            "change, use --within; to compare one session, use --session-label.",
+            *(values.name, abridged(subjects[~constant].unique())),
+        )
+    if values.dtype == float:
+        values = values.map("{:.15g}".format, na_action="ignore").astype(object)
+    return values.where(constant)
+
+
+def _usable_scans(
+    columns: pd.DataFrame, subjects: pd.Series, group_by: str | None, within: str | None
+) -> pd.DataFrame:
+    """Drop scans with a missing value, and groups and sessions that only one subject has."""
     for name, absent in columns.isna().items():
         if absent.all():
             raise DesignError(f"no subject has a value for {name!r}")
         if absent.any():
-            subjects = abridged(columns.index[absent])
-            logger.warning("Left out of the comparison, with no value for %r: %s.", name, subjects)
-    return columns.dropna()
+            scans = abridged(columns.index[absent])
+            logger.warning("Left out of the comparison, with no value for %r: %s.", name, scans)
+    columns = columns.dropna()
+    for name in filter(None, (within, group_by)):
+        if (values := columns[name]).dtype != float:
+            alone = values[
+                subjects[values.index].groupby(values).transform("nunique") < MIN_SUBJECTS
+            ]
+            if len(alone):
+                scans = abridged([f"{scan} ({value!r})" for scan, value in alone.items()])
+                logger.warning("Left out of the comparison, as one subject is no group: %s.", scans)
+            columns = columns.drop(alone.index)
+    for name in filter(None, (group_by, within)):
+        if (values := columns[name]).nunique() < 2:
+            left = f"only the value {str(values.iloc[0])!r}" if len(values) else "no value"
+            raise DesignError(f"column {name!r} has {left} among the subjects that can be used")
+    return columns
 
 
-def _codes_as_groups(columns: pd.DataFrame, group_by: str) -> pd.DataFrame:
-    """Spell out two numbers, such as 0 and 1. As a slope they would escape the checks of groups."""
-    values = columns[group_by]
-    if values.dtype != float or values.nunique() > 2:
-        return columns
-    return columns.assign(**{group_by: values.map("{:.15g}".format)})
-
-
-def _without_groups_of_one(columns: pd.DataFrame, group_by: str) -> pd.DataFrame:
-    values = columns[group_by]
-    alone = values[~values.duplicated(keep=False)]
-    if alone.empty or values.dtype == float:
-        return columns
-    names = abridged([f"{subject} ({group!r})" for subject, group in alone.items()])
-    logger.warning("Left out of the comparison, as a group of one has no spread: %s.", names)
-    return columns.drop(alone.index)
-
-
-def _coded(values: pd.Series) -> Array:
+def _coded(values: pd.Series) -> pd.DataFrame:
     """Return numbers as one column, and groups as one for each but the first."""
-    table = values.to_frame() if values.dtype == float else pd.get_dummies(values, drop_first=True)
-    return table.to_numpy(float)
+    if values.dtype == float:
+        return values.to_frame()
+    return pd.get_dummies(values, drop_first=True, dtype=float)
 
 
-def _independent(covariates: dict[str, Array]) -> dict[str, Array]:
-    """Drop each covariate that adds nothing to those before it. No estimate changes by that."""
+def _independent(covariates: Mapping[str, Array]) -> dict[str, Array]:
+    """Standardise the covariates, and drop each that adds nothing to those before it."""
     kept: dict[str, Array] = {}
     for name, columns in covariates.items():
-        basis = _basis(np.column_stack([columns[:, :0], *kept.values()]))
-        if any(_own_variance(column, basis) >= _LEAST_OWN_VARIANCE for column in columns.T):
-            kept[name] = columns
+        varying = columns[:, columns.std(axis=0) > NEGLIGIBLE * np.abs(columns).max(axis=0)]
+        scaled = (varying - varying.mean(axis=0)) / varying.std(axis=0)
+        others = np.column_stack([np.ones(len(columns)), *kept.values()])
+        own = scaled - others @ np.linalg.lstsq(others, scaled)[0]
+        if (own.var(axis=0) >= _MIN_OWN_VARIANCE).any():
+            kept[name] = scaled
             continue
-        varies = np.ptp(columns, axis=0).any()
-        cause = f"collinear with {', '.join(kept)}" if varies else "the same for every subject"
+        cause = f"collinear with {', '.join(kept)}" if scaled.size else "the same for every subject"
         logger.warning("The covariate %r was dropped: it is %s.", name, cause)
     return kept
 
 
-def _contrasts(values: pd.Series, nuisance: Array) -> tuple[Contrast, ...]:
-    if values.dtype == float:
-        (label,), title = _labels([str(values.name)], "slope"), f"slope with {values.name}"
-        return (Contrast(label, title, values.to_numpy(), nuisance, None),)
-    groups = sorted(set(values), key=lambda name: (not _CONTROLS.fullmatch(name), name.casefold()))
-    member, labels = values.to_numpy()[:, None] == np.array(groups), _labels(groups, "group")
-    return tuple(
-        Contrast(
-            f"{labels[n]}Vs{labels[0][0].upper()}{labels[0][1:]}",
-            f"{groups[n]} − {groups[0]}",
-            member[:, n].astype(float),
-            np.column_stack([nuisance, np.delete(member, [0, n], axis=1)]),
-            member[:, [0, n]],
-        )
-        for n in range(1, len(groups))
-    )
+def _check_testable(design: Design, covariates: Mapping[str, Array]) -> None:
+    """Raise unless every contrast could be tested in a measure that all scans have."""
+    subjects, factors = design.subjects, [*filter(None, (design.between, design.within))]
+    if design.within:
+        revisited = subjects.duplicated(keep=False)
+        groups = design.between.values if design.between and design.between.levels else None
+        counts = subjects.where(revisited).groupby(subjects.isna() if groups is None else groups)
+        if (fewest := counts.nunique()).min() < MIN_SUBJECTS:
+            where = "" if groups is None else f" in group {fewest.idxmin()!r}"
+            raise DesignError(f"fewer than two subjects{where} change in {design.within.name!r}")
+    names = ", ".join([*(factor.name for factor in factors), *covariates])
+    if len(subjects) < (needed := design.contrasts[0].nuisance.shape[1] + 2):
+        unit = "visits" if design.within else "subjects"
+        raise DesignError(f"a model of {names} needs {needed} {unit}, and has {len(subjects)}")
+    for index, contrast in enumerate(design.contrasts):
+        _check_collinearity(design, index, covariates)
+        if not RobustFit(np.zeros((len(subjects), 1)), contrast).identified.all():
+            raise DesignError(f"in a model of {names}, {contrast.title} rests on a single subject")
 
 
-def _labels(names: Sequence[str], stem: str) -> list[str]:
-    """Spell names for a file name, or number them all if that would confuse any two."""
-    labels = [re.sub(r"[^A-Za-z0-9]", "", name)[:30] for name in names]
-    distinct = len({label.lower() for label in labels if label}) == len(names)
-    return labels if distinct else [f"{stem}{n + 1}" for n in range(len(names))]
+def _check_collinearity(design: Design, index: int, covariates: Mapping[str, Array]) -> None:
+    """Warn of covariates that inflate the variance of a contrast, and raise if they hide it."""
 
+    def own_variance(*names: str) -> float:
+        columns = [covariates[name] for name in names]
+        contrast = make_contrasts(design.subjects, design.between, design.within, columns)[index]
+        tested, basis = contrast.tested, contrast.nuisance
+        return float(1 - np.sum((tested @ basis) ** 2) / (tested @ tested))
 
-def _check_separable(contrast: Contrast, covariates: dict[str, Array]) -> None:
-    own = _own_variance(contrast.tested, _basis(contrast.nuisance))
-    others = contrast.nuisance[:, sum(columns.shape[1] for columns in covariates.values()) :]
-    inflation = _own_variance(contrast.tested, _basis(others)) / max(own, np.finfo(float).eps)
-    if inflation <= _MOST_INFLATION:
+    title, alone, own = design.contrasts[index].title, own_variance(), own_variance(*covariates)
+    if alone < _MIN_OWN_VARIANCE:
+        raise DesignError(f"{title} needs a group and session that no subject has")
+    if own * _MAX_INFLATION >= alone:
         return
     # One covariate that does it alone is named alone.
-    culprits = [
-        name
-        for name, columns in covariates.items()
-        if _own_variance(contrast.tested, _basis(np.column_stack([columns, others])))
-        < 2 * own + 1e-9
-    ]
-    names = ", ".join(culprits or covariates)
-    if own < _LEAST_OWN_VARIANCE:
-        raise DesignError(f"{contrast.title} is collinear with {names}: no model can part them")
+    names = ", ".join([n for n in covariates if own_variance(n) < 2 * own + 1e-9] or covariates)
+    if own < _MIN_OWN_VARIANCE:
+        raise DesignError(f"{title} is collinear with {names}, so no model can separate them")
     logger.warning(
         "%s is nearly collinear with %s, which makes its intervals %.0f times as wide.",
-        *(contrast.title, names, np.sqrt(inflation)),
+        *(title, names, np.sqrt(alone / own)),
     )
-
-
-def _basis(columns: Array) -> Array:
-    """Return an orthonormal basis of the centred columns, whatever their units."""
-    varying = columns[:, np.ptp(columns, axis=0) > 0]
-    return np.asarray(orth((varying - varying.mean(axis=0)) / varying.std(axis=0), rcond=1e-8))
-
-
-def _own_variance(column: Array, basis: Array) -> float:
-    """Return the share of a column's variance that lies outside a `_basis`."""
-    if np.ptp(column) == 0:
-        return 0.0
-    centred = column - column.mean()
-    return float(1 - np.sum((centred @ basis) ** 2) / (centred @ centred))

@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.group.design import Contrast, Design
-from mcshore_bids.group.permutation import LEAST_SHARE, PERMUTATIONS, PermutationTest
-from mcshore_bids.group.spread import unequal_spread, warn_of_spread
-from mcshore_bids.group.tables import abridged
-from mcshore_bids.group.voxels import StandardMaps
+from mcshore_bids.group.bootstrap import MIN_FRACTION, WildBootstrap, count_resamples
+from mcshore_bids.group.design import Design
+from mcshore_bids.group.linear_model import Contrast, RobustFit
+from mcshore_bids.group.tables import identify
+from mcshore_bids.group.voxels import StandardMaps, mean_of_known
 from mcshore_bids.io.atlases.spaces import SPACES
+from mcshore_bids.io.bids.participants import KEY
 from mcshore_bids.io.derivatives.columns import ALPHA, VOXEL_COLUMNS
 from mcshore_bids.io.derivatives.group import GroupFolder, MapKey
 from mcshore_bids.io.derivatives.record import Record
@@ -29,10 +30,32 @@ _STATISTICS = {
     "mean": "Mean over the subjects.",
     "sd": "Sample standard deviation over the subjects.",
     "n": "Number of subjects with a value.",
-    "effect": "Adjusted difference between the groups, or slope.",
-    "t": "t statistic of the effect.",
+    "effect": "The contrast's adjusted difference or slope.",
+    "t": "The effect over its robust standard error.",
+    "tfce": "Threshold-free cluster enhancement of t, with its sign.",
     "logp": "−log10 of the two-sided p, corrected for family-wise error within this map.",
 }
+
+
+@dataclass(frozen=True)
+class VoxelOptions:
+    """The seed of the bootstrap, the FWHM of the smoothing in mm, and whether to use TFCE."""
+
+    seed: int = 0
+    fwhm: float = 0
+    tfce: bool = False
+
+    def describe(self, design: Design | None) -> dict[str, Any]:
+        """Return the keys that a sidecar says of them."""
+        if design is None:
+            return {"SmoothingFWHM": self.fwhm}
+        return {
+            "SmoothingFWHM": self.fwhm,
+            "TFCE": self.tfce,
+            "Resamples": count_resamples(design.subjects.nunique(), self.tfce),
+            "RandomSeed": self.seed,
+            "MinimumFractionWithValue": MIN_FRACTION,
+        }
 
 
 def write_maps(
@@ -41,7 +64,7 @@ def write_maps(
     spaces: Sequence[str],
     design: Design | None,
     *,
-    seed: int,
+    options: VoxelOptions,
     scratch: Path,
     workers: Workers,
 ) -> pd.DataFrame:
@@ -57,8 +80,8 @@ def write_maps(
         Keys of `SPACES`.
     design
         The model, or None to describe the maps without a test.
-    seed
-        Of the permutations.
+    options
+        Of the smoothing and the test.
     scratch
         Holds a temporary folder meanwhile.
     workers
@@ -73,22 +96,11 @@ def write_maps(
     scratch.mkdir(parents=True, exist_ok=True)
     for space in spaces:
         with TemporaryDirectory(prefix=".partial-", dir=scratch) as temporary:
-            maps = StandardMaps(records, space, Path(temporary), workers)
-            analysis = _Analysis(folder, maps, design, seed, workers)
+            maps = StandardMaps(records, space, Path(temporary), workers, options.fwhm)
+            analysis = _Analysis(folder, maps, design, options, workers)
             for key in maps.keys:
                 rows += analysis.write(key)
-    table = pd.DataFrame(rows, columns=[*VOXEL_COLUMNS, "least_p", "spread"])
-    for contrast in design.contrasts if design else ():
-        odd = table[(table["contrast"] == contrast.label) & table["spread"].notna()]
-        where = f"the voxels of {abridged(odd['metric'].unique())}"
-        warn_of_spread(contrast, odd["spread"].median() if len(odd) else np.nan, where)
-    if (least := table["least_p"].max()) >= ALPHA:
-        logger.warning(
-            "With so few subjects, no voxel can reach a corrected p under %.2f: they can be "
-            "relabelled in too few ways. It takes four in each group to reach 0.05.",
-            least,
-        )
-    return table[list(VOXEL_COLUMNS)]
+    return pd.DataFrame(rows, columns=[*VOXEL_COLUMNS])
 
 
 @dataclass(frozen=True)
@@ -96,43 +108,62 @@ class _Analysis:
     folder: GroupFolder
     maps: StandardMaps
     design: Design | None
-    seed: int
+    options: VoxelOptions
     workers: Workers
 
     def write(self, key: MapKey) -> list[dict[str, Any]]:
         """Write the statistics of one map, and return its rows of the table."""
-        data = self.maps.read(key)
-        has_map = pd.Series(np.isfinite(data).any(axis=1), [*self.maps.subjects])
-        summary = self.workers.gather(lambda voxels: _summary(data[:, voxels]), data.shape[1])
+        subjects, scans = self._rows()
+        data = self.maps.read(key, scans)
+        has_map = np.array([np.isfinite(row).any() for row in data])
+        present = [*subjects[has_map].unique()]
+        members = [*subjects.groupby(subjects).indices.values()]
+        summary = self.workers.gather(lambda v: _summary(data[:, v], members), data.shape[1])
         images = dict(zip(("mean", "sd", "n"), summary.T, strict=True))
-        self._save(key, None, images, {"Subjects": [*has_map.index[has_map]]})
+        self._save(key, None, images, self.options.describe(None) | {"Subjects": present})
         row = dict(zip(("model", "metric", "compartment"), key, strict=True))
-        row |= {"space": self.maps.space, "n": has_map.sum()}
+        row |= {"space": self.maps.space, "n": len(present)}
         if self.design is None or MAPS[key[1]].role != "measure":
             return [row]
-        return [row | test for test in self._test(key, data, has_map, self.design)] or [row]
+        tested = slice(len(self.design.subjects))
+        tests = self._test(key, data[tested], has_map[tested], self.design)
+        return [row | test for test in tests] or [row]
+
+    def _rows(self) -> tuple[pd.Series, list[list[str]]]:
+        """Return the subject and scans of each row of the design, then of what it leaves out."""
+        row_of = self.design.row_of if self.design else pd.Series(dtype=int)
+        others = pd.Series(
+            {name: identify(record.entities)[KEY] for name, record in self.maps.records.items()},
+            dtype=str,
+        ).drop(row_of.index, errors="ignore")
+        used, unused = (keys.groupby(keys).groups for keys in (row_of, others))
+        subjects = [*(self.design.subjects if self.design else ()), *unused]
+        return pd.Series(subjects), [[*names] for names in (*used.values(), *unused.values())]
 
     def _test(
-        self, key: MapKey, data: Array, has_map: pd.Series, design: Design
+        self, key: MapKey, data: Array, has_map: Array, design: Design
     ) -> Iterator[dict[str, Any]]:
-        present = has_map.reindex(design.values.index, fill_value=False).to_numpy()
-        subjects = design.values.index[present]
-        data = data[has_map.index.get_indexer(subjects)]
-        keys = design.describe() | {"Subjects": [*subjects], "LeastShareOfSubjects": LEAST_SHARE}
-        keys |= {"Permutations": PERMUTATIONS, "RandomSeed": self.seed}
+        subjects = [*design.subjects[has_map].unique()]
+        keys = design.describe() | self.options.describe(design) | {"Subjects": subjects}
+        tfce_mask = self.maps.brain if self.options.tfce else None
         for contrast in design.contrasts:
-            if (regressors := contrast.regressors(present)) is None:
+            layout = RobustFit(np.where(has_map, 0, np.nan)[:, None], contrast)
+            if not layout.identified.all():
                 logger.warning(
                     "Too few subjects have maps of model %s in %s to test %s by voxel.",
                     *(key[0], self.maps.space, contrast.title),
                 )
                 continue
-            test = PermutationTest(regressors, self.seed)
+            if (smallest := 2.0 ** (1 - np.count_nonzero(layout.weights))) >= ALPHA:
+                logger.warning(
+                    "With so few subjects, no voxel can reach a corrected p under %.2g for %s. It "
+                    "takes at least six subjects to reach 0.05.",
+                    *(smallest, contrast.title),
+                )
+            test = WildBootstrap(contrast, self.options.seed, tfce_mask=tfce_mask)
             images = test.run(data, self.workers)
             self._save(key, contrast, images, keys)
-            row = {"contrast": contrast.label, "n": len(subjects), "least_p": test.least_p}
-            row["spread"] = unequal_spread(data, contrast, present)
-            yield row | _peak(images, self.maps.points)
+            yield {"contrast": contrast.label, "n": len(subjects)} | _peak(images, self.maps.points)
 
     def _save(
         self, key: MapKey, contrast: Contrast | None, images: dict[str, Array], keys: dict[str, Any]
@@ -150,8 +181,10 @@ class _Analysis:
             self.folder.write_image(path, image, SPACES[space].grid, sidecar | keys)
 
 
-def _summary(data: Array) -> Array:
-    """Return the mean, the SD and the count (voxels, 3) of the finite values (subjects, voxels)."""
+def _summary(data: Array, members: Sequence[Array]) -> Array:
+    """Return the mean, SD and count (voxels, 3) over subjects. `members` are each one's rows."""
+    if len(members) < len(data):
+        data = np.array([mean_of_known(data[rows]) for rows in members])
     count = np.isfinite(data).sum(axis=0)
     mean = np.nansum(data, axis=0, dtype=float) / np.where(count, count, np.nan)
     variance = np.nansum((data - mean) ** 2, axis=0) / np.where(count > 1, count - 1, np.nan)
@@ -163,6 +196,8 @@ def _peak(images: dict[str, Array], points: Array) -> dict[str, Any]:
     row = {"n_tested": tested.sum(), "n_significant": significant.sum()}
     if not tested.any():
         return row
-    peak = np.nanargmax(np.where(significant | ~significant.any(), np.abs(images["t"]), np.nan))
+    peak = np.nanargmax(
+        np.where(images["logp"] == np.nanmax(images["logp"]), np.abs(images["t"]), np.nan)
+    )
     effect, t, logp = (images[stat][peak] for stat in ("effect", "t", "logp"))
     return row | dict(zip("xyz", points[peak], strict=True), effect=effect, t=t, p=10.0**-logp)

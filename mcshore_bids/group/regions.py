@@ -1,83 +1,82 @@
-"""A linear model for each map and region, and for the measures of quality that could fake one."""
+"""A test of each map in each region, and of the measures of quality that could mimic an effect."""
 
+import difflib
 import logging
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from mcshore_bids.arrays import Array
-from mcshore_bids.group.design import Contrast, Design
-from mcshore_bids.group.spread import unequal_spread, warn_of_spread
-from mcshore_bids.io.bids.participants import KEY
+from mcshore_bids.errors import MCShoreError
+from mcshore_bids.group.design import Design
+from mcshore_bids.group.t_test import t_test
+from mcshore_bids.group.tables import SOURCE, abridged
 from mcshore_bids.io.derivatives.columns import ALPHA, COMPARISON_COLUMNS, CONFOUNDS
-from mcshore_bids.io.formats.text import MISSING
+from mcshore_bids.io.formats.text import MISSING, fold_name
 from mcshore_bids.model.maps import map_names
+from mcshore_bids.model.methods import methods_by_label
+from mcshore_bids.parallel import Workers
 
 logger = logging.getLogger(__name__)
 
-_KEYS = ["model", "compartment", "metric", "atlas", "roi"]
-_RESULTS = ["estimate", "ci_low", "ci_high", "effect_size", "p"]
-#: Residuals below this share of the values are rounding, and give no test.
-_ROUNDING = 1e-9
+_MAP_KEYS = ["model", "compartment", "metric"]
+_KEYS = [*_MAP_KEYS, "atlas", "roi"]
+#: The model whose maps every method's run has.
+_TENSOR = "tensor"
+#: Few enough measures at a time for a study of thousands to fit in memory.
+_CHUNKS = Workers(chunk_size=256)
 
 
-def compare_regions(regions: pd.DataFrame, design: Design) -> pd.DataFrame:
-    """Test each region's median, averaged over a subject's scans.
+def compare_regions(
+    regions: pd.DataFrame, design: Design, primary: Sequence[str] = ()
+) -> pd.DataFrame:
+    """Test each region's median, and return `COMPARISON_COLUMNS`.
 
-    Unlike the mean, the median is moved neither by a few wild voxels nor by the bound at zero,
-    which lifts the mean free water of a noisier scan.
+    Unlike the mean, the median is moved neither by a few outliers nor by the bound at zero, which
+    lifts the mean free water of a noisier scan.
 
     Parameters
     ----------
     regions
-        The group's region table.
+        The scans' region tables, from `region_table`.
     design
         The model.
-
-    Returns
-    -------
-    DataFrame
-        `COMPARISON_COLUMNS`. All its rows are one family for the false discovery rate.
+    primary
+        Hypotheses, each as ``METRIC[:ROI]``. One that names no test is an error.
     """
     # The other maps follow the scanner's gain and noise, and not the tissue.
-    rows = regions[regions["metric"].isin(map_names("measure"))]
+    rows = regions[regions["metric"].isin(map_names("measure"))].fillna(
+        dict.fromkeys(_KEYS, MISSING)
+    )
     if rows.empty:
+        if primary:
+            raise MCShoreError("--primary names regional tests, and no scan has regions.")
         return pd.DataFrame(columns=[*COMPARISON_COLUMNS])
-    rows = rows.fillna(dict.fromkeys(_KEYS, MISSING))
-    medians = rows.groupby([KEY, *_KEYS])["median"].mean().unstack(KEY).T
-    table = compare(medians, design).reset_index()
-    data = medians.reindex(design.values.index).to_numpy(float)
-    # The spread needs measures without a gap, which one subject with another atlas would deny it.
-    present = np.isfinite(data[:, np.isfinite(data).sum(axis=0).argmax()])
-    for contrast in design.contrasts:
-        warn_of_spread(contrast, unequal_spread(data[present], contrast, present), "the regions")
-    tested = table["p"].notna()
-    table.loc[tested, "q"] = stats.false_discovery_control(table.loc[tested, "p"])
-    if not tested.all():
-        logger.info(
+    medians = rows.groupby([SOURCE, *_KEYS])["median"].mean().unstack(SOURCE)
+    # Two names of the same voxels, such as GCC and Genu_of_corpus_callosum, have the same medians.
+    content = pd.util.hash_pandas_object(medians, index=False).rename("content")
+    table = compare(medians.T, design).join(content).reset_index()
+    table["test"] = table.groupby([*_MAP_KEYS, "contrast", "content"]).ngroup()
+    named = pd.Series(False, table.index)
+    for hypothesis in primary:
+        named |= _named_by(hypothesis, table)
+    is_primary = named.groupby(table["test"]).transform("any")
+    table["family"] = np.where(is_primary, "primary", "exploratory")
+    tested = table.dropna(subset="p")
+    table["q"] = table["test"].map(_false_discovery_rates(tested.drop_duplicates("test")))
+    if len(tested) < len(table):
+        logger.log(
+            logging.INFO if len(tested) else logging.WARNING,
             "%d of %d regional comparisons have no p: too few subjects have a value there, or "
             "the values do not vary.",
-            *((~tested).sum(), len(table)),
+            *(len(table) - len(tested), len(table)),
         )
     return table[list(COMPARISON_COLUMNS)]
 
 
 def compare_confounds(confounds: pd.DataFrame, design: Design) -> pd.DataFrame:
-    """Test motion and noise as the regions are tested, and warn if they differ.
-
-    Parameters
-    ----------
-    confounds
-        From `subject_confounds`.
-    design
-        The model.
-
-    Returns
-    -------
-    DataFrame
-        As `compare` gives, indexed by the measure.
-    """
+    """Test the `scan_confounds` as `compare` does, and warn if they differ."""
     table = compare(confounds, design)
     titles = {contrast.label: contrast.title for contrast in design.contrasts}
     for name, row in table[table["p"] < ALPHA].iterrows():
@@ -90,48 +89,59 @@ def compare_confounds(confounds: pd.DataFrame, design: Design) -> pd.DataFrame:
 
 
 def compare(values: pd.DataFrame, design: Design) -> pd.DataFrame:
-    """Fit the model to each measure by least squares, with the subjects who have it.
-
-    Parameters
-    ----------
-    values : (subjects, measures)
-        Indexed by ``participant_id``. NaN is missing.
-    design
-        The model.
+    """Test each measure of `values` (scans, measures) in the scans that have it.
 
     Returns
     -------
     DataFrame
-        A row for each contrast and measure, indexed by the measure: ``contrast``, ``n``,
-        ``estimate``, ``ci_low``, ``ci_high``, ``effect_size`` and ``p``.
+        A row for each contrast and measure, indexed by the measure: the results of `t_test`,
+        ``contrast``, and ``n``, the number of subjects.
     """
-    data = values.reindex(design.values.index).to_numpy(float)
-    known = np.isfinite(data)
-    patterns, pattern_of = np.unique(known.T, axis=0, return_inverse=True)
+    rows = design.averaged(values)
+    data, counts = rows.to_numpy(float), rows.notna().groupby(design.subjects).any().sum()
     tables = []
     for contrast in design.contrasts:
-        results = np.empty((data.shape[1], len(_RESULTS)))
-        for place, present in enumerate(patterns):
-            alike = pattern_of.ravel() == place
-            results[alike] = _fit(data[np.ix_(present, alike)], contrast, present)
-        table = pd.DataFrame(results, values.columns, _RESULTS)
-        tables.append(table.assign(contrast=contrast.label, n=known.sum(axis=0)))
+        parts = [pd.DataFrame(t_test(data[:, c], contrast)) for c in _CHUNKS.chunks(data.shape[1])]
+        table = pd.concat(parts).set_axis(values.columns)
+        tables.append(table.assign(contrast=contrast.label, n=counts.to_numpy()))
     return pd.concat(tables)
 
 
-def _fit(data: Array, contrast: Contrast, present: Array) -> Array:
-    """Return the `_RESULTS` (measures, 5) of data (present subjects, measures)."""
-    regressors = contrast.regressors(present)
-    if regressors is None:
-        return np.array(np.nan)
-    tested = regressors[:, 0]
-    unit = tested.std(ddof=1)
-    model = np.column_stack([tested / unit, regressors[:, 1:], np.ones(len(data))])
-    freedom, inverse = len(model) - model.shape[1], np.linalg.pinv(model)
-    spread = np.linalg.norm(data - model @ (inverse @ data), axis=0) / np.sqrt(freedom)
-    spread[spread <= _ROUNDING * np.abs(data).max(axis=0)] = np.nan
-    estimate, error = inverse[0] @ data / unit, spread * np.linalg.norm(inverse[0]) / unit
-    reach = error * stats.t.isf(ALPHA / 2, freedom)
-    size = estimate / spread * (unit if contrast.groups is None else 1)
-    p = 2 * stats.t.sf(np.abs(estimate / error), freedom)
-    return np.column_stack([estimate, estimate - reach, estimate + reach, size, p])
+def _named_by(hypothesis: str, table: pd.DataFrame) -> pd.Series:
+    """Find the rows of ``METRIC[:ROI]``. A metric may name its compartment: ``rtop_iew``."""
+    metric, _, roi = hypothesis.partition(":")
+    both = table["metric"] + table["compartment"]
+    rows = (table["metric"] == fold_name(metric)) | (both == fold_name(metric))
+    if not rows.any():
+        known = ", ".join(table["metric"].unique())
+        raise MCShoreError(
+            f"--primary {hypothesis}: there is no such metric. Choose from: {known}."
+        )
+    names = [*table.loc[rows, "roi"].unique()]
+    if not roi:
+        return rows
+    found = [roi] if roi in names else [n for n in names if fold_name(n) == fold_name(roi)]
+    if not found:
+        similar = abridged(difflib.get_close_matches(roi, names) or names)
+        raise MCShoreError(f"--primary {hypothesis}: there is no such region. There are {similar}.")
+    return rows & table["roi"].isin(found)
+
+
+def _false_discovery_rates(tests: pd.DataFrame) -> dict[int, float]:
+    """Return Benjamini and Hochberg's q of each ``test``, within its model and ``family``.
+
+    So a further method changes no other's q. The tensor is no method: its primary tests are
+    counted with those of each method, and take their q from the first.
+    """
+    q: dict[int, float] = {}
+    shared = (tests["model"] == _TENSOR) & (tests["family"] == "primary")
+    families = dict(list(tests[~shared].groupby(["model", "family"])))
+    for model in dict.fromkeys([*methods_by_label(), *tests["model"]]):
+        for name in ("primary", "exploratory"):
+            if (family := families.get((model, name))) is not None:
+                q = _adjusted(pd.concat([family, tests[shared & (name == "primary")]])) | q
+    return _adjusted(tests[shared]) | q
+
+
+def _adjusted(family: pd.DataFrame) -> dict[int, float]:
+    return dict(zip(family["test"], stats.false_discovery_control(family["p"]), strict=True))

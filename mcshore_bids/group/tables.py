@@ -23,8 +23,10 @@ from mcshore_bids.settings import RESULT_KEYS, Settings
 
 logger = logging.getLogger(__name__)
 
+#: The column that names a scan by the start of its file names.
+SOURCE = "source"
 _NAMES_SHOWN = 10
-_ENTITY_COLUMNS = {
+ENTITY_COLUMNS = {
     "ses": "session",
     "acq": "acquisition",
     "rec": "reconstruction",
@@ -34,10 +36,10 @@ _ENTITY_COLUMNS = {
 _TEXT_COLUMNS = ("model", "compartment", "metric", "atlas", "roi", "units")
 #: Found from each scan and not set, but indices do not compare where they differ.
 _FITTED_SETTINGS = ("RadialOrder", "DiffusionTime")
-#: These may differ: each scan has its own spoilt volumes, and a copy of a map does not change it.
+#: These may differ: each scan has its own bad volumes, and a copy of a map does not change it.
 _FREE_SETTINGS = ("exclude_volumes", "output_spaces")
-#: For each measure: the sign that makes worse higher, the least spread that the group is taken
-#: to have, and the value beyond which a scan is an outlier in any group.
+#: For each measure: the sign that makes worse higher, the smallest SD that the group is taken to
+#: have (chosen, not fitted), and the value beyond which a scan is an outlier in any group.
 _OUTLIER_RULES = {
     "mean_fd": (1, 0.1, LIMITS["mean_fd"]),
     "relative_residual": (1, 0.002, LIMITS["relative_residual"]),
@@ -72,18 +74,7 @@ class SeriesResults:
 
     @classmethod
     def read(cls, record: Record) -> "SeriesResults":
-        """Read the tables and sidecars that a complete record lists.
-
-        Parameters
-        ----------
-        record
-            Of a finished source.
-
-        Returns
-        -------
-        SeriesResults
-            No image is read.
-        """
+        """Read the tables and sidecars that a complete record lists. No image is read."""
         regions, fit = (record.find("stats", ".tsv", desc=desc) for desc in ("rois", "qc"))
         if fit is None:
             raise InputError(record.path, "it lists no table of the fit's quality")
@@ -111,57 +102,33 @@ class SeriesResults:
 
 
 def identify(entities: Mapping[str, str]) -> dict[str, str]:
-    """Return the columns that tell a source from the others.
+    """Return the columns that tell a scan from the others.
 
-    Parameters
-    ----------
-    entities
-        Of the source, as in ``{"sub": "01", "ses": "a"}``.
-
-    Returns
-    -------
-    dict
-        As in ``{"participant_id": "sub-01", "session": "a"}``.
+    Examples
+    --------
+    >>> identify({"sub": "01", "ses": "a"})
+    {'participant_id': 'sub-01', 'session': 'a'}
     """
-    others = {_ENTITY_COLUMNS.get(k, k): v for k, v in entities.items() if k != "sub"}
+    others = {ENTITY_COLUMNS.get(k, k): v for k, v in entities.items() if k != "sub"}
     return {KEY: f"sub-{entities['sub']}", **others}
 
 
 def region_table(scans: Sequence[SeriesResults]) -> pd.DataFrame:
-    """Stack the scans' region statistics.
-
-    Parameters
-    ----------
-    scans
-        The finished scans.
-
-    Returns
-    -------
-    DataFrame
-        The participant and the entities, then `ROI_COLUMNS`.
-    """
+    """Stack the scans' `ROI_COLUMNS` behind their entities, indexed by ``source``."""
     parts = [
-        s.regions.assign(**identify(s.record.entities)) for s in scans if s.regions is not None
+        scan.regions.assign(**identify(scan.record.entities), source=scan.record.stem)
+        for scan in scans
+        if scan.regions is not None
     ]
-    return _stacked(parts, ROI_COLUMNS)
+    return _stacked(parts, [*ROI_COLUMNS, SOURCE]).astype({SOURCE: str}).set_index(SOURCE)
 
 
 def quality_table(
     scans: Sequence[SeriesResults], missing: Sequence[dict[str, str]]
 ) -> pd.DataFrame:
-    """Return a row for each scan and model with its outliers marked, then the `missing` rows.
+    """Return the entities and `QC_COLUMNS` of each scan and model, with the outliers marked.
 
-    Parameters
-    ----------
-    scans
-        The finished scans.
-    missing
-        The columns of `identify`, and ``source``, of each scan or subject without outputs.
-
-    Returns
-    -------
-    DataFrame
-        The participant and the entities, then `QC_COLUMNS`.
+    `missing` gives the columns of `identify`, and ``source``, of what has no outputs.
     """
     table = pd.concat(
         [s.quality.assign(**identify(s.record.entities), source=s.record.stem) for s in scans],
@@ -180,21 +147,9 @@ def quality_table(
 def join_participants(
     table: pd.DataFrame, participants: pd.DataFrame
 ) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Add the participants' columns to every row; return too the name that each one got.
+    """Add the study's own columns, which are indexed by subject or by scan, to every row.
 
-    Parameters
-    ----------
-    table
-        Has a column ``participant_id``.
-    participants
-        From `read_participants`.
-
-    Returns
-    -------
-    table : DataFrame
-        With the added columns.
-    names : dict
-        A column whose name is taken gains the prefix ``participant_``.
+    Also return the name that each one got: one whose name is taken gains ``participant_``.
     """
     names: dict[str, str] = {}
     for column in participants:
@@ -203,23 +158,13 @@ def join_participants(
             name = f"participant_{name}"
         names[column] = name
         if name != column:
-            logger.info("Column %r of participants.tsv is %r in the group table.", column, name)
-    return table.join(participants.rename(columns=names), on=KEY), names
+            logger.info("Column %r is %r in the group table.", column, name)
+    key = None if participants.index.name == SOURCE else KEY
+    return table.join(participants.rename(columns=names), on=key), names
 
 
 def differing_settings(scans: Sequence[SeriesResults]) -> dict[str, dict[str, list[str]]]:
-    """For each setting that varies between scans, return the scans that have each value.
-
-    Parameters
-    ----------
-    scans
-        The finished scans.
-
-    Returns
-    -------
-    dict
-        Setting, to its value as text, to the names of the scans.
-    """
+    """For each setting that varies between scans, return the scans that have each value."""
     differing = {}
     for name in dict.fromkeys(name for scan in scans for name in scan.settings):
         users = defaultdict(list)
@@ -232,24 +177,14 @@ def differing_settings(scans: Sequence[SeriesResults]) -> dict[str, dict[str, li
     return differing
 
 
-def subject_confounds(quality: pd.DataFrame) -> pd.DataFrame:
-    """Average motion and noise over each subject's scans.
+def scan_confounds(quality: pd.DataFrame) -> pd.DataFrame:
+    """Return the `CONFOUNDS` of each finished scan in a `quality_table`, by ``source``.
 
-    Parameters
-    ----------
-    quality
-        From `quality_table`.
-
-    Returns
-    -------
-    DataFrame
-        `CONFOUNDS` by ``participant_id``. Residuals depend on the model, so all are those of the
-        one that most scans have.
+    Residuals depend on the model, so all are those of the one that most scans have.
     """
-    done = quality[quality["status"] == "complete"]
+    done = quality[quality["status"] == "complete"].set_index(SOURCE)
     rows = done[done["model"] == done["model"].value_counts(sort=False).idxmax()]
-    motion = done.drop_duplicates("source").groupby(KEY)[["mean_fd"]].mean()
-    return motion.join(rows.groupby(KEY)["relative_residual"].mean())
+    return done.loc[~done.index.duplicated(), ["mean_fd"]].join(rows["relative_residual"])
 
 
 def abridged(names: Collection[str]) -> str:
@@ -289,9 +224,9 @@ def _fitted_settings(record: Record) -> dict[str, Any]:
 
 def _outliers(rows: pd.DataFrame) -> pd.DataFrame:
     marks = pd.DataFrame(index=rows.index)
-    for name, (sign, least_spread, limit) in _OUTLIER_RULES.items():
+    for name, (sign, min_sd, limit) in _OUTLIER_RULES.items():
         values = sign * rows[name].to_numpy(float)
-        marks[name] = unusually_high(values, least_spread=least_spread) | (values > limit)
+        marks[name] = unusually_high(values, least_spread=min_sd) | (values > limit)
     marks["registration_score"] |= rows["poorly_registered"]
     return marks
 

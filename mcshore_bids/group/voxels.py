@@ -6,15 +6,16 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from nibabel.affines import voxel_sizes
+from scipy.ndimage import gaussian_filter
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import InputError
-from mcshore_bids.group.tables import abridged, identify
+from mcshore_bids.group.tables import abridged
 from mcshore_bids.imaging.resampling import interpolate, locate
 from mcshore_bids.imaging.statistics import unflagged_voxels
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.io.atlases.spaces import SPACES, to_scan
-from mcshore_bids.io.bids.participants import KEY
 from mcshore_bids.io.derivatives.group import MapKey
 from mcshore_bids.io.derivatives.record import Record
 from mcshore_bids.io.formats.images import read_image
@@ -23,6 +24,7 @@ from mcshore_bids.parallel import Workers
 
 logger = logging.getLogger(__name__)
 
+_FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 _MAP_NAME = re.compile(r"_model-([^_]+)_param-([^_]+)(?:_desc-([^_]+))?_dwimap\.nii\.gz")
 
 
@@ -38,9 +40,11 @@ class StandardMaps:
     space
         A key of `SPACES`.
     scratch
-        An empty folder. It holds each scan's sampling points, 3 MB, which memory is spared.
+        An empty folder. It holds each scan's sampling points, 3 MB, to keep them out of memory.
     workers
-        Each reads one subject at a time.
+        Each reads one scan at a time.
+    fwhm
+        Of the Gaussian smoothing, in mm.
 
     Attributes
     ----------
@@ -48,56 +52,50 @@ class StandardMaps:
         The voxels that are read, on the space's grid.
     points : (voxels, 3)
         Their coordinates, in RAS+ mm.
-    subjects
-        Each ``participant_id`` with its usable scans.
+    records
+        Of the usable scans, by name.
     """
 
     def __init__(
-        self, records: Sequence[Record], space: str, scratch: Path, workers: Workers
+        self,
+        records: Sequence[Record],
+        space: str,
+        scratch: Path,
+        workers: Workers,
+        fwhm: float = 0,
     ) -> None:
         self.space, self._scratch, self._workers = space, scratch, workers
+        self._sigma = fwhm / _FWHM_PER_SIGMA / voxel_sizes(SPACES[space].grid.affine)
         self.brain = SPACES[space].anatomy() > 0
         self.points = SPACES[space].points()[self.brain]
-        self.subjects: dict[str, list[Record]] = {}
         routes = _routes(records, space)
-        placed = workers.map(lambda route: self._place(*route), routes, f"Placing in {space}")
-        for record in filter(None, placed):
-            self.subjects.setdefault(identify(record.entities)[KEY], []).append(record)
+        located = workers.map(lambda route: self._locate(*route), routes, f"Mapping to {space}")
+        self.records = {record.stem: record for record in filter(None, located)}
 
     @property
     def keys(self) -> list[MapKey]:
         """The scalar maps that any scan has."""
-        records = (record for scans in self.subjects.values() for record in scans)
+        records = self.records.values()
         names = {name.removeprefix(record.stem) for record in records for name in record.files}
         found = filter(None, map(_MAP_NAME.fullmatch, sorted(names)))
         scalars = map_names("measure", "context")
         return [(match[1], match[2], match[3]) for match in found if match[2] in scalars]
 
-    def read(self, key: MapKey) -> Array:
-        """Resample one map of each scan, and average the scans of each subject.
+    def read(self, key: MapKey, rows: Sequence[Sequence[str]]) -> Array:
+        """Return one map as (rows, voxels) float32, with NaN where there is no usable value.
 
-        Parameters
-        ----------
-        key
-            The map.
-
-        Returns
-        -------
-        (subjects, voxels) float32
-            In the order of `subjects`. NaN where a subject has no usable value.
+        Each of `rows` names the scans that are averaged into it.
         """
-        subjects = [*self.subjects.values()]
-        data = np.empty((len(subjects), len(self.points)), np.float32)
+        data = np.full((len(rows), len(self.points)), np.nan, np.float32)
 
         def fill(row: int) -> None:
-            scans = [self._resample(scan, key) for scan in subjects[row]]
-            count = np.sum(np.isfinite(scans), axis=0)
-            data[row] = np.nansum(scans, axis=0) / np.where(count, count, np.nan)
+            if records := [self.records[name] for name in rows[row] if name in self.records]:
+                data[row] = mean_of_known(np.array([self._resample(r, key) for r in records]))
 
-        self._workers.map(fill, range(len(subjects)))
+        self._workers.map(fill, range(len(rows)))
         return data
 
-    def _place(self, record: Record, transform: Path, transform_space: str) -> Record | None:
+    def _locate(self, record: Record, transform: Path, transform_space: str) -> Record | None:
         mask_name = f"{record.stem}_desc-brain_mask.nii.gz"
         try:
             mask, grid = read_image(record.path.with_name(mask_name))
@@ -114,8 +112,8 @@ class StandardMaps:
         path = record.find("dwimap", ".nii.gz", model=model, param=param, desc=desc)
         if path is None:
             return result
-        with np.load(self._scratch / f"{record.stem}.npz") as place:
-            mask = place["mask"]
+        with np.load(self._scratch / f"{record.stem}.npz") as saved:
+            mask = saved["mask"]
             flags_path = record.find("dwimap", ".nii.gz", model=model, param="flags")
             try:
                 values = _read(path, mask.shape)
@@ -124,8 +122,26 @@ class StandardMaps:
                 logger.warning("%s is left out of a voxelwise map: %s", record.stem, error)
                 return result
             usable = mask & unflagged_voxels(values, flags, param, desc)
-            result[place["inside"]] = interpolate(values, usable, place["voxels"])
-        return result
+            result[saved["inside"]] = interpolate(values, usable, saved["voxels"])
+        return smooth(result, self.brain, self._sigma) if self._sigma.any() else result
+
+
+def smooth(values: Array, mask: Array, sigma: Array) -> Array:
+    """Smooth the values (voxels,) of a 3D mask by a Gaussian whose `sigma` is in voxels.
+
+    This is normalised convolution: missing voxels and those outside the mask get no weight, and
+    stay missing.
+    """
+    known, images = np.isfinite(values), np.zeros((2, *mask.shape), np.float32)
+    images[:, mask] = np.where(known, values, 0), known
+    total, weight = gaussian_filter(images, sigma, mode="constant", axes=(1, 2, 3))[:, mask]
+    return np.divide(total, weight, out=np.full_like(total, np.nan), where=known)
+
+
+def mean_of_known(values: Array) -> Array:
+    """Average over the first axis, leaving out NaN. Where all are NaN, so is the mean."""
+    count = np.isfinite(values).sum(axis=0)
+    return np.asarray(np.nansum(values, axis=0) / np.where(count, count, np.nan))
 
 
 def _routes(records: Sequence[Record], space: str) -> list[tuple[Record, Path, str]]:

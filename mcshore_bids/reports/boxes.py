@@ -28,7 +28,9 @@ REGION_NAMES = (
     "GCC, genu of the corpus callosum; PLIC, posterior limb of the internal capsule; ACR and SCR, "
     "anterior and superior corona radiata; SLF, superior longitudinal fasciculus."
 )
-_MOST_CUSTOM_REGIONS, _LONGEST_NAME = 8, 28
+#: Every other atlas is the user's own.
+BUILT_IN_ATLASES = ("JHU", "tissue")
+_MAX_CUSTOM_REGIONS, _MAX_NAME_LENGTH = 8, 28
 #: Inches between rows of panels, for the tick labels of one and the titles of the next.
 _BETWEEN = 0.55
 _METRICS = map_names("measure")
@@ -38,65 +40,33 @@ _COLOURS = {"total": PALETTE[4], "iew": PALETTE[1], "n/a": "#aab4be"}
 def headline_rows(table: pd.DataFrame) -> pd.DataFrame:
     """Keep the paper's regions, the tissues and the user's largest labels, for the main maps.
 
-    The result has an ordered categorical column ``region``.
-
-    Parameters
-    ----------
-    table
-        The region table of a series or of the group.
-
-    Returns
-    -------
-    DataFrame
-        Some of its rows.
+    `table` is the region table of a series or of the group. The result is that of `in_regions`.
     """
     table = table[table["metric"].isin(_METRICS)]
-    sizes = table[table["atlas"] == "custom"].groupby("roi")["n_voxels"].mean()
-    largest = sizes.nlargest(_MOST_CUSTOM_REGIONS).index
-    return in_regions(table, [("custom", roi) for roi in largest])
+    own = table[~table["atlas"].isin(BUILT_IN_ATLASES)]
+    sizes = own.groupby(["atlas", "roi"])["n_voxels"].mean().fillna(0)
+    return in_regions(table, sizes.nlargest(_MAX_CUSTOM_REGIONS).index)
 
 
 def in_regions(table: pd.DataFrame, further: Iterable[tuple[str, str]]) -> pd.DataFrame:
-    """Keep the rows of the paper's regions, of the tissues, and of some more.
+    """Keep the rows of the paper's regions, of the tissues, and of `further` (atlas, roi) pairs.
 
-    Parameters
-    ----------
-    table
-        With the columns ``atlas`` and ``roi``.
-    further
-        Pairs of those.
-
-    Returns
-    -------
-    DataFrame
-        The rows, with their names in an ordered categorical column ``region``.
+    Their names are added as an ordered categorical column ``region``. If the table has none of
+    those regions, its first few are kept.
     """
     usual = [*(("JHU", name) for name in _PAPER_REGIONS), ("tissue", "WM"), ("tissue", "GM")]
     names: dict[tuple[str, str], str] = {}
-    for atlas, roi in dict.fromkeys([*usual, *sorted(further)]):
+    keys, wanted = [*zip(table["atlas"], table["roi"], strict=True)], [*usual, *sorted(further)]
+    if set(wanted).isdisjoint(keys):
+        wanted = [*dict.fromkeys(keys)][:_MAX_CUSTOM_REGIONS]
+    for atlas, roi in dict.fromkeys(wanted):
         names[atlas, roi] = f"{roi} ({atlas})" if roi in names.values() else roi
-    keys = zip(table["atlas"], table["roi"], strict=True)
     region = pd.Categorical([names.get(key) for key in keys], list(names.values()), ordered=True)
     return table.assign(region=region.remove_unused_categories()).dropna(subset="region")
 
 
 def by_map(rows: pd.DataFrame) -> Iterator[tuple[str, str | None, pd.DataFrame]]:
-    """Yield each map's metric, compartment and rows, in the order of the reports.
-
-    Parameters
-    ----------
-    rows
-        From `headline_rows`.
-
-    Yields
-    ------
-    metric : str
-        The ``param-`` entity.
-    compartment : str or None
-        The ``desc-`` entity.
-    rows : DataFrame
-        Those of this map.
-    """
+    """Yield each map's metric, compartment and `headline_rows`, in the order of the reports."""
     maps = dict(list(rows.groupby(["metric", "compartment"])))
     for metric in _METRICS:
         for compartment in _COLOURS:
@@ -105,18 +75,7 @@ def by_map(rows: pd.DataFrame) -> Iterator[tuple[str, str | None, pd.DataFrame]]
 
 
 def draw_boxes(rows: pd.DataFrame) -> Figure:
-    """Draw the quartiles of each map in each region, from the `headline_rows` of one model.
-
-    Parameters
-    ----------
-    rows
-        With the columns of `STATISTICS` as numbers.
-
-    Returns
-    -------
-    Figure
-        A panel for each metric.
-    """
+    """Draw the quartiles of each map in each region, from the `headline_rows` of one model."""
     metrics = [metric for metric in _METRICS if metric in set(rows["metric"])]
     figure, panels = region_panels(len(metrics), rows["region"], columns=4, row_height=0.26)
     for axes, metric in zip(panels, metrics, strict=True):
@@ -127,12 +86,12 @@ def draw_boxes(rows: pd.DataFrame) -> Figure:
             part = mine[mine["compartment"] == name]
             y, height = part["region"].cat.codes + offset, 0.68 / max(len(names), 1.5)
             q1, median, q3, mean = (part[key] / scale for key in ("q1", "median", "q3", "mean"))
-            reach, largest = 1.5 * (q3 - q1), 1 / scale if MAPS[metric].fraction else None
-            ends = (q1 - reach).clip(0, q1), (q3 + reach).clip(q3, largest)
+            whisker, largest = 1.5 * (q3 - q1), 1 / scale if MAPS[metric].fraction else None
+            ends = (q1 - whisker).clip(0, q1), (q3 + whisker).clip(q3, largest)
             axes.hlines(y, *ends, color=_COLOURS[name], lw=1, zorder=1)
             axes.barh(y, q3 - q1, height, q1, color=_COLOURS[name])
             axes.vlines(median, y - height / 2, y + height / 2, color=INK, lw=1.2)
-            # A few wild voxels can drag a mean far away, and must not set the scale.
+            # A few outliers can drag a mean far away, and must not set the scale.
             axes.add_artist(_dots(mean, y))
         axes.set_title(MAPS[metric].title + units)
     shown = [name for name in COMPARTMENT_NAMES if name in set(rows["compartment"])]
@@ -145,38 +104,40 @@ def draw_boxes(rows: pd.DataFrame) -> Figure:
 def draw_group(rows: pd.DataFrame, colours: dict[str, str]) -> Figure:
     """Draw one dot for each series and region, from the `headline_rows` of one model.
 
-    The column ``level`` holds keys of `colours`, and ``place`` a series' rank in it, from 0 to 1.
-
-    Parameters
-    ----------
-    rows
-        With ``level`` and ``place``.
-    colours
-        Of each level, in the order of drawing.
-
-    Returns
-    -------
-    Figure
-        A panel for each map.
+    The column ``level`` holds keys of `colours`, and ``rank`` a series' rank in it, from 0 to 1.
     """
     maps = list(by_map(rows))
     height = 0.14 + 0.08 * len(colours)
     figure, panels = region_panels(len(maps), rows["region"], columns=4, row_height=height)
-    spread, first = 0.5 / len(colours), dict[str, Axes]()
+    width, first = 0.5 / len(colours), dict[str, Axes]()
     for axes, (metric, compartment, mine) in zip(panels, maps, strict=True):
         scale, units = scaled_units(metric, rows.loc[rows["metric"] == metric, "median"].max())
         for (level, colour), offset in zip(colours.items(), _offsets(len(colours)), strict=True):
             part = mine[mine["level"] == level]
-            y = part["region"].cat.codes + offset + spread * (part["place"] - 0.5)
+            y = part["region"].cat.codes + offset + width * (part["rank"] - 0.5)
             size = np.clip(24 / np.sqrt(len(part) + 1), 1.5, 4.5)
             axes.plot(part["median"] / scale, y, "o", color=colour, ms=size, alpha=0.8, mew=0)
             middle = part.groupby("region", observed=False)["median"].median() / scale
             y = np.arange(len(middle)) + offset
-            axes.vlines(middle, y - 0.7 * spread, y + 0.7 * spread, color=colour, lw=1.2)
+            axes.vlines(middle, y - 0.7 * width, y + 0.7 * width, color=colour, lw=1.2)
         if first.setdefault(metric, axes) is not axes:
             axes.sharex(first[metric])
         axes.set_title(map_title(metric, compartment) + units)
+    add_legend(figure, colours)
     return figure
+
+
+def add_legend(figure: Figure, colours: dict[str, str]) -> None:
+    """Name the groups above the panels, if there are several."""
+    if len(colours) > 1:
+        patches = [Patch(color=colour) for colour in colours.values()]
+        names = [*map(shortened, colours)]
+        figure.legend(patches, names, loc="upper right", ncols=len(colours), borderaxespad=0.1)
+
+
+def shortened(name: str) -> str:
+    """Cut the middle out of a long name. Its end often gives the side."""
+    return name if len(name) <= _MAX_NAME_LENGTH else f"{name[: _MAX_NAME_LENGTH - 10]}…{name[-9:]}"
 
 
 def _dots(x: pd.Series, y: pd.Series) -> Line2D:
@@ -184,7 +145,7 @@ def _dots(x: pd.Series, y: pd.Series) -> Line2D:
 
 
 def _offsets(count: int) -> list[float]:
-    return [0.76 * ((place + 0.5) / count - 0.5) for place in range(count)]
+    return [0.76 * ((index + 0.5) / count - 0.5) for index in range(count)]
 
 
 def region_panels(
@@ -200,16 +161,8 @@ def region_panels(
         Categorical. Its categories stand at y = 0, 1, ..., from the top.
     row_height
         Of a region, in inches.
-
-    Returns
-    -------
-    figure : Figure
-    panels : list of Axes
     """
-    names = [
-        name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 10]}…{name[-9:]}"
-        for name in regions.cat.categories
-    ]
+    names = [*map(shortened, regions.cat.categories)]
     columns = min(columns, max(count, 2))
     rows = -(-count // columns)
     font = FontProperties()
@@ -217,10 +170,10 @@ def region_panels(
     height = row_height * len(names)
     figure = chart(rows * (height + _BETWEEN) + 0.3, left=widest + 0.2, top=0.52, bottom=0.33)
     grid = figure.add_gridspec(rows, columns, hspace=_BETWEEN / height, wspace=0.14)
-    panels = [figure.add_subplot(grid[divmod(place, columns)]) for place in range(count)]
-    for place, axes in enumerate(panels):
+    panels = [figure.add_subplot(grid[divmod(index, columns)]) for index in range(count)]
+    for index, axes in enumerate(panels):
         axes.use_sticky_edges = False
-        labels = names if place % columns == 0 else []
+        labels = names if index % columns == 0 else []
         axes.set_yticks(range(len(labels)), labels)
         axes.set_ylim(len(names) - 0.5, -0.5)
         axes.tick_params(axis="y", length=0)

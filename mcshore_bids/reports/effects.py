@@ -16,7 +16,7 @@ from scipy.ndimage import gaussian_filter
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.io.derivatives.columns import ALPHA
-from mcshore_bids.reports.boxes import region_panels
+from mcshore_bids.reports.boxes import add_legend, region_panels, shortened
 from mcshore_bids.reports.slices import Cut, Slicer
 from mcshore_bids.reports.style import ALERT, INK, MUTED, PALETTE, chart, coordinates, scaled_units
 
@@ -26,6 +26,8 @@ _CONFOUND_AXES = {
 }
 #: A voxel is opaque from the |t| of the strongest ones, held between these.
 _OPAQUE_T, _STRONGEST = (4, 7), 500
+#: The most panels in a row.
+_COLUMNS = 4
 _DIVERGING = colormaps["RdBu_r"]
 
 
@@ -54,13 +56,8 @@ def draw_forest(rows: pd.DataFrame) -> Figure:
     Parameters
     ----------
     rows
-        Of the comparison table, for one contrast. ``map`` is the title of a row's panel, and
-        ``region`` is categorical.
-
-    Returns
-    -------
-    Figure
-        A panel for each map, in the order of the rows.
+        Of the comparison table, for one contrast. ``map`` is the title of a row's panel,
+        ``region`` is categorical, and ``primary`` is boolean.
     """
     maps = rows.groupby("map", sort=False)
     figure, panels = region_panels(len(maps), rows["region"], columns=4, row_height=0.22)
@@ -70,10 +67,58 @@ def draw_forest(rows: pd.DataFrame) -> Figure:
         y, colours = mine["region"].cat.codes, [ALERT if q < ALPHA else MUTED for q in mine["q"]]
         axes.axvline(0, color=INK, lw=0.7)
         axes.hlines(y, mine["ci_low"] / scale, mine["ci_high"] / scale, colours, lw=1.5)
-        faces = [ALERT if q < ALPHA else "white" for q in mine["q"]]
-        axes.scatter(mine["estimate"] / scale, y, 22, faces, edgecolors=colours, zorder=3)
+        for (primary, found), part in mine.groupby(["primary", mine["q"] < ALPHA]):
+            marker, faces = "D" if primary else "o", (ALERT, ALERT) if found else ("white", MUTED)
+            x, y = part["estimate"] / scale, part["region"].cat.codes
+            axes.plot(x, y, marker, ms=4.7, mfc=faces[0], mec=faces[1])
         axes.set_title(f"{title}{units}")
     return figure
+
+
+def draw_visits(
+    rows: pd.DataFrame, within: str, sessions: Sequence[str], colours: dict[str, str]
+) -> Figure:
+    """Draw each subject's medians against its visits, joined by a line.
+
+    Parameters
+    ----------
+    rows
+        With ``participant_id``, ``visit``, ``metric``, ``median``, the title of the panel in
+        ``panel``, and a key of `colours` in ``level``.
+    within
+        The name of the column of visits.
+    sessions
+        Their order. It is empty if the visits are numbers.
+    colours
+        Of the groups.
+    """
+    panels = rows.groupby("panel", sort=False)
+    columns = min(max(len(panels), 2), _COLUMNS)
+    count = -(-len(panels) // columns)
+    figure = chart(2.3 * count + 0.3, left=0.55, top=0.7, bottom=0.45)
+    grid = figure.add_gridspec(count, columns, hspace=0.55, wspace=0.28)
+    for index, (title, own) in enumerate(panels):
+        axes = figure.add_subplot(grid[divmod(index, columns)])
+        scale, units = scaled_units(own["metric"].iloc[0], own["median"].max())
+        x = own["visit"].map(sessions.index) if sessions else own["visit"]
+        for level, group in own.assign(x=x, y=own["median"] / scale).groupby("level"):
+            _draw_courses(axes, group, colours.get(level, MUTED), by_session=bool(sessions))
+        if sessions:
+            axes.set_xticks(range(len(sessions)), [*map(shortened, sessions)])
+            axes.set_xlim(-0.3, len(sessions) - 0.7)
+        axes.set(title=f"{title}{units}", xlabel=within)
+    add_legend(figure, {level: c for level, c in colours.items() if level in set(rows["level"])})
+    return figure
+
+
+def _draw_courses(axes: Axes, rows: pd.DataFrame, colour: str, by_session: bool) -> None:
+    visits = rows.groupby(["participant_id", "x"])["y"].mean().dropna()
+    opacity = np.clip(2 / np.sqrt(rows["participant_id"].nunique()), 0.15, 0.6)
+    for _, course in visits.groupby("participant_id"):
+        x = course.index.get_level_values("x")
+        axes.plot(x, course, "o-", color=colour, lw=0.8, ms=3, mew=0, alpha=opacity)
+    if by_session:
+        axes.plot(visits.groupby("x").mean(), color=colour, lw=2.4, zorder=3)
 
 
 def draw_effects(anatomy: Array, affine: Array, maps: Sequence[EffectMap]) -> Figure:
@@ -87,10 +132,6 @@ def draw_effects(anatomy: Array, affine: Array, maps: Sequence[EffectMap]) -> Fi
         Of its grid.
     maps
         Each gets three slices through its strongest patch.
-
-    Returns
-    -------
-    Figure
     """
     slicer, columns = Slicer(anatomy > 0, affine), min(len(maps), 2)
     rows = -(-len(maps) // columns)
@@ -98,7 +139,7 @@ def draw_effects(anatomy: Array, affine: Array, maps: Sequence[EffectMap]) -> Fi
     for part, shown in zip(
         figure.subfigures(rows, columns, squeeze=False).flat, maps, strict=False
     ):
-        # The scale is set by the voxels that show, and not by wild ones at the brain's edge.
+        # The scale is set by the voxels that show, and not by outliers at the brain's edge.
         strength = np.nan_to_num(np.abs(shown.t))
         strongest = np.sort(strength, axis=None)[-_STRONGEST]
         limit = np.nanpercentile(np.abs(shown.effect[strength >= max(strongest, 1e-9)]), 90)
@@ -106,7 +147,7 @@ def draw_effects(anatomy: Array, affine: Array, maps: Sequence[EffectMap]) -> Fi
         colours = ScalarMappable(CenteredNorm(0, limit / scale), _DIVERGING)
         opacity = np.minimum(strength / np.clip(strongest, *_OPAQUE_T), 1) ** 3
         significant = shown.logp > -np.log10(ALPHA)
-        cuts, place = _cuts(np.nan_to_num(shown.effect) * opacity, significant, affine)
+        cuts, centre = _cuts(np.nan_to_num(shown.effect) * opacity, significant, affine)
         panels = part.subplots(1, 3, width_ratios=[slicer.size(cut)[0] for cut in cuts])
         for axes, cut in zip(panels, cuts, strict=True):
             picture = colours.to_rgba(slicer.take(shown.effect, cut) / scale)
@@ -115,7 +156,7 @@ def draw_effects(anatomy: Array, affine: Array, maps: Sequence[EffectMap]) -> Fi
                 axes, cut, slicer.take(anatomy, cut), picture, slicer.take(significant, cut)
             )
         verdict = "" if significant.any() else ": no voxel is significant"
-        title = f"{shown.title}{units}, through {coordinates(place)}{verdict}"
+        title = f"{shown.title}{units}, through {coordinates(centre)}{verdict}"
         part.suptitle(title, x=0.01, ha="left", size=9)
         part.colorbar(colours, ax=panels, shrink=0.7, aspect=14, pad=0.02)
     return figure
@@ -132,15 +173,11 @@ def draw_confounds(subjects: pd.DataFrame, column: str, colours: dict[str, str])
         The name of ``value``.
     colours
         Of the groups.
-
-    Returns
-    -------
-    Figure
     """
     names = [name for name in _CONFOUND_AXES if subjects[name].notna().any()]
     figure = chart(1.9)
-    for place, name in enumerate(names, 1):
-        axes, (title, factor) = figure.add_subplot(1, 2, place), _CONFOUND_AXES[name]
+    for index, name in enumerate(names, 1):
+        axes, (title, factor) = figure.add_subplot(1, 2, index), _CONFOUND_AXES[name]
         axes.set_title(title)
         measure = subjects[name].astype(float) * factor
         if pd.api.types.is_numeric_dtype(subjects["value"]):
@@ -152,7 +189,7 @@ def draw_confounds(subjects: pd.DataFrame, column: str, colours: dict[str, str])
             colour, jitter = colours.get(group, MUTED), np.linspace(-0.2, 0.2, len(values))
             axes.plot(values, y + jitter, "o", color=colour, ms=4.5, alpha=0.8, mew=0)
             axes.vlines(values.mean(), y - 0.33, y + 0.33, color=colour)
-        axes.set_yticks(range(len(groups)), [group[:28] for group in groups.groups])
+        axes.set_yticks(range(len(groups)), [*map(shortened, groups.groups)])
         axes.set(xlim=(0, 1.1 * measure.max() or 1), ylim=(len(groups) - 0.5, -0.5))
         axes.grid(False, axis="y")
     return figure

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from mcshore_bids.errors import InputError
+from mcshore_bids.io.bids.participants import find_column
 from mcshore_bids.io.derivatives.group import GroupFolder
 from mcshore_bids.io.derivatives.record import Record
 from mcshore_bids.io.formats.text import MISSING
 from mcshore_bids.model.methods import methods_by_label
 from mcshore_bids.reports import boxes
+from mcshore_bids.reports.figure_files import saved
 from mcshore_bids.reports.findings import Findings
 from mcshore_bids.reports.methods import describe_methods
 from mcshore_bids.reports.outputs import read_sidecar, read_tsv
@@ -30,23 +32,13 @@ _QC_COLUMNS = {
     "flagged_fraction": ("Flagged", ".1%"),
     "n_voxels": ("Voxels", ",.0f"),
 }
-_MOST_LEVELS, _BINS = 7, 3
+_MAX_LEVELS, _BINS = 7, 3
 
 
 def write_group_report(output_dir: Path, *, group_by: str | None = None) -> Path:
-    """Write ``group.html`` from the files in ``group/``.
+    """Write ``group.html`` and its figures from the files in ``group/``, and return the page.
 
-    Parameters
-    ----------
-    output_dir
-        The derivatives dataset.
-    group_by
-        A column of ``participants.tsv`` that splits the subjects.
-
-    Returns
-    -------
-    Path
-        The page.
+    `group_by` is the column that colours the subjects; by default, the one that was tested.
     """
     folder = GroupFolder(output_dir)
     qc_file, regions_file = folder.table("qc"), folder.table("rois")
@@ -54,11 +46,14 @@ def write_group_report(output_dir: Path, *, group_by: str | None = None) -> Path
     columns = read_sidecar(regions_file)["ParticipantColumns"]
     regions = read_tsv(regions_file, numeric=boxes.STATISTICS)
     findings = Findings(folder)
-    group_by = group_by or findings.group_by
-    if group_by and group_by not in columns and group_by not in regions:
+    choices = dict.fromkeys([*columns, *regions])
+    if group_by and not find_column(group_by, choices):
         cause = f"there is no column {group_by!r} for --group-by"
         raise InputError(regions_file, cause, "Check the name, or run without --reports-only.")
-    rows, colours = _series_rows(regions, columns.get(group_by, group_by))
+    group_by = find_column(group_by or findings.group_by or "", choices)
+    regions = _with_levels(regions, qc, columns.get(group_by, group_by))
+    rows, colours = _series_rows(regions)
+    folder.remove_figures()
     sources = set(qc["source"])
     records = [record for record in readable_records(output_dir)[0] if record.stem in sources]
 
@@ -81,13 +76,13 @@ def write_group_report(output_dir: Path, *, group_by: str | None = None) -> Path
         facts=_facts(qc),
         warnings=warnings,
         notices=[text for sidecar in sidecars for text in sidecar.get("Notices", ())],
-        findings=findings.section(_TITLES, colours),
+        findings=findings.section(_TITLES, colours, regions),
         verdicts=findings.verdicts(),
         quality=quality,
         group_by=group_by,
         colours=colours,
         counts=[mine.groupby("level")["participant_id"].nunique() for mine in models.values()],
-        models=[_model_section(name, mine, colours, group_by) for name, mine in models.items()],
+        models=[_model_section(folder, *model, colours, group_by) for model in models.items()],
         methods=describe_methods(records, folder),
     )
 
@@ -113,9 +108,12 @@ def _qc_table(qc: pd.DataFrame, records: list[Record], output_dir: Path) -> Tabl
         name = row["participant_id"] if row["source"] == MISSING else row["source"]
         link = quote(page) if (output_dir / page).is_file() else ""
         method = Cell(_TITLES[row["model"]]) if complete else Cell("missing", "alert")
-        odd = [metric.strip() for metric in row["outlier_metrics"].split(",")]
+        outliers = [metric.strip() for metric in row["outlier_metrics"].split(",")]
         cells = [
-            Cell(MISSING if pd.isna(row[key]) else format(row[key], spec), "alert" * (key in odd))
+            Cell(
+                MISSING if pd.isna(row[key]) else format(row[key], spec),
+                "alert" * (key in outliers),
+            )
             for key, (_, spec) in columns.items()
         ]
         rows.append([Cell(name, link=link), method, *cells, Cell(str(warned.get(name, MISSING)))])
@@ -123,23 +121,25 @@ def _qc_table(qc: pd.DataFrame, records: list[Record], output_dir: Path) -> Tabl
     return Table(["Series", "Method", *headings, "Warnings"], rows)
 
 
-def _series_rows(table: pd.DataFrame, column: str | None) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Return the rows to draw, and the colour of each level of `column`.
+def _with_levels(table: pd.DataFrame, qc: pd.DataFrame, column: str | None) -> pd.DataFrame:
+    """Keep what is drawn of the region table, with each scan's ``source`` and ``level``."""
+    entities = [*table.columns[: table.columns.get_loc("model")]]
+    cells = table[column].astype(str) if column in table else pd.Series("all", table.index)
+    table = table.loc[:, :"units"].assign(level=cells, series=table["participant_id"])
+    for entity in entities[1:]:
+        table["series"] += (f", {entity} " + table[entity]).where(table[entity] != MISSING, "")
+    levels = _few_levels(table.groupby("series")["level"].first())
+    table["level"] = levels.reindex(table["series"]).array
+    sources = qc[qc["status"] == "complete"].drop_duplicates(entities)
+    return table.merge(sources[[*entities, "source"]], "left", entities)
 
-    Each row gains the name of its series, its level, and its place within that level.
-    """
-    entities = table.columns[: table.columns.get_loc("model")]
-    levels = table[column].astype(str) if column in table else pd.Series("all", table.index)
-    rows = boxes.headline_rows(table).assign(level=levels)
-    subjects = rows.drop_duplicates("participant_id").set_index("participant_id")["level"]
-    subjects = _few_levels(subjects)
-    rows["level"] = rows["participant_id"].map(subjects).astype(str)
-    rows["series"] = rows["participant_id"]
-    for entity in entities.drop("participant_id"):
-        rows["series"] += (f", {entity} " + rows[entity]).where(rows[entity] != MISSING, "")
-    within = rows.groupby("level")["series"]
-    rows["place"] = (within.rank("dense") - 0.5) / within.transform("nunique")
-    used = subjects.cat.remove_unused_categories().cat.categories
+
+def _series_rows(table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Return the rows to draw, with each series' ``rank`` in its level, and the levels' colours."""
+    used = table["level"].cat.remove_unused_categories().cat.categories
+    rows = boxes.headline_rows(table).astype({"level": str})
+    series = rows.groupby("level")["series"]
+    rows["rank"] = (series.rank("dense") - 0.5) / series.transform("nunique")
     return rows, {
         level: MUTED if level == MISSING else colour
         for level, colour in zip(used, PALETTE, strict=False)
@@ -147,15 +147,15 @@ def _series_rows(table: pd.DataFrame, column: str | None) -> tuple[pd.DataFrame,
 
 
 def _few_levels(values: pd.Series) -> pd.Series:
-    """Order the subjects' levels. Many numbers become thirds; rare words become ``other``."""
+    """Order the series' levels. Many numbers become thirds; rare words become ``other``."""
     known = values[values != MISSING]
     numbers = pd.to_numeric(known, errors="coerce")
     numeric = numbers.notna().all()
-    if known.nunique() > _MOST_LEVELS and numeric:
+    if known.nunique() > _MAX_LEVELS and numeric:
         ranges = numbers.groupby(pd.qcut(numbers, _BINS, duplicates="drop"), observed=True)
         known = ranges.transform(lambda part: f"{part.min():g} to {part.max():g}")
-    elif known.nunique() > _MOST_LEVELS:
-        known = known.where(known.isin(known.value_counts().index[: _MOST_LEVELS - 1]), "other")
+    elif known.nunique() > _MAX_LEVELS:
+        known = known.where(known.isin(known.value_counts().index[: _MAX_LEVELS - 1]), "other")
     order = known[(numbers if numeric else known).sort_values().index].unique()
     return known.reindex(values.index, fill_value=MISSING).astype(
         pd.CategoricalDtype([*order, MISSING])
@@ -163,14 +163,19 @@ def _few_levels(values: pd.Series) -> pd.Series:
 
 
 def _model_section(
-    model: str, rows: pd.DataFrame, colours: dict[str, str], group_by: str | None
+    folder: GroupFolder,
+    model: str,
+    rows: pd.DataFrame,
+    colours: dict[str, str],
+    group_by: str | None,
 ) -> Section:
     section = Section(_TITLES[model], _PAGE)
     caption = (
         "A dot is the median of one series in a region, and a line the median of the dots. The "
         "tables below name each one. "
     ) + boxes.REGION_NAMES * ("JHU" in set(rows["atlas"]))
-    section.add_figure("By region and subject", caption, boxes.draw_group, rows, colours)
+    draw = saved(boxes.draw_group, folder.figure("subjects", model=model))
+    section.add_figure("By region and subject", caption, draw, rows, colours)
     for metric, compartment, mine in boxes.by_map(rows):
         scale, units = scaled_units(metric, rows.loc[rows["metric"] == metric, "median"].max())
         title = map_title(metric, compartment) + units

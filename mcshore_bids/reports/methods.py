@@ -13,6 +13,7 @@ import numpy as np
 from mcshore_bids.io.derivatives.group import GroupFolder
 from mcshore_bids.io.derivatives.record import Record
 from mcshore_bids.io.formats.atomic import write_text
+from mcshore_bids.reports.group_text import describe_tests
 from mcshore_bids.reports.model_text import describe_models, listed
 from mcshore_bids.reports.outputs import Outputs, read_sidecar, read_tsv
 from mcshore_bids.reports.page import attempt, readable_records
@@ -52,7 +53,7 @@ class MethodsText:
 def describe_methods(records: Iterable[Record], group: GroupFolder | None = None) -> MethodsText:
     """Describe the complete ones among some records, and then any tests in `group`."""
     text = MethodsText({}, [])
-    tests = spell_citations("".join(_group_tests(group))) if group else ""
+    tests = spell_citations("".join(f" {s}" for s in describe_tests(group))) if group else ""
     for record in filter(lambda record: record.complete, records):
         what = f"The methods text of {record.stem}"
         paragraph, problem = attempt(what, partial(_paragraph, Outputs(record)))
@@ -137,22 +138,3 @@ def _regions(outputs: Outputs) -> Iterator[str]:
     files = " ".join(outputs.record.files)
     if spaces := [space for space in OUTPUT_SPACES if f"_space-{space}_" in files]:
         yield f"The scalar maps were taken to {listed(spaces)} {_RESAMPLED}"
-
-
-def _group_tests(group: GroupFolder) -> Iterator[str]:
-    model, voxels = (group.sidecar(desc) for desc in ("comparison", "voxels"))
-    if "Contrasts" not in model:
-        return
-    adjusted = f" with {listed(model['Covariates'])} as covariates" if model["Covariates"] else ""
-    yield (
-        f" After averaging each subject's scans, the effect of {model['GroupBy']} was tested in "
-        f"{len(model['Subjects'])} subjects by a linear model{adjusted}. Tests of regional medians "
-        "were corrected for the false discovery rate over all maps and regions "
-        f"[@benjamini1995]."
-    )
-    if voxels:
-        yield (
-            f" For voxelwise tests the maps were taken to {listed(voxels['Spaces'])} {_RESAMPLED} "
-            "Family-wise error within each map was controlled by the maximum |t| of "
-            f"{voxels['Permutations']} Freedman-Lane permutations [@winkler2014]."
-        )

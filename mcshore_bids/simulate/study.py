@@ -4,14 +4,16 @@ import logging
 import shutil
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.errors import InputError
+from mcshore_bids.errors import InputError, ModelError
 from mcshore_bids.imaging.correction.rigid import motion_table
 from mcshore_bids.imaging.series import Grid, Series
 from mcshore_bids.io.bids import raw
@@ -27,13 +29,14 @@ from mcshore_bids.simulate.motion import random_motion
 logger = logging.getLogger(__name__)
 
 #: Each thread holds about 100 MB of a MUDI-size brain.
-_MOST_THREADS = 8
+_MAX_THREADS = 8
 _GROUPS = ("control", "patient")
+_MONTHS_BETWEEN_SESSIONS = 12
 _TRUTH = {
-    "wm": ("Share of the volume that is white matter", None),
-    "gm": ("Share of the volume that is grey matter", None),
-    "csf": ("Share of the volume that is free water", None),
-    "fwf": ("Share of free water in the relaxed signal at b = 0 and the shortest echo", None),
+    "wm": ("Fraction of the volume that is white matter", None),
+    "gm": ("Fraction of the volume that is grey matter", None),
+    "csf": ("Fraction of the volume that is free water", None),
+    "fwf": ("Fraction of free water in the relaxed signal at b = 0 and the shortest echo", None),
     "pd": ("Relaxed signal at b = 0 and the shortest echo", None),
     "t1": ("T1 of the tissue, weighted by signal", "s"),
     "t2star": ("T2* of the tissue, weighted by signal", "s"),
@@ -42,7 +45,7 @@ _TRUTH = {
     "msd": ("Mean squared displacement in the tissue", "mm^2"),
     "rtop": ("Return-to-origin probability in the tissue", "mm^-3"),
     "direction": ("Principal direction of the tissue, in scanner coordinates", None),
-    "effect": ("Region of the planted group difference", None),
+    "effect": ("Region of the planted difference and change", None),
     "field": ("Off-resonance field", "Hz"),
     "angle": ("Angle between the two fibres", "degree"),
     "signal": ("Signed signal without noise", None),
@@ -56,6 +59,8 @@ def simulate_study(
     subjects: int = 1,
     groups: int = 1,
     effect: Effect = Effect(),  # noqa: B008
+    sessions: int = 1,
+    change: float = 0.05,
     voxel_size: float = 2.5,
     snr: float = 30.0,
     motion: bool = False,
@@ -80,6 +85,12 @@ def simulate_study(
         The number of subjects in all, and of groups (1 or 2).
     effect
         What sets the patients apart.
+    sessions
+        The visits of each subject, a year apart, each with its own noise and motion. With several,
+        ``sub-*_sessions.tsv`` gives their ``months``.
+    change
+        The further fraction of the tissue in the effect's ball that free water replaces at each
+        later session: in the patients, or in everyone if there is one group.
     voxel_size
         In mm.
     snr
@@ -91,18 +102,23 @@ def simulate_study(
     seed
         Of everything random.
     """
+    planted = _planted_effects(effect, groups, sessions, change)
     with _new_dataset(root, "Simulated brains"):
         for index in range(subjects):
             label, group = f"{index + 1:02d}", _GROUPS[index % groups]
             logger.info("Simulating sub-%s (%s).", label, group)
-            shape, path, noise = np.random.SeedSequence([seed, index]).generate_state(3)
-            planted = effect if group == "patient" else None
-            brain = make_brain(voxel_size, scalp=scalp, subject_seed=shape, effect=planted)
-            poses = random_motion(len(acquisition), seed=path) if motion else None
+            shape, *seeds = np.random.SeedSequence([seed, index]).generate_state(1 + 2 * sessions)
             faults = Artefacts(phase_encoding, distortion, eddy, shading, int(shape))
             artefacts = faults if distortion or eddy or shading else None
-            _write_brain(root, label, brain, acquisition, snr, poses, artefacts, int(noise))
+            for session, own in enumerate(planted[group]):
+                name = f"sub-{label}" + f"_ses-{session + 1}" * (sessions > 1)
+                path, noise = seeds[2 * session : 2 * session + 2]
+                brain = make_brain(voxel_size, scalp=scalp, subject_seed=shape, effect=own)
+                poses = random_motion(len(acquisition), seed=path) if motion else None
+                _write_brain(root, name, brain, acquisition, snr, poses, artefacts, int(noise))
             raw.add_participant(root, label, group=group)
+            if sessions > 1:
+                _write_sessions(root, f"sub-{label}", sessions)
         levels = dict(zip(_GROUPS[:groups], ("No planted difference", str(effect)), strict=False))
         column = {"Description": "Simulated group", "Levels": levels}
         atomic.write_json(root / "participants.json", {"group": column})
@@ -142,10 +158,34 @@ def simulate_paper_study(
             own_seed = seed + (index << 32)
             phantom = paper.paper_phantom(acquisition, snr=snr, kappa=kappa, seed=own_seed)
             grid = Grid(phantom.angle.shape, np.diag([2.5, 2.5, 2.5, 1]))
-            raw.write_series(_stem(root, label, "dwi"), Series(phantom.data, grid, acquisition))
+            name = f"sub-{label}"
+            raw.write_series(_stem(root, name, "dwi"), Series(phantom.data, grid, acquisition))
             raw.add_participant(root, label)
             maps = {"fwf": phantom.fw_fraction, "angle": phantom.angle, "signal": phantom.signal}
-            _write_truth(root, label, grid, np.ones(grid.shape, bool), maps, facts)
+            _write_truth(root, name, grid, np.ones(grid.shape, bool), maps, facts)
+
+
+def _planted_effects(
+    effect: Effect, groups: int, sessions: int, change: float
+) -> dict[str, list[Effect | None]]:
+    """Return what each group has at each session."""
+    start = effect.free_water if groups > 1 else 0
+    fractions = [start + change * session for session in range(sessions)]
+    if not 0 <= fractions[-1] <= 1:
+        raise ModelError(f"At the last session the effect is {fractions[-1]:g}, not from 0 to 1.")
+    course = [replace(effect, free_water=fraction) for fraction in fractions]
+    if groups == 1:
+        return {"control": [None, *course[1:]]}
+    return {"control": [None] * sessions, "patient": [*course]}
+
+
+def _write_sessions(root: Path, subject: str, sessions: int) -> None:
+    names = [f"ses-{session + 1}" for session in range(sessions)]
+    months = _MONTHS_BETWEEN_SESSIONS * np.arange(sessions)
+    path = root / subject / f"{subject}_sessions.tsv"
+    atomic.write_tsv(path, pd.DataFrame({"session_id": names, "months": months}))
+    column = {"Description": "Time since the first session", "Units": "month"}
+    atomic.write_json(path.with_suffix(".json"), {"months": column})
 
 
 @contextmanager
@@ -169,7 +209,7 @@ def _new_dataset(root: Path, name: str) -> Iterator[None]:
 
 def _write_brain(
     root: Path,
-    label: str,
+    name: str,
     brain: Brain,
     acquisition: Acquisition,
     snr: float,
@@ -177,31 +217,31 @@ def _write_brain(
     artefacts: Artefacts | None,
     seed: int,
 ) -> None:
-    workers = Workers(min(available_cores(), _MOST_THREADS), progress=True)
+    workers = Workers(min(available_cores(), _MAX_THREADS), progress=True)
     scan = partial(brain.scan, snr=snr, workers=workers)
     series = scan(acquisition, motion=poses, artefacts=artefacts, seed=seed)
     readout = _readout(artefacts, brain.grid) if artefacts else {}
-    raw.write_series(_stem(root, label, "dwi"), series, readout, n_jobs=workers.n_jobs)
+    raw.write_series(_stem(root, name, "dwi"), series, readout, n_jobs=workers.n_jobs)
     truth = brain.truth(acquisition)
     if brain.effect and not truth["effect"].any():
-        logger.warning("The effect's ball holds no voxel of sub-%s's brain.", label)
+        logger.warning("The effect's ball holds no voxel of the brain of %s.", name)
     if artefacts and artefacts.distortion:
         truth["field"] = artefacts.field_map(brain.grid)
-        _write_reversed(root, label, scan, series, poses, artefacts, seed + 1)
+        _write_reversed(root, name, scan, series, poses, artefacts, seed + 1)
     facts = {
         "NoiseSigma": REFERENCE_SIGNAL / snr,
         "InversionEfficiency": EFFICIENCY,
         "FreeWaterT1": brain.t1[2],
     }
-    _write_truth(root, label, brain.grid, brain.mask, truth, facts)
+    _write_truth(root, name, brain.grid, brain.mask, truth, facts)
     if poses is not None:
-        path = _stem(_truth_root(root), label, "desc-confounds_timeseries.tsv")
+        path = _stem(_truth_root(root), name, "desc-confounds_timeseries.tsv")
         atomic.write_tsv(path, motion_table(poses, brain.grid))
 
 
 def _write_reversed(
     root: Path,
-    label: str,
+    name: str,
     scan: Callable[..., Series],
     series: Series,
     poses: Array | None,
@@ -217,8 +257,8 @@ def _write_reversed(
     pose[artefacts.encoding(grid).axis, 3] = 0
     image = scan(volume, motion=pose[None], artefacts=artefacts.reversed(), seed=seed).data
     sidecar = raw.timing_metadata(volume) | _readout(artefacts.reversed(), grid)
-    sidecar["IntendedFor"] = f"bids::{_stem(Path(), label, 'dwi.nii.gz')}"
-    stem = root / f"sub-{label}" / "fmap" / f"sub-{label}_dir-reversed_epi"
+    sidecar["IntendedFor"] = f"bids::{_stem(Path(), name, 'dwi.nii.gz')}"
+    stem = _stem(root, name, "dir-reversed_epi", "fmap")
     atomic.write_image(stem.with_suffix(".nii.gz"), image, grid)
     atomic.write_json(stem.with_suffix(".json"), sidecar)
 
@@ -230,14 +270,14 @@ def _readout(artefacts: Artefacts, grid: Grid) -> dict[str, Any]:
 
 def _write_truth(
     root: Path,
-    label: str,
+    name: str,
     grid: Grid,
     mask: Array,
     maps: Mapping[str, Array],
     facts: Mapping[str, Any],
 ) -> None:
-    def write(name: str, image: Array, sidecar: Mapping[str, Any]) -> None:
-        stem = _stem(_truth_root(root), label, name)
+    def write(suffix: str, image: Array, sidecar: Mapping[str, Any]) -> None:
+        stem = _stem(_truth_root(root), name, suffix)
         atomic.write_image(stem.with_suffix(".nii.gz"), image, grid)
         atomic.write_json(stem.with_suffix(".json"), sidecar)
 
@@ -252,5 +292,6 @@ def _truth_root(root: Path) -> Path:
     return root / "derivatives" / "truth"
 
 
-def _stem(root: Path, label: str, name: str) -> Path:
-    return root / f"sub-{label}" / "dwi" / f"sub-{label}_{name}"
+def _stem(root: Path, name: str, suffix: str, datatype: str = "dwi") -> Path:
+    """Return the path of a file of the scan `name`, which is like ``sub-01_ses-1``."""
+    return root.joinpath(*name.split("_"), datatype, f"{name}_{suffix}")

@@ -53,7 +53,8 @@ def study(tmp_path_factory):
     save(bids / "sub-01/dwi/sub-01_dwi.json", sidecar)
     save(bids / "participants.tsv", "participant_id\t=CMD()\nsub-01\t<script>alert(2)</script>\n")
     assert run_app(bids, out) == 0
-    assert main([str(bids), str(out), "group", "--group-by", "=CMD()"]) == 0
+    assert main([str(bids), str(out), "group"]) == 0
+    assert main([str(bids), str(out), "group", "--reports-only", "--group-by", "=CMD()"]) == 0
     return bids, out
 
 
@@ -80,11 +81,7 @@ def test_the_expected_files_are_written(study):
     expected = {
         *(f"sub-01/dwi/sub-01_{name}.{end}" for name in images for end in ("nii.gz", "json")),
         *(f"sub-01/dwi/sub-01_{name}.{end}" for name in tables for end in ("tsv", "json")),
-        *(
-            f"group/group_desc-{n}_stats.{end}"
-            for n in ("rois", "qc", "comparison")
-            for end in ("tsv", "json")
-        ),
+        *(f"group/group_desc-{n}_stats.{end}" for n in ("rois", "qc") for end in ("tsv", "json")),
         "sub-01/dwi/sub-01_record.json",
         f"sub-01/log/{run}/settings.toml",
         "logs/CITATION.md",

@@ -28,7 +28,7 @@ def test_every_stage_runs_and_every_report_is_whole(derivatives):
         assert "different settings" not in page
     citation = (derivatives / "logs/CITATION.md").read_text(encoding="utf-8")
     assert "the effect of group was tested in 4 subjects" in citation
-    assert "5000 Freedman-Lane permutations (Winkler et al., 2014)" in citation
+    assert "resamples of a wild bootstrap (Cameron et al., 2008)" in citation
 
 
 def test_the_planted_difference_is_in_the_genu(derivatives):

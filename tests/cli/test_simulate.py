@@ -64,6 +64,20 @@ def test_only_the_patient_has_the_effect(brains):
     assert control.min() < 0.15 <= patient.min() + 0.01
 
 
+def test_sessions_show_one_head_with_new_noise_and_a_change(tmp_path, capfd):
+    options = (*SMALL, "--sessions", 2, "--effect-radius", 30, "--change")
+    assert simulate(tmp_path, *options, -0.2) == 2
+    assert "At the last session the effect is -0.2" in capfd.readouterr().err
+    assert simulate(tmp_path, *options, 0.2) == 0
+    assert pd.read_table(tmp_path / "sub-01/sub-01_sessions.tsv")["months"].tolist() == [0, 12]
+    before, after = (truth_of(tmp_path, f"01_ses-{n}", "csf") for n in (1, 2))
+    effect = truth_of(tmp_path, "01_ses-2", "effect")
+    np.testing.assert_allclose(((after - before) / (1 - before))[effect > 0.99].max(), 0.2, 0.02)
+    np.testing.assert_array_equal(after[effect == 0], before[effect == 0])
+    first, second = (load_series(s, Overrides()).data for s in find_sources(tmp_path, "01"))
+    assert np.std((second - first)[effect == 0]) > 2
+
+
 def test_the_phantom_is_its_saved_signal_with_noise(phantom):
     signal = np.abs(truth_of(phantom, "01", "signal"))
     assert 0 < np.std(series_of(phantom).data - signal) < 0.002 * signal.max()

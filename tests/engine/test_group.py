@@ -11,9 +11,13 @@ from mcshore_bids.engine.group import write_group_tables
 from mcshore_bids.errors import InputError
 from mcshore_bids.io.derivatives.columns import ROI_COLUMNS
 from mcshore_bids.io.derivatives.dataset import write_dataset_files
+from mcshore_bids.io.derivatives.group import GroupFolder
 from mcshore_bids.io.derivatives.naming import Destination
 from mcshore_bids.io.derivatives.record import Record, file_names
+from mcshore_bids.reports.group_text import describe_tests
 from mcshore_bids.settings import Settings
+from tests.reports.pages import Page
+from tests.running import snapshot
 
 PROTOCOL = {"shells": [0, 1000, 2000], "times": [0.02, 1.2], "n": 15, "BandLimit": 2000}
 PROTOCOL |= {"DirectionsPerShell": [30, 30], "MagneticFieldStrength": 3}
@@ -45,15 +49,18 @@ class Study:
             table(volumes, "timeseries", desc="acquisition", metadata=protocol),
             place.write_sidecar(rmse, description="", metadata=fitted),
         ]
+        more = record.pop("rows", ())
         if regions:
             row = dict.fromkeys(ROI_COLUMNS, 1) | {
                 "model": "mcshore",
                 "metric": "fwf",
+                "compartment": None,
                 "mean": -1.5e-5,
             }
             rows = [
                 row | {"roi": "GCC", "median": median},
                 row | {"roi": "NA", "median": int(sub) % 3},
+                *(row | own for own in more),
             ]
             sidecar = {"Template": "T", "RegistrationScore": score, "RegistrationPoor": score < 0.6}
             written += [
@@ -262,6 +269,10 @@ def compared(study, groups="a a a b b b", ages="30 41 35 44 31 39", **settings):
     rows = enumerate(zip(groups.split(), ages.split(), strict=True), 1)
     lines = "".join(f"sub-{n}\t{group}\t{age}\n" for n, (group, age) in rows)
     study.run(f"participant_id\tgroup\tage\n{lines}", group_by="group", **settings)
+    return comparison(study)
+
+
+def comparison(study):
     path = study.output / "group/group_desc-comparison_stats.tsv"
     study.warnings += " ".join(json.loads(path.with_suffix(".json").read_text())["Warnings"])
     return pd.read_csv(path, sep="\t", keep_default_na=False, na_values="n/a").set_index("roi")
@@ -270,7 +281,7 @@ def compared(study, groups="a a a b b b", ages="30 41 35 44 31 39", **settings):
 def test_regional_medians_are_compared(cohort):
     table = compared(cohort, "Control control CONTROL patient patient patient")
     names = "model compartment metric atlas contrast n estimate ci_low ci_high effect_size p q"
-    assert list(table) == names.split()
+    assert list(table) == [*names.split(), "family", "se", "df"]
     assert table.loc["GCC", "contrast"] == "patientVsControl"
     p = stats.ttest_ind([3, 4, 5], [1, 2, 3]).pvalue
     expected = {"n": 6, "estimate": 2, "effect_size": 2, "p": p, "q": 2 * p}
@@ -284,6 +295,8 @@ def test_a_subjects_scans_count_once(cohort):
     cohort.add("6", entities={"run": "2"}, median=4)
     cohort.add("6", entities={"ses": "b"}, median=6)
     assert compared(cohort).loc["GCC", once.index].tolist() == pytest.approx(once.tolist())
+    assert "The sessions of sub-6 were averaged" in cohort.warnings
+    assert "--within session" in cohort.warnings
 
 
 def test_motion_that_differs_too_is_warned_of_and_can_be_adjusted_for(cohort):
@@ -295,17 +308,113 @@ def test_motion_that_differs_too_is_warned_of_and_can_be_adjusted_for(cohort):
     assert "differs too" not in cohort.warnings
 
 
-def test_without_a_usable_design_the_other_tables_are_written_and_no_old_result_stays(cohort):
-    assert len(compared(cohort))
-    assert compared(cohort, ages="1 1 1 2 2 2", covariates=("age",)).empty
-    assert "Nothing was compared: b − a is collinear with age" in cohort.warnings
-    assert len(cohort.rois) == 12
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--covariates site", "b − a is collinear with site"),
+        ("--covariates aeg", "column 'aeg' for --covariates. Choose from: GROUP, site"),
+        ("--participant-label 1 2 3 4", "has only the value 'a'"),
+        ("--within session", "no sessions for --within session"),
+        ("--primary fwf:GC", "there is no such region. There are GCC"),
+        ("--primary pd", "there is no such metric. Choose from: fwf"),
+    ],
+)
+def test_a_refused_call_leaves_the_last_results(cohort, capfd, options, message):
+    rows = "".join(f"sub-{n}\t{group}\t{group}\n" for n, group in enumerate("aaabbb", 1))
+    cohort.run(f"participant_id\tGROUP\tsite\n{rows}", group_by="group")
+    assert len(comparison(cohort)) == 2
+    write_dataset_files(cohort.output, {})
+    before, call = (
+        snapshot(cohort.output),
+        [cohort.bids, cohort.output, "group", "--group-by", "group"],
+    )
+    assert main([*map(str, call), *options.split()]) == 2
+    assert message in capfd.readouterr().err
+    assert snapshot(cohort.output) == before
 
 
-def test_a_covariate_that_is_no_column_is_an_error_after_the_tables(cohort):
-    with pytest.raises(InputError, match=r"no column 'aeg' for --covariates\. Choose from: group"):
-        compared(cohort, covariates=("aeg",))
-    assert (cohort.output / "group/group_desc-rois_stats.tsv").exists()
+def test_q_counts_a_region_once_and_is_found_within_each_model_and_family(cohort):
+    alone = compared(cohort)["q"]
+    for sub, median in enumerate([1, 2, 3, 3, 4, 5], 1):
+        rows = [
+            {"roi": "Genu", "median": median},
+            {"roi": "other", "model": "mcshores", "median": sub},
+            {"roi": "WM", "model": "tensor", "metric": "fa", "median": sub % 4},
+        ]
+        cohort.add(str(sub), median=median, rows=rows)
+    table = compared(cohort)
+    assert table.loc[["GCC", "Genu", "NA"], "q"].tolist() == alone[["GCC", "GCC", "NA"]].tolist()
+    table = compared(cohort, primary=("fwf:gcc",))
+    assert {*table.index[table["family"] == "primary"]} == {"GCC", "Genu"}
+    assert table.loc["GCC", "q"] == table.loc["GCC", "p"]
+    table = compared(cohort, primary=("fwf:GCC", "FA")).loc[["GCC", "WM"]]
+    np.testing.assert_allclose(table["q"], stats.false_discovery_control(table["p"]), 1e-6)
+
+
+def test_a_filter_file_chooses_the_scans(study, tmp_path):
+    study.add("03", entities={"acq": "a", "run": "01"})
+    study.add("03", entities={"acq": "b", "run": "02"})
+    study.add("04", inputs=("/raw/sub-04_run-2_dwi.nii", "/raw/sub-04_run-3_dwi.nii"))
+    for query, sources in (
+        ({"run": 2, "suffix": "dwi"}, ["sub-03_acq-b_run-02", "sub-04"]),
+        ({"acquisition": "*", "subject": "03"}, ["sub-03_acq-a_run-01", "sub-03_acq-b_run-02"]),
+        ({"acquisition": [None, "b"], "run": None}, ["sub-01", "sub-02"]),
+    ):
+        (tmp_path / "filter.json").write_text(json.dumps({"dwi": query}))
+        study.run(bids_filter_file=tmp_path / "filter.json")
+        assert study.qc["source"].tolist() == sources
+
+
+@pytest.fixture(params=["sessions tables", "a row for each visit"])
+def trial(tmp_path, request):
+    """Four against four. The drug adds 0.17 over ten months, and sub-8 misses the second visit."""
+    study, rng, rows = Study(tmp_path), np.random.default_rng(0), []
+    for sub, (visit, months) in product(range(1, 9), {"pre": 0, "post": 10}.items()):
+        group, median = "drug" if sub > 4 else "placebo", sub + 0.017 * months * (sub > 4)
+        if (sub, visit) != (8, "post"):
+            study.add(str(sub), entities={"ses": visit}, median=rng.normal(median, 0.002))
+            rows.append([f"sub-{sub}", f"ses-{visit}", group, months])
+    table = pd.DataFrame(rows, columns=["participant_id", "session_id", "group", "months"])
+    if request.param == "sessions tables":
+        for subject, own in table.groupby("participant_id"):
+            (study.bids / subject).mkdir()
+            path = study.bids / subject / f"{subject}_sessions.tsv"
+            own[["session_id", "months"]].to_csv(path, sep="\t", index=False)
+        table = table[["participant_id", "group"]].drop_duplicates()
+    table.to_csv(study.bids / "participants.tsv", sep="\t", index=False)
+    return study
+
+
+def test_a_change_and_its_difference_between_groups(trial):
+    def estimates(**settings):
+        rows = trial.run(**settings).loc["sub-5", ["session", "group", "months"]]
+        assert rows.to_numpy().tolist() == [["post", "drug", "10"], ["pre", "drug", "0"]]
+        table = comparison(trial).loc[["GCC"]]
+        assert set(table["n"]) == {8}
+        assert not trial.warnings
+        return dict(zip(table["contrast"], table["estimate"], strict=True))
+
+    expected = {"postVsPre": 0.085, "drugVsPlaceboByPostVsPre": 0.17}
+    assert estimates(group_by="group", within="session") == pytest.approx(expected, abs=0.006)
+    expected = {"months": 0.0085, "drugVsPlaceboByMonths": 0.017}
+    assert estimates(group_by="group", within="Months") == pytest.approx(expected, abs=0.0006)
+    assert estimates(group_by="session") == pytest.approx({"postVsPre": 0.073}, abs=0.006)
+
+
+@pytest.mark.parametrize("trial", ["sessions tables"], indirect=True)
+def test_the_report_of_a_change_joins_the_visits_and_saves_its_figures(trial):
+    write_dataset_files(trial.output, {})
+    options = "group --group-by group --within session --primary fwf:GCC"
+    assert main([str(trial.bids), str(trial.output), *options.split()]) == 0
+    page = Page(trial.output / "group.html")
+    assert "could not be drawn" not in page.text
+    assert "Column 'session' was read as 2 categories (pre, post)" in page.text
+    assert "Primary 1 of 1 tests have q < 0.05" in page.text
+    assert len([*trial.output.glob("group/figures/*.svg")]) == len(page.figures) == 5
+    assert ">placebo<" in (trial.output / "group/figures/group_desc-visits.svg").read_text()
+    methods = " ".join(describe_tests(GroupFolder(trial.output)))
+    assert "interaction with group were tested in 15 scans of 8 subjects" in methods
+    assert "primary hypotheses (fwf:GCC)" in methods
 
 
 def test_unlike_settings_are_named_but_not_those_that_may_differ(cohort):

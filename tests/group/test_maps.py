@@ -10,9 +10,11 @@ import pandas as pd
 import pytest
 from nibabel.affines import apply_affine
 
-from benchmarks.group_study import CENTRE, in_ball, write_participants, write_scan
+from benchmarks.group_study import CENTRE, NOISE, in_ball, write_participants, write_scan
 from mcshore_bids.cli.app import main
 from mcshore_bids.imaging.atlas import JHU_TO_MNI2009
+from mcshore_bids.io.derivatives.group import GroupFolder
+from mcshore_bids.reports.group_text import describe_tests
 from tests.reports.pages import Page
 
 SPACE, OTHER_SPACE = "MNI152NLin2009aSym", "MNI152NLin6Asym"
@@ -75,7 +77,7 @@ def test_the_report_leads_with_what_differs(study):
     assert "Tested patient − control, in 10 subjects." in page.text
     estimate = re.search(r"Free-water fraction in ball: (\S+)", page.text)[1]
     assert float(estimate) == pytest.approx(EFFECT, abs=0.01)
-    assert "Each subject counts once" in page.text
+    assert "The sessions of sub-1 were averaged" in page.text
     titles = ["Regions: patient − control", "Voxels: patient − control", "Motion and noise"]
     assert [image["alt"] for image in page.find("img")][:3] == titles
 
@@ -98,11 +100,25 @@ def test_a_scan_that_cannot_be_used_is_named_and_the_others_are_tested(copy):
     path = copy / "out/sub-6/dwi/sub-6_record.json"
     record = json.loads(path.read_text())
     path.write_text(json.dumps(record | {"Files": [n for n in record["Files"] if "xfm" not in n]}))
-    labels = "--participant-label 1 2 3 4 5 6 7 8 9"
+    labels = "--participant-label 1 2 3 4 6 7 8 9"
     assert run(copy, f"--group-by group --output-spaces {SPACE} {labels}") == 0
     text = Page(copy / "out/group.html").text
     assert "sub-2 is left out of a voxelwise map" in text
     assert "sub-3 is left out of the voxelwise maps" in text
     assert "with no transform to a template: sub-6" in text
-    assert "no voxel can reach a corrected p under 0.1" in text
-    assert statmap(copy, "stat-n")[0].max() == 6
+    assert "no voxel can reach a corrected p under 0.062" in text
+    assert statmap(copy, "stat-n")[0].max() == 5
+
+
+def test_smoothing_and_tfce_find_the_ball_and_are_described(copy):
+    options = "--smooth 6 --tfce --participant-label 2 3 4 6 7 8 9"
+    assert run(copy, f"--group-by group --output-spaces {SPACE} {options}") == 0
+    logp, points = statmap(copy, "contrast-patientVsControl_stat-logp")
+    found = logp > -np.log10(0.05)
+    assert found[in_ball(points, -5)].mean() > 0.7
+    assert not found[~in_ball(points, 12)].any()
+    sd, _ = statmap(copy, "stat-sd")
+    assert np.nanmedian(sd[in_ball(points, 30)]) < 0.6 * NOISE
+    methods = " ".join(describe_tests(GroupFolder(copy / "out")))
+    assert "6 mm FWHM" in methods
+    assert "E = 0.5, H = 2] of t in 64 resamples" in methods

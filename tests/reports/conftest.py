@@ -29,5 +29,6 @@ def study(tmp_path_factory):
     second = "--participant-label 02 --atlases none --preproc none"
     assert main([*common, *first.split()]) == 0
     assert main([*common, *second.split()]) == 0
-    assert main([str(bids), str(out), "group", "--group-by", HOSTILE]) == 0
+    assert main([str(bids), str(out), "group"]) == 0
+    assert main([str(bids), str(out), "group", "--reports-only", "--group-by", HOSTILE]) == 0
     return out

@@ -9,7 +9,7 @@ ROI_COLUMNS = {
     "atlas": "The seg entity of the labels.",
     "roi": "The region.",
     "n_voxels": "Voxels that the statistics are drawn from.",
-    "coverage": "Their share of the whole region, with what the mask or field of view cut off.",
+    "coverage": "Their fraction of the whole region, with what the mask or field of view cut off.",
     "mean": "Mean.",
     "std": "Sample standard deviation.",
     "median": "Median.",
@@ -21,7 +21,7 @@ ROI_COLUMNS = {
 FIT_COLUMNS = {
     "model": "The model entity of the fit.",
     "n_voxels": "Voxels in the brain mask.",
-    "flagged_fraction": "Their share with a flag, other than that of pure free water.",
+    "flagged_fraction": "Their fraction with a flag, other than that of pure free water.",
     "relative_residual": "Median RMSE over the median signal of the brightest b = 0 volume.",
 }
 QC_COLUMNS = {
@@ -32,16 +32,16 @@ QC_COLUMNS = {
     "max_fd": "Largest framewise displacement in mm.",
     "relative_residual": FIT_COLUMNS["relative_residual"],
     "registration_score": "Correlation of scan and warped template; the lower, if there are two.",
-    "flagged_fraction": "Share of the brain mask with a flag, other than that of pure free water.",
+    "flagged_fraction": "Fraction of the brain mask with a flag other than pure free water.",
     "n_voxels": FIT_COLUMNS["n_voxels"],
     "outlier": "true if any measure is far worse than in the other scans, or poor in itself.",
     "outlier_metrics": "Those measures.",
 }
 #: The measures of quality that bias the maps, so that a difference in them can pass for an effect.
 CONFOUNDS = {"mean_fd": "Head motion", "relative_residual": "Noise"}
-#: The level of every test, and one less the coverage of every interval.
+#: The level of every test, and 1 minus the coverage of every interval.
 ALPHA = 0.05
-_CONTRAST = "A group against the reference group, or a slope. The sidecar spells each one out."
+_CONTRAST = "A difference, a slope, or a difference in change. The sidecar spells each one out."
 COMPARISON_COLUMNS = {
     **{name: ROI_COLUMNS[name] for name in ("model", "compartment", "metric", "atlas", "roi")},
     "contrast": _CONTRAST,
@@ -49,10 +49,13 @@ COMPARISON_COLUMNS = {
     "estimate": "Adjusted difference of the regional medians, or their slope, in the map's units.",
     "ci_low": "Lower end of its 95% confidence interval.",
     "ci_high": "Upper end of that interval.",
-    "effect_size": "The estimate in residual standard deviations (Cohen's d); for a slope, per "
-    "standard deviation of the column.",
-    "p": "Of the two-sided t-test.",
-    "q": "p adjusted for the false discovery rate (Benjamini-Hochberg) over the whole table.",
+    "effect_size": "The estimate in residual standard deviations (Cohen's d), which for a change "
+    "are those within a subject; for a slope, per standard deviation of the column.",
+    "p": "Of the two-sided t-test with robust errors.",
+    "q": "p adjusted for the false discovery rate (Benjamini-Hochberg) in its model and family.",
+    "family": "primary if --primary names the test, and otherwise exploratory.",
+    "se": "Robust standard error of the estimate.",
+    "df": "Degrees of freedom of the t-test.",
 }
 VOXEL_COLUMNS = {
     "space": "The space entity of the group's maps.",
@@ -61,7 +64,7 @@ VOXEL_COLUMNS = {
     "n": "Subjects that have the map, and with a contrast are in the linear model.",
     "n_tested": "Voxels tested.",
     "n_significant": "Those with a family-wise corrected p under 0.05.",
-    **dict.fromkeys("xyz", "Position of the largest absolute t, in mm."),
+    **dict.fromkeys("xyz", "Position in mm of the largest absolute t among the smallest p."),
     "effect": "The effect there, in the map's units.",
     "t": "That t.",
     "p": "Its family-wise corrected p.",
@@ -69,16 +72,5 @@ VOXEL_COLUMNS = {
 
 
 def describe_columns(columns: Mapping[str, str]) -> dict[str, dict[str, str]]:
-    """Return the entries of a BIDS data dictionary.
-
-    Parameters
-    ----------
-    columns : mapping
-        The description of each column, by its name.
-
-    Returns
-    -------
-    dict
-        For a table's sidecar.
-    """
+    """Turn the description of each column into the entries of a BIDS data dictionary."""
     return {name: {"Description": text} for name, text in columns.items()}

@@ -23,17 +23,11 @@ logger = logging.getLogger(__name__)
 #: A map's ``model-``, ``param-`` and ``desc-`` entities.
 MapKey = tuple[str, str, str | None]
 
-_STATISTICS = ("mean", "sd", "n", "effect", "t", "logp")
+_STATISTICS = ("mean", "sd", "n", "effect", "t", "tfce", "logp")
 
 
 class GroupFolder:
-    """Names and writes the group's files.
-
-    Parameters
-    ----------
-    output_dir
-        The derivatives dataset.
-    """
+    """Names and writes the group's files in a derivatives dataset."""
 
     def __init__(self, output_dir: Path) -> None:
         self.path = output_dir / "group"
@@ -52,6 +46,15 @@ class GroupFolder:
         entities = {"space": space, **dict(zip(("model", "param", "desc"), key, strict=True))}
         name = join_entities({**entities, "contrast": contrast, "stat": stat})
         return self.path / f"group_{name}_statmap.nii.gz"
+
+    def figure(self, desc: str, **entities: str | None) -> Path:
+        """Name the SVG copy of a figure of the report."""
+        return self.path / "figures" / f"group_{join_entities({**entities, 'desc': desc})}.svg"
+
+    def remove_figures(self) -> None:
+        """Delete those of an earlier report."""
+        for path in self.path.glob("figures/group_*desc-*.svg"):
+            path.unlink()
 
     def write_table(
         self,
