@@ -94,7 +94,7 @@ def _is_writable(folder: str | None) -> bool:
     if not folder:
         return False
     path = Path(folder).absolute()
-    existing = next(place for place in (path, *path.parents) if os.access(place, os.F_OK))
+    existing = next(each for each in (path, *path.parents) if os.access(each, os.F_OK))
     return os.access(existing, os.W_OK | os.X_OK)
 
 

@@ -32,8 +32,8 @@ def check_atlases(settings: Settings) -> None:
         if files.fa:
             read_volume(files.fa)
     elif "JHU" in (settings.atlases or ()):
-        places = ", ".join(map(str, jhu.search_path(settings.atlas_dir).values()))
-        raise MCShoreError(f"The JHU atlas is in none of {places}. {jhu.HOW_TO_GET}")
+        folders = ", ".join(map(str, jhu.search_path(settings.atlas_dir).values()))
+        raise MCShoreError(f"The JHU atlas is in none of {folders}. {jhu.HOW_TO_GET}")
     if settings.atlas_labels:
         load_custom(settings.atlas_labels)
 
@@ -49,7 +49,7 @@ def warn_of_unused_options(options: FitOptions, methods: Collection[Method]) -> 
 def note_other_level(settings: Settings) -> None:
     """Name the settings that belong to the other level. One set of options may serve both."""
     if settings.analysis_level == "participant" and not settings.reports_only:
-        for key in ("group_by", "covariates"):
+        for key in ("group_by", "covariates", "within", "primary", "smooth", "tfce"):
             if getattr(settings, key):
                 logger.info("%s applies to the group level alone.", _flags([key]))
         return

@@ -41,8 +41,8 @@ class _ResampleOutputs(StageOutputs):
 class ResampleMaps(Stage):
     """Write the scalar maps in standard spaces, at 2 mm, by one trilinear interpolation.
 
-    A voxel that is NaN, or that a ``flags`` map of the same model disqualifies, lends nothing to
-    its neighbours and leaves NaN of its own size. Outside the brain a map is 0.
+    A voxel that is NaN, or that a ``flags`` map of the same model disqualifies, is left out of
+    the interpolation, and its extent becomes NaN. Outside the brain a map is 0.
 
     Examples
     --------

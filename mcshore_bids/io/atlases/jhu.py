@@ -77,9 +77,9 @@ class JHUFiles:
 
     Attributes
     ----------
-    labels : Path
+    labels
         The label image.
-    names, fa : Path or None
+    names, fa
         The table of the labels' names, and the FA template.
     """
 
@@ -94,11 +94,11 @@ def cache_folder() -> Path:
 
 
 def search_path(atlas_dir: Path | None) -> dict[str, Path]:
-    """List the places to look in, first to last.
+    """List the folders to look in, first to last.
 
     Parameters
     ----------
-    atlas_dir : Path or None
+    atlas_dir
         The folder that the user gave.
 
     Returns
@@ -106,33 +106,29 @@ def search_path(atlas_dir: Path | None) -> dict[str, Path]:
     dict of Path
         By the names that a user knows them by. They may not exist.
     """
-    places = {
+    folders = {
         "--atlas-dir": atlas_dir,
         "MCSHORE_ATLAS_DIR": os.environ.get("MCSHORE_ATLAS_DIR"),
         "FSLDIR": os.environ.get("FSLDIR"),
         "cache": cache_folder(),
         "mricron-data": _MRICRON,
     }
-    return {name: Path(folder).absolute() for name, folder in places.items() if folder}
+    return {name: Path(folder).absolute() for name, folder in folders.items() if folder}
 
 
 def find_image(places: Iterable[Path], stems: Iterable[str]) -> Path | None:
-    """Find the first of some images in the first place that has one.
+    """Find the first of some images in the first folder that has one.
 
     Parameters
     ----------
-    places : iterable of Path
+    places
         Folders, flat or in FSL's layout.
-    stems : iterable of str
+    stems
         File names without an extension, best first.
-
-    Returns
-    -------
-    Path or None
     """
     return _first(
-        place / folder / f"{stem}{extension}"
-        for place in places
+        root / folder / f"{stem}{extension}"
+        for root in places
         for stem in stems
         for folder in ("JHU", ".", "atlases/JHU", "data/atlases/JHU")
         for extension in (".nii.gz", ".nii")
@@ -144,13 +140,13 @@ def find_jhu(atlas_dir: Path | None) -> JHUFiles | None:
 
     Parameters
     ----------
-    atlas_dir : Path or None
+    atlas_dir
         A folder to try before the rest of `search_path`.
 
     Returns
     -------
     JHUFiles or None
-        None if no place has the labels.
+        None if no folder has the labels.
 
     Raises
     ------
@@ -159,13 +155,13 @@ def find_jhu(atlas_dir: Path | None) -> JHUFiles | None:
     """
     if atlas_dir is not None and not atlas_dir.is_dir():
         raise InputError(atlas_dir, "--atlas-dir is not a folder", "Check the path.")
-    places = search_path(atlas_dir).values()
-    labels = find_image(places, LABEL_FILES)
+    folders = search_path(atlas_dir).values()
+    labels = find_image(folders, LABEL_FILES)
     if labels is None:
         return None
     folders = labels.parents[: 2 if labels.parent.name == "JHU" else 1]
     names = names_beside(labels) or _first(f / table for f in folders for table in _TABLES)
-    return JHUFiles(labels, names, find_image(places, FA_FILES))
+    return JHUFiles(labels, names, find_image(folders, FA_FILES))
 
 
 def load_jhu(labels: Path, names: Path | None) -> Atlas:
@@ -173,13 +169,8 @@ def load_jhu(labels: Path, names: Path | None) -> Atlas:
 
     Parameters
     ----------
-    labels : Path
-    names : Path or None
+    names
         As for `read_jhu`.
-
-    Returns
-    -------
-    Atlas
     """
     atlas = read_jhu(labels, names)
     if not atlas.is_mirrored():
@@ -193,9 +184,9 @@ def read_jhu(labels: Path, names: Path | None) -> Atlas:
 
     Parameters
     ----------
-    labels : Path
+    labels
         The label image.
-    names : Path or None
+    names
         A table for `read_names`. Without one the standard names are used.
 
     Returns

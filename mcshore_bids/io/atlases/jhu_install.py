@@ -66,9 +66,9 @@ def install_jhu(folder: Path, *, source: str | None = None) -> list[Path]:
 
     Parameters
     ----------
-    folder : Path
+    folder
         They go into its subfolder ``JHU``. A file that is intact there is not fetched again.
-    source : str, optional
+    source
         A folder, or the URL of one, that holds the two files. By default, the pinned addresses.
 
     Returns

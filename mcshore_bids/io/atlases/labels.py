@@ -11,21 +11,24 @@ from mcshore_bids.errors import InputError
 from mcshore_bids.imaging.atlas import Atlas
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.io.formats.images import read_image
+from mcshore_bids.io.formats.limits import refuse
 from mcshore_bids.io.formats.text import MISSING, fold_name, read_table, read_text
 
 logger = logging.getLogger(__name__)
 
 _TABLE_EXTENSIONS = (".tsv", ".csv", ".xml", ".nii.txt")
-_LARGEST_LABEL = 1_000_000
-_MOST_LABELS = 5_000
+#: Limits for a label image, several times those of FreeSurfer's and of the finest parcellations.
+_MAX_LABEL, _MAX_LABELS = 1_000_000, 5_000
+#: Integers that were stored with a scale slope are whole numbers to within this.
+_ROUNDING = 0.01
+#: The centre and half-width, in mm, of a box around the MNI152 brain.
+_MNI_CENTRE, _MNI_HALF_WIDTH = (0, -17, 5), (85, 105, 90)
+#: Labels with a smaller fraction of their voxels in that box are in another space. Not tuned.
+_MIN_INSIDE = 0.75
 
 
 def read_volume(path: Path) -> Volume:
     """Read a 3D image.
-
-    Parameters
-    ----------
-    path : Path
 
     Returns
     -------
@@ -49,10 +52,6 @@ def read_volume(path: Path) -> Volume:
 def read_labels(path: Path) -> tuple[Volume, list[int]]:
     """Read a label image.
 
-    Parameters
-    ----------
-    path : Path
-
     Returns
     -------
     image : Volume
@@ -69,14 +68,16 @@ def read_labels(path: Path) -> tuple[Volume, list[int]]:
     values = np.unique(image.data[image.data != 0])
     whole = np.rint(values)
     # Stored integers with a scale slope come back a little off.
-    if np.abs(values - whole).max() > 0.01 or not whole.any():
+    if np.abs(values - whole).max() > _ROUNDING or not whole.any():
         remedy = "Threshold a probability map, and resample labels by nearest neighbour."
         raise InputError(path, "its values are not whole numbers", remedy)
     labels = np.unique(whole[whole != 0])
-    if labels[0] < 0 or labels[-1] > _LARGEST_LABEL or len(labels) > _MOST_LABELS:
-        cause = f"it has {len(labels):,} labels, from {labels[0]:g} to {labels[-1]:g}"
-        remedy = f"Give at most {_MOST_LABELS:,}, numbered from 1 to {_LARGEST_LABEL:,}."
+    cause = f"it has {len(labels):,} labels, from {labels[0]:g} to {labels[-1]:g}"
+    remedy = f"Give at most {_MAX_LABELS:,}, numbered from 1 to {_MAX_LABEL:,}."
+    if labels[0] < 0 or labels[-1] >= 2**31:
         raise InputError(path, cause, remedy)
+    if labels[-1] > _MAX_LABEL or len(labels) > _MAX_LABELS:
+        refuse(path, cause, remedy)
     dtype = np.int16 if labels[-1] < 2**15 else np.int32
     return Volume(np.rint(image.data).astype(dtype), image.affine), labels.astype(int).tolist()
 
@@ -86,7 +87,7 @@ def read_names(path: Path) -> dict[int, str]:
 
     Parameters
     ----------
-    path : Path
+    path
         FSL's ``.xml``, MRIcron's ``.txt``, or a table with the columns ``index`` and ``name``.
 
     Returns
@@ -121,8 +122,7 @@ def load_custom(path: Path, table: Path | None = None) -> Atlas:
 
     Parameters
     ----------
-    path : Path
-    table : Path, optional
+    table
         Names the labels. By default, a table of the same name beside the image does.
 
     Returns
@@ -142,11 +142,10 @@ def load_custom(path: Path, table: Path | None = None) -> Atlas:
         message = "%d labels of %s have no name in a table beside it, and go by their numbers."
         logger.info(message, len(unnamed), path.name)
     atlas = Atlas("custom", labels, {n: given.get(n, f"label_{n}") for n in present})
-    # No MNI brain reaches beyond these, so labels that do have a header from elsewhere.
-    inside = (np.abs(atlas.labelled_points()[1] - [0, -17, 5]) < [85, 105, 90]).all(axis=1)
-    if inside.mean() < 0.75:
+    inside = (np.abs(atlas.labelled_points()[1] - _MNI_CENTRE) < _MNI_HALF_WIDTH).all(axis=1)
+    if inside.mean() < _MIN_INSIDE:
         cause = f"{1 - inside.mean():.0%} of its labelled voxels lie outside the MNI152 brain"
-        raise InputError(path, cause, "Give labels in MNI space, with a header that says so.")
+        refuse(path, cause, "Give labels in MNI space, with a header that says so.")
     if atlas.is_mirrored():
         logger.warning(
             "The labels of %s that are named left lie on the right. They are used as they are; "

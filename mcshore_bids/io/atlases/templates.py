@@ -20,9 +20,9 @@ class Template:
 
     Attributes
     ----------
-    title : str
+    title
         Its name in messages.
-    space : str
+    space
         Its name in the ``from-`` and ``to-`` entities.
     """
 
@@ -75,8 +75,7 @@ def write_displacements(path: Path, grid: Volume, targets: Array) -> Path:
 
     Parameters
     ----------
-    path : Path
-    grid : Volume
+    grid
         Only its shape and affine count.
     targets : (x, y, z, 3) ndarray
         In RAS+ mm.

@@ -18,12 +18,14 @@ logger = logging.getLogger(__name__)
 _MAP = re.compile(
     r"e?adc|(col|color)?fa|tracew?|iso(tropic|dwi)?|exp|tensor(_b0)?|calc_bvalue", re.I
 )
-#: Fewer directions fix no tensor.
-_FEWEST_DIRECTIONS = 6
+#: A tensor has six unknowns, so fewer directions cannot determine it.
+_MIN_DIRECTIONS = 6
 #: Scanners write up to this b-value, in s/mm², for a volume without weighting.
 _NOMINAL_ZERO = 30.0
-#: An image without tables that is longer than this has probably lost them.
-_LONGEST_REFERENCE = 12
+#: An image without tables that has more volumes has probably lost them. Not tuned.
+_MAX_REFERENCE_VOLUMES = 12
+#: A volume above this b-value, in s/mm², with no direction is a trace image and no nominal b = 0.
+_MIN_TRACE_B = 200.0
 
 
 def without_derived(scans: Sequence[ImageFiles]) -> list[ImageFiles]:
@@ -76,14 +78,14 @@ def _note(source: Source, sources: Sequence[Source], reversed_only: bool) -> tup
     if not any(scan.bval or scan.bvec or scan.scanner_table for scan in source.scans):
         if not opposed:
             return None
-        if (count := max(map(peek_volumes, source.images))) > _LONGEST_REFERENCE:
+        if (count := max(map(peek_volumes, source.images))) > _MAX_REFERENCE_VOLUMES:
             text = f"is not fitted: the .bval and .bvec files of its {count} volumes are missing."
             return logging.WARNING, f"{text} Put them beside it, with the same name."
         return logging.INFO, "has no .bval and .bvec. It is taken for a reversed b = 0 scan."
     # Beside a scan in s/mm², Philips' b = 2 is no weighting and not another unit.
-    for least in (_NOMINAL_ZERO, 0):
-        if any(_directions(other.scans, least) >= _FEWEST_DIRECTIONS for other in opposed):
-            if 0 <= _directions(source.scans, least) < _FEWEST_DIRECTIONS:
+    for min_b in (_NOMINAL_ZERO, 0):
+        if any(_directions(other.scans, min_b) >= _MIN_DIRECTIONS for other in opposed):
+            if 0 <= _directions(source.scans, min_b) < _MIN_DIRECTIONS:
                 text = "is a reversed scan with under six weighted directions, and is not fitted."
                 return logging.INFO, text
             break
@@ -102,22 +104,22 @@ def _opposed(scan: ImageFiles, other: ImageFiles) -> bool:
 def _is_derived(scan: ImageFiles) -> bool:
     table, volumes = peek_gradients(scan), peek_volumes(scan.image)
     fits_table = table is not None and len(table.bvals) == volumes
-    if fits_table and _directions([scan], 0) >= _FEWEST_DIRECTIONS:
+    if fits_table and _directions([scan], 0) >= _MIN_DIRECTIONS:
         return False
     kinds = [*strings_of(scan, "ImageType"), *strings_of(scan, "ImageTypeText")]
     if any(map(_MAP.fullmatch, kinds)):
         return True
-    if table and table.bvals.max() > 200 and _directions([scan], 200) == 0:
+    if table and table.bvals.max() > _MIN_TRACE_B and _directions([scan], _MIN_TRACE_B) == 0:
         return True
     labels = [scan.entities.get(key, "") for key in ("acq", "rec")]
     marked = "DERIVED" in map(str.upper, kinds) or any(map(_MAP.fullmatch, labels))
-    return marked and not fits_table and volumes <= _FEWEST_DIRECTIONS
+    return marked and not fits_table and volumes <= _MIN_DIRECTIONS
 
 
-def _directions(scans: Sequence[ImageFiles], least_b: float) -> int:
+def _directions(scans: Sequence[ImageFiles], min_b: float) -> int:
     """Count the distinct directions above a b-value as written; -1 if a table is unreadable."""
     tables = [table for scan in scans if (table := peek_gradients(scan))]
     if len(tables) < len(scans):
         return -1
-    vectors = np.nan_to_num(np.vstack([table.bvecs[table.bvals > least_b] for table in tables]))
+    vectors = np.nan_to_num(np.vstack([table.bvecs[table.bvals > min_b] for table in tables]))
     return len(np.unique(vectors[vectors.any(axis=1)].round(2), axis=0))

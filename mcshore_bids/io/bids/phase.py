@@ -14,8 +14,8 @@ from mcshore_bids.io.formats.images import Header, check_same_grid, read_header,
 logger = logging.getLogger(__name__)
 
 #: Phase that is said to be in radians may have been unwrapped, but not to a wider range.
-_WIDEST_UNWRAPPED = 200.0
-_FRACTIONS_OF_A_TURN = ((-1, 1), (0, 1), (-0.5, 0.5))
+_MAX_UNWRAPPED = 200.0
+_FRACTIONS_OF_A_CYCLE = ((-1, 1), (0, 1), (-0.5, 0.5))
 
 
 def check_not_phase(scan: ImageFiles) -> None:
@@ -53,7 +53,7 @@ def load_phase(scans: Sequence[ImageFiles], magnitudes: Sequence[Header], keep: 
     """Return the phase of the volumes in `keep`, in radians, as float32 (x, y, z, volumes).
 
     BIDS allows arbitrary units, such as Siemens' -4096 to 4094. Wrapped phase fills its range, so
-    that range is taken as one turn, whatever the sidecar says.
+    that range is taken as one cycle of 2π, whatever the sidecar says.
 
     Parameters
     ----------
@@ -78,10 +78,10 @@ def _to_radians(phase: Array, scan: ImageFiles) -> None:
     """Rescale one image in place, unless its values can be radians."""
     low, high = float(phase.min()), float(phase.max())
     declared = Metadata(scan.sidecars).strings("Units") == ["rad"]
-    in_turns = any(np.allclose((low, high), ends, atol=0.01) for ends in _FRACTIONS_OF_A_TURN)
-    if high - low <= (_WIDEST_UNWRAPPED if declared else 2.01 * np.pi) and not in_turns:
+    in_cycles = any(np.allclose((low, high), ends, atol=0.01) for ends in _FRACTIONS_OF_A_CYCLE)
+    if high - low <= (_MAX_UNWRAPPED if declared else 2.01 * np.pi) and not in_cycles:
         return
-    found = f"runs from {low:g} to {high:g}, which was taken as one turn."
+    found = f"runs from {low:g} to {high:g}, which was taken as one cycle of 2π."
     if declared:
         logger.warning("The phase in %s is said to be in radians, but %s", scan.image.name, found)
     else:

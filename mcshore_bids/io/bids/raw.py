@@ -39,7 +39,7 @@ def write_series(
     stem
         The path without its extension.
     series
-        Its directions are turned into FSL's frame.
+        Its directions are converted to FSL's frame.
     metadata
         Further fields of the sidecar.
     n_jobs

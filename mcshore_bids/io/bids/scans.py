@@ -39,7 +39,7 @@ def dwi_scans(layout: SubjectLayout, selected: set[Path]) -> list[ImageFiles]:
         if parse_name(image)[0].get("desc", "preproc") == "preproc":
             usable.append(image)
         elif image in selected:
-            logger.info("%s is passed over: it is neither raw nor desc-preproc.", image.name)
+            logger.info("%s is skipped: it is neither raw nor desc-preproc.", image.name)
     problems, scans = Problems(), []
     for images in grouped(usable, lambda image: other_entities(parse_name(image)[0], ["part"])):
         chosen = [image for image in images if image in selected]
@@ -92,7 +92,7 @@ def _borrows_in_vain(scan: ImageFiles) -> bool:
 
 
 def _check_name(image: Path, root: Path) -> None:
-    """Output names are made from these entities, so they must be sound and match the folders."""
+    """Output names are made from these entities, so they must be valid and match the folders."""
     entities = parse_name(image)[0]
     if len(entities) != image.name.count("_") or not all(
         re.fullmatch(r"[a-zA-Z0-9]+", key) and value for key, value in entities.items()
@@ -119,7 +119,7 @@ def _from_parts(candidates: list[Path], parts: list[Path], root: Path) -> ImageF
         raise InputError(candidates[0], "it has no magnitude image beside it", remedy)
     _check_name(fitted[0], root)
     for other in fitted[1:]:
-        logger.warning("%s is passed over in favour of %s.", other.name, fitted[0].name)
+        logger.warning("%s is skipped in favour of %s.", other.name, fitted[0].name)
     scan = find_scan(fitted[0], root)
     if magnitudes and (phases := _with_part(parts, "phase")):
         return replace(scan, phase=ImageFiles(phases[0], Companions(phases[0], root).sidecars()))

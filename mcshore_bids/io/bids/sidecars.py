@@ -65,12 +65,12 @@ def peek(scan: ImageFiles) -> Metadata | None:
 
 
 def strings_of(scan: ImageFiles, name: str) -> list[str]:
-    """Return the text of a field of a scan's sidecars, if they are sound and have it."""
+    """Return the text of a field of a scan's sidecars, if they are valid and have it."""
     return metadata_of(scan).strings(name)
 
 
 def metadata_of(scan: ImageFiles) -> Metadata:
-    """Return what `peek` does, with no field in the place of faulty ones."""
+    """Return what `peek` does, but no field if a sidecar is faulty."""
     return peek(scan) or Metadata(())
 
 

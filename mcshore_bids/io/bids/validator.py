@@ -78,11 +78,11 @@ def _log_findings(output: bytes, problems: bytes) -> None:
         logger.warning("The BIDS validator failed, so the dataset was not validated.")
         logger.debug("%s", problems.decode(errors="replace"))
         return
-    places = defaultdict(list)
+    locations = defaultdict(list)
     for issue in findings["issues"]:
         if issue.get("severity") == "error":
-            places[issue["code"], issue.get("subCode")].append(issue.get("location", "/"))
-    for (code, field), files in places.items():
+            locations[issue["code"], issue.get("subCode")].append(issue.get("location", "/"))
+    for (code, field), files in locations.items():
         meaning = " ".join(findings["codeMessages"].get(code, "").split()).partition(". ")[0]
         more = f" and {len(files) - _EXAMPLES} more" if len(files) > _EXAMPLES else ""
         logger.warning(

@@ -44,20 +44,15 @@ _IGNORED = (
 def dataset_links(bids_dir: Path, derivatives: Sequence[Path]) -> dict[str, Path]:
     """Name each input dataset, for BIDS URIs.
 
-    Parameters
-    ----------
-    bids_dir : Path
-    derivatives : sequence of Path
-
     Returns
     -------
     dict of Path
         The first is ``raw``. The others go by their folders' names, numbered if those clash.
     """
     links = {"raw": bids_dir}
-    for place, path in enumerate(derivatives, 1):
+    for number, path in enumerate(derivatives, 1):
         name = re.sub(r"[^A-Za-z0-9_-]", "", path.name)
-        links[name if name and name not in links else f"{name}{place}"] = path
+        links[name if name and name not in links else f"{name}{number}"] = path
     return links
 
 
@@ -66,8 +61,7 @@ def bids_uri(path: Path, links: Mapping[str, Path]) -> str:
 
     Parameters
     ----------
-    path : Path
-    links : mapping
+    links
         From `dataset_links`.
 
     Returns
@@ -93,9 +87,9 @@ def check_output(output_dir: Path, inputs: Sequence[Path]) -> None:
 
     Parameters
     ----------
-    output_dir : Path
+    output_dir
         Absolute. It need not exist.
-    inputs : sequence of Path
+    inputs
         The input datasets, absolute too.
 
     Raises
@@ -103,7 +97,7 @@ def check_output(output_dir: Path, inputs: Sequence[Path]) -> None:
     InputError
         In those cases, and if a later release wrote the dataset.
     """
-    _check_place(output_dir, inputs, "output")
+    _check_folder(output_dir, inputs, "output")
     # Subjects first: a job that starts beside this one writes the description before them.
     has_subjects = any(output_dir.glob("sub-*"))
     remedy = "Choose an empty folder, or one that mcshore-bids wrote."
@@ -122,16 +116,12 @@ def check_work(work_dir: Path, output_dir: Path, inputs: Sequence[Path]) -> None
 
     Parameters
     ----------
-    work_dir, output_dir : Path
+    work_dir, output_dir
         Absolute. They need not exist.
-    inputs : sequence of Path
+    inputs
         The input datasets, absolute too.
-
-    Raises
-    ------
-    InputError
     """
-    _check_place(work_dir, inputs, "work")
+    _check_folder(work_dir, inputs, "work")
     if work_dir == output_dir:
         raise InputError(work_dir, "it is both the work and the output folder", "Choose two.")
 
@@ -141,8 +131,7 @@ def write_dataset_files(output_dir: Path, links: Mapping[str, Path]) -> None:
 
     Parameters
     ----------
-    output_dir : Path
-    links : mapping
+    links
         From `dataset_links`, with absolute paths.
     """
     path = output_dir / _DESCRIPTION
@@ -170,7 +159,7 @@ def remove_stale_files(record: Record) -> None:
 
     Parameters
     ----------
-    record : Record
+    record
         Of the run that has just ended.
     """
     folder, removed = record.path.parent, 0
@@ -194,8 +183,7 @@ def retire_if_outdated(record: Record, current_inputs: set[str]) -> None:
 
     Parameters
     ----------
-    record : Record
-    current_inputs : set of str
+    current_inputs
         The absolute paths of the images that this run reads.
     """
     inputs = [Path(name) for name in record.inputs]
@@ -209,14 +197,14 @@ def retire_if_outdated(record: Record, current_inputs: set[str]) -> None:
         )
 
 
-def _check_place(folder: Path, inputs: Sequence[Path], role: str) -> None:
+def _check_folder(folder: Path, inputs: Sequence[Path], role: str) -> None:
     for dataset in inputs:
         # By convention, a dataset's derivatives folder is not part of it.
         if folder.is_relative_to(dataset) and not folder.is_relative_to(dataset / "derivatives"):
             cause = f"the {role} folder lies within the input {dataset}, which is never written to"
             remedy = f"Choose a folder outside it, or under {dataset / 'derivatives'}."
             raise InputError(folder, cause, remedy)
-    existing = next(place for place in (folder, *folder.parents) if os.path.lexists(place))
+    existing = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
     if not existing.is_dir():
         raise InputError(existing, "it is not a folder", f"Choose another {role} folder.")
     if not os.access(existing, os.W_OK | os.X_OK):

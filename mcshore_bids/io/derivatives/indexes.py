@@ -37,21 +37,16 @@ def write_index(path: Path, entries: Mapping[Path, Mapping[str, Any]]) -> Path:
         Of the JSON file.
     entries
         The facts of each image.
-
-    Returns
-    -------
-    Path
     """
     files = {str(image): {**facts, "Stamp": stamp(image)} for image, facts in entries.items()}
     return write_json(path, {"Files": files})
 
 
 def read_index(path: str | Path, kind: str = "maps") -> dict[Path, dict[str, Any]]:
-    """Read an index. An image in its place stands for itself.
+    """Read an index. An image is taken as an index of itself alone.
 
     Parameters
     ----------
-    path
     kind
         What it must list: ``maps``, ``registrations`` or ``segmentations``.
 
@@ -71,10 +66,6 @@ def read_index(path: str | Path, kind: str = "maps") -> dict[Path, dict[str, Any
 def scalar_maps(paths: Iterable[str]) -> Iterator[tuple[Path, dict[str, Any]]]:
     """Find the 3D images among some indexes and images. Warn of a 4D one that was named itself.
 
-    Parameters
-    ----------
-    paths
-
     Yields
     ------
     image, facts
@@ -88,16 +79,7 @@ def scalar_maps(paths: Iterable[str]) -> Iterator[tuple[Path, dict[str, Any]]]:
 
 
 def read_on_grid(path: Path, grid: Grid) -> Array:
-    """Read a map that must lie on `grid`.
-
-    Parameters
-    ----------
-    path, grid
-
-    Returns
-    -------
-    (x, y, z)
-    """
+    """Read a map that must lie on `grid`."""
     values, own = read_image(path)
     if values.ndim > 3 or not same_grid(own, grid):
         raise InputError(
@@ -113,15 +95,10 @@ def read_maps(paths: Iterable[str], grid: Grid, mask: Array | None = None) -> li
 
     Parameters
     ----------
-    paths
     grid
         On which every map must lie.
     mask : (x, y, z), optional
         The voxels to keep. By default those of the fit, where an index says which they were.
-
-    Returns
-    -------
-    list of ModelMaps
     """
     models: dict[str, ModelMaps] = {}
     for image, facts in scalar_maps(paths):
@@ -146,10 +123,6 @@ def write_registrations(path: Path, registrations: Mapping[str, Registration]) -
         Of the index. The images go beside it.
     registrations
         By the space of their template.
-
-    Returns
-    -------
-    Path
     """
     entries = {}
     for space, found in registrations.items():
@@ -198,10 +171,6 @@ def read_segmentations(path: str, grid: Grid) -> list[Segmentation]:
         An index of them, or one image with or without a table of names beside it.
     grid
         On which each must lie.
-
-    Returns
-    -------
-    list of Segmentation
     """
     found = []
     for image, facts in read_index(path, "segmentations").items():

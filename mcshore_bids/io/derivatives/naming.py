@@ -22,12 +22,8 @@ def join_entities(entities: Mapping[str, str | None]) -> str:
 
     Parameters
     ----------
-    entities : mapping
+    entities
         In their order. One without a value is left out, and ``from_`` stands for ``from``.
-
-    Returns
-    -------
-    str
 
     Examples
     --------
@@ -100,14 +96,8 @@ class Destination:
 
         Parameters
         ----------
-        description : str
-        units : str, optional
-        metadata : mapping, optional
+        metadata
             Further keys for this derivative alone.
-
-        Returns
-        -------
-        dict
         """
         return {
             "Description": description,
@@ -138,7 +128,7 @@ class Destination:
 
         Parameters
         ----------
-        path : Path
+        path
             Of the derivative.
         description, units, metadata
             As for `sidecar`.
@@ -168,12 +158,11 @@ class Destination:
         ----------
         array : (x, y, z) or (x, y, z, volumes) ndarray
             Real values are stored as float32, and Booleans as uint8.
-        grid : Grid
         suffix, **entities
             As for `path`.
         description, units, metadata
             As for `sidecar`.
-        n_jobs : int
+        n_jobs
             Threads that compress it.
 
         Returns
@@ -198,7 +187,6 @@ class Destination:
 
         Parameters
         ----------
-        table : DataFrame
         suffix, **entities
             As for `path`.
         description, metadata

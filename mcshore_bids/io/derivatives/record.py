@@ -27,10 +27,9 @@ class Notice:
 
     Attributes
     ----------
-    level : {"info", "warning"}
-    text : str
+    text
         In plain words.
-    stage : str
+    stage
         The stage that gave it, or empty for the checks. Comparisons ignore it.
     """
 
@@ -45,12 +44,11 @@ class StageUsage:
 
     Attributes
     ----------
-    name : str
-    seconds : float
+    seconds
         Wall time.
-    peak_mb : float
+    peak_mb
         Peak resident memory, in MB.
-    cached : bool
+    cached
         Whether this run reused its result.
     """
 
@@ -66,27 +64,25 @@ class Record:
 
     Attributes
     ----------
-    path : Path
+    path
         The record's own file.
-    entities : dict
+    entities
         Those of the source, in the order of a file name.
     status : {"running", "complete", "failed", "outdated"}
         ``running`` also marks a run that was killed; ``outdated``, an input that has gone.
-    version : str
+    version
         Of the release that wrote the derivatives.
-    inputs : tuple of str
+    inputs
         Absolute paths of the input images.
-    files : tuple of str
+    files
         Names of the current derivatives, which lie beside the record.
-    models : dict
+    models
         The ``model-`` entity and the title of each method asked for.
-    settings : dict
+    settings
         Those that change results, as in the TOML file.
-    notices : tuple of Notice
-    errors : tuple of str
+    errors
         Why the run failed.
-    stages : tuple of StageUsage
-    fingerprint : str
+    fingerprint
         Of a complete source's inputs and derivatives, by which a later run sees that it is done.
     """
 
@@ -123,15 +119,10 @@ class Record:
 
         Parameters
         ----------
-        suffix : str
-        extension : str
+        extension
             With its dot.
-        **entities : str or None
+        **entities
             Those that follow the source's, in order. Any that is None is left out.
-
-        Returns
-        -------
-        Path or None
         """
         name = f"{join_entities({**self.entities, **entities})}_{suffix}{extension}"
         return self.path.with_name(name) if name in self.files else None
@@ -157,14 +148,6 @@ class Record:
     @classmethod
     def read(cls, path: Path) -> "Record":
         """Read a record's file.
-
-        Parameters
-        ----------
-        path : Path
-
-        Returns
-        -------
-        Record
 
         Raises
         ------
@@ -198,8 +181,7 @@ def record_paths(output_dir: Path, subject: str | None = None) -> list[Path]:
 
     Parameters
     ----------
-    output_dir : Path
-    subject : str, optional
+    subject
         A label without ``sub-``. By default, all subjects.
 
     Returns
@@ -217,8 +199,7 @@ def read_records(output_dir: Path, subject: str | None = None) -> list[Record]:
 
     Parameters
     ----------
-    output_dir : Path
-    subject : str, optional
+    subject
         A label without ``sub-``. By default, all subjects.
 
     Returns
@@ -231,10 +212,6 @@ def read_records(output_dir: Path, subject: str | None = None) -> list[Record]:
 
 def file_names(written: Iterable[str | PathLike[str]]) -> tuple[str, ...]:
     """Return the names of derivatives and of the sidecars and gradient tables beside them.
-
-    Parameters
-    ----------
-    written : iterable of path-like
 
     Returns
     -------

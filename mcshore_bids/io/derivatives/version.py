@@ -14,9 +14,9 @@ def check_format(path: Path, version: object) -> None:
 
     Parameters
     ----------
-    path : Path
+    path
         Named in the error.
-    version : object
+    version
         The format version that the file states.
 
     Raises

@@ -11,7 +11,7 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.errors import InputError, Problems
 from mcshore_bids.io.bids.source import ImageFiles
 from mcshore_bids.io.formats.frames import fsl_to_scanner, voxel_to_scanner
-from mcshore_bids.io.formats.limits import MAX_VOLUMES
+from mcshore_bids.io.formats.limits import MAX_VOLUMES, refuse
 from mcshore_bids.io.formats.numbers import read_numbers
 from mcshore_bids.io.formats.units import S_PER_MM2, b_unit, span
 
@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 #: Rounding each component to one decimal changes a unit vector's length by less than this.
 _LENGTH_TOLERANCE = 0.1
 #: No scanner writes a higher b-value, in s/mm², for a volume that it means to be unweighted.
-_HIGHEST_ZERO = 200.0
+_MAX_NOMINAL_ZERO = 200.0
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ def check_length(path: Path, what: str, count: int, image: Path, volumes: int | 
     """
     if count > MAX_VOLUMES:
         cause = f"it has {count:,} {what}, and the limit is {MAX_VOLUMES:,}"
-        raise InputError(path, cause, "Check that it is the right file.")
+        refuse(path, cause, "Check that it is the right file.")
     if volumes == 1 and count > 1:
         cause = f"it is a 3D image, but its tables list {count} volumes"
         raise InputError(image, cause, "Put all the volumes in one 4D image.")
@@ -160,9 +160,9 @@ def join_gradients(
     directed = (scaled > b0_threshold) & ~lacks_direction(scaled, bvecs, b0_threshold)
     # A trace image is the mean of a shell, and so is outnumbered. A low b-value may stand for 0.
     traces = traces and directed.sum() > np.sum(scaled > b0_threshold) / 2
-    least_trace = min(_HIGHEST_ZERO, 0.9 * scaled[directed].min()) if traces else np.inf
+    min_trace = min(_MAX_NOMINAL_ZERO, 0.9 * scaled[directed].min()) if traces else np.inf
     for part in parts:
-        problems.attempt(_check_directions, part, unit.divisor, b0_threshold, least_trace)
+        problems.attempt(_check_directions, part, unit.divisor, b0_threshold, min_trace)
         own = unit if trust_units else b_unit(part.bvals, part.bvecs, path=part.bval_file)
         if own != unit and (own != S_PER_MM2 or part.bvals.max() > b0_threshold):
             cause = f"its b-values are in {own.name}, and those of {highest.bval_file.name} are not"
@@ -203,7 +203,7 @@ def _required(path: Path | None, scan: ImageFiles, extension: str) -> Path:
 
 
 def _read_columns(path: Path, width: int, volumes: int | None) -> Array:
-    """Return a table as (rows, `width`), whichever way round it was written."""
+    """Return a table as (rows, `width`), whether it was written in rows or in columns."""
     table = read_numbers(path).matrix()
     if width not in table.shape:
         cause = f"it has {table.shape[0]} lines of {table.shape[1]} numbers"
@@ -218,15 +218,13 @@ def _unit_or_zero(vectors: Array) -> int:
     return int(np.sum((lengths == 0) | (np.abs(lengths - 1) < 0.02)))
 
 
-def _check_directions(
-    part: Gradients, divisor: float, threshold: float, least_trace: float
-) -> None:
+def _check_directions(part: Gradients, divisor: float, threshold: float, min_trace: float) -> None:
     bvals = part.bvals / divisor
-    missing = np.flatnonzero(lacks_direction(bvals, part.bvecs, threshold) & (bvals < least_trace))
+    missing = np.flatnonzero(lacks_direction(bvals, part.bvecs, threshold) & (bvals < min_trace))
     if missing.size:
         cause = f"volume {missing[0]} has b = {part.bvals[missing[0]]:g} but no direction"
         remedy = "Give every weighted volume its direction, or remove it if it is a trace image."
-        if (highest := bvals[missing].max()) <= _HIGHEST_ZERO:
+        if (highest := bvals[missing].max()) <= _MAX_NOMINAL_ZERO:
             remedy = f"If it is unweighted, give --b0-threshold {np.ceil(highest):g}."
         raise InputError(part.bvec_file, cause, remedy)
 

@@ -22,7 +22,7 @@ from scipy import ndimage
 from mcshore_bids.arrays import Array, copy_reversed
 from mcshore_bids.errors import InputError, Problems
 from mcshore_bids.imaging.series import Grid
-from mcshore_bids.io.formats.limits import MAX_AXIS, MAX_VALUES, MAX_VOLUMES, MAX_VOXELS
+from mcshore_bids.io.formats.limits import MAX_AXIS, MAX_VALUES, MAX_VOLUMES, MAX_VOXELS, refuse
 from mcshore_bids.io.formats.nifti import is_gzipped, open_nifti, read_blocks
 from mcshore_bids.io.formats.spool import Spool
 from mcshore_bids.io.formats.text import check_file, stamp
@@ -32,7 +32,9 @@ logger = logging.getLogger(__name__)
 
 _AGAIN = "Copy or convert it again."
 #: No gzip stream expands by more than this factor.
-_BEST_COMPRESSION = 1032
+_MAX_COMPRESSION = 1032
+#: Grids are the same if they agree to this many voxels, which is well above a header's rounding.
+_GRID_TOLERANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,7 @@ def check_size(path: Path, shape: Sequence[int]) -> None:
     ]:
         if count > limit:
             remedy = "If the header is right, crop or split the image."
-            raise InputError(path, f"{claim}, beyond the limit of {limit:,} {what}", remedy)
+            refuse(path, f"{claim}, beyond the limit of {limit:,} {what}", remedy)
 
 
 def read_image(path: str | os.PathLike[str]) -> tuple[Array, Grid]:
@@ -178,17 +180,23 @@ def same_grid(first: Grid, second: Grid) -> bool:
         return False
     corners = np.array(list(product(*[(0, length) for length in first.shape])))
     moved = apply_affine(np.linalg.solve(second.affine, first.affine), corners)
-    return bool(np.abs(moved - corners).max() < 0.05)
+    return bool(np.abs(moved - corners).max() < _GRID_TOLERANCE)
 
 
 def check_same_grid(header: Header, reference: Header) -> None:
     """Raise unless an image lies on the grid of `reference`."""
     if not same_grid(header.grid, reference.grid):
         own, other = (" × ".join(map(str, each.grid.shape)) for each in (header, reference))
-        detail = "it is placed differently" if own == other else f"{own} voxels against {other}"
+        detail = (
+            "its position or orientation differs"
+            if own == other
+            else f"{own} voxels against {other}"
+        )
         cause = f"it is not on the grid of {reference.path.name}: {detail}"
         remedy = "Resample it, or leave it out with --bids-filter-file."
-        raise InputError(header.path, cause, remedy)
+        if own != other:
+            raise InputError(header.path, cause, remedy)
+        refuse(header.path, cause, remedy)
 
 
 def read_mask(path: Path) -> tuple[Array, Grid]:
@@ -251,7 +259,7 @@ def load_mask(path: Path, grid: Grid) -> Array:
 def _each_block(
     headers: Sequence[Header], keep: Array, store: Callable[[Array, slice], None], n_jobs: int
 ) -> None:
-    """Pass the kept volumes to `store`, a few at a time as (n, z, y, x), with their places."""
+    """Pass the kept volumes to `store`, a few at a time as (n, z, y, x), with their indices."""
     seen = filled = 0
     stored: list[Future[None]] = []
     with ThreadPoolExecutor(1) as helper:
@@ -302,7 +310,7 @@ def _parse_header(path: Path) -> nib.Nifti1Header:
 @lru_cache(1024)
 def _check_complete(path: Path, expected: int, size: int, _changed: int) -> None:
     """Remember a whole file while it is unchanged, since some must be unpacked to tell."""
-    if expected > size * (_BEST_COMPRESSION if is_gzipped(path) else 1):
+    if expected > size * (_MAX_COMPRESSION if is_gzipped(path) else 1):
         raise EOFError
     if not is_gzipped(path):
         return

@@ -24,8 +24,8 @@ from mcshore_bids.imaging.series import Grid
 _BLOCK = 2**23
 #: Bytes that are copied at a time, and that show how well an image compresses.
 _PIECE = 2**22
-#: Compressing is most of the time of writing and of every later reading. It must save this share.
-_LEAST_SAVING = 0.2
+#: Compressing takes most of the time of writing and reading, so it must save this fraction.
+_MIN_SAVING = 0.2
 
 
 def is_gzipped(path: Path) -> bool:
@@ -41,7 +41,7 @@ def open_nifti(path: Path) -> BufferedIOBase:
 
 
 def read_blocks(path: Path, header: nib.Nifti1Header) -> Iterator[Array]:
-    """Yield successive volumes as (n, z, y, x), scaled. Two buffers take turns to hold them.
+    """Yield successive volumes as (n, z, y, x), scaled. Two buffers hold them alternately.
 
     Parameters
     ----------
@@ -87,7 +87,7 @@ def write_nifti(path: Path, array: Array, grid: Grid, *, n_jobs: int = 1) -> Non
     grid
         Gives the affine and its codes.
     n_jobs
-        Threads that turn and compress it.
+        Threads that transpose and compress it.
     """
     if array.shape[:3] != tuple(grid.shape) or array.ndim > 4:
         raise ValueError(f"an array of shape {array.shape} is not on a grid of {grid.shape}")
@@ -102,7 +102,7 @@ def write_nifti(path: Path, array: Array, grid: Grid, *, n_jobs: int = 1) -> Non
         for start in range(0, series.shape[3], step):
             block = buffer[: series.shape[3] - start]
             planes = np.moveaxis(series[..., start : start + step], 1, 0), np.moveaxis(block, 2, 0)
-            list((threads.map if n_jobs > 1 else map)(_copy_turned, *planes))
+            list((threads.map if n_jobs > 1 else map)(_copy_transposed, *planes))
             file.write(block.data.cast("B"))
 
 
@@ -110,14 +110,14 @@ def copy_nifti(source: Path, target: Path, *, n_jobs: int = 1) -> None:
     """Copy an image byte for byte into a gzip file, uncompressed if its values are mostly noise."""
     with open_nifti(source) as original, target.open("wb") as file:
         sample = original.read(_PIECE)
-        shrinks = len(isal_zlib.compress(sample, 1)) < (1 - _LEAST_SAVING) * len(sample)
+        shrinks = len(isal_zlib.compress(sample, 1)) < (1 - _MIN_SAVING) * len(sample)
         with _compressor(file, n_jobs) if shrinks else gzip.GzipFile("", "wb", 0, file, 0) as copy:
             copy.write(sample)
             shutil.copyfileobj(original, copy, _PIECE)
 
 
-def _copy_turned(source: Array, target: Array) -> None:
-    # Gathered first, the scattered values are turned within the cache.
+def _copy_transposed(source: Array, target: Array) -> None:
+    # Gathered first, the scattered values are transposed within the cache.
     target[:] = np.ascontiguousarray(source).T
 
 

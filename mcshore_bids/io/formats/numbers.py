@@ -9,7 +9,7 @@ import numpy as np
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import InputError
-from mcshore_bids.io.formats.limits import MAX_NUMBERS
+from mcshore_bids.io.formats.limits import MAX_NUMBERS, refuse
 from mcshore_bids.io.formats.text import read_text
 
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|[+-]?nan", re.IGNORECASE | re.ASCII)
@@ -71,7 +71,7 @@ def read_numbers(path: Path) -> Numbers:
     text = read_text(path)
     if len(_CELL_END.split(text, maxsplit=MAX_NUMBERS)) > MAX_NUMBERS:
         cause = f"it holds more than {MAX_NUMBERS:,} numbers, the limit for a table"
-        raise InputError(path, cause, "Check that it is the right file.")
+        refuse(path, cause, "Check that it is the right file.")
     heading, lines = _numeric_lines(_THOUSANDS_SPACE.sub(r"\1", text.translate(_PLAIN)))
     if not lines:
         raise InputError(path, "it holds no numbers", "Check that it is the right file.")

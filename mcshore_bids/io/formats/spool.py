@@ -18,7 +18,7 @@ def hidden_companion(image: Path, ending: str) -> Path:
 class Spool:
     """A ``.npy`` file of float32 (x, y, z, volumes), which is filled a few volumes at a time.
 
-    Each block adds a piece to the place of every slab along x, and at the end each slab's pieces
+    Each block adds a piece to the space of every slab along x, and at the end each slab's pieces
     are interleaved. Writing through a memory map would dirty the whole file with every block.
     """
 
@@ -36,7 +36,7 @@ class Spool:
         copy_reversed(block, pieces)
         with self._path.open("r+b") as file:
             for slab, piece in enumerate(pieces):
-                file.seek(self._place(slab, volumes.start))
+                file.seek(self._position(slab, volumes.start))
                 file.write(piece.data)
         self._ends.append(volumes.stop * self._voxels)
 
@@ -50,11 +50,11 @@ class Spool:
         pieces = [piece.reshape(self._voxels, -1) for piece in np.split(stored, self._ends[:-1])]
         with self._path.open("r+b") as file:
             for slab in slabs:
-                file.seek(self._place(slab))
+                file.seek(self._position(slab))
                 file.readinto(stored.data)
                 np.concatenate(pieces, axis=1, out=ordered.reshape(self._voxels, -1))
-                file.seek(self._place(slab))
+                file.seek(self._position(slab))
                 file.write(ordered.data)
 
-    def _place(self, slab: int, volume: int = 0) -> int:
+    def _position(self, slab: int, volume: int = 0) -> int:
         return int(self._offset + 4 * self._voxels * (slab * self._shape[3] + volume))

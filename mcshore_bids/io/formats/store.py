@@ -24,7 +24,6 @@ def load(path: str | PathLike[str], kind: type = object) -> Any:
 
     Parameters
     ----------
-    path
     kind
         The class that the value must have.
 

@@ -15,7 +15,7 @@ from typing import Any
 import pandas as pd
 
 from mcshore_bids.errors import InputError
-from mcshore_bids.io.formats.limits import MAX_CELLS, MAX_TEXT_BYTES
+from mcshore_bids.io.formats.limits import MAX_CELLS, MAX_TEXT_BYTES, refuse
 
 logger = logging.getLogger(__name__)
 
@@ -68,7 +68,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
     check_file(path)
     if (size := path.stat().st_size) > MAX_TEXT_BYTES:
         cause = f"it has {size:,} bytes, and the limit for a text file is {MAX_TEXT_BYTES:,}"
-        raise InputError(path, cause, "Check that it is the right file.")
+        refuse(path, cause, "Check that it is the right file.")
     # DOS ends a file with Ctrl-Z, and joining files leaves byte-order marks in the middle.
     text = _decode(path).rstrip("\x1a\0").replace("\ufeff", "").replace("\u200b", "")
     if "\0" in text:
@@ -133,7 +133,7 @@ def read_table(path: str | os.PathLike[str], *, key: str | None = None) -> pd.Da
     cells = [
         [cell or MISSING for cell in row] + [MISSING] * (len(header) - len(row)) for row in body
     ]
-    names = [name or f"column_{place}" for place, name in enumerate(header, 1)]
+    names = [name or f"column_{number}" for number, name in enumerate(header, 1)]
     table = pd.DataFrame(cells, columns=names, dtype=str)
     used = [
         bool(given) or (table[name] != MISSING).any()
@@ -219,7 +219,7 @@ def _header_row(rows: list[list[str]], key: str | None) -> int | None:
     else:
         usual = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
         named = (len(row) >= usual for row in rows)
-    return next((place for place, found in enumerate(named) if found), None)
+    return next((index for index, found in enumerate(named) if found), None)
 
 
 def _same_name(first: str, second: str) -> bool:
@@ -229,4 +229,4 @@ def _same_name(first: str, second: str) -> bool:
 def _check_cells(path: str | os.PathLike[str], count: int) -> None:
     if count > MAX_CELLS:
         cause = f"it has {count:,} cells, and the limit for a table is {MAX_CELLS:,}"
-        raise InputError(path, cause, "Check that it is the right file.")
+        refuse(path, cause, "Check that it is the right file.")

@@ -230,3 +230,21 @@ def test_an_inversion_time_of_zero_is_pointed_out(tmp_path, caplog):
     assert "inversion time of 0" not in caplog.text
     inspect_source(source_in(tmp_path))
     assert "16 volumes of sub-01 have an inversion time of 0" in caplog.text
+
+
+def test_unusual_units_are_refused_unless_they_are_trusted(tmp_path):
+    SCAN.write(tmp_path, json=SCAN.sidecar | {"BigDelta": 1.5})
+    with pytest.raises(InputErrors, match="--trust-units"):
+        inspect_source(source_in(tmp_path))
+    found = inspect_source(source_in(tmp_path), Overrides(trust_units=True))
+    assert found.acquisition.big_delta == 1.5
+
+
+def test_a_limit_can_be_lifted(tmp_path, monkeypatch, caplog):
+    SCAN.write(tmp_path)
+    monkeypatch.setattr("mcshore_bids.io.formats.images.MAX_VOLUMES", 50)
+    with pytest.raises(InputErrors, match="MCSHORE_IGNORE_LIMITS=1"):
+        inspect_source(source_in(tmp_path))
+    monkeypatch.setenv("MCSHORE_IGNORE_LIMITS", "1")
+    assert len(inspect_source(source_in(tmp_path)).acquisition) == 96
+    assert "beyond the limit of 50 volumes" in caplog.text
