@@ -224,7 +224,7 @@ def _write_brain(
     raw.write_series(_stem(root, name, "dwi"), series, readout, n_jobs=workers.n_jobs)
     truth = brain.truth(acquisition)
     if brain.effect and not truth["effect"].any():
-        logger.warning("The effect's ball holds no voxel of the brain of %s.", name)
+        logger.warning("The effect's ball holds no voxel of %s's brain.", name)
     if artefacts and artefacts.distortion:
         truth["field"] = artefacts.field_map(brain.grid)
         _write_reversed(root, name, scan, series, poses, artefacts, seed + 1)
