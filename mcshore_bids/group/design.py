@@ -119,11 +119,10 @@ def build_design(
     for name in adjusted:
         kind = Factor.between(columns[name], levels.get(name)).describe(reference=False)
         logger.info("The covariate %r was read as %s.", name, kind)
-    design = Design(row_of, subjects, between, visits, tuple(adjusted), ())
     contrasts = make_contrasts(subjects, between, visits, [*adjusted.values()])
-    design = replace(design, contrasts=contrasts)
-    _check_testable(design, adjusted)
-    return design
+    design = Design(row_of, subjects, between, visits, tuple(adjusted), contrasts)
+    _check_size(design)
+    return _without_untestable(design, adjusted)
 
 
 def _variables(
@@ -224,8 +223,7 @@ def _independent(covariates: Mapping[str, Array]) -> dict[str, Array]:
     return kept
 
 
-def _check_testable(design: Design, covariates: Mapping[str, Array]) -> None:
-    """Raise unless every contrast could be tested in a measure that all scans have."""
+def _check_size(design: Design) -> None:
     subjects, factors = design.subjects, [*filter(None, (design.between, design.within))]
     if design.within:
         revisited = subjects.duplicated(keep=False)
@@ -234,18 +232,25 @@ def _check_testable(design: Design, covariates: Mapping[str, Array]) -> None:
         if (fewest := counts.nunique()).min() < MIN_SUBJECTS:
             where = "" if groups is None else f" in group {fewest.idxmin()!r}"
             raise DesignError(f"fewer than two subjects{where} change in {design.within.name!r}")
-    names = ", ".join([*(factor.name for factor in factors), *covariates])
+    names = ", ".join([*(factor.name for factor in factors), *design.covariates])
     if len(subjects) < (needed := design.contrasts[0].nuisance.shape[1] + 2):
         unit = "visits" if design.within else "subjects"
         raise DesignError(f"a model of {names} needs {needed} {unit}, and has {len(subjects)}")
-    for index, contrast in enumerate(design.contrasts):
-        _check_collinearity(design, index, covariates)
-        if not RobustFit(np.zeros((len(subjects), 1)), contrast).identified.all():
-            raise DesignError(f"in a model of {names}, {contrast.title} rests on a single subject")
 
 
-def _check_collinearity(design: Design, index: int, covariates: Mapping[str, Array]) -> None:
-    """Warn of covariates that inflate the variance of a contrast, and raise if they hide it."""
+def _without_untestable(design: Design, covariates: Mapping[str, Array]) -> Design:
+    """Drop each contrast that no data could test, as of a session that one group lacks."""
+    obstacles = [_obstacle(design, index, covariates) for index in range(len(design.contrasts))]
+    if all(obstacles):
+        raise DesignError(obstacles[-1])
+    for obstacle in filter(None, obstacles):
+        logger.warning("One contrast is not tested: %s.", obstacle)
+    pairs = zip(design.contrasts, obstacles, strict=True)
+    return replace(design, contrasts=tuple(contrast for contrast, cause in pairs if not cause))
+
+
+def _obstacle(design: Design, index: int, covariates: Mapping[str, Array]) -> str | None:
+    """Say why a contrast cannot be tested, if so. Warn of covariates that inflate its variance."""
 
     def own_variance(*names: str) -> float:
         columns = [covariates[name] for name in names]
@@ -253,16 +258,17 @@ def _check_collinearity(design: Design, index: int, covariates: Mapping[str, Arr
         tested, basis = contrast.tested, contrast.nuisance
         return float(1 - np.sum((tested @ basis) ** 2) / (tested @ tested))
 
-    title, alone, own = design.contrasts[index].title, own_variance(), own_variance(*covariates)
+    contrast, alone, own = design.contrasts[index], own_variance(), own_variance(*covariates)
     if alone < _MIN_OWN_VARIANCE:
-        raise DesignError(f"{title} needs a group and session that no subject has")
-    if own * _MAX_INFLATION >= alone:
-        return
-    # One covariate that does it alone is named alone.
-    names = ", ".join([n for n in covariates if own_variance(n) < 2 * own + 1e-9] or covariates)
-    if own < _MIN_OWN_VARIANCE:
-        raise DesignError(f"{title} is collinear with {names}, so no model can separate them")
-    logger.warning(
-        "%s is nearly collinear with %s, which makes its intervals %.0f times as wide.",
-        *(title, names, np.sqrt(alone / own)),
-    )
+        return f"{contrast.title} needs a group and session that no subject has"
+    if own * _MAX_INFLATION < alone:
+        # One covariate that does it alone is named alone.
+        names = ", ".join([n for n in covariates if own_variance(n) < 2 * own + 1e-9] or covariates)
+        if own < _MIN_OWN_VARIANCE:
+            return f"{contrast.title} is collinear with {names}, so no model can separate them"
+        logger.warning(
+            "%s is nearly collinear with %s, which makes its intervals %.0f times as wide.",
+            *(contrast.title, names, np.sqrt(alone / own)),
+        )
+    identified = RobustFit(np.zeros((len(design.subjects), 1)), contrast).identified.all()
+    return None if identified else f"{contrast.title} rests on a single subject"

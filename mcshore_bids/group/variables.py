@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mcshore_bids.group.tables import abridged
-from mcshore_bids.io.formats.text import MISSING, fold_name
+from mcshore_bids.io.formats.text import MISSING, decimal_points, fold_name
 
 logger = logging.getLogger(__name__)
 
@@ -46,17 +46,20 @@ def one_spelling(column: pd.Series, levels: Mapping[str, str] | None = None) -> 
     are the column's ``Levels`` in its JSON file, which may declare a code to mean "missing".
     """
     column = column.map(lambda cell: unicodedata.normalize("NFKC", cell).replace("−", "-"))
-    folded = column.map(_folded)
+    # A cell may hold a code's meaning in place of the code.
+    codes = {_folded(text): _folded(code) for code, text in (levels or {}).items() if text}
+    codes |= {_folded(code): _folded(code) for code in levels or ()}
+    folded = column.map(lambda cell: codes.get(_folded(cell), _folded(cell)))
     unknown = [_folded(code) for code, text in (levels or {}).items() if _UNKNOWN.fullmatch(text)]
-    absent = folded.isin([*_ABSENT, *unknown])
+    absent = column.map(_folded).isin(_ABSENT) | folded.isin(unknown)
     short = _ABBREVIATIONS.get(fold_name(str(column.name)), {})
     if set(folded[~absent]) <= {*_SEX, *_SEX.values()}:
         short = _SEX
     column = column.mask(absent, MISSING)
-    for meaning, cells in column.groupby(folded.map(lambda cell: short.get(cell, cell))):
+    for _, cells in column.groupby(folded.map(lambda cell: short.get(cell, cell))):
         if len(spellings := cells.value_counts().index) > 1:
             column[cells.index] = spellings[0]
-            if not _is_number(meaning):
+            if not all(map(_is_number, spellings)):
                 names = " and ".join(map(repr, spellings))
                 logger.info("In column %r, %s were taken as one group.", column.name, names)
     return column
@@ -69,7 +72,7 @@ def read_variable(column: pd.Series, levels: Mapping[str, str] | None = None) ->
     """
     cells = column.mask(column == MISSING).astype(object)
     uncapped = column.str.replace(_CAPPED, r"\1\2", regex=True)
-    numbers = pd.to_numeric(uncapped, errors="coerce").astype(float)
+    numbers = pd.to_numeric(decimal_points(uncapped), errors="coerce").astype(float)
     numbers = numbers.where(np.isfinite(numbers))
     words = cells[numbers.isna()].dropna()
     unlisted = [cell for cell in cells.dropna().unique() if level_of(cell, levels) is None]
@@ -100,8 +103,9 @@ def read_variable(column: pd.Series, levels: Mapping[str, str] | None = None) ->
 
 
 def level_of(cell: str, levels: Mapping[str, str] | None) -> str | None:
-    """Return what ``Levels`` says that a cell means, if it lists the cell."""
-    return {_folded(code): text for code, text in (levels or {}).items()}.get(_folded(cell))
+    """Return what ``Levels`` says that a cell means, if it lists the cell or that meaning."""
+    spellings = ((name, text) for code, text in (levels or {}).items() for name in (code, text))
+    return next((text for name, text in spellings if _folded(name) == _folded(cell)), None)
 
 
 def look_like_codes(numbers: pd.Series) -> bool:
@@ -143,7 +147,7 @@ def _named(cells: pd.Series) -> str:
 
 
 def _folded(cell: str) -> str:
-    return repr(float(cell)) if _is_number(cell) else " ".join(cell.split()).casefold()
+    return repr(float(cell)) if _is_number(cell) else " ".join(cell.split()).casefold().rstrip(".")
 
 
 def _is_number(cell: str) -> bool:

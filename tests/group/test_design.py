@@ -108,6 +108,7 @@ def test_levels_make_numbers_groups_and_name_the_controls(caplog):
     [
         ("sex", "M M male F Female f F 9", None, "M M M F F F F 9"),
         ("s", "male male M F", None, "male male male F"),
+        ("site", "1 1 North 2 2.", {"1": "north", "2": "south"}, "1 1 1 2 2"),
         ("blood", "O other A", None, "O other A"),
         ("dx", "1 1 1.0 9", {"1": "AD", "9": "Unknown"}, "1 1 1 n/a"),
     ],
@@ -117,7 +118,7 @@ def test_spellings_that_bids_allows_are_one_group(name, cells, levels, expected)
 
 
 def test_a_capped_age_is_its_number_even_if_levels_explain_it():
-    ages = read_variable(pd.Series(["61", "89+", "70", ">89", "n/a"]), {"89+": "89 or older"})
+    ages = read_variable(pd.Series(["61,0", "89+", "70", ">89", "n/a"]), {"89+": "89 or older"})
     np.testing.assert_array_equal(ages, [61, 89, 70, 89, np.nan])
 
 
@@ -163,3 +164,10 @@ def test_contrasts_within_subjects_and_a_value_given_at_one_visit_alone():
 def test_a_design_within_subjects_that_answers_nothing(columns, message):
     with pytest.raises(DesignError, match=message):
         design(**VISITS | {"group": "a a a a b b b b"} | columns)
+
+
+def test_a_session_that_one_group_lacks_costs_only_its_own_contrasts(caplog):
+    visits = {"participant_id": "1 1 2 2 3 3 3 4 4 4", "session": "1 2 1 2 1 2 3 1 2 3"}
+    made = design(within="session", group="a a a a b b b b b b", **visits)
+    assert [*made.describe()["Contrasts"]] == ["2Vs1", "bVsABy2Vs1"]
+    assert "b − a in the change 3 − 1 needs a group and session that no subject has" in caplog.text

@@ -3,7 +3,8 @@
 import logging
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -74,11 +75,13 @@ def read_study_tables(root: Path, scans: pd.DataFrame, known: Collection[str]) -
         parts.append(_of_participants(table, visits, path))
         listed = [*table.index.unique()]
     if _exists(path := root / "sessions.tsv"):
-        parts.append(_of_sessions(_read(path, KEY, known), visits, path))
+        with _optional():
+            parts.append(_of_sessions(_read(path, KEY, known), visits, path))
     for subject, own in visits.groupby(KEY):
         if _exists(path := root / subject / f"{subject}_sessions.tsv"):
-            table = _read_sessions(path)
-            parts.append(_of_sessions(table.set_axis([subject] * len(table)), own, path))
+            with _optional():
+                table = _read_sessions(path)
+                parts.append(_of_sessions(table.set_axis([subject] * len(table)), own, path))
     return StudyTables(_merged(parts, visits[KEY]), listed)
 
 
@@ -87,7 +90,10 @@ def read_levels(root: Path, columns: Collection[str]) -> Levels:
     paths = [root / "participants.json", root / "sessions.json"]
     levels: dict[str, dict[str, str]] = {}
     for path in filter(_exists, [*paths, *sorted(root.glob("sub-*/sub-*_sessions.json"))]):
-        for name, entry in read_json(path).items() if columns else ():
+        entries = {}
+        with _optional():
+            entries = read_json(path)
+        for name, entry in entries.items():
             column, found = find_column(name, columns), _field(entry, "Levels")
             if column and isinstance(found, dict | list):
                 meanings = found if isinstance(found, dict) else dict.fromkeys(map(str, found), "")
@@ -106,6 +112,15 @@ def find_column(name: str, columns: Iterable[str]) -> str | None:
     """Return the column of that name, or the only one that differs just in case or punctuation."""
     similar = [column for column in columns if fold_name(column) == fold_name(name)]
     return name if name in similar else similar[0] if len(similar) == 1 else None
+
+
+@contextmanager
+def _optional() -> Iterator[None]:
+    """Go on without a file that cannot be read, since the call may need nothing from it."""
+    try:
+        yield
+    except InputError as error:
+        logger.warning("%s The file is not used.", error)
 
 
 def _exists(path: Path) -> bool:

@@ -1,7 +1,6 @@
 import pandas as pd
 import pytest
 
-from mcshore_bids.errors import InputError
 from mcshore_bids.io.bids.participants import read_levels, read_participants, read_study_tables
 from tests.tiny_scan import save
 
@@ -48,12 +47,12 @@ def test_a_visit_without_a_row_gets_only_what_changes_in_no_subject(tmp_path, ca
     assert "participants.tsv has no row for sub-01_ses-02" in caplog.text
 
 
-def test_one_sessions_table_may_serve_all_subjects_but_must_name_the_sessions(tmp_path):
+def test_one_sessions_table_may_serve_all_subjects_but_must_name_the_sessions(tmp_path, caplog):
     save(tmp_path / "sessions.tsv", "participant_id\tsession_id\tdose\nsub-01\tses-02\t5\n")
     assert of_scans(tmp_path) == {"dose": ["n/a", "5", "n/a"]}
     save(tmp_path / "sub-02/sub-02_sessions.tsv", "age\n30\n")
-    with pytest.raises(InputError, match=r"sub-02_sessions\.tsv: it has no session_id column"):
-        of_scans(tmp_path)
+    assert of_scans(tmp_path) == {"dose": ["n/a", "5", "n/a"]}
+    assert "sub-02_sessions.tsv: it has no session_id column" in caplog.text
 
 
 def test_levels_are_text_or_objects(tmp_path):
