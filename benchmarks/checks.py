@@ -1,341 +1,153 @@
 """Hits and false alarms of the checks, on the real scans and on simulated ones.
 
-Each scan is checked as it is, and then with each fault that it can have. A fault is a hit if the
-log names it and blames nothing else.
+Each scan is checked as it is, with lesions, and with each fault that it can have. With
+``--thresholds``, each threshold is then set to half and to 1.5 times its value, and only the trials
+that depend on it are repeated.
 """
 
+import argparse
 import logging
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from itertools import chain
+from collections.abc import Callable, Iterable, Iterator
+from importlib import import_module
+from unittest.mock import patch
 
-import nibabel as nib
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import data_folder, mudi_acquisition, print_table
-from mcshore_bids import Acquisition, MCShoreModel
-from mcshore_bids.arrays import Array
-from mcshore_bids.checks.axes import CHANGES
-from mcshore_bids.checks.design import label_rows, sample_voxels
-from mcshore_bids.checks.fit import check_fit, unstructured_noise
-from mcshore_bids.checks.gradients import check_gradients
-from mcshore_bids.checks.recovery import inversion_gains
-from mcshore_bids.checks.slices import slice_delays
-from mcshore_bids.checks.volumes import check_volumes
-from mcshore_bids.errors import ModelError
-from mcshore_bids.imaging.mask import brain_mask
-from mcshore_bids.imaging.series import Grid, Series
-from mcshore_bids.interfaces.account import collect_notices
-from mcshore_bids.io.bids.reading import load_series
-from mcshore_bids.io.bids.scans import find_scan
-from mcshore_bids.io.bids.source import Source
-from mcshore_bids.io.formats.frames import fsl_to_scanner
-from mcshore_bids.model.flags import Flag
-from mcshore_bids.simulate.brain import REFERENCE_SIGNAL, make_brain
-from mcshore_bids.simulate.motion import random_motion
-from mcshore_bids.simulate.protocol import zebra_protocol
+from benchmarks.check_faults import FAULTS, LESIONS, by_shell, with_lesion
+from benchmarks.check_scans import Scan, parts_of, real_scans, simulated_scans
+from benchmarks.common import print_table
 
-SNRS = (10, 30, 100)
 #: Of each fault in each real scan. A simulated scan gets one.
 REAL_TRIALS = 2
-Rng = np.random.Generator
-
-
-@dataclass(frozen=True)
-class Scan:
-    """A series with its mask."""
-
-    name: str
-    series: Series
-    mask: Array
-
-    @property
-    def frame(self) -> Array:
-        """The axes of its .bvec file."""
-        return fsl_to_scanner(np.eye(3), self.series.grid.affine)
-
-    def changed(self, **changes: object) -> "Scan":
-        """Return it with other data, another table or other metadata."""
-        return replace(self, series=replace(self.series, **changes))
-
-    def cropped(self, *box: slice) -> "Scan":
-        """Return a part of it."""
-        mask, grid = self.mask[box], replace(self.series.grid, shape=self.mask[box].shape)
-        return Scan(
-            f"{self.name} {box}", replace(self.series, data=self.series.data[box], grid=grid), mask
-        )
-
-    def screened(self) -> tuple[Series, set[int]]:
-        """Return what the check of the volumes leaves, and the volumes that it left out."""
-        kept = check_volumes(self.series, self.mask)
-        return kept, set(self.series.acquisition.numbers) - set(kept.acquisition.numbers)
-
-    def gains(self) -> dict[float, float]:
-        """Return the inversion times that are on another scale."""
-        signals = self.series.data[tuple(sample_voxels(self.mask, 2000).T)]
-        return inversion_gains(signals, self.series.acquisition)
-
-
-def real_scans() -> Iterator[Scan]:
-    """Yield the five diffusion scans and the inversion-recovery scan."""
-    for image in sorted(data_folder().glob("bids-real*/sub-*/dwi/*_dwi.nii.gz")):
-        series = load_series(Source({}, (find_scan(image, image.parents[2]),)))
-        yield Scan(
-            image.name, series, brain_mask(series.data, series.acquisition, series.grid.affine)
-        )
-    image = nib.load(data_folder() / "ir-brain" / "IRdata-2slices.nii")
-    times = np.array([350, 500, 650, 800, 950, 1100, 1250, 1400, 1700]) / 1e3
-    acquisition = Acquisition(np.zeros(9), np.zeros((9, 3)), inversion_times=times)
-    data = image.get_fdata(dtype=np.float32)
-    series = Series(data, Grid(data.shape[:3], image.affine), acquisition)
-    yield Scan("ir-brain", series, brain_mask(data, acquisition, image.affine))
-
-
-def parts_of(scan: Scan) -> Iterator[Scan]:
-    """Yield slabs of 1 to 16 slices, and the quarters of the head."""
-    x, y, z = scan.mask.shape
-    every = slice(None)
-    boxes = [
-        (every, every, slice(low, low + n))
-        for n in (1, 3, 8, 16)
-        for low in range(0, z - n + 1, max(n, 5))
-    ]
-    halves = [(slice(0, n // 2), slice(n // 2, n)) for n in (x, y)]
-    boxes += [(one, two, every) for one in halves[0] for two in halves[1]]
-    yield from (scan.cropped(*box) for box in boxes if scan.mask[box].sum() > 200)
-
-
-def simulated_scans() -> Iterator[Scan]:
-    """Yield heads of 5 mm on five protocols, still and moving, at each SNR."""
-    plain = zebra_protocol(inversions=4, repeats=1)
-    protocols = {
-        "MUDI": mudi_acquisition(),
-        **{
-            f"{n} times": zebra_protocol(inversions=n, repeats=r)
-            for n, r in ((8, 4), (5, 1), (3, 3))
-        },
-        "no inversion": plain.replace(inversion_times=None),
-    }
-    for seed, (name, acquisition) in enumerate(protocols.items(), 1):
-        brain = make_brain(5.0, scalp=True, subject_seed=seed)
-        for moving in (False, True):
-            motion = random_motion(len(acquisition), seed=seed) if moving else None
-            signal = brain.signal(acquisition, motion=motion, efficiency=0.8 if moving else 0.95)
-            noise = np.random.default_rng(seed).standard_normal((2, *signal.shape), np.float32)
-            for snr in SNRS:
-                real, imaginary = noise * np.float32(REFERENCE_SIGNAL / snr)
-                series = Series(np.hypot(signal + real, imaginary), brain.grid, acquisition)
-                yield Scan(f"{name}, SNR {snr}, {moving=}", series, brain.mask)
-
-
-def alarms(scan: Scan) -> list[str]:
-    """Return whatever any check has to say against a scan."""
-    notices: list = []
-    with collect_notices(notices):
-        check_volumes(scan.series, scan.mask)
-        check_gradients(scan.series, scan.mask, scan.frame)
-    found = [notice.text for notice in notices if notice.level == "warning"]
-    found += [f"gains {gains}"] if (gains := scan.gains()) else []
-    delays = slice_delays(scan.series.data, scan.mask, scan.series.acquisition)
-    return found + ([] if delays is None else [f"slices {delays}"])
-
-
-def fit_alarms(scan: Scan) -> list[str]:
-    """Fit some voxels, and return what the check of the fit has to say."""
-    acquisition, notices = scan.series.acquisition, []
-    signals = scan.series.data[tuple(sample_voxels(scan.mask, 400).T)]
-    fit = MCShoreModel(acquisition).fit(signals)
-    level = np.median(signals[:, acquisition.b0_mask], axis=0).max()
-    quality = {
-        "flagged_fraction": np.mean(fit.flags & int(~Flag.NO_TISSUE) != 0),
-        "relative_residual": np.nanmedian(fit.rmse) / level,
-    }
-    with collect_notices(notices):
-        check_fit("mcshore", quality, fit.flags, unstructured_noise(signals) / level)
-    return [notice.text for notice in notices]
-
-
-def weighted_volume(scan: Scan, rng: Rng) -> int | None:
-    """Choose a volume of the lower shells, if any is weighted."""
-    bvals = scan.series.acquisition.bvals
-    choices = np.flatnonzero(
-        (bvals > 0) & (bvals <= max(1000, bvals[bvals > 0].min(initial=1e4)) + 50)
-    )
-    return int(rng.choice(choices)) if len(choices) else None
-
-
-def scaled_volume(factor: float) -> Callable[[Scan, Rng], bool | None]:
-    """Darken or brighten one volume."""
-
-    def trial(scan: Scan, rng: Rng) -> bool | None:
-        if (volume := weighted_volume(scan, rng)) is None:
-            return None
-        data = scan.series.data.copy()
-        data[..., volume] *= factor
-        return scan.changed(data=data).screened()[1] == {volume}
-
-    return trial
-
-
-def unweighted_volume(scan: Scan, rng: Rng) -> bool | None:
-    """Put the b = 0 image of its inversion time in the place of a weighted volume."""
-    if (volume := weighted_volume(scan, rng)) is None:
-        return None
-    acquisition, data = scan.series.acquisition, scan.series.data.copy()
-    times = label_rows(np.zeros(len(acquisition)), acquisition.inversion_times)
-    data[..., volume] = data[..., np.argmax(acquisition.b0_mask & (times == times[volume]))]
-    return scan.changed(data=data).screened()[1] == {volume}
-
-
-def wrong_direction(scan: Scan, rng: Rng) -> bool | None:
-    """Turn one row's direction by a right angle."""
-    if (volume := weighted_volume(scan, rng)) is None:
-        return None
-    bvecs = scan.series.acquisition.bvecs.copy()
-    bvecs[volume] = np.cross(bvecs[volume], rng.normal(size=3))
-    return scan.changed(acquisition=scan.series.acquisition.replace(bvecs=bvecs)).screened()[1] == {
-        volume
-    }
-
-
-def trace_with_a_direction(scan: Scan, rng: Rng) -> bool | None:
-    """Put the geometric mean of its shell in the place of one volume."""
-    acquisition, volume = scan.series.acquisition, weighted_volume(scan, rng)
-    if volume is None or acquisition.inversion_times is not None:
-        return None
-    data = scan.series.data.copy()
-    shell = data[..., acquisition.shell_index == acquisition.shell_index[volume]]
-    data[..., volume] = np.exp(np.log(np.maximum(shell, 0.1)).mean(axis=3))
-    return scan.changed(data=data).screened()[1] == {volume}
-
-
-def out_of_step(scan: Scan, rng: Rng) -> bool | None:
-    """Move the table by one row."""
-    if not len(scan.series.acquisition.shells):
-        return None
-    rows, notices = np.roll(np.arange(len(scan.series.acquisition)), rng.choice([1, -1])), []
-    with collect_notices(notices):
-        scan.changed(acquisition=scan.series.acquisition[rows]).screened()
-    return any(re.search("out of step", notice.text) for notice in notices)
-
-
-def second_run_brighter(scan: Scan, rng: Rng) -> bool | None:
-    """Join the second half as an image 1.3 times as bright. A hit ends within 4% of the truth."""
-    count = len(scan.series.acquisition)
-    if not len(scan.series.acquisition.shells):
-        return None
-    gains = np.where(np.arange(count) < count // 2, 1, 1.3).astype(np.float32)
-    joined = {"JoinedImages": {"one": count // 2, "two": count - count // 2}}
-    kept, left_out = scan.changed(data=scan.series.data * gains, metadata=joined).screened()
-    return (
-        not left_out and abs(kept.data[..., -1].sum() / scan.series.data[..., -1].sum() - 1) < 0.04
-    )
-
-
-def second_half_brighter(scan: Scan, rng: Rng) -> bool | None:
-    """Make the second half of one image 1.3 times as bright."""
-    count, notices = len(scan.series.acquisition), []
-    if not len(scan.series.acquisition.shells):
-        return None
-    gains = np.where(np.arange(count) < count // 2, 1, 1.3).astype(np.float32)
-    with collect_notices(notices):
-        left_out = scan.changed(data=scan.series.data * gains).screened()[1]
-    return not left_out and any("--join run" in notice.text for notice in notices)
-
-
-def one_time_brighter(scan: Scan, rng: Rng) -> bool | None:
-    """Make one inversion time 1.25 times as bright."""
-    if (times := scan.series.acquisition.inversion_times) is None:
-        return None
-    time = rng.choice(times)
-    found = scan.changed(
-        data=scan.series.data * np.where(times == time, np.float32(1.25), 1)
-    ).gains()
-    return max(found, key=found.get, default=None) == time
-
-
-def every_time_off(scan: Scan, rng: Rng) -> bool | None:
-    """Give each inversion time a gain of its own, with a spread of 30%."""
-    if (times := scan.series.acquisition.inversion_times) is None:
-        return None
-    gains = np.exp(rng.normal(0, 0.3, len(times))).astype(np.float32)[label_rows(times)]
-    return bool(scan.changed(data=scan.series.data * gains).gains())
-
-
-def levelled(scan: Scan, rng: Rng) -> bool | None:
-    """Scale each inversion time to one mean of its whole b = 0 images."""
-    acquisition, data = scan.series.acquisition, scan.series.data
-    if acquisition.inversion_times is None:
-        return None
-    times, means = label_rows(acquisition.inversion_times), data.mean(axis=(0, 1, 2))
-    levels = np.array([means[acquisition.b0_mask & (times == time)].mean() for time in times])
-    try:
-        scan.changed(data=data / levels).screened()
-    except ModelError:
-        return True
-    return False
-
-
-def changed_axes(scan: Scan, rng: Rng) -> bool | None:
-    """Flip or swap the table's axes, in one of the 23 ways."""
-    acquisition, frame = scan.series.acquisition, scan.frame
-    if not len(acquisition.shells):
-        return None
-    change = CHANGES[rng.integers(1, len(CHANGES))]
-    wrong = acquisition.replace(bvecs=acquisition.bvecs @ frame.T @ change @ frame)
-    found = check_gradients(replace(scan.series, acquisition=wrong), scan.mask, frame)
-    return any(np.array_equal(each, change) for each in found)
-
-
-FAULTS = {
-    "A volume at a tenth of its brightness": scaled_volume(0.1),
-    "A volume at 0.7": scaled_volume(0.7),
-    "A volume at 1.4": scaled_volume(1.4),
-    "A b = 0 image in a weighted row": unweighted_volume,
-    "A direction 90° off": wrong_direction,
-    "A trace image that has a direction": trace_with_a_direction,
-    "A table out of step by one row": out_of_step,
-    "A second run at a gain of 1.3": second_run_brighter,
-    "The same, merged into one image": second_half_brighter,
-    "One inversion time at a gain of 1.25": one_time_brighter,
-    "Every inversion time at a gain of its own": every_time_off,
-    "Inversion times scaled to one mean": levelled,
-    "Axes flipped or swapped": changed_axes,
+#: What each check says against a scan.
+CHECKS: dict[str, Callable[[Scan], list[str]]] = {
+    "dropout": lambda scan: [f"slice {s}" for s in np.argwhere(scan.excluded_slices())],
+    "volumes": Scan.volume_warnings,
+    "gradients": Scan.gradient_warnings,
+    "times": Scan.time_warnings,
+}
+#: For each threshold: the check that uses it, and a pattern that matches the faults it decides.
+THRESHOLDS = {
+    "model.slice_profile._MIN_STEP": ("dropout", "Dropout to"),
+    "model.slice_profile._MIN_Z": ("dropout", "Dropout to"),
+    "model.slice_profile._END_FACTOR": ("dropout", "Dropout to"),
+    "model.slice_profile._MIN_UNEXPLAINED": ("dropout", "Dropout, same"),
+    "checks.brightness._MIN_Z": ("volumes", "A volume at (0.7|1.4)"),
+    "checks.brightness._MIN_RESIDUAL": ("volumes", "A volume at (0.7|1.4)"),
+    "checks.volumes._MAX_EXCLUDED": ("volumes", "A tenth"),
+    "checks.directions._MIN_SHIFT_IMPROVEMENT": ("volumes", "A table out"),
+    "checks.directions._MAX_TRACE_DISTANCE": ("volumes", "A trace"),
+    "checks.directions._MIN_DIRECTION_RATIO": ("volumes", "A direction"),
+    "checks.directions._MIN_ANGLE": ("volumes", "A direction"),
+    "checks.directions._MIN_EXPLAINED": ("gradients", "Directions of"),
+    "checks.axes._MIN_Z": ("gradients", "Axes"),
+    "checks.axes._MIN_MARGIN": ("gradients", "Axes"),
+    "checks.axes._MIN_SCORE": ("gradients", "Axes"),
+    "checks.gains._MIN_GAIN": ("volumes", "A second run"),
+    "checks.gains._MIN_STEP": ("volumes", "A merged run"),
+    "checks.gains._MIN_STEP_Z": ("volumes", "A merged run"),
+    "checks.gains._MIN_EXCESS": ("volumes", "A joined shell"),
+    "checks.gains._MAX_IMAGE_RANGE": ("volumes", "Each scaled to one"),
+    "checks.gains._MAX_BRAIN_RANGE": ("volumes", "Each scaled to one"),
+    "checks.recovery._MIN_GAIN": ("times", "One inversion|Each inversion"),
+    "checks.recovery._MAX_NOISE": ("times", "One inversion|Each inversion"),
+    "checks.slices._MIN_RANGE": ("times", "Slices"),
+    "checks.slices._MIN_IMPROVEMENT": ("times", "Slices"),
 }
 
 
-def trials_of(scan: Scan, rng: Rng, *, real: bool) -> Iterator[tuple[str, bool | None]]:
-    """Yield a row of the table and its outcome for each trial. False alarms are printed."""
-    clean = [("False alarms, whole scans", alarms, scan)]
-    clean += [("False alarms, slabs and quarters", alarms, part) for part in parts_of(scan) if real]
-    # A head that moves is not fitted before it is corrected.
-    clean += [("False alarms of the fit", fit_alarms, scan)] * ("moving=True" not in scan.name)
-    for row, check, each in clean:
-        if found := check(each):
-            print(each.name, *found, flush=True)
-        yield row, bool(found)
-    for row, fault in FAULTS.items():
-        for _ in range(REAL_TRIALS if real else 1):
-            yield row, fault(scan, rng)
+def alarms(scan: Scan) -> list[str]:
+    """Return whatever the checks that need no fit say against a scan."""
+    return [text for check in CHECKS.values() for text in check(scan)]
 
 
-def main() -> None:
-    """Print the false alarms, then the table of counts."""
-    rng, hits, tried = np.random.default_rng(0), Counter(), Counter()
-    for scan in chain(real_scans(), simulated_scans()):
-        snr = re.search(r"SNR \d+", scan.name)
-        for row, hit in trials_of(scan, rng, real=not snr):
-            if hit is not None:
-                hits[row, snr[0] if snr else "Real"] += hit
-                tried[row, snr[0] if snr else "Real"] += 1
+def is_real(scan: Scan) -> bool:
+    """Tell a measured scan from a simulated one."""
+    return "SNR" not in scan.name
+
+
+def sound_scans(scan: Scan) -> Iterator[tuple[str, Scan]]:
+    """Yield the variants of a scan that should raise no alarm, each after its row of the table."""
+    count = len(scan.series.acquisition)
+    halves = {"JoinedImages": {"one": count // 2, "two": count - count // 2}}
+    yield "False alarms, whole scans", scan
+    for joined in filter(None, [scan.changed(metadata=halves), by_shell(scan)]):
+        yield "False alarms, as two joined images", joined
+    for kind in LESIONS:
+        yield "False alarms, with a lesion", with_lesion(scan, kind)
+    for part in parts_of(scan) if is_real(scan) else ():
+        yield "False alarms, slabs and quarters", part
+
+
+def outcomes(scan: Scan, pattern: str = "") -> Iterator[tuple[str, bool]]:
+    """Yield the name and the outcome of every trial of the faults that match a pattern."""
+    for seed, (name, fault) in enumerate(FAULTS.items()):
+        rng = np.random.default_rng([seed, *scan.name.encode()])
+        for _ in range((REAL_TRIALS if is_real(scan) else 1) * bool(re.match(pattern, name))):
+            if (outcome := fault(scan, rng)) is not None:
+                yield from ((name, bool(hit)) for hit in np.ravel(outcome))
+
+
+def print_counts(scans: Iterable[Scan]) -> None:
+    """Print each false alarm, then the counts of false alarms and of hits."""
+    hits, tried = Counter(), Counter()
+    for scan in scans:
+        sound = [(row, each, alarms(each)) for row, each in sound_scans(scan)]
+        # A head that moves is not fitted before it is corrected.
+        if "moving=True" not in scan.name:
+            sound.append(("False alarms of the fit", scan, scan.fit_warnings()))
+        for row, each, texts in sound:
+            if texts:
+                print(row, each.name, *texts, sep=": ", flush=True)
+        column = "Real" if is_real(scan) else scan.name.split(", ")[1]
+        for row, hit in [*((row, bool(texts)) for row, _, texts in sound), *outcomes(scan)]:
+            hits[row, column] += hit
+            tried[row, column] += 1
     rows, columns = (list(dict.fromkeys(key[n] for key in tried)) for n in (0, 1))
     cells = {key: f"{hits[key]}/{count}" for key, count in tried.items()}
     print_table(
         ["", *columns], [[row, *(cells.get((row, c), "") for c in columns)] for row in rows]
     )
+
+
+def print_thresholds(scans: list[Scan], chosen: str) -> None:
+    """Print the hits and the false alarms at 0.5, 1 and 1.5 times each threshold."""
+    # Every fifth variant keeps some of each kind, at a fifth of the cost.
+    sound = scans + [each for scan in scans for _, each in list(sound_scans(scan))[1:]][::5]
+    nominal: dict[tuple[str, str], str] = {}
+
+    def score(check: str, faults: str) -> str:
+        hits = [hit for scan in scans for _, hit in outcomes(scan, faults)]
+        return f"{np.mean(hits):.0%}; {sum(bool(CHECKS[check](scan)) for scan in sound)}"
+
+    def row(name: str, trials: tuple[str, str]) -> list[object]:
+        module, _, constant = f"mcshore_bids.{name}".rpartition(".")
+        value, cells = getattr(import_module(module), constant), []
+        for factor in (0.5, 1.5):
+            with patch(f"{module}.{constant}", factor * value):
+                cells.append(score(*trials))
+        nominal[trials] = nominal.get(trials) or score(*trials)
+        return [f"`{name.partition('.')[2]}`", value, cells[0], nominal[trials], cells[1]]
+
+    print(f"Hits in {len(scans)} scans; false alarms in {len(sound)} sound ones.\n")
+    rows = (row(name, trials) for name, trials in THRESHOLDS.items() if re.search(chosen, name))
+    print_table(["Threshold", "Value", "Half", "As set", "1.5 times"], rows)
+
+
+def main() -> None:
+    """Print one of the two tables."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    text = "vary the thresholds, or those whose names match"
+    parser.add_argument("--thresholds", nargs="?", const=".", metavar="PATTERN", help=text)
+    scans = (scan for source in (real_scans, simulated_scans) for scan in source())
+    if chosen := parser.parse_args().thresholds:
+        # The 448 volumes of MUDI would take longer than all the other scans together.
+        print_thresholds([s for s in scans if not re.search("MUDI|SNR 100", s.name)], chosen)
+    else:
+        print_counts(scans)
 
 
 if __name__ == "__main__":

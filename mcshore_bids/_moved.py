@@ -13,6 +13,10 @@ _ROOT = "mcshore_bids."
 
 #: Old place to new. A module or a package takes along all that has no row of its own.
 MOVED = {
+    "checks.brightness:odd_brightness": "checks.brightness:brightness_outliers",
+    "checks.directions:telling_volumes": "checks.directions:informative_volumes",
+    "checks.gains:is_levelled": "checks.gains:is_equalised",
+    "checks.gains:like_gains": "checks.gains:image_gains",
     "formats": "io.derivatives.version",
     "group.design:one_spelling": "group.variables:one_spelling",
     "group.permutation": "group.bootstrap",

@@ -1,7 +1,9 @@
-"""Finding a flipped or swapped gradient axis, from how fibres run on into their neighbours.
+"""Finding a flipped or swapped gradient axis, from the continuity of fibres.
 
-A flip or a swap of the table turns every tensor alike, which leaves the likeness of any two as it
-is and changes only where each points. So one fit scores all 24 tables.
+With the right table, stepping from a voxel along its principal direction leads to voxels with a
+similar tensor. A flip or swap of the table transforms every tensor in the same way. That leaves
+the similarity of any two unchanged, and changes only the direction of the step. So one tensor fit
+scores all 24 tables.
 """
 
 from dataclasses import dataclass
@@ -13,20 +15,27 @@ from scipy import ndimage
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.checks.design import TRACELESS, label_rows, logarithm, sample_voxels
-from mcshore_bids.checks.directions import telling_volumes, tensor_design
+from mcshore_bids.checks.directions import informative_volumes, tensor_design
+from mcshore_bids.checks.dropouts import slice_axis
 from mcshore_bids.imaging.series import Series
+
+# The three thresholds were tuned on the scans of ``benchmarks.checks``.
+#: Another table must beat the given one by this many standard errors,
+_MIN_Z = 4.0
+#: and by this fraction of its own score,
+_MIN_MARGIN = 0.08
+#: which must be at least this.
+_MIN_SCORE = 0.1
 
 #: How far a fibre is followed each way, in voxels.
 _STEPS = (2, 3)
 #: With fewer slices than this, fibres are followed within their slice.
-_FEWEST_SLICES = 12
-#: The edge, in voxels, of the cubes that count as independent, and how many are needed.
-_CUBE, _FEWEST_CUBES = 5, 12
-#: Another table wins by this many standard errors, this share of its score, and with this score.
-_LEAST_Z, _LEAST_MARGIN, _LEAST_SCORE = 4.0, 0.08, 0.1
-#: A voxel with less than this share of the usual weighted signal is fluid or air.
-_LEAST_TISSUE = 0.4
-#: The 24 ways to mix the axes, the simplest first. A direction and its opposite are one.
+_MIN_SLICES = 12
+#: Standard errors treat cubes with this edge, in voxels, as independent, and need this many.
+_CUBE, _MIN_CUBES = 5, 12
+#: A voxel with less than this fraction of the typical weighted signal is CSF or air.
+_MIN_TISSUE = 0.4
+#: The 24 flips and swaps of the axes, the simplest first. A direction equals its opposite.
 CHANGES = sorted(
     (
         np.eye(3)[list(order)] * np.array(signs)[:, None]
@@ -40,12 +49,13 @@ CHANGES = sorted(
 
 @dataclass(frozen=True)
 class AxisScores:
-    """How well fibres continue under each of `CHANGES`, of which the first changes nothing.
+    """The continuity of fibres under each of `CHANGES`, of which the first changes nothing.
 
     Attributes
     ----------
     scores : (24,)
-        How much of a voxel's anisotropy is found again along its fibre: 1 for all, 0 for none.
+        Σ⟨D, D'⟩ / Σ⟨D, D⟩ over voxels, where D is a voxel's traceless tensor and D' the mean of
+        those along its fibre. It is 1 if they are equal, and 0 if they are unrelated.
     errors : (24,)
         The standard error of each score's difference from the first.
     """
@@ -58,20 +68,21 @@ class AxisScores:
         """The changes (3, 3) that clearly beat the table as given. Several if they tie."""
         best = self.scores.argmax()
         lead = self.scores[best] - self.scores[0]
-        needed = max(_LEAST_Z * self.errors[best], _LEAST_MARGIN * self.scores[best])
-        if lead <= needed or self.scores[best] < _LEAST_SCORE:
+        needed = max(_MIN_Z * self.errors[best], _MIN_MARGIN * self.scores[best])
+        if lead <= needed or self.scores[best] < _MIN_SCORE:
             return []
         return [CHANGES[tied] for tied in np.flatnonzero(self.scores > self.scores[best] - 1e-6)]
 
 
 def score_axes(series: Series, mask: Array, means: Array, frame: Array) -> AxisScores | None:
-    """Score the flips and swaps of the gradients' axes.
+    """Score the flips and swaps of the gradient axes.
 
     Parameters
     ----------
     series
         Best after motion correction. NaN marks a missing sample.
     mask : (x, y, z)
+        The brain.
     means : (cubes, volumes)
         From `local_means`.
     frame : (3, 3)
@@ -82,45 +93,49 @@ def score_axes(series: Series, mask: Array, means: Array, frame: Array) -> AxisS
     AxisScores or None
         None if the scan has too few directions or voxels to tell.
     """
-    thick, affine = np.array(mask.shape) >= _FEWEST_SLICES, series.grid.affine
+    thick, affine = np.array(mask.shape) >= _MIN_SLICES, series.grid.affine
     inner = ndimage.binary_erosion(mask, np.ones(1 + 2 * thick))
     if thick.sum() < 2 or (field := _tensor_field(series, inner, means)) is None:
         return None
     seeds = _seeds(field, thick)
     cubes = label_rows(*(seeds // _CUBE).T)
-    if len(np.unique(cubes)) < _FEWEST_CUBES:
+    if len(np.unique(cubes)) < _MIN_CUBES:
         return None
     tensors = field[tuple(seeds.T)].astype(float)
     fibres = np.linalg.eigh(np.tensordot(tensors, TRACELESS, 1))[1][..., -1]
-    sizes, shares = voxel_sizes(affine), np.empty((len(CHANGES), cubes.max() + 1))
-    for place, change in enumerate(CHANGES):
+    sizes, parts = voxel_sizes(affine), np.empty((len(CHANGES), cubes.max() + 1))
+    for index, change in enumerate(CHANGES):
         along = fibres @ (frame.T @ change @ frame).T @ (affine[:3, :3] / sizes) * thick
         along /= np.linalg.norm(along, axis=1, keepdims=True) + 1e-9
         products = _continuity(field, seeds, along * sizes[thick].min() / sizes)
-        shares[place] = np.bincount(cubes, products) / np.sum(tensors**2)
-    return AxisScores(shares.sum(axis=1), (shares - shares[0]).std(axis=1) * shares.shape[1] ** 0.5)
+        parts[index] = np.bincount(cubes, products) / np.sum(tensors**2)
+    return AxisScores(parts.sum(axis=1), (parts - parts[0]).std(axis=1) * parts.shape[1] ** 0.5)
 
 
 def _tensor_field(series: Series, mask: Array, means: Array) -> Array | None:
-    """Return traceless tensors (x, y, z, 5), 0 outside the tissue."""
-    volumes = telling_volumes(means, series.acquisition) if len(means) else np.arange(0)
+    """Return traceless tensors (x, y, z, 5) relative to their slice's median; 0 outside tissue.
+
+    A dark slice adds one false tensor to all its voxels. Those would pass for fibres that run
+    within the slice, and favour a wrong table. Subtracting the slice's median removes them.
+    """
+    volumes = informative_volumes(means, series.acquisition) if len(means) else np.arange(0)
     if len(volumes) < 6:
         return None
     terms = tensor_design(series.acquisition[volumes])[1]
     if np.linalg.cond(terms) > 20:
         return None
-    inverse, level = np.linalg.pinv(terms).T, means[:, volumes].mean(axis=0)
-    usual, inverse = logarithm(level) @ inverse, inverse.astype(np.float32)
+    inverse = np.linalg.pinv(terms).T.astype(np.float32)
+    level = np.exp(logarithm(means[:, volumes].mean(axis=0))).astype(np.float32)
     field = np.zeros((*mask.shape, 5), np.float32)
-    for x in np.flatnonzero(mask.any(axis=(1, 2))):
-        values = np.abs(series.data[x][mask[x]].take(volumes, axis=1)) / level.astype(np.float32)
-        mean = values.mean(axis=1, keepdims=True)
-        if (gaps := ~np.isfinite(mean[:, 0])).any():
-            known = np.ma.masked_invalid(values[gaps])
-            mean[gaps, 0] = known.mean(axis=1).filled(0)
-            values[gaps] = np.where(known.mask, mean[gaps], known.data)
-        logs = np.log(np.maximum(values, 0.1 * np.maximum(mean, _LEAST_TISSUE), out=values))
-        field[x][mask[x]] = np.where(mean > _LEAST_TISSUE, logs @ inverse + usual, 0)
+    planes = (np.moveaxis(each, slice_axis(series), 0) for each in (series.data, mask, field))
+    for plane, inside, result in zip(*planes, strict=True):
+        values = np.abs(plane[inside].take(volumes, axis=1)) / level
+        present = np.isfinite(values)
+        mean = np.mean(np.ma.array(values, mask=~present), axis=1).filled(0)[:, None]
+        values = np.where(present, values, mean)
+        tensors = np.log(np.maximum(values, 0.1 * np.maximum(mean, _MIN_TISSUE))) @ inverse
+        if (tissue := mean[:, 0] > _MIN_TISSUE).any():
+            result[inside] = (tensors - np.median(tensors[tissue], axis=0)) * tissue[:, None]
     return field
 
 

@@ -1,13 +1,16 @@
-"""What the checks share: samples of the brain, and a linear model of their logarithms."""
+"""What the checks share: samples of the brain, and a linear model of their log signal."""
 
 import numpy as np
 from scipy import ndimage
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.voxels import Dropouts
 
-#: Anisotropy grows with b up to about here, in s/mm², and then meets the noise floor.
+#: Anisotropy of the log signal grows with b up to about here, in s/mm², and then levels off.
 _LEVELLING_B = 1500.0
+#: Principal components that predict a missing sample: enough for a tensor and two more contrasts.
+_COMPONENTS = 8
 
 
 def sample_voxels(mask: Array, most: int) -> Array:
@@ -16,23 +19,41 @@ def sample_voxels(mask: Array, most: int) -> Array:
     return voxels[np.sort(np.random.default_rng(0).permutation(len(voxels))[:most])]
 
 
-def head_magnitudes(data: Array, mask: Array) -> Array:
-    """Sample the brain and the rim that it may move into.
+def magnitudes_at(data: Array, voxels: Array, dropouts: Dropouts | None = None) -> Array:
+    """Return the magnitudes (n, volumes) of voxels (n, 3), with dropout and NaN filled in."""
+    values = np.abs(data[tuple(voxels.T)], dtype=np.float32)
+    if dropouts is not None:
+        values[dropouts.dropped[voxels[:, dropouts.axis]]] = np.nan
+    return fill_missing(values)
 
-    Parameters
-    ----------
-    data : (x, y, z, volumes)
-    mask : (x, y, z)
 
-    Returns
-    -------
-    (voxels, volumes)
-        Finite magnitudes. Each volume's brightest hundredth is clipped, against hot voxels.
+def fill_missing(values: Array) -> Array:
+    """Predict the samples of (voxels, volumes) that are not finite, by iterated PCA.
+
+    Dropping the incomplete voxels instead would leave none when many volumes each lack a slice.
+    A voxel that lacks over half of its samples becomes zero.
+    """
+    if (present := np.isfinite(values)).all():
+        return values
+    known = np.where(present & (present.mean(axis=1, keepdims=True) >= 0.5), values, 0)
+    scale = np.abs(known).max() or 1
+    known, filled = known / scale, known / scale
+    # Few components come first: with many, the PCA would learn the zeros that it starts from.
+    for rank in np.minimum([1, 1, 1, 2, _COMPONENTS], -(-values.shape[1] // 4)):
+        sample = filled[:: -(-len(filled) // 2000)]
+        basis = np.linalg.eigh(sample.T @ sample)[1][:, -rank:]
+        for _ in range(3):
+            filled = np.where(present, known, filled @ basis @ basis.T)
+    return np.asarray(filled * scale)
+
+
+def head_magnitudes(data: Array, mask: Array, dropouts: Dropouts | None = None) -> Array:
+    """Return magnitudes (voxels, volumes) of the brain and of a margin that it may move into.
+
+    Each volume is clipped at its 99th percentile, so that a few hot voxels do not matter.
     """
     region = ndimage.binary_dilation(mask, iterations=2)
-    values = np.abs(data[tuple(sample_voxels(region, 12_000).T)])
-    finite = np.isfinite(values).all(axis=1)
-    values = values[finite] if finite.mean() > 0.5 else np.nan_to_num(values, posinf=0)
+    values = magnitudes_at(data, sample_voxels(region, 12_000), dropouts)
     values = values[values.any(axis=1)] if values.any() else values
     return np.asarray(np.minimum(values, np.quantile(values[::5], 0.99, axis=0)), float)
 
@@ -43,13 +64,13 @@ def logarithm(values: Array) -> Array:
 
 
 def label_rows(*columns: Array | None) -> Array:
-    """Label alike, from 0, the volumes that agree in every column (volumes,) that is given."""
+    """Give one label, from 0, to the volumes that agree in every given column (volumes,)."""
     keys = np.column_stack([column for column in columns if column is not None])
     return np.unique(keys.round(3), axis=0, return_inverse=True)[1].ravel()
 
 
 def contrasts(acquisition: Acquisition) -> Array:
-    """Label the volumes (volumes,) that differ in nothing but their direction."""
+    """Label (volumes,) the volumes of the same contrast: those that differ only in direction."""
     times = (acquisition.inversion_times, acquisition.echo_times, acquisition.repetition_times)
     return label_rows(acquisition.shell_index, *times)
 
@@ -60,13 +81,13 @@ def indicators(labels: Array) -> Array:
 
 
 def anisotropy_terms(bvals: Array, bvecs: Array) -> Array:
-    """Return what the five elements of a traceless tensor take from the log signal, (n, 5)."""
+    """Return the regressors (n, 5) of a traceless tensor D in the log signal, −f(b)·uᵀDu."""
     products = np.einsum("ni,cij,nj->nc", bvecs, TRACELESS, bvecs)
     return np.asarray(-np.tanh(bvals / _LEVELLING_B)[..., None] * products)
 
 
 def residuals(columns: Array, values: Array) -> Array:
-    """Return what `columns` (volumes, terms) leave of `values` (volumes, ...) in least squares."""
+    """Return the residuals of `values` (volumes, ...) regressed on `columns` (volumes, terms)."""
     return np.asarray(values - columns @ (np.linalg.pinv(columns, 1e-8) @ values))
 
 

@@ -6,34 +6,33 @@ from collections.abc import Mapping
 import numpy as np
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.checks.design import fill_missing
 from mcshore_bids.model.flags import Flag
 
 logger = logging.getLogger(__name__)
 
-#: By the column of the QC table. Beyond these a scan is an outlier in any group.
+#: By the column of the QC table: mean framewise displacement in mm, the median RMSE as a fraction
+#: of the b = 0 signal, and the fraction of the mask that is flagged. Beyond these a scan is an
+#: outlier in any group. They are conventions, well above the clean scans of ``benchmarks.checks``.
 LIMITS = {"mean_fd": 2.0, "relative_residual": 0.15, "flagged_fraction": 0.25}
-#: A smaller relative residual than that limit counts too, if it is this many times the noise.
-_LEAST_RESIDUAL, _TIMES_THE_NOISE = 0.06, 2.5
+#: A relative RMSE above this is poor too, if it is also this many times the noise. Both were tuned
+#: on the same scans.
+_MIN_RESIDUAL, _MIN_NOISE_RATIO = 0.06, 2.5
 _CAUSES = (
-    "The likely causes are a table or timings that are not this scan's, head motion, and joined "
-    "images on different scales."
+    "The likely causes are a table or timings that are not this scan's, head motion, slice "
+    "dropout, joined images on different scales, and a large lesion that the model does not suit."
 )
 
 
 def check_motion(displacements: Array) -> None:
-    """Warn if the head moved too much for its correction to be trusted.
-
-    Parameters
-    ----------
-    displacements : (volumes,)
-        Framewise, in mm. NaN where there is none.
-    """
+    """Warn if the mean framewise displacement (volumes,), in mm, is too large. NaN is skipped."""
     known = displacements[np.isfinite(displacements)]
     if len(known) and known.mean() > LIMITS["mean_fd"]:
         logger.warning(
             "The head moved by %.1f mm from one volume to the next on average, and the limit is "
             "%g mm. Motion within a volume is not corrected, and biases every map. Look at the "
-            "motion in the report, and leave out the worst with --exclude-volumes.",
+            "motion in the report, and remove the worst volumes with --exclude-volumes. If it "
+            "follows the gradient direction instead, the cause is uncorrected eddy currents.",
             known.mean(),
             LIMITS["mean_fd"],
         )
@@ -49,8 +48,9 @@ def check_fit(model: str, quality: Mapping[str, float], flags: Array, noise: flo
     quality
         Its ``flagged_fraction`` and ``relative_residual``, as in the QC table.
     flags : (voxels,)
+        Its `Flag` bits.
     noise
-        The scatter that no model could explain, relative to the signal as the residual is.
+        From `unstructured_noise`, as a fraction of the b = 0 signal.
     """
     flagged, residual = quality["flagged_fraction"], quality["relative_residual"]
     if flagged > LIMITS["flagged_fraction"]:
@@ -66,8 +66,8 @@ def check_fit(model: str, quality: Mapping[str, float], flags: Array, noise: flo
             if empty
             else _CAUSES,
         )
-    beyond_noise = residual > _TIMES_THE_NOISE * noise
-    if residual > (_LEAST_RESIDUAL if beyond_noise else LIMITS["relative_residual"]):
+    beyond_noise = residual > _MIN_NOISE_RATIO * noise
+    if residual > (_MIN_RESIDUAL if beyond_noise else LIMITS["relative_residual"]):
         logger.warning(
             "The fit of model-%s is poor: its residual is %.0f%% of the b = 0 signal, where noise "
             "accounts for %.0f%%. %s",
@@ -79,8 +79,10 @@ def check_fit(model: str, quality: Mapping[str, float], flags: Array, noise: flo
 
 
 def unstructured_noise(signals: Array) -> float:
-    """Return the scatter of signals (voxels, volumes) that their leading components leave."""
-    signals = signals[np.isfinite(signals).all(axis=1)].astype(float)
+    """Return the noise SD of signals (voxels, volumes), from their minor principal components."""
+    signals = fill_missing(signals).astype(float)
+    signals = signals[signals.any(axis=1)]
+    # The PCA needs at least four voxels for each volume.
     signals = signals[:, :: -(-4 * signals.shape[1] // max(len(signals), 4))]
     if signals.shape[1] < 6:
         return np.inf

@@ -1,13 +1,12 @@
-"""The scales of the images that were joined into one series, judged by their mean signals."""
+"""Whether the parts of a series are on one intensity scale, judged by their mean signals.
 
-import math
-from collections.abc import Iterable
+`levels` (volumes,) is the mean magnitude of the head, and `acquisition` describes the same volumes.
+"""
 
 import numpy as np
-from scipy.optimize import least_squares
 from scipy.sparse.csgraph import connected_components
 
-from mcshore_bids.arrays import Array
+from mcshore_bids.arrays import Array, release
 from mcshore_bids.checks.design import (
     anisotropy_terms,
     contrasts,
@@ -21,97 +20,81 @@ from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.identifiability import has_t1_contrast
 from mcshore_bids.model.kernel import FW_DIFFUSIVITY, recovery
 
-#: Drift and motion change a head's mean by less, so a smaller gain is left alone.
-_LEAST_GAIN = 0.03
-#: A step within one image is beyond a scanner's drift, and beyond this many standard errors of an
-#: estimate that has this many degrees of freedom.
-_LEAST_STEP, _LEAST_Z, _LEAST_FREEDOM = 0.1, 6.0, 4.5
-#: The scatter of the logarithm of a head's mean, and the most that its anisotropy adds.
-_SCATTER, _ANISOTROPY = 0.02, 0.3
-#: The rate of a decay, over its rate so far, stays below this. Anisotropy allows a little over 1.
-_FASTEST_DECAY = 1.05
-#: No head's mean signal falls faster with echo time than at this T2, in seconds.
-_SHORTEST_T2 = 0.02
-#: A lattice of this many voxels gives an image's mean to a fraction of a percent.
-_ENOUGH_VOXELS = 40_000
+# Gains are differences of logarithms, so 0.03 is about 3%. The thresholds were tuned on the scans
+# of ``benchmarks.checks``.
+#: A joined image is rescaled if its gain exceeds this, and two standard errors.
+_MIN_GAIN = 0.03
+#: A step within one image must exceed this gain, which is more than a scanner drifts,
+_MIN_STEP = 0.1
+#: and this many standard errors.
+_MIN_STEP_Z = 6.0
+#: An image is reported if it is further than this outside the physical bounds of a decay.
+_MIN_EXCESS = 0.1
+#: Inversion times count as equalised if the whole image's mean varies by less than this,
+_MAX_IMAGE_RANGE = 0.02
+#: or the brain's mean by less than this fraction of the least that recovery would give.
+_MAX_BRAIN_RANGE = 0.25
+
+#: The SD of a head's log mean between repeats, and the prior SD of its anisotropy.
+_LEVEL_SD, _ANISOTROPY_SD = 0.02, 0.3
+#: No brain has a shorter mean T2 than this, in seconds.
+_MIN_T2 = 0.02
 
 
-def like_gains(levels: Array, acquisition: Acquisition, images: Array) -> tuple[Array, Array]:
-    """Compare joined images by their like volumes: those of one shell and the same timings.
+def image_gains(levels: Array, acquisition: Acquisition, images: Array) -> tuple[Array, Array]:
+    """Estimate the gains of joined images from their volumes of the same contrast.
 
-    Parameters
-    ----------
-    levels : (volumes,)
-        The head's mean magnitude.
-    acquisition
-        Of those volumes.
-    images : (volumes,)
-        The image, from 0, that each came from.
+    `images` (volumes,) says which image, from 0, each volume came from.
 
     Returns
     -------
     gains : (images,)
-        Relative to the image's anchor. Exactly 1 where the difference is within drift and noise.
-    anchors : (images,)
-        The first image that a chain of like volumes links it to, which may be itself.
+        Relative to the image's reference. Exactly 1 where the difference is not significant.
+    references : (images,)
+        The first image that shared contrasts link it to, directly or not. It may be itself.
     """
-    cells = indicators(contrasts(acquisition))
     members = np.equal.outer(images, np.arange(images.max() + 1)).astype(float)
-    shared = cells.T @ members
+    shared = indicators(contrasts(acquisition)).T @ members
     linked = connected_components(shared.T @ shared)[1]
-    anchors, gains = np.unique(linked, return_index=True)[1][linked], np.ones(len(linked))
-    free = anchors != np.arange(len(anchors))
-    if free.any():
-        terms = anisotropy_terms(acquisition.bvals, acquisition.bvecs)
-        steps, errors = _robust_steps(logarithm(levels), members[:, free], cells, terms)
-        gains[free] = np.exp(steps * (np.abs(steps) > np.maximum(_LEAST_GAIN, 2 * errors)))
-    return gains, anchors
+    references, gains = np.unique(linked, return_index=True)[1][linked], np.ones(len(linked))
+    free = references != np.arange(len(references))
+    regressors = members[:, free].T @ _residual_matrix(acquisition)
+    covariance = np.linalg.inv(regressors @ members[:, free])
+    logs, errors = covariance @ regressors @ logarithm(levels), np.sqrt(covariance.diagonal())
+    gains[free] = np.exp(logs * (np.abs(logs) > np.maximum(_MIN_GAIN, 2 * _LEVEL_SD * errors)))
+    return gains, references
 
 
 def gain_step(levels: Array, acquisition: Acquisition) -> tuple[int, float] | None:
-    """Find where like volumes change their scale, as when two runs were merged into one image.
-
-    Parameters
-    ----------
-    levels : (volumes,)
-        The head's mean magnitude.
-    acquisition
-        Of those volumes.
+    """Find a change point in the gain, as when two runs were merged into one image.
 
     Returns
     -------
     index, gain
-        Of the first volume on the other scale. None if there is no clear step.
+        Of the first volume on the second scale. None if there is no significant step.
     """
-    terms = anisotropy_terms(acquisition.bvals, acquisition.bvecs)
-    design = np.hstack([indicators(contrasts(acquisition)), terms])
-    left = residuals(design, np.eye(len(levels)))
-    if (freedom := left.trace() - 1) < _LEAST_FREEDOM:
+    matrix, values = _residual_matrix(acquisition), logarithm(levels)
+    # Row k is the regressor of a step at volume k. A run has at least three volumes.
+    steps = np.triu(np.ones(matrix.shape))
+    scores, information = steps @ matrix @ values, np.vecdot(steps @ matrix, steps) + 1e-6
+    start, dof = int(np.argmax(scores**2 / information)), matrix.trace() - 1
+    if dof < 4 or not 2 < start < len(levels) - 2:
         return None
-    values, steps = left @ logarithm(levels), left[::-1].cumsum(axis=0)[::-1]
-    lengths = np.linalg.norm(steps, axis=1) + 1e-3
-    start = int(np.abs(steps @ values / lengths).argmax())
-    size = steps[start] @ values / lengths[start] ** 2
-    scatter = max(np.linalg.norm(values - size * steps[start]) / freedom**0.5, _SCATTER / 2)
-    clear = abs(size) > max(_LEAST_STEP, _LEAST_Z * scatter / lengths[start])
-    # One or two volumes at an end are no run, and have their own check.
-    return (start, float(np.exp(size))) if clear and 2 < start < len(levels) - 2 else None
+    size = scores[start] / information[start]
+    variance = max((values @ matrix @ values - size * scores[start]) / dof, _LEVEL_SD**2 / 4)
+    limit = max(_MIN_STEP, _MIN_STEP_Z * np.sqrt(variance / information[start]))
+    return (start, float(np.exp(size))) if abs(size) > limit else None
 
 
 def decay_gains(levels: Array, acquisition: Acquisition, scales: Array) -> dict[int, float]:
-    """Find a scale that breaks the decay of the signal with b or with echo time.
+    """Find a gross gain between images that share no contrast, from the decay with b or echo time.
 
-    The logarithm of any mixture of decays falls ever more slowly, and never stops falling. That
-    shows a gross gain between images that have no like volumes.
+    The logarithm of a sum of decaying exponentials is decreasing and convex. So each mean lies
+    below the one before it, and above the line that continues the decay so far. The first step
+    falls no faster than free water does with b, or `_MIN_T2` with echo time.
 
-    Parameters
-    ----------
-    levels : (volumes,)
-        The head's mean magnitude.
-    acquisition
-        At one inversion time, or without any.
-    scales : (volumes,)
-        Labels the volumes that are known to be on one scale.
+    `acquisition` has at most one inversion time. `scales` (volumes,) labels the volumes that are
+    known to be on one scale.
 
     Returns
     -------
@@ -121,15 +104,14 @@ def decay_gains(levels: Array, acquisition: Acquisition, scales: Array) -> dict[
     shells, echoes, found = acquisition.shell_index, acquisition.echo_times, {}
     decays = [(acquisition.echo_mask(), shells, acquisition.bvals * FW_DIFFUSIVITY)]
     if echoes is not None:
-        decays.append((shells == shells.min(), label_rows(echoes), echoes / _SHORTEST_T2))
+        decays.append((shells == shells.min(), label_rows(echoes), echoes / _MIN_T2))
     for chosen, labels, exponents in decays:
         steps = [np.flatnonzero(chosen & (labels == label)) for label in np.unique(labels[chosen])]
         x, y = ([np.median(v[step]) for step in steps] for v in (exponents, logarithm(levels)))
         for k in range(1, len(steps)):
-            rate = (y[0] - y[k - 1]) / (x[k - 1] - x[0]) if k > 1 else 1
-            limits = y[k - 1] - rate * (x[k] - x[k - 1]) * np.array([_FASTEST_DECAY, 0])
-            excess = y[k] - np.clip(y[k], limits.min(), y[k - 1])
-            if scales[steps[k][0]] not in scales[steps[k - 1]] and abs(excess) > _LEAST_GAIN:
+            rate = max((y[0] - y[k - 1]) / (x[k - 1] - x[0]), 0) if k > 1 else 1
+            excess = y[k] - np.clip(y[k], y[k - 1] - rate * (x[k] - x[k - 1]), y[k - 1])
+            if scales[steps[k][0]] not in scales[steps[k - 1]] and abs(excess) > _MIN_EXCESS:
                 found[int(scales[steps[k][0]])] = float(np.exp(excess))
                 break
     return found
@@ -141,50 +123,46 @@ def brightest_time(levels: Array, acquisition: Acquisition) -> Array:
     return np.asarray(times == times[levels.argmax()])
 
 
-def is_levelled(data: Array, mask: Array, acquisition: Acquisition) -> bool:
-    """Tell whether the b = 0 images were scaled to one mean, though inversion must darken some.
-
-    Parameters
-    ----------
-    data : (x, y, z, volumes)
-    mask : (x, y, z)
-    acquisition
-        Of those volumes.
-    """
+def is_equalised(data: Array, mask: Array, acquisition: Acquisition) -> bool:
+    """Tell whether the b = 0 images were scaled to one mean, though inversion must darken some."""
     volumes = np.flatnonzero(acquisition.b0_mask & acquisition.echo_mask())
     if not len(volumes) or not has_t1_contrast(unweighted := acquisition[volumes]):
         return False
     times = indicators(label_rows(unweighted.inversion_times))
-    step = max(1, math.isqrt(mask.size // _ENOUGH_VOXELS))
 
-    def spread(samples: Iterable[Array]) -> float:
-        values = np.vstack([each.take(volumes, axis=1) for each in samples])
+    def log_range(region: Array) -> float:
+        values = data[(*sample_voxels(region, 40_000).T[..., None], volumes)]
         sums = np.nan_to_num(np.abs(values), posinf=0).sum(axis=0, dtype=float)
         return float(np.ptp(logarithm(sums @ times / times.sum(axis=0))))
 
-    brain = spread([data[tuple(sample_voxels(mask, _ENOUGH_VOXELS // 4).T)]])
-    whole = spread(row for slab in data[::step] for row in slab[::step])
-    # Heads of white and grey matter, from fixed tissue to a high field, at a poor SNR.
+    # The smallest range that any pair of white and grey matter would give, from fixed tissue
+    # (T1 = 0.3 s) to a high field (1.5 s), with a noise floor of 15%.
     t1 = np.geomspace(0.3, 1.5, 12)[:, None] * [1, 1.5]
-    least = np.ptp(np.log(np.hypot(recovery(unweighted, t1), 0.15).mean(axis=1)), axis=1).min()
-    return bool(least > 0.2 and (brain < 0.25 * least or whole < 0.02))
+    expected = np.ptp(np.log(np.hypot(recovery(unweighted, t1), 0.15).mean(axis=1)), axis=1).min()
+    return expected > 10 * _MAX_IMAGE_RANGE and (
+        log_range(mask) < _MAX_BRAIN_RANGE * expected
+        or log_range(np.ones_like(mask)) < _MAX_IMAGE_RANGE
+    )
 
 
-def _robust_steps(values: Array, members: Array, cells: Array, terms: Array) -> tuple[Array, Array]:
-    """Return each image's step in `values` and its standard error, whatever a few volumes do."""
-    prior = np.hstack([np.zeros((5, members.shape[1])), np.eye(5) * _SCATTER / _ANISOTROPY])
-    centred = residuals(cells, np.column_stack([members, terms]))
-    covariance = np.linalg.inv(centred.T @ centred + prior.T @ prior)
-    # Cells that one image alone has say nothing of a gain.
-    used = cells[:, np.abs(cells.T @ np.abs(centred[:, : members.shape[1]])).sum(axis=1) > 1e-6]
-    rows = used.any(axis=1)
-    design = np.block(
-        [[np.column_stack([members, terms, used])[rows]], [prior, np.zeros((5, used.shape[1]))]]
-    )
-    target = np.r_[values[rows], np.zeros(5)]
-    start = np.linalg.lstsq(design, target)[0]
-    fit = least_squares(
-        lambda x: design @ x - target, start, lambda _: design, loss="soft_l1", f_scale=_SCATTER / 4
-    )
-    count = members.shape[1]
-    return fit.x[:count], _SCATTER * np.sqrt(covariance.diagonal()[:count])
+def have_one_maximum(data: Array, groups: Array) -> bool:
+    """Tell whether two or more groups of volumes all have the same maximum, up to rounding."""
+    if not np.ptp(groups):
+        return False
+    peaks = np.zeros(len(groups))
+    for slab in data:
+        peaks = np.fmax(peaks, np.fmax.reduce(slab, axis=(0, 1)))
+        release(slab)
+    maxima = np.array([peaks[groups == group].max() for group in np.unique(groups)])
+    return bool(maxima.min() > 0.9999 * maxima.max())
+
+
+def _residual_matrix(acquisition: Acquisition) -> Array:
+    """Return the matrix that removes a mean for each contrast, and a tensor, from log levels.
+
+    The tensor has a ridge prior, so that a short series keeps some degrees of freedom.
+    """
+    matrix = residuals(indicators(contrasts(acquisition)), np.eye(len(acquisition)))
+    terms = matrix @ anisotropy_terms(acquisition.bvals, acquisition.bvecs)
+    normal = terms.T @ terms + (_LEVEL_SD / _ANISOTROPY_SD) ** 2 * np.eye(5)
+    return np.asarray(matrix - terms @ np.linalg.solve(normal, terms.T))

@@ -1,9 +1,15 @@
-"""Whether every slice was read at the inversion time that its volume is given."""
+"""Whether every slice was read at the inversion time that the table gives for its volume.
+
+Each voxel is matched to a dictionary of recovery curves, for each of a range of delays that are
+added to the inversion times. A longer T1 and a delay change the curve in different ways, so
+anatomy and lesions do not pass for a delay. Cyclic shifts of the inversion times are tried too:
+slice shuffling gives those, if the slices have not been sorted.
+"""
 
 import numpy as np
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.checks.design import indicators, label_rows, sample_voxels
+from mcshore_bids.checks.design import fill_missing, indicators, label_rows, sample_voxels
 from mcshore_bids.checks.recovery import (
     EFFICIENCY,
     TISSUE_DIFFUSIVITY,
@@ -15,26 +21,38 @@ from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.identifiability import has_t1_contrast
 from mcshore_bids.model.polarity import is_signed
 
-#: The delays, in seconds, that are tried for each slice.
+# Both thresholds were tuned on the scans of ``benchmarks.checks``.
+#: The slices' delays must differ by this many seconds, from their 10th to their 90th percentile.
+#: An uneven inversion mimics a smaller difference.
+_MIN_RANGE = 0.14
+#: A delay for each slice must remove this fraction of the squared residual of one delay for all.
+_MIN_IMPROVEMENT = 0.08
+
+#: The delays that are tried, in seconds.
 _DELAYS = np.r_[np.arange(-0.3, 0.5, 0.025), np.arange(0.5, 4, 0.1)]
-#: A weaker inversion looks like a delay. Across a head it accounts for less than this, in seconds.
-_LEAST_SPREAD = 0.14
-#: A delay for each slice must leave at most this share of the squared error of one for all.
-_BETTER_FIT = 0.92
-_FEWEST_VOXELS, _FEWEST_TURNS, _MOST_TURNS = 10, 6, 64
+#: At most this many cyclic shifts are tried, for speed.
+_MAX_SHIFTS = 64
+#: Each slice gives a sample of this many voxels, and is skipped if fewer than this are usable.
+_VOXELS, _MIN_VOXELS = 60, 10
 
 
-def slice_delays(data: Array, mask: Array, acquisition: Acquisition, axis: int = 2) -> Array | None:
+def slice_delays(
+    data: Array, mask: Array, acquisition: Acquisition, axis: int = 2, gains: Array | None = None
+) -> Array | None:
     """Find out whether the slices were read at different times after the inversion.
 
     Parameters
     ----------
     data : (x, y, z, volumes)
+        Magnitudes or signed.
     mask : (x, y, z)
+        The brain.
     acquisition
         Of those volumes.
     axis
         The one that the slices are stacked along.
+    gains : (volumes,)
+        Divided out first. A gain distorts the recovery curve, and can then pass for a delay.
 
     Returns
     -------
@@ -47,54 +65,55 @@ def slice_delays(data: Array, mask: Array, acquisition: Acquisition, axis: int =
     data, mask = np.moveaxis(data, axis, 0), np.moveaxis(mask, axis, 0)
     sizes = mask.sum(axis=(1, 2))
     samples = [
-        usable_voxels(data[z][tuple(sample_voxels(mask[z], 60).T)][:, volumes])
+        data[z][tuple(sample_voxels(mask[z], _VOXELS).T)][:, volumes]
         for z in np.flatnonzero(sizes > 0.3 * sizes.max())
     ]
-    samples = [sample for sample in samples if len(sample) >= _FEWEST_VOXELS]
+    if len(samples) < 2:
+        return None
+    values = fill_missing(np.vstack(samples)) / (1 if gains is None else gains[volumes])
+    samples = np.split(values, np.cumsum([len(sample) for sample in samples[:-1]]))
+    samples = [sample for sample in map(usable_voxels, samples) if len(sample) >= _MIN_VOXELS]
     if len(samples) < 2:
         return None
     costs, tried = _costs(samples, low)
     delays = tried[costs.argmin(axis=0)]
-    spread = np.ptp(np.quantile(delays, [0.1, 0.9]))
-    better = costs.min(axis=0).sum() < _BETTER_FIT * costs.sum(axis=1).min()
-    return delays if spread > _LEAST_SPREAD and better else None
+    improvement = 1 - costs.min(axis=0).sum() / costs.sum(axis=1).min()
+    differ = np.ptp(np.quantile(delays, [0.1, 0.9])) > _MIN_RANGE
+    return delays if differ and improvement > _MIN_IMPROVEMENT else None
 
 
 def _costs(samples: list[Array], acquisition: Acquisition) -> tuple[Array, Array]:
-    """Return the squared error (delays, slices) of each voxel's best curve, and the delays.
+    """Return the square of the voxels' mean relative residual (delays, slices), and the delays.
 
-    The weighted volumes of an inversion time are averaged, and have an amplitude of their own.
+    At each inversion time the b = 0 volumes are averaged, and so are the weighted ones. The two
+    sets share a curve, but each has its own amplitude, since the diffusivity is unknown.
     """
     cells = indicators(label_rows(acquisition.inversion_times, acquisition.b0_mask))
     cells *= np.exp(-TISSUE_DIFFUSIVITY * acquisition.bvals)[:, None]
-    weights, brief = np.linalg.norm(cells, axis=0), acquisition[cells.argmax(axis=0)]
+    weights, averaged = np.linalg.norm(cells, axis=0), acquisition[cells.argmax(axis=0)]
     means = (np.vstack(samples) @ (cells / weights)).astype(np.float32)
     means /= np.linalg.norm(means, axis=1, keepdims=True)
     slices = indicators(np.repeat(np.arange(len(samples)), list(map(len, samples))))
     signed = is_signed(acquisition, np.vstack(samples))
-    scales = weights * np.exp(TISSUE_DIFFUSIVITY * brief.bvals)
-    parts = [(part, means[:, part].T) for part in indicators(brief.b0_mask).T > 0]
-    times, places = np.unique(np.asarray(brief.inversion_times).round(3), return_inverse=True)
-    # Slice shuffling that was left unsorted takes each slice round the times from its own start.
-    turns = (
-        range(1, len(times), -(-len(times) // _MOST_TURNS)) if len(times) >= _FEWEST_TURNS else ()
-    )
-    trials = [(brief, delay, delay) for delay in _DELAYS] + [
-        (
-            brief.replace(inversion_times=np.roll(times, -turn)[places], repetition_time=None),
-            0,
-            times[turn] - times[0],
-        )
-        for turn in turns
-    ]
-    errors = []
-    for timed, delay, _ in trials:
-        curves = mixtures(timed, EFFICIENCY, delay)[0]
+    scales, errors = weights * np.exp(TISSUE_DIFFUSIVITY * averaged.bvals), []
+    dictionaries = _dictionaries(averaged)
+    for _, curves in dictionaries:
         curves, explained = (curves if signed else np.abs(curves)) * scales, np.float32(0)
-        for part, values in parts:
+        for part in indicators(averaged.b0_mask).T > 0:
             shapes = curves[:, part] / (np.linalg.norm(curves[:, part], axis=1)[:, None] + 1e-12)
-            matches = shapes.astype(np.float32) @ values
+            matches = shapes.astype(np.float32) @ means[:, part].T
             explained = np.add(np.square(matches, out=matches), explained, out=matches)
         errors.append(np.sqrt(np.maximum(1 - explained.max(axis=0), 1e-5)))
     costs = np.square(np.array(errors) @ (slices / slices.sum(axis=0)))
-    return costs, np.array([reported for *_, reported in trials])
+    return costs, np.array([delay for delay, _ in dictionaries])
+
+
+def _dictionaries(acquisition: Acquisition) -> list[tuple[float, Array]]:
+    """Return each timing's delay of the first inversion time, and its curves (curves, volumes)."""
+    found = [(delay, mixtures(acquisition, EFFICIENCY, delay)[0]) for delay in _DELAYS]
+    times, index = np.unique(np.asarray(acquisition.inversion_times).round(3), return_inverse=True)
+    for shift in range(1, len(times), -(-len(times) // _MAX_SHIFTS)):
+        shifted = np.roll(times, -shift)[index]
+        table = acquisition.replace(inversion_times=shifted, repetition_time=None)
+        found.append((times[shift] - times[0], mixtures(table, EFFICIENCY)[0]))
+    return found

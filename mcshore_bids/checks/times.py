@@ -1,4 +1,4 @@
-"""The check of the inversion times: the same in every slice, on one scale, and fitted alike."""
+"""The check of the inversion times: equal in every slice, on one scale, and equally well fitted."""
 
 import logging
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.checks.dropouts import slice_axis
 from mcshore_bids.checks.recovery import inversion_gains
 from mcshore_bids.checks.slices import slice_delays
 from mcshore_bids.checks.volumes import source_images
@@ -15,10 +16,13 @@ from mcshore_bids.model.acquisition import Acquisition
 
 logger = logging.getLogger(__name__)
 
-#: A residual stands out above this many times that of all the other, at least four, times.
-_LEAST_RMSE_RATIO, _FEWEST_TIMES = 2.0, 5
-#: More gains than this are summed up, and are not cured by leaving their images out.
-_MOST_NAMED = 3
+#: An inversion time is an outlier if its RMSE is this many times that of any other. Tuned on
+#: simulated scans.
+_MIN_RMSE_RATIO = 2.0
+#: That test needs this many inversion times, and so does the advice to exclude one.
+_MIN_TIMES = 5
+#: With more gains than this, a message names only the largest, and does not advise excluding them.
+_MAX_NAMED = 3
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,7 @@ def odd_inversion_times(
     errors = np.fmin(np.abs(measured - predicted), np.abs(measured - np.abs(predicted)))
     power = pd.DataFrame(errors**2).mean().groupby(acquisition.inversion_times.round(4)).mean()
     rmse = np.sqrt(power).sort_values()
-    if len(rmse) < _FEWEST_TIMES or not rmse.iloc[-1] > _LEAST_RMSE_RATIO * rmse.iloc[-2] > 0:
+    if len(rmse) < _MIN_TIMES or not rmse.iloc[-1] > _MIN_RMSE_RATIO * rmse.iloc[-2] > 0:
         return []
     ratio = rmse.iloc[-1] / rmse.iloc[-2]
     return [OddTime(rmse.index[-1], f"leave {ratio:.1f} times the residual of any other")]
@@ -61,30 +65,40 @@ def odd_inversion_times(
 def check_times(series: Series, mask: Array, odd: list[OddTime]) -> None:
     """Warn of the one cause that best explains what is wrong with the inversion times.
 
+    Gains and slice timing can each pass for the other. A gain is the same in every slice, so the
+    timing is blamed only if the slices still differ when the gains have been divided out.
+
     Parameters
     ----------
     series
         As it was fitted.
     mask : (x, y, z)
+        The brain.
     odd
         From `odd_inversion_times`.
     """
-    axis = "ijk".find(str(series.metadata.get("SliceEncodingDirection", "k"))[:1])
-    if (delays := slice_delays(series.data, mask, series.acquisition, axis % 3)) is not None:
+    if (times := series.acquisition.inversion_times) is None:
+        return
+    gains = np.ones(len(times))
+    for each in odd:
+        gains[np.abs(times - each.inversion_time) < 1e-3] = each.gain or 1
+    delays = slice_delays(series.data, mask, series.acquisition, slice_axis(series), gains)
+    if delays is not None:
         logger.warning(
-            "The slices seem to differ in inversion time, by up to %.2g s. The likely cause is "
+            "The slices seem to differ in inversion time, by %.2g s or more. The likely cause is "
             "one inversion pulse for many slices, or else a very uneven one. T1 and free water "
             "will drift across the slices, since every slice of a volume must have that volume's "
-            "inversion time. Sort slice-shuffled data by inversion time first.",
-            np.ptp(delays),
+            "inversion time. Sort slice-shuffled data by inversion time first. If the timing is "
+            "right, check that the images were not scaled separately, as to their own maxima.",
+            np.ptp(np.quantile(delays, [0.1, 0.9])),
         )
-    elif len(odd) > _MOST_NAMED:
-        worst = sorted(odd, key=lambda each: -abs(np.log(each.gain or 1)))[:_MOST_NAMED]
+    elif len(odd) > _MAX_NAMED:
+        worst = sorted(odd, key=lambda each: -abs(np.log(each.gain or 1)))[:_MAX_NAMED]
         logger.warning(
             "%d inversion times have gains of their own. %s T1 and free water will be wrong. The "
-            "likely cause is a scale for each image: from the receiver gain, from Philips' display "
-            "values (convert with `dcm2niix -p y`), or from QSIPrep (run it with "
-            "--no-b0-harmonization).",
+            "likely cause is a scale for each image: from the receiver gain, from scaling it to "
+            "its own maximum, from Philips' display values (convert with `dcm2niix -p y`), or from "
+            "QSIPrep (run it with --no-b0-harmonization). Otherwise the inversion times are wrong.",
             len(odd),
             _findings(series, worst),
         )
@@ -95,12 +109,10 @@ def check_times(series: Series, mask: Array, odd: list[OddTime]) -> None:
                 "The likely cause is a receiver gain of their own, or a wrong inversion time in "
                 "the sidecar. Divide the images by their gain, or correct the time."
             )
-        left = len(np.unique(np.round(series.acquisition.inversion_times, 4))) - len(odd)  # type: ignore[arg-type]
-        times = " ".join(f"{each.inversion_time:g}" for each in odd)
-        way_out = (
-            f" To leave them out, use --exclude-ti {times}" if left >= _FEWEST_TIMES - 1 else ""
-        )
-        logger.warning("%s This biases the maps. %s%s", _findings(series, odd), cause, way_out)
+        if len(np.unique(times.round(4))) - len(odd) >= _MIN_TIMES - 1:
+            listed = " ".join(f"{each.inversion_time:g}" for each in odd)
+            cause += f" To exclude them, use --exclude-ti {listed}"
+        logger.warning("%s This biases the maps. %s", _findings(series, odd), cause)
 
 
 def _how_bright(gain: float) -> str:

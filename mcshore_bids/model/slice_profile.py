@@ -19,8 +19,11 @@ from mcshore_bids.model.voxels import Dropouts, Rows
 #: The smallest step between adjacent slices that marks dropout, in the logarithm of their mean
 #: signal: a loss of 18%. Tuned on the scans of ``benchmarks.checks``.
 _MIN_STEP = 0.2
-#: A step must also be this many SDs of the steps that the other volumes have there. Tuned likewise.
+#: A step must also be this many SDs of the steps without dropout. Tuned likewise.
 _MIN_Z = 4.0
+#: A run at an end of the brain shows only one step, as the edge of a large bundle does. That step
+#: must be this many times as large. Tuned likewise.
+_END_FACTOR = 1.5
 #: Dropout strikes at random. If the table leaves less than this fraction of the steps' variance
 #: unexplained, they are the object's own. Tuned likewise.
 _MIN_UNEXPLAINED = 0.2
@@ -28,6 +31,8 @@ _MIN_UNEXPLAINED = 0.2
 _MIN_VOXELS = 30
 #: With fewer volumes, there is no typical profile to compare a volume with.
 _MIN_VOLUMES = 5
+#: The SD of a magnitude of pure noise, over its mean.
+_RAYLEIGH_CV = np.sqrt(4 / np.pi - 1)
 #: A slice's mean is taken over about this many voxels, for speed.
 _SAMPLE_VOXELS = 1000
 
@@ -56,19 +61,22 @@ def abrupt_dropouts(
     if len(slices) < 2 or len(acquisition) < _MIN_VOLUMES:
         return Dropouts(axis, dropped)
     levels = np.array([_log_means(data[z], mask[z])[volumes] for z in slices])
-    residuals = _residual_profiles(levels, acquisition.shell_index)
-    if _explained_by_table(residuals, acquisition):
+    timings = acquisition.inversion_times, acquisition.echo_times
+    contrast = distinct_rows(acquisition.shell_index, *timings)[1]
+    residuals = _residual_profiles(levels, contrast)
+    if _explained_by_table(residuals, acquisition, contrast):
         return Dropouts(axis, dropped)
     # Where the brain tapers, a head that moves by two slices darkens the last ones by about as
     # much as their area changes.
     taper = ndimage.morphological_gradient(np.log(areas[slices]), 5, mode="nearest")
 
     def search(limits: Array) -> Array:
-        return np.column_stack([_dark_runs(profile, limits, taper) for profile in residuals.T])
+        volumes = zip(residuals.T, limits.T, strict=True)
+        return np.column_stack([_dark_runs(profile, limit, taper) for profile, limit in volumes])
 
     # The SD of the steps must not include the dropout itself, so a first search removes that.
-    candidates = search(np.full(len(slices), _MIN_STEP))
-    sd = _step_sd(np.where(candidates, np.nan, residuals))
+    candidates = search(np.full(residuals.shape, _MIN_STEP))
+    sd = _step_sd(np.where(candidates, np.nan, residuals), areas[slices])
     dropped[slices] = candidates & search(np.fmax(_MIN_STEP, _MIN_Z * sd))
     return Dropouts(axis, dropped)
 
@@ -82,29 +90,23 @@ def _log_means(plane: Array, inside: Array) -> Array:
     return np.asarray(np.log(np.where(present.mean(axis=0) > 0.9, means, np.nan)))
 
 
-def _residual_profiles(levels: Array, shells: Array) -> Array:
-    """Remove each volume's brightness and each shell's slice profile from (slices, volumes).
+def _residual_profiles(levels: Array, contrast: Array) -> Array:
+    """Remove the slices' common profile, and each volume's brightness, from (slices, volumes).
 
     This is Tukey's median polish with the upper quartile in place of the median. Dropout only
     lowers the signal, so up to three quarters of a row or column may be affected.
     """
-
-    def polished(table: Array) -> Array:
-        for axis in (0, 1, 0, 1, 0):
-            table = table - _quantile(table, 0.75, axis)
-        return table
-
-    residuals = polished(levels)
-    for shell in np.flatnonzero(np.bincount(shells) >= _MIN_VOLUMES):
-        residuals[:, shells == shell] = polished(residuals[:, shells == shell])
+    residuals, typical = levels.copy(), _quantile(levels, 0.5, 0)
+    for label in np.unique(contrast):
+        residuals[:, contrast == label] -= _quantile(typical[:, contrast == label], 0.75, 1)
+    for axis in (1, 0, 1, 0, 1, 0):
+        residuals -= _quantile(residuals, 0.75, axis)
     return residuals
 
 
-def _explained_by_table(residuals: Array, acquisition: Acquisition) -> bool:
+def _explained_by_table(residuals: Array, acquisition: Acquisition, contrast: Array) -> bool:
     """Tell whether the steps follow the contrast and direction, as between a phantom's layers."""
     steps = np.nan_to_num(np.diff(residuals, axis=0)).T
-    timings = acquisition.inversion_times, acquisition.echo_times
-    contrast = distinct_rows(acquisition.shell_index, *timings)[1]
     bvecs = acquisition.bvecs * np.sqrt(acquisition.bvals / 1000)[:, None]
     tensor = np.einsum("vi,vj->vij", bvecs, bvecs).reshape(-1, 9)
     design = np.hstack([np.eye(contrast.max() + 1)[contrast], tensor])
@@ -115,23 +117,34 @@ def _explained_by_table(residuals: Array, acquisition: Acquisition) -> bool:
     return bool(unexplained < _MIN_UNEXPLAINED * steps.var(axis=0).sum())
 
 
-def _step_sd(residuals: Array) -> Array:
-    """Return the SD (slices,) of the steps into or out of each slice, from their median size."""
-    sd = 1.48 * _quantile(np.abs(np.diff(residuals, axis=0)), 0.5, 1)[:, 0]
-    return np.asarray(np.fmin(np.r_[sd[0], sd], np.r_[sd, sd[-1]]))
+def _step_sd(residuals: Array, areas: Array) -> Array:
+    """Return the SD (slices, volumes) of the steps into or out of each slice.
+
+    It is the largest of three: from the MAD over the volumes, from the MAD over the slices, and
+    what noise alone would give in a slice of that area.
+    """
+    steps = np.diff(residuals, axis=0)
+    by_volume, between = (
+        1.48 * _quantile(np.abs(steps - _quantile(steps, 0.5, axis)), 0.5, axis) for axis in (0, 1)
+    )
+    by_slice = np.fmin(np.r_[between[:1], between], np.r_[between, between[-1:]])
+    return np.asarray(
+        np.fmax(np.fmax(by_slice, by_volume), _RAYLEIGH_CV * np.sqrt(2 / areas)[:, None])
+    )
 
 
 def _dark_runs(profile: Array, limits: Array, taper: Array) -> Array:
     """Return True for the slices of one volume that lie between a step down and a step up.
 
-    A run at an end of the brain has only one step, which must then exceed `taper` as well.
+    The single step of a run at an end of the brain must exceed `taper` as well.
     Dark runs are removed and the search is repeated, since adjacent slices can lose different
     fractions of their signal.
     """
     dark = np.zeros(len(profile), bool)
     while True:
         rest = np.flatnonzero(np.isfinite(profile) & ~dark)
-        steps = np.diff(profile[rest])
+        # Across a gap the anatomy changes more: as in a random walk, by the root of its width.
+        steps = np.diff(profile[rest]) / np.sqrt(np.diff(rest))
         edges = np.flatnonzero(np.abs(steps) > np.minimum(limits[rest][1:], limits[rest][:-1]))
         if not len(edges):
             return dark
@@ -139,7 +152,7 @@ def _dark_runs(profile: Array, limits: Array, taper: Array) -> Array:
             rises = [-steps[edges[index - 1]]] if index else []
             rises += [steps[edges[index]]] if index < len(edges) else []
             inner = run[0] if index else run[-1]
-            needed = 0 if len(rises) == 2 else max(limits[inner], taper[inner])
+            needed = 0 if len(rises) == 2 else max(_END_FACTOR * limits[inner], taper[inner])
             dark[run] = min(rises) > needed and np.median(profile[run]) < -_MIN_STEP
         if not dark[rest].any():
             return dark

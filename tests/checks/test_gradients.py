@@ -3,7 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.checks import alarms, real_scans
+from benchmarks.check_scans import real_scans
+from benchmarks.checks import alarms
 from mcshore_bids.checks.gradients import check_gradients
 from mcshore_bids.interfaces import CheckScan
 from mcshore_bids.io.bids.series_files import save_series

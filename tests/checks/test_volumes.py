@@ -108,11 +108,25 @@ def test_the_last_unweighted_volume_stays_with_a_warning(caplog):
 @pytest.mark.parametrize("volumes", [VOLUMES >= 0, VOLUMES != 20], ids=["b = 0", "shells alone"])
 def test_joined_runs_are_brought_to_one_scale(gain, volumes, caplog):
     series = only(scaled(bundles(), np.where(VOLUMES < 20, 1, gain), **RUNS), volumes)
-    with caplog.at_level("INFO", "mcshore_bids"):
-        checked = check_volumes(series, MASK)
+    checked = check_volumes(series, MASK)
     np.testing.assert_allclose(checked.data, bundles().data[..., volumes], rtol=0.02)
-    assert ("second.nii is" in caplog.text) == (gain != 1)
-    assert not warnings_in(caplog)
+    assert ["--keep-gains" in text for text in warnings_in(caplog)] == [True] * (gain != 1)
+
+
+def test_joined_runs_keep_their_gains_if_asked(caplog):
+    series = scaled(bundles(), np.where(VOLUMES < 20, 1, 1.3), **RUNS)
+    assert check_volumes(series, MASK, keep_gains=True) is series
+    (text,) = warnings_in(caplog)
+    assert text.startswith("second.nii is 1.")
+    assert "is kept so" in text
+
+
+@pytest.mark.parametrize("joined", [{}, {"JoinedImages": {f"{n}.nii": 10 for n in range(3)}}])
+def test_images_that_were_each_scaled_to_their_maximum_are_named(joined, caplog):
+    series = recovering((0.05, 0.9, 4.5))
+    peaks = series.data.reshape(-1, 3, 10).max(axis=(0, 2))
+    check_volumes(scaled(series, np.repeat(4095 / peaks, 10), **joined), everywhere(series))
+    assert ["its own maximum" in text for text in warnings_in(caplog)] == [True]
 
 
 def test_a_dark_unweighted_volume_is_not_taken_for_its_runs_gain():
@@ -170,10 +184,13 @@ def test_one_brighter_inversion_time_is_left_to_the_check_of_gains():
     )
 
 
-def test_inversion_times_scaled_to_one_brightness_are_refused():
+def test_inversion_times_scaled_to_one_brightness_are_refused_unless_asked(caplog):
     levels = recovering().data[..., ::10].mean(axis=(0, 1, 2))
-    with pytest.raises(ModelError, match="--no-b0-harmonization"):
-        left_out(scaled(recovering(), np.repeat(1 / levels, 10)))
+    series = scaled(recovering(), np.repeat(1 / levels, 10))
+    with pytest.raises(ModelError, match=r"--no-b0-harmonization.*--keep-gains"):
+        left_out(series)
+    assert check_volumes(series, everywhere(series), keep_odd=True, keep_gains=True) is series
+    assert "equally bright" in warnings_in(caplog)[0]
 
 
 @settings(max_examples=30)
