@@ -1,23 +1,20 @@
-"""Correcting a series for motion, eddy currents and distortion at once."""
+"""Correcting a series for distortion, eddy currents and motion with a single resampling."""
 
 import logging
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
-from itertools import combinations
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.imaging.correction.batches import take
-from mcshore_bids.imaging.correction.model_based import estimate_motion_and_eddy
+from mcshore_bids.imaging.correction.distortion import Distortion, FieldFinder
+from mcshore_bids.imaging.correction.fieldmaps import EpiFieldMap, FieldMap
 from mcshore_bids.imaging.correction.motion import why_unalignable
-from mcshore_bids.imaging.correction.pairing import (
-    Part,
-    UnusableReverseError,
-    field_between,
-    pose_between,
-)
+from mcshore_bids.imaging.correction.pairing import pose_between
+from mcshore_bids.imaging.correction.parts import Part, select
 from mcshore_bids.imaging.correction.resampling import resample
+from mcshore_bids.imaging.correction.rigid import no_motion
 from mcshore_bids.imaging.correction.warps import PhaseEncoding, Warps
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.parallel import Workers
@@ -29,11 +26,24 @@ CORRECTIONS = ("distortion", "eddy", "motion")
 
 @dataclass(frozen=True)
 class Correction:
-    """A corrected series, the warps that were undone, and the steps that could be taken."""
+    """The result of `correct_series`.
+
+    Attributes
+    ----------
+    series
+        The corrected series, or the input itself if no step could be taken.
+    warps
+        The transforms that were undone.
+    steps
+        Those of `CORRECTIONS` that were taken.
+    fieldmap
+        The one that was used. None if there was none, or the series was its own reversed scan.
+    """
 
     series: Series
     warps: Warps
     steps: tuple[str, ...]
+    fieldmap: FieldMap | None = None
 
 
 def correct_series(
@@ -43,98 +53,74 @@ def correct_series(
     workers: Workers,
     *,
     steps: Collection[str] = CORRECTIONS,
+    fieldmaps: Iterable[FieldMap] = (),
     reverse: tuple[Series, PhaseEncoding] | None = None,
+    force: bool = False,
 ) -> Correction:
-    """Estimate the warps of a series, and undo them in one resampling.
+    """Estimate the warps of a series, and undo them.
 
-    A step that cannot be taken is logged with its cause, and the others are still taken.
+    The volumes of each phase encoding, a `Part`, are first aligned with each other. Then the field
+    is found, and the parts are aligned with the one that it lies on. A step that cannot be taken
+    is logged with its cause, and the others are still taken.
 
     Parameters
     ----------
     series
-        Magnitude or signed, in the order of acquisition.
+        Magnitude or signed data, in the order of acquisition.
     mask : (x, y, z) of bool
-        The brain, as the series shows it.
+        The brain, as the uncorrected series shows it.
     encodings
         One for each volume. A series with opposite ones is its own reversed scan.
     workers
         The threads to use.
     steps
         Those of `CORRECTIONS` to take.
+    fieldmaps
+        Candidates in order of preference. They are read until one passes its checks.
     reverse
-        A scan on the same grid with the opposite phase encoding, and that encoding.
-
-    Returns
-    -------
-    Correction
-        Its series is `series` itself if no step could be taken.
+        A reversed scan and its encoding: short for a first `EpiFieldMap` with that one scan.
+    force
+        Apply the estimates that a threshold would reject. The warnings are still given.
     """
     taken = set(steps)
-    if (reason := why_unalignable(series, mask)) and taken & {"motion", "eddy"}:
+    if (reason := why_unalignable(series, mask, force=force)) and taken & {"motion", "eddy"}:
         also = ", and eddy with it" if "eddy" in taken else ""
         logger.info("Motion correction was skipped%s: %s.", also, reason)
         taken -= {"motion", "eddy"}
     members = [np.flatnonzero([e == kind for e in encodings]) for kind in dict.fromkeys(encodings)]
-    parts = [_align(_select(series, m), encodings[m[0]], mask, taken, workers) for m in members]
-    extra = [_align(*reverse, mask, taken, workers)] if reverse and "distortion" in taken else []
-    field, places = _place(parts, extra, mask, taken, workers)
+    parts = [
+        Part.register(select(series, volumes), encodings[volumes[0]], mask, taken, workers, force)
+        for volumes in members
+    ]
+    distortion = Distortion(None, {0: np.eye(4)})
+    if "distortion" in taken:
+        first = [EpiFieldMap("the reversed scan", [reverse])] if reverse else []
+        distortion = FieldFinder(parts, mask, taken, workers, force).find(chain(first, fieldmaps))
     order = np.argsort(np.concatenate(members))
-    poses = np.concatenate([p.warps.poses @ at for p, at in zip(parts, places, strict=True)])[order]
+    poses = _poses_across_parts(parts, distortion, mask, workers)[order]
     warps = Warps(
         series.grid,
-        poses if "motion" in taken else np.tile(np.eye(4), (len(poses), 1, 1)),
+        poses if "motion" in taken else no_motion(len(poses)),
         np.concatenate([part.warps.eddy for part in parts])[order],
         np.array([encoding.axis for encoding in encodings]),
         np.array([encoding.voxels_per_hz for encoding in encodings]),
-        field,
+        distortion.field,
     )
-    del parts, extra
-    found = {"distortion": field is not None, "eddy": warps.eddy.any(), "motion": True}
+    # The parts may hold copies of the series, which must not be in memory beside the result.
+    del parts
+    found = {"distortion": warps.field is not None, "eddy": warps.eddy.any(), "motion": True}
     done = tuple(step for step in CORRECTIONS if step in taken and found[step])
-    return Correction(resample(series, warps, mask, workers) if done else series, warps, done)
+    corrected = resample(series, warps, mask, workers) if done else series
+    return Correction(corrected, warps, done, distortion.fieldmap)
 
 
-def _select(series: Series, volumes: Array) -> Series:
-    run = slice(volumes[0], volumes[-1] + 1)
-    together = run.stop - run.start == len(volumes)
-    data = series.data[..., run] if together else take(series.data, volumes)
-    return Series(data, series.grid, series.acquisition[volumes])
-
-
-def _align(
-    series: Series, encoding: PhaseEncoding, mask: Array, steps: set[str], workers: Workers
-) -> Part:
-    """Find the motion and the eddy currents among volumes that are distorted alike."""
-    count = len(series.acquisition)
-    warps = Warps.rigid(series.grid, np.tile(np.eye(4), (count, 1, 1)))
-    if count > 1 and steps & {"motion", "eddy"}:
-        axis = encoding.axis if "eddy" in steps and not series.acquisition.b0_mask.all() else None
-        poses, eddy = estimate_motion_and_eddy(series, mask, axis, workers)
-        warps = replace(warps, poses=poses, eddy=eddy, axes=np.full(count, encoding.axis))
-    return Part(series, encoding, warps)
-
-
-def _place(
-    parts: list[Part], extra: list[Part], mask: Array, steps: set[str], workers: Workers
-) -> tuple[Array | None, list[Array]]:
-    """Return the field, and the motion from the head that it lies on to that of each part."""
-    field, home, places = None, 0, {}
-    if "distortion" in steps:
-        try:
-            home, away = _opposed(scans := parts + extra)
-            estimate = field_between(scans[home], scans[away], mask, workers)
-            field, places[away] = estimate.field, estimate.pose
-        except UnusableReverseError as error:
-            logger.warning("Distortion was not corrected: %s.", error)
-    places[home] = np.eye(4)
+def _poses_across_parts(
+    parts: list[Part], distortion: Distortion, mask: Array, workers: Workers
+) -> Array:
+    """Return all poses, part after part, relative to the head that the field lies on."""
+    reference, poses = parts[next(iter(distortion.poses))], []
     for index, part in enumerate(parts):
-        if index not in places:
-            places[index] = pose_between(parts[home], part, mask, field, workers)
-    return field, [places[index] for index in range(len(parts))]
-
-
-def _opposed(scans: list[Part]) -> tuple[int, int]:
-    for (home, one), (away, other) in combinations(enumerate(s.encoding for s in scans), 2):
-        if one.opposes(other):
-            return home, away
-    raise UnusableReverseError("no scan is known to have the opposite phase encoding")
+        if (offset := distortion.poses.get(index)) is None:
+            offset = pose_between(reference, part, mask, distortion.field, workers)
+        poses.append(part.warps.poses @ offset)
+    return np.concatenate(poses)

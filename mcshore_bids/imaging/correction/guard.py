@@ -4,10 +4,13 @@ With `force`, an estimate is kept, and the warning is still given.
 """
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.correction.comparison import Comparison
+from mcshore_bids.imaging.correction.eddy import EddyCurrents
 from mcshore_bids.imaging.correction.rigid import displacement, no_motion
 from mcshore_bids.imaging.correction.warps import eddy_displacement
 from mcshore_bids.model.acquisition import name_volumes
@@ -25,6 +28,11 @@ _HARMLESS_DISPLACEMENT = 0.5
 #: If more than this fraction of the poses is rejected, all are. Each was estimated against the
 #: others, so the rest are no more reliable.
 _MAX_REJECTED_FRACTION = 0.5
+#: Another axis than the stated one gets a warning if the χ² of its eddy currents is this many times
+#: as large, and their RMS deformation is above this, in mm. Tuned on four real scans, whose true
+#: axis had 1.6 to 14 times the χ² of the next and 0.23 mm or more, and on simulated heads, which
+#: stayed below 0.1 mm without eddy currents.
+_AXIS_CHI2_RATIO, _MIN_DEFORMATION = 1.5, 0.15
 _MAX_VOLUMES_NAMED = 12
 
 
@@ -104,3 +112,30 @@ def trusted_eddy(eddy: Array, residual_ratios: Array, points: Array, force: bool
     )
     warn_rejected("Eddy-current distortion", cause, force)
     return force
+
+
+def check_eddy_axis(comparison: Comparison, currents: EddyCurrents, axis: int) -> None:
+    """Warn if eddy currents deform the images along another voxel axis than the stated `axis`.
+
+    From rigidly aligned volumes and `currents` of zero, one Gauss–Newton step is taken along each
+    axis. Its evidence is the Wald statistic χ² = Σ εᵀ·Σ⁻¹·ε of the fitted updates ε of all volumes.
+    Translations are left out, because in a short series head motion can imitate them.
+    """
+    terms, coupling = currents.terms(comparison.sampler), comparison.coupling()
+    chi2, deformation = np.zeros(3), np.zeros(3)
+    for trial in range(3):
+        updates = replace(comparison, sampler=comparison.sampler.along(trial)).steps(terms)
+        fitted = currents.fit_deformation(updates.eddy, updates.information, coupling)
+        polynomials = fitted.gradients @ fitted.coefficients[:, :-1]
+        explained = coupling @ polynomials
+        chi2[trial] = np.einsum("vi,vij,vj->", explained, updates.information, explained)
+        deformation[trial] = np.sqrt(np.vecdot(polynomials @ np.cov(terms), polynomials).mean())
+    best = int(np.argmax(chi2))
+    if chi2[best] > _AXIS_CHI2_RATIO * chi2[axis] and deformation[best] > _MIN_DEFORMATION:
+        logger.warning(
+            "Eddy currents distort the images along the axis %s, but PhaseEncodingDirection names "
+            "%s. They act along the phase encoding, so the sidecar is probably wrong, and with it "
+            "the correction of eddy currents and distortion. Check it against the protocol.",
+            "ijk"[best],
+            "ijk"[axis],
+        )

@@ -16,7 +16,7 @@ from scipy.linalg import null_space
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.correction.comparison import Adjustments, Comparison
 from mcshore_bids.imaging.correction.eddy import EddyCurrents
-from mcshore_bids.imaging.correction.guard import trusted_eddy, trusted_poses
+from mcshore_bids.imaging.correction.guard import check_eddy_axis, trusted_eddy, trusted_poses
 from mcshore_bids.imaging.correction.linking import link
 from mcshore_bids.imaging.correction.predictor import VolumePredictor, contrast_groups
 from mcshore_bids.imaging.correction.rigid import about_median, no_motion, to_parameters, to_poses
@@ -73,6 +73,7 @@ def estimate_motion_and_eddy(
         currents = EddyCurrents.none(acquisition, fine.centre)
         sampler, poses = registration.refine(fine.along(axis), start, _FINE_TOLERANCE, currents)
         rigid, final = registration.compare(fine, start), registration.compare(sampler, poses)
+        check_eddy_axis(rigid, currents, axis)
         ratios = final.residuals(rigid.weights) / rigid.residuals(rigid.weights)
         if sampler.eddy is not None and trusted_eddy(sampler.eddy, ratios, points, force):
             eddy = sampler.eddy

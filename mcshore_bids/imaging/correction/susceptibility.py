@@ -1,11 +1,13 @@
-"""The field that makes two scans with opposite phase encoding show one head.
+"""Estimating the off-resonance field from two images with opposite phase encoding.
 
-With a shift u along the phase encoding, the field minimises
+The field shifts the two images A and B in opposite directions (see `warps`). With u the shift
+in mm and u′ its derivative along the phase encoding, the estimate minimises
 
-    Σ w·[A(x + u)·(1 + u′) − B(P·x − u)·(1 − u′)]² + α·‖∇u‖² + β·‖∇²u‖²
+    Σ w·[A(x + u)·(1 + u′) − B(P·x − u)·(1 − u′)]² + α·‖∇u‖² + β·‖∇²u‖² + γ·Σ max(J₀ − J, 0)²
 
-from smooth images to sharp ones, together with the pose P of the head in the second scan. FSL's
-topup and HySCO use the same model of the images.
+over u and the pose P of the head in B. The last term keeps each Jacobian determinant J = 1 ± u′
+from folding the image. The data term is that of FSL's topup (Andersson et al., 2003). It is
+minimised by Gauss–Newton steps, from smoothed images to sharp ones. B stays on its own grid.
 """
 
 import math
@@ -26,51 +28,61 @@ from mcshore_bids.imaging.filters import blur
 from mcshore_bids.imaging.interpolation import Spline
 from mcshore_bids.imaging.series import Grid
 
-#: α, and the root of β as a share of the brain's size. Residuals are in units of their scatter.
-_STIFFNESS, _BENDING = 2.0, 0.12
-#: A Jacobian below this is close to folding the image, and is resisted with this weight.
-_LEAST_STRETCH, _BARRIER = 0.15, 300.0
-#: No voxel is matched better than this share of its signal, however little noise there is.
-_LEAST_SCATTER = 0.02
-#: The first smoothing as a share of the brain's size, and the last in voxels.
-_SMOOTHEST, _SHARPEST = 0.07, 0.5
-#: The field is sampled no finer than this share of the brain's size, which bounds the memory.
-_FINEST = 1 / 55
-#: A smoothed voxel counts while less than this share of it comes from blank ones.
-_MOST_BLANK = 0.5
-_MOST_ROUNDS, _MOST_ITERATIONS = 6, 30
-#: A level ends when a round lowers the cost by less than this share.
-_TOLERANCE = 0.02
+# These constants were tuned on the simulated heads and the real pair of benchmarks/correction.py.
+#: α, and √β as a fraction of the brain's length. The weights w give the residuals unit variance.
+_MEMBRANE_WEIGHT, _BENDING_LENGTH = 2.0, 0.12
+#: J₀ and γ.
+_MIN_JACOBIAN, _BARRIER_WEIGHT = 0.15, 300.0
+#: The lower bound on the residuals' standard deviation, as a fraction of the mean signal.
+_MIN_RESIDUAL_SD = 0.02
+#: The Gaussian σ of the first level as a fraction of the brain's length, and of the last in voxels.
+_FIRST_SIGMA, _LAST_SIGMA = 0.07, 0.5
+#: The field's grid is no finer than this fraction of the brain's length, which bounds the memory.
+_MIN_SPACING = 1 / 55
+#: A smoothed voxel is ignored if this fraction of it, or more, comes from blank voxels.
+_MAX_BLANK_FRACTION = 0.5
+#: A level ends after this many steps, or with one that lowers the cost by less than this fraction.
+_MAX_ITERATIONS, _TOLERANCE = 6, 0.02
+#: The same for the conjugate gradients within a step, with the relative residual.
+_CG_ITERATIONS, _CG_TOLERANCE = 30, 0.02
+#: The fractions of a step that the line search tries in turn.
+_STEP_LENGTHS = (1, 0.4, 0.1)
 
 
 @dataclass(frozen=True)
 class View:
-    """Images with one phase encoding.
+    """Images of one head with one phase encoding.
 
     Attributes
     ----------
     images : (contrasts, x, y, z)
-        Finite.
+        Finite values, such as the mean at b = 0 and the mean of the weighted volumes.
+    encoding
+        Along the images' own voxel axes.
     blank : (x, y, z) of bool
-        Where they were masked, as by defacing. The field must not explain why signal is missing.
+        Voxels that were set to zero, as by defacing. They are left out of the fit.
+    affine : (4, 4), optional
+        The images' affine, if they are not on the grid of the field. Their voxel axes must still
+        point roughly the same ways as its axes.
     """
 
     images: Array
     encoding: PhaseEncoding
     blank: Array
+    affine: Array | None = None
 
 
 @dataclass(frozen=True)
 class FieldEstimate:
-    """What two views tell.
+    """The field, and the motion between two views.
 
     Attributes
     ----------
     field : (x, y, z)
         In Hz, on the head as it lies in the first view.
     pose : (4, 4)
-        From there to the head in the second. A shift along the phase encoding cannot be told
-        from a constant field, and is left in the field.
+        From there to the head in the second view. A translation along the phase encoding cannot
+        be told from a constant field, and is left in the field.
     """
 
     field: Array
@@ -80,253 +92,286 @@ class FieldEstimate:
 def estimate_field(
     first: View, second: View, grid: Grid, mask: Array, known: Array | None = None
 ) -> FieldEstimate:
-    """Find the field, and the motion between two views.
+    """Estimate the field, and the motion between two views.
 
     Parameters
     ----------
     first, second
-        With the same contrasts, on any scale.
+        With the same contrasts, on any intensity scale.
     grid
-        That of both.
+        The grid of `first`, and of the field.
     mask : (x, y, z) of bool
         The brain in `first`.
     known : (x, y, z), optional
-        The field in Hz. With it, only the pose is sought, and the views may have any encodings.
-
-    Returns
-    -------
-    FieldEstimate
+        The field in Hz. With it, only the pose is estimated, and any two encodings will do.
     """
-    sizes = voxel_sizes(grid.affine)
     field = np.zeros(grid.shape, np.float32) if known is None else known
-    estimate, voxel = FieldEstimate(field, np.eye(4)), np.cbrt(sizes.prod())
-    size = _size(mask, grid)
-    smoothest, sharpest = max(_SMOOTHEST * size, voxel), max(_SHARPEST * voxel, _FINEST * size / 3)
-    for smoothing in np.geomspace(smoothest, sharpest, 1 + round(np.log2(smoothest / sharpest))):
-        estimate = _Level((first, second), grid, mask, smoothing, known is None).refine(estimate)
+    estimate, length = FieldEstimate(field, np.eye(4)), _brain_length(mask, grid)
+    voxel_size = np.cbrt(voxel_sizes(grid.affine).prod())
+    widest = max(_FIRST_SIGMA * length, voxel_size)
+    narrowest = max(_LAST_SIGMA * voxel_size, _MIN_SPACING * length / 3)
+    for sigma in np.geomspace(widest, narrowest, 1 + round(np.log2(widest / narrowest))):
+        estimate = _Level((first, second), grid, mask, sigma, known is None).refine(estimate)
     return estimate
 
 
 def unwarping(
-    encoding: PhaseEncoding, grid: Grid, field: Array | None, pose: Array
+    encoding: PhaseEncoding,
+    grid: Grid,
+    field: Array | None,
+    pose: Array,
+    affine: Array | None = None,
 ) -> Callable[[Array], Array]:
-    """Return a function that rids an image (x, y, z) of the field (Hz) and the pose (4, 4)."""
-    voxels, stretch = _warps(encoding, grid, field, pose).locate(0)
-    return lambda image: Spline(image).at(voxels) * stretch
+    """Return a function that corrects an image for a field and a pose, and puts it on `grid`.
+
+    `affine` is that of the image, as in `View`. Beyond its field of view the result is NaN.
+    """
+    voxels, jacobian = _locate(encoding, grid, field, _grid_change(grid, affine) @ pose)
+    return lambda image: Spline(image).at(voxels) * jacobian
 
 
-def _size(mask: Array, grid: Grid) -> float:
-    """Return the brain's length in mm."""
+def _brain_length(mask: Array, grid: Grid) -> float:
     return float(((np.ptp(np.argwhere(mask), axis=0) + 1) * voxel_sizes(grid.affine)).max())
 
 
-def _warps(encoding: PhaseEncoding, grid: Grid, field: Array | None, pose: Array) -> Warps:
+def _grid_change(grid: Grid, affine: Array | None) -> Array:
+    """Return G such that `Warps` on `grid`, with the pose G·P, gives voxels of `affine`."""
+    return np.eye(4) if affine is None else grid.affine @ np.linalg.inv(affine)
+
+
+def _locate(
+    encoding: PhaseEncoding, grid: Grid, field: Array | None, pose: Array
+) -> tuple[Array, Array]:
     axes, rates = np.array([encoding.axis]), np.array([encoding.voxels_per_hz])
-    return replace(Warps.rigid(grid, pose[None]), axes=axes, voxels_per_hz=rates, field=field)
+    return Warps(grid, pose[None], np.zeros((1, 4, 4)), axes, rates, field).locate(0)
 
 
 @dataclass(frozen=True)
-class _Match:
-    """Both views under one estimate. Arrays are (views, contrasts, n), or (views, n)."""
+class _Unwarped:
+    """Both views under one estimate, at the n voxels of a level's grid.
+
+    `voxels` holds each view's coordinates (3, n), `values` (views, contrasts, n) what is read
+    there, and `jacobians` (views, n) its J. `valid` (n,) is False where either view is blank or
+    outside its field of view.
+    """
 
     estimate: FieldEstimate
     voxels: list[Array]
     values: Array
-    stretch: Array
-    seen: Array
+    jacobians: Array
+    valid: Array
 
     @cached_property
     def images(self) -> Array:
-        return np.asarray(self.values * self.stretch[:, None])
+        return np.asarray(self.values * self.jacobians[:, None])
+
+    @cached_property
+    def folding(self) -> Array:
+        return np.asarray(np.maximum(_MIN_JACOBIAN - self.jacobians, 0))
+
+
+class _SmoothedView:
+    """The splines of a view at one level: its images, their derivatives, and its blank voxels."""
+
+    def __init__(self, view: View, grid: Grid, sigmas: Array, steps: Array) -> None:
+        axis, self.steps = view.encoding.axis, steps.astype(np.float32)[:, None]
+        smooth = [blur(image, sigmas) for image in view.images]
+        self.images = [Spline(image) for image in smooth]
+        self.slopes = [Spline(slope(image, axis) * steps[axis]) for image in smooth]
+        self.blank = Spline(blur(view.blank.astype(np.float32), sigmas))
+        # A level counts shifts in its own voxels, which are `steps` times as large.
+        time = view.encoding.readout_time / steps[axis]
+        self.encoding = replace(view.encoding, readout_time=time)
+        self.grid_change = _grid_change(grid, view.affine)
+
+    def locate(self, level_grid: Grid, field: Array, pose: Array) -> tuple[Array, Array]:
+        """Return the coordinates (3, n) in the view's images, and the Jacobian determinant (n,)."""
+        voxels, jacobian = _locate(self.encoding, level_grid, field, self.grid_change @ pose)
+        return voxels.reshape(3, -1) * self.steps, jacobian.ravel()
 
 
 class _Level:
-    """Gauss–Newton at one smoothing, on a grid that is as coarse as the smoothing allows."""
+    """Gauss–Newton at one smoothing σ, on a grid that is as coarse as that smoothing allows."""
 
     def __init__(
-        self, views: tuple[View, View], grid: Grid, mask: Array, smoothing: float, free: bool
+        self, views: tuple[View, View], grid: Grid, mask: Array, sigma: float, fit_field: bool
     ) -> None:
-        sizes = voxel_sizes(grid.affine)
-        spacing = max(1.5 * smoothing, _FINEST * _size(mask, grid))
-        self.steps = np.clip(spacing // sizes, 1, np.maximum(np.array(grid.shape) // 4, 1))
-        self.kept = tuple(slice(None, None, int(step)) for step in self.steps)
-        self.grid = Grid(mask[self.kept].shape, grid.affine @ np.diag([*self.steps, 1]))
-        self.mask, self.free, self.centre = mask[self.kept].ravel(), free, grid_centre(grid)
-        self.axes = [view.encoding.axis for view in views]
-        self.encodings = [
-            replace(e, readout_time=e.readout_time / self.steps[e.axis])
-            for e in (view.encoding for view in views)
-        ]
-        self.rates = np.array([e.voxels_per_hz for e in self.encodings], np.float32)
-        smooth = [[blur(image, smoothing / sizes) for image in view.images] for view in views]
-        self.splines = [[Spline(image) for image in images] for images in smooth]
-        self.blanks = [[Spline(blur(v.blank.astype(np.float32), smoothing / sizes))] for v in views]
-        self.slopes = [
-            [Spline(slope(image, axis) * self.steps[axis]) for image in images]
-            for images, axis in zip(smooth, self.axes, strict=True)
-        ]
-        differences = slope(np.eye(self.grid.shape[self.axes[0]]), 0)
-        self.derivative, self.transposed, self.squared = (
-            _along(matrix, self.grid.shape, self.axes[0])
+        length, axis = _brain_length(mask, grid), views[0].encoding.axis
+        sizes = np.array(
+            [voxel_sizes(grid.affine if v.affine is None else v.affine) for v in views]
+        )
+        spacing = max(1.5 * sigma, _MIN_SPACING * length)
+        self.steps = np.clip(spacing // sizes[0], 1, np.maximum(np.array(grid.shape) // 4, 1))
+        self.subsample = tuple(slice(None, None, int(step)) for step in self.steps)
+        self.grid = Grid(mask[self.subsample].shape, grid.affine @ np.diag([*self.steps, 1]))
+        self.mask, self.centre = mask[self.subsample].ravel(), grid_centre(grid)
+        self.fit_field = fit_field
+
+        # The finer view is smoothed to the coarser one: a voxel of size s has the variance s²/12.
+        sigmas = np.sqrt(sigma**2 + (sizes.max(axis=0) ** 2 - sizes**2) / 12) / sizes
+        self.views = [_SmoothedView(v, grid, sigmas[n], self.steps) for n, v in enumerate(views)]
+        # For each view, the shift per Hz in its own voxels, and in those of the field.
+        self.shift_rates = np.array([v.encoding.voxels_per_hz for v in self.views], np.float32)
+        self.jacobian_rates = self.shift_rates * np.float32(sizes[:, axis] / sizes[0, axis])
+
+        differences = slope(np.eye(self.grid.shape[axis]), 0)
+        self.derivative, self.derivative_t, self.derivative_t_squared = (
+            _along_axis(matrix, self.grid.shape, axis)
             for matrix in (differences, differences.T, differences.T**2)
         )
-        mm_per_hz = np.mean([v.encoding.readout_time * sizes[v.encoding.axis] for v in views])
         self.laplacian = _laplacian(self.grid)
-        self.stiffness = float(_STIFFNESS * mm_per_hz**2)
-        self.bending = float(_BENDING * _size(mask, grid) * mm_per_hz) ** 2
-        along = np.pad(grid.affine[:3, self.axes[0]], (0, 3))
-        self.motions = null_space(along[None]) if free else np.eye(6)
+        # The unknown is the field in Hz, whereas α and β apply to the shift in mm.
+        mm_per_hz = np.mean(sizes[:, axis] * [view.encoding.readout_time for view in views])
+        self.alpha = float(_MEMBRANE_WEIGHT * mm_per_hz**2)
+        self.beta = float(_BENDING_LENGTH * length * mm_per_hz) ** 2
+
+        # A basis (6, k) of the pose parameters that are estimated.
+        along = np.pad(grid.affine[:3, axis], (0, 3))
+        self.pose_basis = null_space(along[None]) if fit_field else np.eye(6)
         if np.ptp(np.argwhere(mask), axis=0).min() + 1 < MIN_SLICES:
-            self.motions = np.zeros((6, 1))
+            self.pose_basis = np.zeros((6, 1))
 
     def refine(self, estimate: FieldEstimate) -> FieldEstimate:
-        """Improve an estimate, whose field is on the full grid."""
-        start = estimate.field[self.kept]
-        match = self._match(replace(estimate, field=start))
-        for _ in range(_MOST_ROUNDS):
-            gains, weights = self._weigh(match)
-            change, motion = self._step(match, gains, weights)
-            field, pose = match.estimate.field, match.estimate.pose
-            before = self._cost(match, gains, weights)
-            for length in (1, 0.4, 0.1):
-                moved = pose @ to_poses(length * motion, self.centre)
-                trial = self._match(FieldEstimate(field + length * change, moved))
-                if (after := self._cost(trial, gains, weights, match)) < before:
-                    match = trial
+        """Improve an estimate. Its field is on the full grid, before and after."""
+        state = self._unwarp(replace(estimate, field=estimate.field[self.subsample]))
+        for _ in range(_MAX_ITERATIONS):
+            gains, weights = self._gains_and_weights(state)
+            field_step, pose_step = self._step(state, gains, weights)
+            field, pose = state.estimate.field, state.estimate.pose
+            before = self._cost(state, gains, weights)
+            for length in _STEP_LENGTHS:
+                moved = pose @ to_poses(length * pose_step, self.centre)
+                trial = self._unwarp(FieldEstimate(field + length * field_step, moved))
+                if (after := self._cost(trial, gains, weights, state)) < before:
+                    state = trial
                     break
             if after > (1 - _TOLERANCE) * before:
                 break
-        field = match.estimate.field
-        if not self.free:
-            field = estimate.field
-        elif field.shape != estimate.field.shape:
-            places = np.indices(estimate.field.shape) / self.steps[:, None, None, None]
-            field = Spline(field).at(np.minimum(places.T, np.array(field.shape) - 1).T)
-        return replace(match.estimate, field=field)
+        field = state.estimate.field if self.fit_field else estimate.field
+        if field.shape != estimate.field.shape:
+            voxels = np.indices(estimate.field.shape) / self.steps[:, None, None, None]
+            field = Spline(field).at(np.minimum(voxels.T, np.array(field.shape) - 1).T)
+        return replace(state.estimate, field=field)
 
-    def _match(self, estimate: FieldEstimate) -> _Match:
-        located = [
-            _warps(encoding, self.grid, estimate.field, pose).locate(0)
-            for encoding, pose in zip(self.encodings, (np.eye(4), estimate.pose), strict=True)
-        ]
-        steps = self.steps.astype(np.float32)[:, None]
-        voxels = [places.reshape(3, -1) * steps for places, _ in located]
-        values = _read(self.splines, voxels)
-        stretch = np.array([stretch.ravel() for _, stretch in located])
-        seen = np.asarray(np.all(_read(self.blanks, voxels) < _MOST_BLANK, axis=(0, 1)))
-        return _Match(estimate, voxels, np.nan_to_num(values), stretch, seen)
+    def _unwarp(self, estimate: FieldEstimate) -> _Unwarped:
+        voxels, values, jacobians, valid = [], [], [], np.ones(len(self.mask), bool)
+        for view, pose in zip(self.views, (np.eye(4), estimate.pose), strict=True):
+            coordinates, jacobian = view.locate(self.grid, estimate.field, pose)
+            voxels.append(coordinates)
+            values.append([image.at(coordinates) for image in view.images])
+            jacobians.append(jacobian)
+            # Beyond the field of view a spline is NaN, which fails this test too.
+            valid &= view.blank.at(coordinates) < _MAX_BLANK_FRACTION
+        return _Unwarped(estimate, voxels, np.nan_to_num(values), np.array(jacobians), valid)
 
-    def _weigh(self, match: _Match) -> tuple[Array, Array]:
-        """Return gains (views, contrasts, 1) that make signal 1, and weights (contrasts, n).
+    def _gains_and_weights(self, state: _Unwarped) -> tuple[Array, Array]:
+        """Return gains (views, contrasts, 1) that give a mean signal of 1, and w (contrasts, n).
 
         The gains of the second view are negative, so that the sum over the views is the residual.
-        Brighter voxels are allowed larger errors, or fluid near a coil would rule the field.
+        A voxel's variance is taken to be proportional to 1 + signal². Bright CSF near a coil would
+        otherwise dominate the fit.
         """
-        brain = self.mask & match.seen
+        brain = self.mask & state.valid
         if not brain.any():
-            return np.zeros((*match.images.shape[:2], 1)), np.zeros(match.images.shape[1:])
-        totals = np.maximum(match.images[..., brain].mean(axis=-1, keepdims=True), 1e-30)
-        first, second = match.images / totals
-        weights = match.seen / (1 + (np.maximum(first + second, 0) / 2) ** 2)
-        misfit = np.mean((weights * (first - second) ** 2)[:, brain], axis=1, keepdims=True)
-        return np.array([[[1]], [[-1]]], np.float32) / totals, weights / (
-            misfit + _LEAST_SCATTER**2
-        )
+            return np.zeros((*state.images.shape[:2], 1)), np.zeros(state.images.shape[1:])
+        means = np.maximum(state.images[..., brain].mean(axis=-1, keepdims=True), 1e-30)
+        first, second = state.images / means
+        weights = state.valid / (1 + (np.maximum(first + second, 0) / 2) ** 2)
+        variances = np.mean((weights * (first - second) ** 2)[:, brain], axis=1, keepdims=True)
+        signs = np.array([[[1]], [[-1]]], np.float32)
+        return signs / means, weights / (variances + _MIN_RESIDUAL_SD**2)
 
     def _cost(
-        self, match: _Match, gains: Array, weights: Array, previous: _Match | None = None
+        self, state: _Unwarped, gains: Array, weights: Array, previous: _Unwarped | None = None
     ) -> float:
-        """Return the cost, in which a voxel that has left the view keeps its `previous` misfit."""
-        images = np.where(match.seen, match.images, (previous or match).images)
-        field, folding = match.estimate.field.ravel(), np.maximum(_LEAST_STRETCH - match.stretch, 0)
+        """Return the cost. A voxel that is no longer valid keeps its `previous` residual."""
+        images = np.where(state.valid, state.images, (previous or state).images)
         data = np.sum(weights * (gains * images).sum(axis=0) ** 2)
-        return float(data + field @ self._roughness(field) + _BARRIER * np.sum(folding**2))
+        field = state.estimate.field.ravel()
+        barrier = _BARRIER_WEIGHT * np.sum(state.folding**2)
+        return float(data + field @ self._regulariser(field) + barrier)
 
-    def _step(self, match: _Match, gains: Array, weights: Array) -> tuple[Array, Array]:
-        """Return the Gauss–Newton change of the field (x, y, z) and of the pose (6,)."""
+    def _step(self, state: _Unwarped, gains: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the Gauss–Newton step of the field (x, y, z) and of the pose parameters (6,).
+
+        With H the Hessian and g the gradient, in blocks for the field f and the pose p, the pose
+        is eliminated by the Schur complement, and conjugate gradients solve
+
+            (H_ff − H_fp·H_pp⁻¹·H_pf)·Δf = H_fp·H_pp⁻¹·g_p − g_f
+        """
         roots = np.sqrt(weights)
-        residuals = roots * (gains * match.images).sum(axis=0)
-        by_pose = (
-            np.stack([self._by_pose(image) for image in match.images[1]])
-            * (gains[1] * roots)[:, None]
-        )
-        stiffness, force = (
-            (by_pose @ by_pose.mT).sum(axis=0),
-            np.einsum("cpn,cn->p", by_pose, residuals),
-        )
-        if not self.free:
-            motion = -self.motions @ np.linalg.lstsq(stiffness, force)[0]
-            return np.zeros(self.grid.shape, np.float32), motion
-        moving, stretching = self._by_field(match, gains * roots)
+        residuals = roots * (gains * state.images).sum(axis=0)
+        by_pose = np.stack([self._pose_derivatives(image) for image in state.images[1]])
+        by_pose = by_pose * (gains[1] * roots)[:, None]
+        h_pp, g_p = (by_pose @ by_pose.mT).sum(axis=0), np.einsum("cpn,cn->p", by_pose, residuals)
+        if not self.fit_field:
+            pose_step = -self.pose_basis @ np.linalg.lstsq(h_pp, g_p)[0]
+            return np.zeros(self.grid.shape, np.float32), pose_step
+        by_value, by_slope = self._field_derivatives(state, gains * roots)
 
         def to_field(changes: Array) -> Array:
-            """Apply the transposed derivative to changes (contrasts, n) of the residuals."""
-            direct, spread = (np.einsum("cn,cn->n", by, changes) for by in (moving, stretching))
-            return np.asarray(direct + self.transposed @ spread)
+            """Multiply changes (contrasts, n) of the residuals by the transposed derivative."""
+            direct, sloped = (np.einsum("cn,cn->n", by, changes) for by in (by_value, by_slope))
+            return np.asarray(direct + self.derivative_t @ sloped)
 
-        folding = np.maximum(_LEAST_STRETCH - match.stretch, 0)
-        pull = to_field(residuals) + self._roughness(match.estimate.field.ravel())
-        pull -= self.transposed @ (_BARRIER * self.rates @ folding)
-        curvature, diagonal = self._curvature(moving, stretching, folding > 0)
-        # The pose is eliminated, so that conjugate gradients see the field alone.
-        mixed = np.array([to_field(changes) for changes in by_pose.swapaxes(0, 1)])
-        inverse, shape = np.linalg.pinv(stiffness), self.laplacian.shape
-        reduced, jacobi = (
+        g_f = to_field(residuals) + self._regulariser(state.estimate.field.ravel())
+        g_f -= self.derivative_t @ (_BARRIER_WEIGHT * self.jacobian_rates @ state.folding)
+        h_ff, diagonal = self._field_hessian(by_value, by_slope, state.folding > 0)
+        h_pf = np.array([to_field(changes) for changes in by_pose.swapaxes(0, 1)])
+        inverse, shape = np.linalg.pinv(h_pp), self.laplacian.shape
+        schur, jacobi = (
             LinearOperator(shape, product, dtype=np.float32)
-            for product in (
-                lambda u: curvature(u) - inverse @ (mixed @ u) @ mixed,
-                lambda u: u / diagonal,
-            )
+            for product in (lambda f: h_ff(f) - inverse @ (h_pf @ f) @ h_pf, lambda f: f / diagonal)
         )
-        pull = inverse @ force @ mixed - pull
-        change, _ = cg(reduced, pull, rtol=0.02, maxiter=_MOST_ITERATIONS, M=jacobi)
-        return change.reshape(self.grid.shape), self.motions @ -inverse @ (force + mixed @ change)
+        right_side = inverse @ g_p @ h_pf - g_f
+        step, _ = cg(schur, right_side, rtol=_CG_TOLERANCE, maxiter=_CG_ITERATIONS, M=jacobi)
+        return step.reshape(self.grid.shape), self.pose_basis @ -inverse @ (g_p + h_pf @ step)
 
-    def _by_field(self, match: _Match, scales: Array) -> tuple[Array, Array]:
-        """Return how the residuals (contrasts, n) change with the field, and with its slope."""
-        scales = scales * self.rates[:, None, None]
-        slopes = np.nan_to_num(_read(self.slopes, match.voxels)) * match.stretch[:, None]
-        return (scales * slopes).sum(axis=0), (scales * match.values).sum(axis=0)
+    def _field_derivatives(self, state: _Unwarped, scales: Array) -> tuple[Array, Array]:
+        """Return the residuals' derivatives (contrasts, n) by the field and by its slope."""
+        pairs = zip(self.views, state.voxels, strict=True)
+        slopes = np.nan_to_num([[image.at(at) for image in view.slopes] for view, at in pairs])
+        by_value = scales * self.shift_rates[:, None, None] * (slopes * state.jacobians[:, None])
+        by_slope = scales * self.jacobian_rates[:, None, None] * state.values
+        return by_value.sum(axis=0), by_slope.sum(axis=0)
 
-    def _curvature(
-        self, moving: Array, stretching: Array, folded: Array
+    def _field_hessian(
+        self, by_value: Array, by_slope: Array, folded: Array
     ) -> tuple[Callable[[Array], Array], Array]:
-        """Return the product with the field's normal matrix, and that matrix's diagonal."""
-        direct, cross = np.sum(moving**2, axis=0), np.sum(moving * stretching, axis=0)
-        spread = np.sum(stretching**2, axis=0) + _BARRIER * self.rates**2 @ folded
+        """Return a function that multiplies by H_ff, and its diagonal, which preconditions it."""
+        direct, cross = np.sum(by_value**2, axis=0), np.sum(by_value * by_slope, axis=0)
+        sloped = np.sum(by_slope**2, axis=0) + _BARRIER_WEIGHT * self.jacobian_rates**2 @ folded
 
-        def product(u: Array) -> Array:
-            rise = self.derivative @ u
-            data = direct * u + cross * rise + self.transposed @ (cross * u + spread * rise)
-            return np.asarray(data + self._roughness(u))
+        def product(field: Array) -> Array:
+            slopes = self.derivative @ field
+            data = direct * field + cross * slopes
+            data += self.derivative_t @ (cross * field + sloped * slopes)
+            return np.asarray(data + self._regulariser(field))
 
-        data = direct + 2 * cross * self.derivative.diagonal() + self.squared @ spread
-        squares = self.laplacian.power(2) @ np.ones_like(data)
-        return product, data + self.stiffness * self.laplacian.diagonal() + self.bending * squares
+        data = direct + 2 * cross * self.derivative.diagonal() + self.derivative_t_squared @ sloped
+        bending = self.laplacian.power(2) @ np.ones_like(data)
+        return product, data + self.alpha * self.laplacian.diagonal() + self.beta * bending
 
-    def _roughness(self, field: Array) -> Array:
-        """Return R·u, where u·R·u is the penalty on a field u (n,)."""
-        curved = self.laplacian @ field
-        return np.asarray(self.stiffness * curved + self.bending * (self.laplacian @ curved))
+    def _regulariser(self, field: Array) -> Array:
+        """Return R·f with R = α·L + β·L², so that f·R·f is the penalty on a field f (n,)."""
+        curvature = self.laplacian @ field
+        return np.asarray(self.alpha * curvature + self.beta * (self.laplacian @ curvature))
 
-    def _by_pose(self, image: Array) -> Array:
-        """Return how an unwarped image (n,) changes with each free parameter of the pose."""
+    def _pose_derivatives(self, image: Array) -> Array:
+        """Return the derivatives (k, n) of an unwarped image (n,) by the estimated parameters."""
         slopes = np.array([slope(image.reshape(self.grid.shape), a).ravel() for a in range(3)])
         gradient = np.linalg.inv(self.grid.affine[:3, :3]).T.astype(np.float32) @ slopes
-        turning = np.cross(self._levers, gradient, axis=0)
-        return np.asarray(self.motions.T.astype(np.float32) @ np.vstack([gradient, turning]))
+        by_rotation = np.cross(self._levers, gradient, axis=0)
+        return np.asarray(self.pose_basis.T.astype(np.float32) @ np.vstack([gradient, by_rotation]))
 
     @cached_property
     def _levers(self) -> Array:
+        """The vectors (3, n) from the centre of rotation to the voxels, over `HEAD_RADIUS`."""
         points = apply_affine(self.grid.affine, np.indices(self.grid.shape).reshape(3, -1).T)
         return np.ascontiguousarray((points - self.centre).T / HEAD_RADIUS, np.float32)
 
 
-def _read(splines: list[list[Spline]], voxels: list[Array]) -> Array:
-    return np.array([[s.at(at) for s in view] for view, at in zip(splines, voxels, strict=True)])
-
-
-def _along(matrix: Array, shape: tuple[int, ...], axis: int) -> sparse.dia_array:
+def _along_axis(matrix: Array, shape: tuple[int, ...], axis: int) -> sparse.dia_array:
     """Return the operator that applies a tridiagonal matrix along one axis of a flattened image."""
     columns = [np.pad(np.diag(matrix, k), (max(k, 0), max(-k, 0))) for k in (-1, 0, 1)]
     before, after, size = math.prod(shape[:axis]), math.prod(shape[axis + 1 :]), math.prod(shape)
@@ -335,8 +380,8 @@ def _along(matrix: Array, shape: tuple[int, ...], axis: int) -> sparse.dia_array
 
 
 def _laplacian(grid: Grid) -> sparse.dia_array:
-    """Return L such that ``u @ L @ u`` is the summed squared gradient of u, per mm."""
+    """Return L such that ``u @ L @ u`` is the sum of ‖∇u‖², with the gradient per mm."""
     sizes = voxel_sizes(grid.affine)
     steps = [np.diff(np.eye(count), axis=0) / sizes[a] for a, count in enumerate(grid.shape)]
-    x, y, z = (_along(step.T @ step, grid.shape, axis) for axis, step in enumerate(steps))
+    x, y, z = (_along_axis(step.T @ step, grid.shape, axis) for axis, step in enumerate(steps))
     return (x + y + z).todia()
