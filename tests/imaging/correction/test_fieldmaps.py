@@ -141,7 +141,7 @@ def test_a_reversed_volume_that_disagrees_is_named_and_left_out(brain, series, r
 
 def test_corrected_images_that_still_disagree_get_a_warning(brain, series, reverse, caplog):
     dropouts = reverse[0].data.copy()
-    dropouts[:, :, [13, 18]] *= 0.3
+    dropouts[:, :, [13, 18]] *= 0.55
     assert correct(brain, series, reverse=(replace(reverse[0], data=dropouts), reverse[1])).steps
     assert "still disagree" in caplog.text
 
