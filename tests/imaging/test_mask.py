@@ -2,9 +2,12 @@ import nibabel as nb
 import numpy as np
 import pytest
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
 from mcshore_bids import Acquisition
+from mcshore_bids.imaging.dents import find_dents
 from mcshore_bids.imaging.mask import brain_mask
+from mcshore_bids.simulate.brain import make_brain
 
 AFFINE = np.diag([4.0, 4.0, 4.0, 1.0])
 # Among them are the nulls of the tissue (0.62 s) and of the fluid (2.77 s).
@@ -54,6 +57,60 @@ def test_coil_shading_loses_no_brain_and_gains_no_scalp(head):
     data, brain = head
     sensitivity = np.geomspace(0.35, 3, data.shape[2])[:, None]
     assert dice(brain_mask(with_noise(data * sensitivity), ACQUISITION, AFFINE), brain) > 0.98
+
+
+LESIONS = {
+    "cavity": signal(250, 4, 3e-3),
+    "oedema": signal(150, 1.8, 1.7e-3),
+    "acute infarct": signal(140, 1.4, 0.35e-3),
+    "bleed": signal(30, 0.9, 0.7e-3),
+    "signal void": signal(0, 0.9, 0.7e-3),
+}
+
+
+def distance_from(centre, shape):
+    offsets = 4.0 * (np.moveaxis(np.indices(shape), 0, -1) - [26, 26, 23]) - centre
+    return np.linalg.norm(offsets, axis=-1)
+
+
+@pytest.mark.parametrize(
+    ("kind", "centre"), [*((kind, (-52, 0, 25)) for kind in LESIONS), ("bleed", (0, -30, 50))]
+)
+def test_a_lesion_at_the_cortex_is_kept(head, kind, centre):
+    data, brain = head
+    distance = distance_from(centre, brain.shape)
+    lesion = brain & (distance < 24)
+    data = np.where(lesion[..., None], LESIONS[kind], data)
+    mask = brain_mask(with_noise(data), ACQUISITION, AFFINE)
+    assert mask[lesion].mean() > 0.97
+    assert dice(mask[distance > 30], brain[distance > 30]) > 0.995
+    assert not mask[distance_from((0, 0, 0), brain.shape) > 78].any()
+
+
+def test_the_symmetric_dents_of_the_skull_base_stay_outside(head):
+    data, brain = head
+    centres = [(42, 0, -42), (-42, 0, -42), (0, 50, -30)]
+    bone = np.any([distance_from(centre, brain.shape) < 18 for centre in centres], axis=0)
+    mask = brain_mask(with_noise(data * ~bone[..., None]), ACQUISITION, AFFINE)
+    assert mask[bone & brain].mean() < 0.5
+
+
+@pytest.mark.parametrize(
+    ("centre", "radius", "thickness"),
+    [((38, 25, -35), 20, np.inf), ((-55, 0, 30), 35, 12)],
+    ids=["temporal pole", "shallow"],
+)
+def test_the_other_hemisphere_shows_what_a_turned_head_lacks(centre, radius, thickness):
+    phantom = make_brain(4.0, shape=(48, 56, 44))
+    brain, affine = phantom.mask, phantom.grid.affine
+    points = nb.affines.apply_affine(affine, np.moveaxis(np.indices(brain.shape), 0, -1))
+    distance = np.linalg.norm(points - centre, axis=-1)
+    lesion = brain & (distance < radius) & (ndimage.distance_transform_edt(brain, 4) <= thickness)
+    rotation = Rotation.from_euler("yz", [15, -20], degrees=True).as_matrix()
+    rest = brain & ~lesion
+    found = find_dents(rest, rest, nb.affines.from_matvec(rotation) @ affine, 70)
+    assert found[lesion].mean() > 0.95
+    assert not found[distance > radius + 20].any()
 
 
 def test_samples_that_are_missing_do_not_darken_a_slice(head):
@@ -111,6 +168,21 @@ def test_real_head(test_data, scan):
     mask = brain_mask(image.get_fdata(), acquisition, image.affine)
     assert 1250 < mask.sum() * 0.027 < 1550
     assert ndimage.label(mask)[1] == 1
+
+
+@pytest.mark.parametrize("axes", [(0, 1, 2), (2, 0, 1)])
+def test_a_bleed_in_a_real_head_changes_nothing_else(test_data, axes):
+    stem = test_data / "bids-real/sub-wholebrain/dwi/sub-wholebrain_acq-straight_dwi"
+    image = nb.load(f"{stem}.nii.gz")
+    acquisition = Acquisition(np.loadtxt(f"{stem}.bval"), np.loadtxt(f"{stem}.bvec").T)
+    data, affine = image.get_fdata().transpose(*axes, 3), image.affine[:, [*axes, 3]]
+    healthy = brain_mask(data, acquisition, affine)
+    points = nb.affines.apply_affine(affine, np.moveaxis(np.indices(healthy.shape), 0, -1))
+    distance = np.linalg.norm(points - points[healthy].mean(axis=0) - [45, -25, 25], axis=-1)
+    data[distance < 22] *= 0.3
+    mask = brain_mask(data, acquisition, affine)
+    assert mask[healthy & (distance < 22)].mean() > 0.97
+    assert dice(mask[distance > 28], healthy[distance > 28]) > 0.997
 
 
 @pytest.mark.parametrize("direction", ["AP", "PA"])
