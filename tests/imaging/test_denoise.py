@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from scipy.signal import resample
 
-from mcshore_bids import MCShoreModel
+from mcshore_bids import Acquisition, MCShoreModel
 from mcshore_bids.imaging.correction.resampling import realign
 from mcshore_bids.imaging.correction.rigid import to_poses
-from mcshore_bids.imaging.denoise import denoise
+from mcshore_bids.imaging.denoise import denoise, noise_redundancy
 from mcshore_bids.parallel import Workers
 from mcshore_bids.simulate.brain import REFERENCE_SIGNAL, make_brain
 from mcshore_bids.simulate.protocol import zebra_protocol
@@ -104,7 +104,7 @@ def test_it_does_as_well_as_mrtrix(brain, signal, versions, tmp_path):
     series = replace(versions["raw"], data=data, acquisition=ZEBRA[volumes])
     ours = denoise(series, brain.mask, WORKERS)
     theirs, noise = (nib.load(tmp_path / name).get_fdata() for name in ("out.nii", "noise.nii"))
-    assert rms(ours.data - truth) < 1.1 * rms(theirs - truth)
+    assert rms(ours.data - truth) < rms(theirs - truth)
     assert ours.noise_sigma == pytest.approx(np.median(noise), rel=0.1)
 
 
@@ -138,3 +138,28 @@ def test_zero_filling_does_not_hide_the_noise(versions, signal):
     found = denoise(replace(versions["raw"], data=noisy), np.ones(noisy.shape[:3], bool), WORKERS)
     assert found.noise_sigma == pytest.approx(SIGMA, rel=0.2)
     assert rms(found.data - clean) < 0.75 * rms(noisy - clean)
+
+
+@pytest.mark.parametrize(("zooms", "expected"), [((1, 1), 1), ((1, 1.5), 1.5), ((2, 2), 4)])
+def test_redundancy_is_the_ratio_of_voxels_to_acquired_samples(zooms, expected):
+    noise = np.random.default_rng(0).normal(size=(20, 20, 8, 30))
+    for axis, zoom in enumerate(zooms):
+        noise = resample(noise, round(20 * zoom), axis=axis)
+    redundancy, _ = noise_redundancy(100 + noise, np.ones(noise.shape[:3], bool))
+    # The sum over three lags leaves out the tail of the sinc, so it falls a little short.
+    assert 0.8 * expected < redundancy < 1.05 * expected
+
+
+@pytest.mark.parametrize("snr", [10, 300])
+def test_a_short_scan_loses_noise_and_not_signal(brain, versions, snr):
+    """With few volumes and little noise, the residuals that give the redundancy hold signal."""
+    directions = np.random.default_rng(0).normal(size=(21, 3))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    acquisition = Acquisition(np.r_[0, [2500] * 20], directions)
+    truth = brain.signal(acquisition)
+    noisy = truth + np.random.default_rng(0).normal(0, REFERENCE_SIGNAL / snr, truth.shape)
+    found = denoise(
+        replace(versions["raw"], data=noisy, acquisition=acquisition), brain.mask, WORKERS
+    )
+    assert rms(found.data - truth) < 0.8 * rms(noisy - truth)
+    assert found.noise_sigma == pytest.approx(REFERENCE_SIGNAL / snr, rel=0.15)
