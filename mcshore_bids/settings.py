@@ -116,6 +116,11 @@ class Settings:
         stage="preproc",
         choices=PREPROC_STEPS,
     )
+    force_correction: bool = _series(
+        False,
+        "apply the estimates of motion, eddy currents and distortion that their checks reject",
+        stage="preproc",
+    )
     preproc_hooks: tuple[str, ...] = _series(
         (),
         "your own step, as 'CMD {input} {output}', run without a shell; may be repeated",

@@ -48,6 +48,11 @@ class PreprocStep:
 #: The row that stands for the user's own commands, which ``--preproc`` cannot name.
 HOOK = "hook"
 
+#: Stands for the sentence of ``distortion`` where the field map was no echo-planar scan.
+GRADIENT_ECHO_SENTENCE = (
+    "Susceptibility distortion was corrected, with its Jacobian, by a gradient-echo field map that "
+    "was smoothed and rigidly aligned with the series."
+)
 _RESAMPLED = "; each volume was resampled once and its b-vector rotated with it."
 
 #: In the order in which they run: what needs untouched voxels comes first.

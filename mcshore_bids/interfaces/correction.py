@@ -14,20 +14,20 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.compat.fields import with_old_fields
 from mcshore_bids.errors import InputError, InputErrors
 from mcshore_bids.imaging.correction.combined import CORRECTIONS, Correction, correct_series
+from mcshore_bids.imaging.correction.fieldmaps import FieldMap
 from mcshore_bids.imaging.correction.rigid import motion_table
 from mcshore_bids.imaging.correction.warps import PhaseEncoding, eddy_displacement
 from mcshore_bids.imaging.series import Grid, Series
-from mcshore_bids.interfaces.preproc import FieldMapStep, ReverseInputs, StepOutputs
-from mcshore_bids.io.bids.fieldmaps import describe_fieldmap, is_gradient_echo, read_epi
+from mcshore_bids.interfaces.preproc import FieldMapStep, ForcedInputs, ReverseInputs, StepOutputs
+from mcshore_bids.io.bids.fieldmaps import describe_fieldmap, read_fieldmap
 from mcshore_bids.io.formats.atomic import write_tsv
-from mcshore_bids.io.formats.images import same_grid
 from mcshore_bids.reports.diagnostics import reference_image
 
 logger = logging.getLogger(__name__)
 
 
 @with_old_fields("destination")
-class _Inputs(ReverseInputs):
+class _Inputs(ReverseInputs, ForcedInputs):
     steps = traits.List(
         traits.Enum(*CORRECTIONS),
         list(CORRECTIONS),
@@ -65,13 +65,23 @@ class CorrectGeometry(FieldMapStep):
         encodings = series.volume_encodings if steps - {"motion"} else encodings
         # Read now, or the whole input would be in memory beside the result.
         before = reference_image(series.data, series.acquisition) if "distortion" in steps else None
-        files, reverse = next(self._read_fieldmaps(series), ((), None))
-        result = correct_series(series, mask, encodings, self.workers, steps=steps, reverse=reverse)
+        result = correct_series(
+            series,
+            mask,
+            encodings,
+            self.workers,
+            steps=steps,
+            fieldmaps=self._read_fieldmaps(series),
+            force=self.inputs.force,
+        )
         if not result.steps:
             return self._unchanged()
         corrected = replace(result.series, steps=(*series.steps, *result.steps))
-        if files and "distortion" in result.steps:
-            corrected = self._note_fieldmap(corrected, files)
+        if result.fieldmap:
+            used = next(
+                f for f in self._fieldmaps() if describe_fieldmap(f) == result.fieldmap.name
+            )
+            corrected = self._note_fieldmap(corrected, used)
         outputs = self.save_series(corrected, "corrected")
         if "motion" in result.steps:
             outputs["confounds_file"] = self._write_confounds(result, mask)
@@ -97,14 +107,11 @@ class CorrectGeometry(FieldMapStep):
             logger.log(level, "The step %s was skipped: %s.", step, missing[step])
         return set(self.inputs.steps) - set(missing)
 
-    def _read_fieldmaps(self, series: Series) -> Iterator[Any]:
-        for files in self._fieldmaps() if "distortion" in self.inputs.steps else ():
+    def _read_fieldmaps(self, series: Series) -> Iterator[FieldMap]:
+        """Read each field map only when those before it have failed."""
+        for files in self._fieldmaps():
             try:
-                if not is_gradient_echo(files):
-                    scan = read_epi(files, series.acquisition.b0_threshold)
-                    if same_grid(scan[0].grid, series.grid):
-                        yield files, scan
-                logger.warning("%s is not on the grid of the series.", describe_fieldmap(files))
+                yield read_fieldmap(files, series.acquisition.b0_threshold)
             except (InputError, InputErrors) as problem:
                 logger.warning(
                     "The field map %s is not used. %s", describe_fieldmap(files), problem

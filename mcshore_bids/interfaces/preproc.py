@@ -75,6 +75,12 @@ class ReverseInputs(StepInputs):
         return [super().also_used(), *(companions(Path(p)) for group in groups for p in group)]
 
 
+class ForcedInputs(StepInputs):
+    """The inputs of a step that checks its own estimate."""
+
+    force = traits.Bool(False, usedefault=True, desc="apply an estimate that its checks reject")
+
+
 class StepOutputs(SeriesOutputs):
     """The outputs of every preprocessing step."""
 
@@ -121,7 +127,7 @@ class FieldMapStep(Step):
 
     def _note_fieldmap(self, series: Series, files: FieldMapFiles) -> Series:
         """Name the field map that was used, in the log and in the series' sidecar."""
-        logger.info("Distortion was corrected with %s.", describe_fieldmap(files))
+        logger.info("The field was estimated from %s.", describe_fieldmap(files))
         for doubt in doubts([self.files()], files, sessions=False):
             logger.warning("%s", doubt)
         names = [scan.image.name for scan in files]
@@ -177,7 +183,7 @@ class RunHook(Step):
         return self._pass_on(run_hook(hook, *self._load(), folder=self.folder, cwd=cwd), "hook")
 
 
-class _MotionInputs(StepInputs):
+class _MotionInputs(ForcedInputs):
     method = traits.Enum(
         "motion", "motion-mi", usedefault=True, hash_files=False, desc="as for --preproc"
     )
@@ -200,8 +206,8 @@ class CorrectMotion(Step):
     input_spec, output_spec = _MotionInputs, _MotionOutputs
 
     def _run(self) -> dict[str, Any]:
-        method = self.inputs.method
-        if (result := correct_motion(*self._load(), method, self.workers)) is None:
+        method, force = self.inputs.method, self.inputs.force
+        if (result := correct_motion(*self._load(), method, self.workers, force=force)) is None:
             return self._unchanged()
         series, poses = result
         confounds = write_tsv(self.named("confounds.tsv"), motion_table(poses, series.grid))

@@ -12,12 +12,13 @@ from nibabel.affines import voxel_sizes
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import InputError, MCShoreError
+from mcshore_bids.imaging.correction.fieldmaps import on_grid
 from mcshore_bids.imaging.correction.warps import PhaseEncoding
 from mcshore_bids.imaging.series import Grid, Series
 from mcshore_bids.interfaces.preproc import FieldMapStep
 from mcshore_bids.io.bids.fieldmaps import read_epi
 from mcshore_bids.io.formats import atomic
-from mcshore_bids.io.formats.images import read_header, read_volumes, same_grid
+from mcshore_bids.io.formats.images import read_header, read_volumes
 from mcshore_bids.model.acquisition import Acquisition
 
 logger = logging.getLogger(__name__)
@@ -65,8 +66,9 @@ class CorrectDistortion(FieldMapStep):
                 "topup needs its one PhaseEncodingDirection, its readout time and a reversed scan"
             )
             raise InputError(self.inputs.series_file, cause, "Check its sidecar and reverse_file.")
-        reverse, backward = read_epi(fieldmaps[0], series.acquisition.b0_threshold)
-        if not (forward.opposes(backward) and same_grid(reverse.grid, series.grid)):
+        stored = read_epi(fieldmaps[0], series.acquisition.b0_threshold)
+        reverse, backward = on_grid(*stored, series.grid)
+        if not forward.opposes(backward):
             cause = "its phase encoding is not opposite to that of the series"
             raise InputError(fieldmaps[0][0].image, cause, "Give a reversed scan.")
         unweighted = np.flatnonzero(reverse.acquisition.b0_mask)

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from mcshore_bids.io.bids.fieldmaps import MEASUREMENTS
+from mcshore_bids.io.bids.source import parse_name
 from mcshore_bids.io.derivatives.group import GroupFolder
 from mcshore_bids.io.derivatives.record import Record
 from mcshore_bids.io.formats.atomic import write_text
@@ -19,7 +21,7 @@ from mcshore_bids.reports.outputs import Outputs, read_sidecar, read_tsv
 from mcshore_bids.reports.page import attempt, readable_records
 from mcshore_bids.reports.references import Reference, cited_in, spell_citations
 from mcshore_bids.settings import OUTPUT_SPACES
-from mcshore_bids.steps import STEPS
+from mcshore_bids.steps import GRADIENT_ECHO_SENTENCE, STEPS
 
 _MOST_SHELLS = 8
 #: ``--exclude-ti`` also takes milliseconds, which is what a larger value must be.
@@ -118,6 +120,8 @@ def _preparation(outputs: Outputs) -> Iterator[str]:
     yield f"The brain mask was {'supplied with' if given else 'computed from'} the images."
     programs = [Path(shlex.split(hook)[0]).name for hook in record.settings["preproc_hooks"]]
     sentences = {name: text for step in STEPS.values() for name, text in step.sentences.items()}
+    if any(parse_name(Path(name))[1] in MEASUREMENTS for name in sidecar.get("FieldMapFiles", ())):
+        sentences["distortion"] = GRADIENT_ECHO_SENTENCE
     for step in dict.fromkeys(sidecar["PreprocessingSteps"]):
         yield sentences[step].format(programs=listed(programs or ["an outside program"]))
 

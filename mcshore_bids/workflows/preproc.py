@@ -52,8 +52,8 @@ def init_preproc_wf(
         Compute the mask again after the last step that may change the brain's outline, unless
         ``inputnode.given_file`` names a mask to keep.
     **options
-        ``preproc`` (a list of steps), ``preproc_hooks``, ``keep_odd_volumes``, ``keep_gains`` and
-        ``omp_nthreads``.
+        ``preproc`` (a list of steps), ``preproc_hooks``, ``keep_odd_volumes``, ``keep_gains``,
+        ``force_correction`` and ``omp_nthreads``.
 
     Returns
     -------
@@ -77,6 +77,8 @@ def init_preproc_wf(
             wf.link(inputnode, mask := node, "given_file")
             continue
         wf.link(mask, node, "mask_file")
+        if hasattr(stage.inputs, "force"):
+            stage.inputs.force = settings.force_correction
         if hasattr(stage.inputs, "fieldmap_files"):
             wf.link(inputnode, node, *_FIELDMAP_FIELDS)
         for end in ends if hasattr(node.outputs, "confounds_file") else ():

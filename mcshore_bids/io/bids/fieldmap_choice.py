@@ -74,6 +74,7 @@ def choose_fieldmaps(
     for other in others:
         choice.consider(other, excluded, b0_threshold)
     choice.pair_other_axes()
+    choice.add_same_directions(wanted=not reversed_only)
     for other in [each for each in choice.links if reversed_only and not choice.is_reversed(each)]:
         del choice.links[other]
         cause = "topup takes only a scan with the opposite phase encoding"
@@ -81,7 +82,8 @@ def choose_fieldmaps(
     ranked = choice.rank(others)
     # A later one is tried if the first fails the checks on its images, but never a doubtful one.
     usable = (*ranked[:1], *(each for each in ranked[1:] if not doubts(source.scans, each)))
-    reverse = next(filter(choice.is_reversed, usable), ())
+    first = next(filter(choice.is_reversed, usable), ())
+    reverse = tuple(scan for scan in first if choice.polarity((scan,)) != 1)
     return replace(source, reverse=reverse, fieldmaps=usable, unused=tuple(choice.unused))
 
 
@@ -123,10 +125,8 @@ class _Choice:
         try:
             if first.image in excluded:
                 raise MeantForOthers(first.image, "--bids-filter-file leaves it out")
-            if sign == 1:
-                cause = "its PhaseEncodingDirection is the same as that of the series"
-                remedy = "Only the opposite one is needed. If it is opposite, correct its sidecar."
-                raise MeantForOthers(first.image, cause, remedy)
+            if sign == 1 and not (is_fieldmap and explicit):
+                raise _same_direction(other)
             link = find_link(self.series, other, self.images)
             check_fieldmap(other, threshold)
             self.links[other] = link
@@ -146,8 +146,27 @@ class _Choice:
             remedy = "Link its opposite scan too, or correct its PhaseEncodingDirection."
             self.reject(InputError(each[0].image, cause, remedy))
 
+    def add_same_directions(self, *, wanted: bool) -> None:
+        """Join each image that is encoded like the series to the reversed scan of the same name.
+
+        The two give the field by themselves if their contrast is too far from the series'.
+        """
+        for same in [each for each in self.links if self.polarity(each) == 1]:
+            del self.links[same]
+            for other in self.links if wanted else ():
+                named_alike = _name_distance(same, other) == 0 and other[0].suffix == same[0].suffix
+                if (
+                    named_alike
+                    and self.polarity(other) == -1
+                    and _acquired_together(same[0], other[0])
+                ):
+                    self.links[other + same] = self.links.pop(other)
+                    break
+            else:
+                self.reject(_same_direction(same))
+
     def rank(self, others: Sequence[FieldMapFiles]) -> list[FieldMapFiles]:
-        """Sort the usable field maps, and note why each is passed over for the first."""
+        """Sort the usable field maps, and note why each comes after the first."""
         times = _acquisition_times([self.series, *self.links])
         keys = {each: self._preference(each, times, others) for each in self.links}
         ranked = sorted(keys, key=keys.__getitem__)
@@ -180,6 +199,11 @@ class _Choice:
             min(gap, abs(_DAY - gap)),
             (_name_distance(series, other), order),
         )
+
+
+def _same_direction(scans: FieldMapFiles) -> InputError:
+    cause = "its PhaseEncodingDirection is the same as that of the series"
+    return MeantForOthers(scans[0].image, cause, "If it is opposite, correct its sidecar.")
 
 
 def _acquisitions(images: Sequence[ImageFiles]) -> Iterator[FieldMapFiles]:

@@ -12,6 +12,12 @@ import numpy as np
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import InputError, Problems
+from mcshore_bids.imaging.correction.fieldmaps import (
+    FIELD_UNITS,
+    EpiFieldMap,
+    FieldMap,
+    GradientEchoFieldMap,
+)
 from mcshore_bids.imaging.correction.warps import PhaseEncoding
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.io.bids.encoding import encoding_metadata, full_encodings, shared_encoding
@@ -36,7 +42,6 @@ _MAX_WEIGHTED = 64
 #: Without a gradient table, a volume below this fraction of the brightest is taken as weighted.
 #: Tissue keeps about 0.8 of its signal at b = 300 s/mm².
 _MIN_UNWEIGHTED = 0.8
-FIELD_UNITS = ("Hz", "rad/s", "T")
 _TIMES = {"inversion_times": "InversionTimePerVolume", "echo_times": "EchoTime"}
 
 
@@ -52,6 +57,19 @@ def check_fieldmap(scans: Sequence[ImageFiles], b0_threshold: float) -> None:
     else:
         for part in _by_direction(scans):
             inspect_epi(part, b0_threshold)
+
+
+def read_fieldmap(scans: Sequence[ImageFiles], b0_threshold: float) -> FieldMap:
+    """Read a field map of either kind, on its own grid."""
+    name = describe_fieldmap(scans)
+    if not is_gradient_echo(scans):
+        return EpiFieldMap(name, [read_epi(part, b0_threshold) for part in _by_direction(scans)])
+    headers, scale = _inspect_gradient_echo(scans)
+    *images, magnitude = (read_volumes([header])[..., 0] for header in headers)
+    affine = headers[0].grid.affine
+    if isinstance(scale, str):
+        return GradientEchoFieldMap.from_field(name, images[0], scale, magnitude, affine)
+    return GradientEchoFieldMap.from_phase(name, images, scale, magnitude, affine)
 
 
 def read_epi(scans: Sequence[ImageFiles], b0_threshold: float) -> tuple[Series, PhaseEncoding]:

@@ -135,6 +135,7 @@ def test_the_field_maps_of_other_scans_draw_a_warning_only_if_the_series_has_non
     assert "acq-func_dir-PA_epi.nii: its IntendedFor names only other images" in said(tmp_path)
     fmap(tmp_path, "sub-01_dir-PA_epi", PA | LINK)
     assert said(tmp_path) == ""
+    assert chosen(tmp_path) == {"": "dir-PA_epi dir-AP_epi"}
     assert "acq-func_dir-PA_epi.nii is not used" in said(tmp_path, "info")
 
 
