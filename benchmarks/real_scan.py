@@ -18,14 +18,18 @@ from mcshore_bids import Acquisition, MCShoreModel
 from mcshore_bids.arrays import Array
 
 
-def load(folder: Path) -> tuple[Array, Array, Array, Array]:
-    """Return the b-values, the b-vectors, the mask's signals, and which are not on its rim."""
+def load_images(folder: Path) -> tuple[Array, Array, Array, Array]:
+    """Return the b-values, the b-vectors, the series and its mask."""
     stem = folder / "bids-real/sub-multishell/dwi/sub-multishell_dwi"
     path = next(folder.glob("bids-real/derivatives/masks/sub-multishell/**/*mask.nii*"))
-    mask = nib.load(path).get_fdata() > 0
-    signals = nib.load(f"{stem}.nii.gz").get_fdata()[mask]
-    inner = binary_erosion(mask, np.ones((3, 3, 1)))[mask]
-    return np.loadtxt(f"{stem}.bval"), np.loadtxt(f"{stem}.bvec").T, signals, inner
+    data, mask = nib.load(f"{stem}.nii.gz").get_fdata(), nib.load(path).get_fdata() > 0
+    return np.loadtxt(f"{stem}.bval"), np.loadtxt(f"{stem}.bvec").T, data, mask
+
+
+def load(folder: Path) -> tuple[Array, Array, Array, Array]:
+    """Return the b-values, the b-vectors, the mask's signals, and which are not on its rim."""
+    bvals, bvecs, data, mask = load_images(folder)
+    return bvals, bvecs, data[mask], binary_erosion(mask, np.ones((3, 3, 1)))[mask]
 
 
 def compare(bvals: Array, bvecs: Array, signals: Array, inner: Array) -> dict[str, float]:

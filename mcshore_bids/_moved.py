@@ -83,6 +83,15 @@ MOVED = {
     "model.flags:disqualifying": "model.maps:disqualifying",
     "model.joint": "model.methods.joint",
     "model.joint.solver:Solver": "model.methods.joint.solver:GaussNewton",
+    "model.methods.joint.scatter": "model.methods.joint.noise_estimation",
+    "model.methods.joint.scatter:LEAST_SIGMA": "model.methods.joint.noise_estimation:MIN_SIGMA",
+    "model.methods.joint.scatter:Scatter": (
+        "model.methods.joint.noise_estimation:ResidualStatistics"
+    ),
+    "model.methods.joint.scatter:measure_scatter": (
+        "model.methods.joint.noise_estimation:residual_statistics"
+    ),
+    "model.methods.joint.solver:Round": "model.methods.joint.solver:Iteration",
     "model.normal": "model.least_squares",
     "model.options:METHODS": "model.methods:METHODS",
     "model.options:Method": "model.methods:Method",

@@ -9,7 +9,7 @@ from mcshore_bids.model.acquisition import TENSOR_B_LIMIT, Acquisition, name_vol
 from mcshore_bids.model.identifiability import supported_order
 from mcshore_bids.model.methods import METHODS, Method
 from mcshore_bids.model.options import FitOptions
-from mcshore_bids.model.selection import band_limit, select_volumes
+from mcshore_bids.model.selection import band_limit, radial_order, select_volumes
 from mcshore_bids.model.tensor import determines_tensor
 
 logger = logging.getLogger(__name__)
@@ -43,7 +43,7 @@ def check_support(
         chosen = usable if METHODS[name].all_echoes else usable.first_echo()
         fitted, order = acquisition[np.sort(chosen.volumes)], None
         if method.takes("radial_order") and len(fitted.shells):
-            order = supported_order(chosen.acquisition, options.radial_order)
+            order = radial_order(chosen.acquisition, method, options)
         if len(fitted) < len(acquisition):
             _log_unused(acquisition, fitted, method, asked=options.echo_time is not None)
         _log_unsupported(fitted, order, options)
@@ -107,8 +107,8 @@ def _log_unsupported(fitted: Acquisition, order: int | None, options: FitOptions
             "beyond it, rest on the model. Compare them only between scans of this protocol.",
             shells[-1],
         )
-    elif order == 2 < options.radial_order:
+    elif supported_order(fitted, options.radial_order) == 2 < options.radial_order:
         logger.warning(
-            "The directions allow a radial order of only 2, so the ODF cannot show crossing "
+            "The directions determine a radial order of only 2, so the ODF cannot show crossing "
             "fibres, and RTOP and RTAP are rough."
         )

@@ -249,6 +249,8 @@ def _gradients(bvals: ArrayLike, bvecs: ArrayLike, b0_threshold: float) -> tuple
     lengths = np.where(unweighted, 1, np.hypot.reduce(vectors, axis=1))
     if (bad := np.flatnonzero(~(np.isfinite(lengths) & (lengths > 1e-3)))).size:
         raise ModelError(f"volume {bad[0]} has b = {values[bad[0]]:g} but no gradient direction")
+    # Vectors of unit length stay bit for bit as they are, however often they are read and written.
+    lengths[np.abs(lengths - 1) < 1e-14] = 1
     return _read_only(values), _read_only(vectors / lengths[:, None])
 
 

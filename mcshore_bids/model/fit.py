@@ -228,7 +228,7 @@ class MCShoreFit:
 
     @property
     def flags(self) -> Array:
-        """The `Flag` bits of each voxel, as uint8."""
+        """The `Flag` bits of each voxel, as uint16."""
         estimate = self._estimate
         noise = ~(estimate.parameters["pd"] > _LEAST_SNR * self._residuals.rmse)
         flags = noise * int(Flag.NO_SIGNAL) | self._no_tissue * int(Flag.NO_TISSUE)

@@ -14,7 +14,11 @@ class Flag(IntFlag):
     IEW_UNPHYSICAL = 32
     SINGULAR = 64
     AT_LIMIT = 128
+    FLUID_LIKE = 256
 
+
+#: The flags of a fit that has failed. The others describe what a voxel holds.
+FAILED = ~(Flag.NO_TISSUE | Flag.FLUID_LIKE)
 
 DESCRIPTIONS = {
     Flag.BAD_DATA: "The voxel lacks b = 0 or most of its samples, or is absurd. It was not fitted.",
@@ -25,4 +29,5 @@ DESCRIPTIONS = {
     Flag.IEW_UNPHYSICAL: "The tissue signal hardly decays, or an index of it is not positive.",
     Flag.SINGULAR: "The data and the priors leave a parameter undetermined. It was held still.",
     Flag.AT_LIMIT: "The tissue's T1, T2 or T2* stopped at a limit of its range.",
+    Flag.FLUID_LIKE: "The tissue diffuses almost like a fluid, so free water is not known.",
 }

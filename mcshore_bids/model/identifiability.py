@@ -29,7 +29,7 @@ def supported_order(acquisition: Acquisition, wanted: int) -> int:
     """Return the highest radial order up to `wanted` whose functions the gradients tell apart.
 
     Order L needs L/2 shells besides b = 0, and enough directions. Jitter does not add a shell,
-    and the small turns of motion correction do not add a direction.
+    and the small rotations of motion correction do not add a direction.
 
     Parameters
     ----------
@@ -54,6 +54,14 @@ def supported_order(acquisition: Acquisition, wanted: int) -> int:
         if len(design) >= design.shape[1] and np.linalg.cond(design) < _condition_limit(order):
             return order
     return 0
+
+
+def order_with_prior(acquisition: Acquisition, wanted: int) -> int:
+    """Return the radial order for a fit whose prior supplies what the gradients do not determine.
+
+    That is `wanted`, or 0 if the gradients cannot show anisotropy at all.
+    """
+    return wanted if supported_order(acquisition, 2) else 0
 
 
 def separates_free_water(acquisition: Acquisition, diffusivity: float = FW_DIFFUSIVITY) -> bool:

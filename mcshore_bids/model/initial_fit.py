@@ -11,12 +11,13 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.errors import ModelError
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.calibration import Calibration
-from mcshore_bids.model.dropouts import fill_slices
+from mcshore_bids.model.dropouts import fill_slices, log_dropouts, screen_dropouts
 from mcshore_bids.model.fit_data import sample_rows
 from mcshore_bids.model.flags import Flag
 from mcshore_bids.model.identifiability import has_t1_contrast, separates_free_water
 from mcshore_bids.model.least_squares import CHUNK_SIZE
-from mcshore_bids.model.methods.joint.pooled import TYPICAL_EFFICIENCY, Pooled, calibrate
+from mcshore_bids.model.methods.joint.pooled import Pooled, calibrate
+from mcshore_bids.model.methods.joint.shared import TYPICAL_EFFICIENCY
 from mcshore_bids.model.methods.joint.signal import Compartments
 from mcshore_bids.model.noise import NoiseMap
 from mcshore_bids.model.options import FitOptions
@@ -36,8 +37,6 @@ _ABSURD = 1e4
 _FEWEST_SAMPLES = 1 / 3
 #: The calibration uses an even sample. It starts on a few of those, and the most fluid ones.
 _SAMPLE, _FEW, _FEW_FLUID = 4000, 400, 100
-#: Setting more than this share of the slices aside draws a warning.
-_MANY_DROPOUTS = 0.05
 #: Fluid that diffuses below this share of the assumed rate draws a warning.
 _SLOW_FLUID = 0.85
 
@@ -120,6 +119,11 @@ def initial_fit(
     typical = _typical_level(peak)
     valid = (peak > 0) & (peak < _ABSURD * typical)
     voxels = replace(raw, gain=_WORKING_LEVEL / typical)
+    if len(layout.shape) == 3:
+        # Heavy dropout would spoil the first fit, from which the calibration judges every slice.
+        mask = np.zeros(layout.shape, bool)
+        mask.flat[layout.index] = True
+        voxels = replace(voxels, dropouts=screen_dropouts(data, mask, selection))
 
     bright = np.flatnonzero(valid & (peak > 0.3 * typical))
     sample = bright[sample_rows(rms[bright], _SAMPLE, options.random_seed)]
@@ -148,7 +152,7 @@ def initial_fit(
     _report(selection.acquisition, calibration, flags, voxels.gain, options)
     metadata = _describe(selection.acquisition, calibration, voxels.gain, options)
     metadata["TensorMaximumBValue"] = float(fitter.low.bvals.max())
-    metadata["SlicesSetAside"] = _count_dropouts(voxels)
+    metadata["SlicesSetAside"] = _count_dropouts(voxels, selection)
     levels = np.ones(data.shape[-1])
     levels[selection.volumes] = pooled.noise.levels
     noise = replace(pooled.noise[flags == 0], levels=levels)
@@ -279,18 +283,12 @@ def _report(
         )
 
 
-def _count_dropouts(voxels: Voxels) -> int:
+def _count_dropouts(voxels: Voxels, selection: Selection) -> int:
     if (dropouts := voxels.dropouts) is None:
         return 0
-    count, slices = int(dropouts.dropped.sum()), np.unique(voxels.layout.positions()[dropouts.axis])
-    share = count / (len(slices) * len(voxels.volumes))
-    _logger.log(
-        logging.WARNING if share > _MANY_DROPOUTS else logging.INFO,
-        "Slices that have lost signal, as when the head jerks, are set aside: %d (%.2g%% of all).",
-        count,
-        100 * share,
-    )
-    return count
+    slices = np.unique(voxels.layout.positions()[dropouts.axis])
+    log_dropouts(dropouts.dropped[slices][:, selection.volumes], selection.acquisition.numbers)
+    return int(dropouts.dropped.sum())
 
 
 def _describe(

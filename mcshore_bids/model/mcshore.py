@@ -14,12 +14,11 @@ from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.estimate import Estimate, measure_residuals
 from mcshore_bids.model.fit import MCShoreFit
 from mcshore_bids.model.fit_data import FitData
-from mcshore_bids.model.identifiability import supported_order
 from mcshore_bids.model.initial_fit import TensorFit, initial_fit
 from mcshore_bids.model.maps import MAPS
 from mcshore_bids.model.methods import SHORE, SPECTRA, unused_options
 from mcshore_bids.model.options import FitOptions
-from mcshore_bids.model.selection import band_limit, resolve_method, select_volumes
+from mcshore_bids.model.selection import band_limit, radial_order, resolve_method, select_volumes
 from mcshore_bids.model.voxels import Layout, Voxels
 from mcshore_bids.parallel import Workers
 from mcshore_bids.tables import resolve
@@ -152,7 +151,7 @@ class MCShoreModel:
             Voxels(signals, tensor.coverage.fitted, fitted.volumes, tensor.gain, tensor.dropouts),
             tensor.calibration,
             tensor.tensors,
-            supported_order(fitted.acquisition, self.options.radial_order),
+            radial_order(fitted.acquisition, self.method, self.options),
             self.options,
             self._workers,
             replace(tensor.noise, levels=tensor.noise.levels[fitted.volumes]),

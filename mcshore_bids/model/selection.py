@@ -7,7 +7,12 @@ import numpy as np
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import ModelError
 from mcshore_bids.model.acquisition import TENSOR_B_LIMIT, Acquisition
-from mcshore_bids.model.identifiability import has_t1_contrast, separates_t2star
+from mcshore_bids.model.identifiability import (
+    has_t1_contrast,
+    order_with_prior,
+    separates_t2star,
+    supported_order,
+)
 from mcshore_bids.model.methods import METHODS, SHORE, Method
 from mcshore_bids.model.options import DEFAULT_BAND_LIMIT, FitOptions
 from mcshore_bids.model.tensor import determines_tensor
@@ -77,6 +82,12 @@ def resolve_method(
     if METHODS[name].spectrum == "b0" and not has_t1_contrast(usable[usable.b0_mask]):
         raise ModelError(f"method {name!r} needs b = 0 volumes at three inversion times or more")
     return METHODS[name]
+
+
+def radial_order(acquisition: Acquisition, method: Method, options: FitOptions) -> int:
+    """Return the radial order at which a method fits these volumes."""
+    rule = order_with_prior if method.has_prior else supported_order
+    return rule(acquisition, options.radial_order)
 
 
 def band_limit(acquisition: Acquisition, options: FitOptions) -> float:

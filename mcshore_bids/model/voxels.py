@@ -81,15 +81,15 @@ class Coverage:
 
     def flags_to_grid(self, flags: Array) -> Array:
         """Place the rows' flags on the grid, beside those of the skipped voxels."""
-        grid = np.zeros(self.fitted.shape, np.uint8)
-        grid.put(self.fitted.index, flags.astype(np.uint8))
+        grid = np.zeros(self.fitted.shape, np.uint16)
+        grid.put(self.fitted.index, flags.astype(np.uint16))
         grid.put(self.skipped, self.skipped_flags)
         return grid
 
 
 @dataclass(frozen=True)
 class Dropouts:
-    """The slices that are set aside because they lost their signal.
+    """The slices that are excluded because they lost their signal.
 
     Attributes
     ----------
@@ -129,7 +129,7 @@ class Voxels:
     def take(self, rows: Rows) -> Array:
         """Return a fresh float32 (rows, volumes) in Fortran order, with NaN for missing samples.
 
-        A sample is missing if it is set aside, not finite, or exactly zero. Noise does not give a
+        A sample is missing if it is excluded, not finite, or exactly zero. Noise does not give a
         zero, and resampling does, where a slice has left the field of view.
         """
         positions = self.layout.positions(rows)

@@ -93,7 +93,7 @@ def flags_table(outputs: Outputs, flags_file: Path) -> Table:
     -------
     Table
     """
-    flags = read_stored(flags_file)[outputs.slicer.mask].astype(int)
+    flags = read_stored(flags_file)[outputs.slicer.mask]
     counts = {"No flag.": np.count_nonzero(flags == 0)}
     counts |= {text: np.count_nonzero(flags & flag.value) for flag, text in DESCRIPTIONS.items()}
     rows = [[text, f"{n:,}", _share(int(n), flags.size)] for text, n in counts.items() if n]

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.interpolation import trilinear
 from mcshore_bids.io.atlases.templates import load_mni
-from mcshore_bids.jit import compiled
 
 #: The scalp lies between these distances from the brain, in mm. The skull gives no signal.
 _SCALP = (7.0, 13.0)
@@ -16,7 +16,7 @@ _SCALP = (7.0, 13.0)
 
 @dataclass(frozen=True)
 class TissueMaps:
-    """Shares of WM, GM, CSF and scalp (x, y, z, 4) in a voxel centred on each point of a grid.
+    """Fractions of WM, GM, CSF and scalp (4, x, y, z) in a voxel centred on each grid point.
 
     The grid is finer than the voxel, so that a moved head can be sampled without further blur.
     """
@@ -26,9 +26,11 @@ class TissueMaps:
     step: int
 
     def at(self, points: Array) -> Array:
-        """Return the four shares (4, n) at MNI points (3, n)."""
-        indices = (points - self.origin[:, None]) / self.step
-        return _trilinear(self.shares, np.ascontiguousarray(indices, np.float32))
+        """Return the four fractions (4, n) at MNI points (3, n); zeros beyond the grid."""
+        indices = np.ascontiguousarray((points - self.origin[:, None]) / self.step, np.float32)
+        last = np.array(self.shares.shape[1:])[:, None] - 1
+        inside = ((indices >= 0) & (indices < last)).all(axis=0)
+        return np.asarray(trilinear(self.shares, indices) * inside)
 
 
 @lru_cache(maxsize=2)
@@ -54,16 +56,16 @@ def tissue_maps(voxel_size: float, scalp: bool) -> TissueMaps:
     tissues = np.stack([wm, gm, np.maximum(1 - wm - gm, 0)]) ** 2
     tissues /= tissues.sum(axis=0)
 
-    shares = np.zeros((*(size // step for size in brain.shape), 4), np.float32)
+    shares = np.zeros((4, *(size // step for size in brain.shape)), np.float32)
     layer = np.zeros(brain.shape, np.float32)
     for channel, values in enumerate(tissues):
         layer[brain] = values
-        shares[..., channel] = _block_mean(layer, step)
+        shares[channel] = _block_mean(layer, step)
     if scalp:
-        shares[..., 3] = _block_mean(_scalp(brain), step)
+        shares[3] = _block_mean(_scalp(brain), step)
     # A box of width w has variance w²/12, and the blocks have supplied a part of it.
     sigma = np.sqrt(max(voxel_size**2 - step**2, 0) / 12) / step
-    ndimage.gaussian_filter(shares, sigma, output=shares, truncate=3, axes=(0, 1, 2))
+    ndimage.gaussian_filter(shares, sigma, output=shares, truncate=3, axes=(1, 2, 3))
     return TissueMaps(shares, (image.affine[:3, 3] + (step - 1) / 2).astype(np.float32), step)
 
 
@@ -127,21 +129,3 @@ def _scalp(brain: Array) -> Array:
         coarse, np.full(3, 1 / 3), output_shape=brain.shape, order=1, mode="nearest"
     )
     return np.asarray((distance > _SCALP[0]) & (distance < _SCALP[1]), np.float32)
-
-
-@compiled
-def _trilinear(maps: Array, indices: Array) -> Array:
-    """Interpolate all channels at once, which SciPy cannot. Outside the maps they are 0."""
-    values = np.zeros((maps.shape[3], indices.shape[1]), np.float32)
-    for point in range(indices.shape[1]):
-        x, y, z = indices[0, point], indices[1, point], indices[2, point]
-        if not (0 <= x < maps.shape[0] - 1 and 0 <= y < maps.shape[1] - 1):
-            continue
-        if not 0 <= z < maps.shape[2] - 1:
-            continue
-        for corner in range(8):
-            i, j, k = int(x) + (corner >> 2), int(y) + (corner >> 1 & 1), int(z) + (corner & 1)
-            weight = (1 - abs(x - i)) * (1 - abs(y - j)) * (1 - abs(z - k))
-            for channel in range(maps.shape[3]):
-                values[channel, point] += weight * maps[i, j, k, channel]
-    return values

@@ -1,39 +1,34 @@
 """A brain-shaped phantom with the relaxation times of 3 T, and its ground truth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from dipy.reconst.dti import fractional_anisotropy
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.series import Grid, Series
 from mcshore_bids.model.acquisition import Acquisition
-from mcshore_bids.model.kernel import FW_DIFFUSIVITY, recovery
+from mcshore_bids.model.kernel import recovery
 from mcshore_bids.parallel import Workers
 from mcshore_bids.simulate.anatomy import TissueMaps, fibre_systems, tissue_maps
 from mcshore_bids.simulate.artefacts import Artefacts
+from mcshore_bids.simulate.lesions import Lesion, ball
 from mcshore_bids.simulate.signals import add_complex_noise
-
-#: The signal that SNR refers to: grey matter, fully relaxed, at b = 0 and the shortest echo.
-REFERENCE_SIGNAL = 100.0
-EFFICIENCY = 0.95
-
-# WM, GM, CSF and scalp. Amplitudes are those of the shortest echo, and times are in seconds.
-_AMPLITUDE = np.array([80, REFERENCE_SIGNAL, 150, 50], np.float32)
-_T1 = np.array([0.85, 1.4, 4.0, 0.4])
-_T2STAR = np.array([0.055, 0.065, 0.5, 0.05])
-# Each tissue's isotropic pools as (share, diffusivity).
-_POOLS = (
-    ((0.5, 0.35e-3), (0.5, 1.2e-3)),
-    ((0.6, 0.55e-3), (0.4, 1.25e-3)),
-    ((1.0, FW_DIFFUSIVITY),),
-    ((0.3, 0.1e-3), (0.7, 1.5e-3)),
+from mcshore_bids.simulate.tissues import (
+    CSF,
+    GM,
+    HEALTHY,
+    LESION,
+    REFERENCE_SIGNAL,
+    SCALP,
+    WM,
+    Contents,
+    Tissue,
 )
-# The water within and between axons as (share, parallel, perpendicular diffusivity).
-_FIBRE_POOLS = ((0.55, 1.8e-3, 0.08e-3), (0.45, 1.4e-3, 0.65e-3))
+
+EFFICIENCY = 0.95
 
 _FIELD_OF_VIEW = np.array([192.5, 230, 140])
 _MNI_CENTRE = np.array([0, -18, 12], np.float32)
@@ -71,18 +66,7 @@ class Effect:
 
     def coverage(self, points: Array) -> Array:
         """Return 1 for MNI points (3, n) inside and 0 outside, with an edge of 2 mm."""
-        distance = np.linalg.norm(points - np.array(self.centre, np.float32)[:, None], axis=0)
-        return np.asarray(np.clip((self.radius - distance) / 2 + 0.5, 0, 1))
-
-
-@dataclass(frozen=True)
-class _Contents:
-    """What some voxels hold: tissue shares (4, n), and the fibres of those with white matter."""
-
-    shares: Array
-    white: Array
-    directions: Array
-    fibre_shares: Array
+        return ball(points, self.centre, self.radius)
 
 
 @dataclass(frozen=True)
@@ -102,11 +86,13 @@ class Brain:
     _linear: Array
     _shift: Array
     _waves: Array
+    lesion: Lesion | None = None
 
     @cached_property
     def mask(self) -> Array:
         """True where at least half of the voxel is brain or CSF."""
-        return np.asarray(self._at_rest.shares[:3].sum(axis=0) > 0.5).reshape(self.grid.shape)
+        brain = np.delete(self._at_rest.fractions, SCALP, axis=0).sum(axis=0)
+        return np.asarray(brain > 0.5).reshape(self.grid.shape)
 
     def to_mni(self, points: Array) -> Array:
         """Return the MNI coordinates of points (n, 3) of the head at rest in the scanner."""
@@ -153,15 +139,13 @@ class Brain:
         def image(volume: int) -> Array:
             contents, b, bvec = at_rest, float(acquisition.bvals[volume]), acquisition.bvecs[volume]
             if motion is None:
-                return _voxel_signals(contents, weights[:, volume], b, bvec)
+                return contents.signal(weights[:, volume], b, bvec)
             pose, sources, gains = motion[volume], points, np.ones(1, np.float32)
             if artefacts:
                 sources, gains = artefacts.sources(self.grid, points, pose, np.sqrt(b) * bvec)
             back = np.linalg.inv(pose).astype(np.float32)
             contents = self._contents(back[:3, :3] @ sources + back[:3, 3:])
-            return np.asarray(
-                gains * _voxel_signals(contents, weights[:, volume], b, back[:3, :3] @ bvec)
-            )
+            return np.asarray(gains * contents.signal(weights[:, volume], b, back[:3, :3] @ bvec))
 
         def fill(volumes: slice) -> None:
             images = [image(volume) for volume in range(volumes.start, volumes.stop)]
@@ -223,7 +207,7 @@ class Brain:
         ``wm``, ``gm`` and ``csf`` are shares of the volume, ``fwf`` is the share of free water in
         the signal ``pd`` of the shortest echo. ``t1``, ``t2star``, ``fa``, ``md``, ``msd``,
         ``rtop`` and ``direction`` (x, y, z, 3) describe the tissue alone. ``effect`` marks the
-        planted region, if there is one.
+        planted region, and ``lesion`` is the lesion's share of the volume, where the head has them.
 
         Parameters
         ----------
@@ -237,15 +221,19 @@ class Brain:
         """
         inside = self._points[:, self.mask.ravel()]
         contents = self._contents(inside)
-        signals = contents.shares[:3] * _AMPLITUDE[:3, None]
-        tissue = signals[:2].sum(axis=0)
-        weights = signals[:2] / np.maximum(tissue, 1e-9)
-        of_tissue = {"t1": self.t1[:2] @ weights, "t2star": _T2STAR[:2] @ weights}
-        of_tissue |= _diffusion_truth(contents, weights, acquisition.tau)
+        signals = contents.fractions * self._of_tissues("amplitude")[:, None].astype(np.float32)
+        free_water = signals[CSF].copy()
+        signals[[CSF, SCALP]] = 0
+        tissue = signals.sum(axis=0)
+        weights = signals / np.maximum(tissue, 1e-9)
+        of_tissue = {name: self._of_tissues(name) @ weights for name in ("t1", "t2star")}
+        of_tissue |= contents.diffusion_truth(weights, acquisition.tau)
         for values in of_tissue.values():
             values[tissue < 1e-3 * REFERENCE_SIGNAL] = np.nan
-        maps = dict(zip(("wm", "gm", "csf"), contents.shares, strict=False)) | of_tissue
-        maps |= {"pd": signals.sum(axis=0), "fwf": signals[2] / signals.sum(axis=0)}
+        maps = dict(zip(("wm", "gm", "csf"), contents.fractions, strict=False)) | of_tissue
+        maps |= {"pd": tissue + free_water, "fwf": free_water / (tissue + free_water)}
+        if self.lesion is not None:
+            maps["lesion"] = contents.fractions[LESION] / (1 - self.lesion.free_water)
         if self.effect is not None:
             maps["effect"] = self.effect.coverage(self._to_mni(inside))
         return {name: self._on_grid(values) for name, values in maps.items()}
@@ -257,7 +245,15 @@ class Brain:
         return np.asarray(affine[:3, :3] @ indices + affine[:3, 3:], np.float32)
 
     @cached_property
-    def _at_rest(self) -> _Contents:
+    def _tissues(self) -> tuple[Tissue, ...]:
+        own = (replace(tissue, t1=t1) for tissue, t1 in zip(HEALTHY, self.t1, strict=True))
+        return (*own, self.lesion.tissue) if self.lesion else tuple(own)
+
+    def _of_tissues(self, name: str) -> Array:
+        return np.array([getattr(tissue, name) for tissue in self._tissues], float)
+
+    @cached_property
+    def _at_rest(self) -> Contents:
         return self._contents(self._points)
 
     def _to_mni(self, points: Array) -> Array:
@@ -269,30 +265,37 @@ class Brain:
         warp = amplitude * np.sin(wave_vectors @ points + offset)
         return np.asarray(self._linear @ points + self._shift[:, None] + warp)
 
-    def _contents(self, points: Array) -> _Contents:
+    def _contents(self, points: Array) -> Contents:
         mni = self._to_mni(points)
         shares = self._maps.at(mni)
         if self.effect is not None:
             lost = shares[:2] * (self.effect.free_water * self.effect.coverage(mni))
             shares[:2] -= lost
             shares[2] += lost.sum(axis=0)
-        white = np.flatnonzero(shares[0] > 1e-3)
+        if (lesion := self.lesion) is not None:
+            lost = shares[:2] * ball(mni, lesion.centre, lesion.radius)
+            shares[:2] -= lost
+            shares[CSF] += lesion.free_water * lost.sum(axis=0)
+            shares = np.vstack([shares, (1 - lesion.free_water) * lost.sum(axis=0)])
+        white = np.flatnonzero(shares[WM] > 1e-3)
         directions, fibre_shares = fibre_systems(mni.take(white, axis=1))
         # Into the head's frame. Fibres also fan out as they near the cortex.
         turn = Rotation.from_matrix(self._linear).as_matrix().astype(np.float32)
-        depth = shares[0, white] / (shares[0, white] + shares[1, white])
-        return _Contents(shares, white, turn.T @ directions, fibre_shares * (0.5 + 0.5 * depth))
+        depth = shares[WM, white] / (shares[WM, white] + shares[GM, white])
+        fibres = turn.T @ directions, fibre_shares * (0.5 + 0.5 * depth)
+        return Contents(self._tissues, shares, white, *fibres)
 
     def _weights(self, acquisition: Acquisition, efficiency: float) -> Array:
-        """Return each tissue's signal (4, volumes) before diffusion weighting."""
-        weights = _AMPLITUDE[:, None] * recovery(acquisition, self.t1, efficiency)
+        """Return each tissue's signal (tissues, volumes) before diffusion weighting."""
+        amplitude, t1, t2star = map(self._of_tissues, ("amplitude", "t1", "t2star"))
+        weights = amplitude[:, None] * recovery(acquisition, t1, efficiency)
         if acquisition.echo_times is not None:
-            weights *= np.exp(-(acquisition.echo_times - acquisition.echoes[0]) / _T2STAR[:, None])
+            weights *= np.exp(-(acquisition.echo_times - acquisition.echoes[0]) / t2star[:, None])
         return np.asarray(weights)
 
     def _within_reach(self, motion: Array) -> Array:
         """Return the flat indices of the voxels that the moving head can enter."""
-        head = self._at_rest.shares.any(axis=0)
+        head = self._at_rest.fractions.any(axis=0)
         radius = np.linalg.norm(self._points[:, head], axis=0).max()
         change = motion[:, :3] - np.eye(4)[:3]
         travel = np.linalg.norm(change[..., 3], axis=1)
@@ -313,6 +316,7 @@ def make_brain(
     scalp: bool = False,
     subject_seed: int | None = None,
     effect: Effect | None = None,
+    lesion: Lesion | None = None,
 ) -> Brain:
     """Place a brain in an RAS grid whose centre is the scanner's origin.
 
@@ -324,6 +328,8 @@ def make_brain(
         Another size of grid about the same centre.
     subject_seed
         Gives the head its own size, pose, shape and tissue T1s. Without it, it is the template.
+    scalp, effect, lesion
+        What the head has besides a healthy brain.
 
     Returns
     -------
@@ -342,45 +348,9 @@ def make_brain(
     waves = np.column_stack(
         [np.full(3, 1.5 * spread), rng.uniform(0, 2 * np.pi, 3), rng.normal(0, 0.03, (3, 3))]
     )
-    t1 = _T1 * (1 + spread * rng.normal(0, 0.02, 4) * [1, 1, 0, 0])
-    geometry = (values.astype(np.float32) for values in (linear, shift, waves))
-    return Brain(Grid((x, y, z), affine), t1, effect, tissue_maps(voxel_size, scalp), *geometry)
-
-
-def _voxel_signals(contents: _Contents, weights: Array, b: float, bvec: Array) -> Array:
-    """Return one volume's signal in each voxel, given each tissue's signal at b = 0."""
-    isotropic = np.array([sum(share * np.exp(-b * d) for share, d in pools) for pools in _POOLS])
-    signal = (weights * isotropic).astype(np.float32) @ contents.shares
-    alignment = (bvec.astype(np.float32) @ contents.directions) ** 2
-    fibres = sum(
-        share * np.exp(-b * (across + (along - across) * alignment))
-        for share, along, across in _FIBRE_POOLS
+    t1 = np.array([tissue.t1 for tissue in HEALTHY]) * (
+        1 + spread * rng.normal(0, 0.02, 4) * [1, 1, 0, 0]
     )
-    excess = (contents.fibre_shares * (fibres - float(isotropic[0]))).sum(axis=0)
-    signal[contents.white] += float(weights[0]) * contents.shares[0, contents.white] * excess
-    return np.asarray(signal)
-
-
-def _diffusion_truth(contents: _Contents, weights: Array, tau: float) -> dict[str, Array]:
-    """Sum the Gaussian pools of white and grey matter, whose signal shares are `weights`."""
-    white, in_fibres = contents.white, contents.fibre_shares * weights[0, contents.white]
-    undirected = weights.astype(float)
-    undirected[0, white] -= in_fibres.sum(axis=0)
-    tensors, rtop = np.zeros((weights.shape[1], 3, 3)), np.zeros(weights.shape[1])
-    for amount, pools in zip(undirected, _POOLS, strict=False):
-        for share, diffusivity in pools:
-            tensors += np.multiply.outer(share * amount, diffusivity * np.eye(3))
-            rtop += share * amount / diffusivity**1.5
-    dyads = np.einsum("fn,fin,fjn->nij", in_fibres, contents.directions, contents.directions)
-    spheres = np.multiply.outer(in_fibres.sum(axis=0), np.eye(3))
-    for share, along, across in _FIBRE_POOLS:
-        tensors[white] += share * (across * spheres + (along - across) * dyads)
-        rtop[white] += share * in_fibres.sum(axis=0) / (across * np.sqrt(along))
-    eigenvalues, eigenvectors = np.linalg.eigh(tensors)
-    return {
-        "fa": fractional_anisotropy(eigenvalues),
-        "md": eigenvalues.mean(axis=1),
-        "msd": 2 * tau * eigenvalues.sum(axis=1),
-        "rtop": rtop / (4 * np.pi * tau) ** 1.5,
-        "direction": eigenvectors[..., -1],
-    }
+    linear, shift, waves = (values.astype(np.float32) for values in (linear, shift, waves))
+    maps, grid = tissue_maps(voxel_size, scalp), Grid((x, y, z), affine)
+    return Brain(grid, t1, effect, maps, linear, shift, waves, lesion)

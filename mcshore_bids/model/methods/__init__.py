@@ -30,6 +30,8 @@ class Method:
         Those that it takes, of the options that not all methods take.
     all_echoes
         Whether it fits every echo, and not the shortest alone.
+    has_prior
+        Whether a prior supplies what the gradients leave open. If not, the radial order is lowered.
     """
 
     label: str
@@ -40,6 +42,7 @@ class Method:
     options: tuple[str, ...] = _code(default=())
     arguments: tuple[str, ...] = _code(default=())
     all_echoes: bool = _code(default=False)
+    has_prior: bool = _code(default=False)
 
     def takes(self, name: str) -> bool:
         """Tell whether a field of `FitOptions` has any effect on this method."""
@@ -79,6 +82,7 @@ METHODS = {
         text=f"{_JOINT}.text:describe_joint",
         options=(*_BASIS, "t1_points", "fw_t1", "fw_diffusivity"),
         all_echoes=True,
+        has_prior=True,
     ),
     "s": _published("s"),
     "l": _published("l", "block_size"),
@@ -99,6 +103,7 @@ SHORE = Method(
     text=f"{_JOINT}.text:describe_shore",
     options=(*_BASIS, "echo_time", "fw_diffusivity", "noise_sigma", "random_seed"),
     all_echoes=True,
+    has_prior=True,
 )
 
 

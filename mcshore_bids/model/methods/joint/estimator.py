@@ -1,6 +1,7 @@
-"""The two stages of ``joint``: find the compartments, then fit the full basis.
+"""The two stages of ``joint``: find each voxel's compartments, then fit the full basis.
 
-Without inversion times the same code is single-compartment 3D-SHORE.
+A voxel's fit depends only on its own samples, its noise and the scan's `Calibration`. Without
+inversion times the same code fits single-compartment 3D-SHORE.
 """
 
 import logging
@@ -18,11 +19,10 @@ from mcshore_bids.model.calibration import Calibration
 from mcshore_bids.model.estimate import LEAST_TISSUE_FRACTION, Estimate
 from mcshore_bids.model.fit_data import FitData
 from mcshore_bids.model.flags import Flag
-from mcshore_bids.model.identifiability import has_t1_contrast, separates_t2star
+from mcshore_bids.model.identifiability import DEFAULT_FW_T1, has_t1_contrast, separates_t2star
 from mcshore_bids.model.indices import Expansion
 from mcshore_bids.model.kernel import t1_grid
 from mcshore_bids.model.least_squares import CHUNK_SIZE
-from mcshore_bids.model.methods.joint.learning import learn_priors
 from mcshore_bids.model.methods.joint.search import SEARCH_ORDER, Search
 from mcshore_bids.model.methods.joint.signal import Y00, Compartments, SignalModel
 from mcshore_bids.model.methods.joint.solver import GaussNewton
@@ -31,19 +31,28 @@ from mcshore_bids.model.voxels import Rows
 
 _logger = logging.getLogger(__name__)
 
-#: A voxel is done when a step would gain less than this, in units of the noise variance. It is
-#: flagged if after the last round a step would still gain more than the second.
-_CONVERGED, _STUCK = 0.5, 9.0
-_MOST_ROUNDS = 5
-#: Steps in a round, by the number of tissues. Two tissues trade T1 against shape along a curved
-#: valley, which an old factorisation misses.
+#: A voxel has converged when another step would lower its objective by less than this many noise
+#: variances, and the logarithm of its basis' diffusivity would change by less than the second.
+_TOLERANCE, _SCALE_TOLERANCE = 0.5, 0.04
+_MAX_ITERATIONS = 12
+#: It is flagged if a step would still gain this many noise variances after the last iteration,
+#: which puts it three standard errors from its optimum.
+_NOT_CONVERGED = 9.0
+#: Steps in an iteration, by the number of tissues. Two tissues trade T1 against shape along a
+#: curved valley, so their Hessian is outdated after one step.
 _STEPS = {1: 2, 2: 1}
+#: A shorter T1 of free water, in s, draws a warning. Published values for CSF lie between 3.5 and
+#: 4.5 s, at any field strength.
+_MIN_CSF_T1 = 3.0
 
 
 @dataclass
-class _Fitted(RowArrays):
+class _Status(RowArrays):
+    """How each voxel's last iteration ended. `decrement` is in units of the noise variance."""
+
     fraction_error: Array
-    progress: Array
+    decrement: Array
+    scale_change: Array
     singular: Array
 
 
@@ -60,7 +69,7 @@ class _Predictor:
         return model.linearise(self.voxels[rows])[0]
 
 
-@lru_cache(maxsize=1)  # Every chunk of a prediction asks for the same.
+@lru_cache(maxsize=1)  # Every chunk of a prediction asks for the same model.
 def _model(
     acquisition: Acquisition, calibration: Calibration, order: int, echo: float | None, has_t1: bool
 ) -> SignalModel:
@@ -69,26 +78,16 @@ def _model(
 
 
 def find_compartments(scan: FitData) -> Compartments:
-    """Return low-order compartments with two tissues a voxel, the second often empty.
-
-    Parameters
-    ----------
-    scan
-
-    Returns
-    -------
-    Compartments
-        One row for each voxel of `scan`, in working units.
-    """
+    """Fit each voxel at a low radial order. Each gets two tissues, of which one is often empty."""
     search = Search(scan.acquisition, scan.calibration, scan.radial_order)
     workers, has_t1 = scan.workers.at_most(2 * CHUNK_SIZE), has_t1_contrast(scan.acquisition)
-    doubtful = np.zeros(len(scan), bool)
+    candidates = np.zeros(len(scan), bool)
 
     def first(rows: slice) -> Compartments:
         samples = scan.samples(rows)
         fitted = search.one_tissue(samples, scan.tensors[rows])
-        if has_t1 and search.solver.has_fluid:
-            doubtful[rows] = search.needs_second_tissue(fitted, samples)
+        if has_t1 and search.solver.has_free_water:
+            candidates[rows] = search.needs_second_tissue(fitted, samples)
         return fitted.voxels.with_tissues(2)
 
     def second(rows: Array) -> None:
@@ -96,39 +95,25 @@ def find_compartments(scan: FitData) -> Compartments:
         found[rows[kept]] = pair[kept]
 
     found = workers.gather(first, len(scan), "T1 spectrum")
-    workers.map(
-        second, workers.at_most(CHUNK_SIZE).split(np.flatnonzero(doubtful)), "Second tissue"
-    )
+    chunks = workers.at_most(CHUNK_SIZE).split(np.flatnonzero(candidates))
+    workers.map(second, chunks, "Second tissue")
     return found
 
 
 def fit_shore(scan: FitData) -> Estimate:
-    """Run both stages on a series without inversion times, which has one compartment."""
+    """Run both stages on a series without inversion times, which has one tissue."""
     return fit_joint(scan, find_compartments(scan))
 
 
 def fit_joint(scan: FitData, found: Compartments) -> Estimate:
-    """Fit the full basis to the compartments that `find_compartments` chose.
-
-    Parameters
-    ----------
-    scan
-    found
-        One row for each voxel of `scan`.
-
-    Returns
-    -------
-    Estimate
-    """
+    """Fit the full basis, starting from what `find_compartments` found for the same voxels."""
     solver = GaussNewton(scan.acquisition, scan.calibration, scan.radial_order)
     workers, found_order = scan.workers.at_most(CHUNK_SIZE), min(scan.radial_order, SEARCH_ORDER)
     if found.polynomial.shape[-1] != tissue_basis(found_order).size:
         raise ModelError("the spectrum was found with another radial_order")
-    learned = learn_priors(solver, scan, found, found_order)
     voxels = found[:1].expanded(found_order, scan.radial_order, found.diffusivity[:1])
     voxels = voxels.zeros(len(scan))
-    unknown = np.full(len(scan), np.inf, np.float32)
-    quality = _Fitted(unknown, unknown.copy(), np.zeros(len(scan), bool))
+    status = _Status(*np.full((3, len(scan)), np.inf, np.float32), np.zeros(len(scan), bool))
     tissues = 1 + (found.amplitudes[:, 1] != 0)
 
     def run(source: Compartments, order: int, rows: Array) -> None:
@@ -137,43 +122,48 @@ def fit_joint(scan: FitData, found: Compartments) -> Estimate:
         start = solver.rescaled(source[rows].with_tissues(count), order, sigma)
         result = solver.improve(start, samples, _STEPS[count])
         variance, voxels[rows] = result.variance(sigma), result.voxels.with_tissues(2)
-        quality[rows] = _Fitted(
-            result.fraction_error(variance), result.progress / variance, result.factor.lost
+        scale = solver.tissue_scale(result.voxels, scan.radial_order, sigma)
+        status[rows] = _Status(
+            result.fraction_error(variance),
+            result.decrement / variance,
+            np.abs(np.log(scale / start.diffusivity)),
+            result.factor.lost,
         )
 
-    for start in [(found, found_order)] + [(voxels, scan.radial_order)] * (_MOST_ROUNDS - 1):
-        pending = [np.flatnonzero((quality.progress > _CONVERGED) & (tissues == n)) for n in (2, 1)]
-        chunks = [rows for group in pending for rows in workers.split(group)]
+    for start in [(found, found_order)] + [(voxels, scan.radial_order)] * (_MAX_ITERATIONS - 1):
+        pending = (status.decrement > _TOLERANCE) | (status.scale_change > _SCALE_TOLERANCE)
+        groups = [np.flatnonzero(pending & (tissues == count)) for count in (2, 1)]
+        chunks = [rows for group in groups for rows in workers.split(group)]
         workers.map(partial(run, *start), chunks, "Fit")
-    return _estimate(scan, solver, voxels, quality, learned)
+    return _estimate(scan, solver, voxels, status)
 
 
 def _estimate(
-    scan: FitData, solver: GaussNewton, voxels: Compartments, quality: _Fitted, learned: int
+    scan: FitData, solver: GaussNewton, voxels: Compartments, status: _Status
 ) -> Estimate:
     acquisition, calibration = scan.acquisition, scan.calibration
     amplitudes = np.maximum(voxels.amplitudes, 0)
-    pd = np.maximum(amplitudes.sum(axis=1) + voxels.fluid, 1e-6)
+    pd = np.maximum(amplitudes.sum(axis=1) + voxels.free_water, 1e-6)
     tissue = _tissue_expansion(scan, voxels)
     parameters = {"pd": pd, "zeta": tissue.zeta, "sigma": scan.noise.sigma}
     if not calibration.signed:
         parameters["floor"] = scan.noise.floor
     total: tuple[Expansion, ...] = (tissue,)
     if has_t1 := has_t1_contrast(acquisition):
-        shares = (amplitudes + 1e-9) / (amplitudes + 1e-9).sum(axis=1, keepdims=True)
-        parameters["t1"] = np.exp(np.vecdot(shares, np.log(voxels.t1)))
+        weights = (amplitudes + 1e-9) / (amplitudes + 1e-9).sum(axis=1, keepdims=True)
+        parameters["t1"] = np.exp(np.vecdot(weights, np.log(voxels.t1)))
     if solver.has_echoes:
         # ZEBRA reads further echoes without refocusing them; other sequences vary the spin echo.
         name = "t2star" if has_t1 else "t2"
         parameters[name] = 1 / np.where(voxels.r2star > 0, voxels.r2star, np.nan)
-    if solver.has_fluid:
-        parameters["fwf"] = fraction = voxels.fluid / pd
+    if solver.has_free_water:
+        parameters["fwf"] = fraction = voxels.free_water / pd
         parameters["fwfse"] = with_blur(
-            scan.voxels.layout, fraction, quality.fraction_error, acquisition.noise_factors
+            scan.voxels.layout, fraction, status.fraction_error, acquisition.noise_factors
         )
-        total += (_fluid_expansion(voxels.fluid, calibration.fw_diffusivity, acquisition.tau),)
+        total += (_gaussian(voxels.free_water, calibration.fw_diffusivity, acquisition.tau),)
     grid = None
-    if solver.has_fluid and has_t1:
+    if solver.has_free_water and has_t1:
         grid = points = t1_grid(scan.options.t1_points)
         parameters["t1spectrum"] = scan.workers.gather(
             lambda rows: _spectrum(points, voxels[rows], calibration.fw_t1), len(scan)
@@ -183,22 +173,24 @@ def _estimate(
         predictor=_Predictor(voxels, calibration, scan.radial_order, first_echo, has_t1),
         parameters=parameters,
         total=total,
-        iew=(tissue,) if solver.has_fluid else (),
-        flags=_flags(solver, voxels, quality, pd),
+        iew=(tissue,) if solver.has_free_water else (),
+        flags=_flags(solver, voxels, status, pd),
         t1_grid=grid,
-        metadata={"PriorVoxels": learned, **_describe(solver, voxels)},
+        # The number of voxels from which the prior was learned, which earlier releases did.
+        metadata={"PriorVoxels": 0, **_describe(solver, voxels)},
     )
 
 
-def _flags(solver: GaussNewton, voxels: Compartments, quality: _Fitted, pd: Array) -> Array:
-    # Where there is no tissue its relaxation means nothing, and the fraction is sound.
-    has_tissue = voxels.fluid <= (1 - LEAST_TISSUE_FRACTION) * pd
+def _flags(solver: GaussNewton, voxels: Compartments, status: _Status, pd: Array) -> Array:
+    # Where there is no tissue its properties mean nothing, and the fraction is sound.
+    has_tissue = voxels.free_water <= (1 - LEAST_TISSUE_FRACTION) * pd
     raised = {
-        Flag.NOT_CONVERGED: ~(quality.progress <= _STUCK),
-        Flag.SINGULAR: quality.singular,
+        Flag.NOT_CONVERGED: ~(status.decrement <= _NOT_CONVERGED),
+        Flag.SINGULAR: status.singular,
         Flag.AT_LIMIT: solver.at_limit(voxels) & has_tissue,
+        Flag.FLUID_LIKE: solver.fluid_like(voxels) & has_tissue,
     }
-    return np.asarray(sum(where * int(flag) for flag, where in raised.items()), np.uint8)
+    return np.asarray(sum(where * int(flag) for flag, where in raised.items()), np.uint16)
 
 
 def _tissue_expansion(scan: FitData, voxels: Compartments) -> Expansion:
@@ -213,19 +205,20 @@ def _tissue_expansion(scan: FitData, voxels: Compartments) -> Expansion:
     return Expansion(basis.order, scan.workers.gather(coefficients, len(scan)), zeta)
 
 
-def _fluid_expansion(amplitude: Array, diffusivity: float, tau: float) -> Expansion:
+def _gaussian(amplitude: Array, diffusivity: float, tau: float) -> Expansion:
+    """Return the isotropic signal amplitude·exp(−b·diffusivity), as an expansion of order 0."""
     zeta = np.full(len(amplitude), zeta_of(diffusivity, tau))
     return Expansion(0, shore_basis(0).from_polynomial(amplitude[:, None] / Y00, zeta, tau), zeta)
 
 
 def _spectrum(grid: Array, voxels: Compartments, fw_t1: float) -> Array:
-    """Share each compartment between the two nearest T1 values of the grid."""
-    amplitudes = np.column_stack([np.maximum(voxels.amplitudes, 0), voxels.fluid])
+    """Divide each compartment between the two nearest T1 values of the grid."""
+    amplitudes = np.column_stack([np.maximum(voxels.amplitudes, 0), voxels.free_water])
     t1 = np.column_stack([voxels.t1, np.full(len(voxels), fw_t1)])
-    place = np.interp(np.log(t1), np.log(grid), np.arange(len(grid)))
-    below = np.minimum(place.astype(int), len(grid) - 2)
+    position = np.interp(np.log(t1), np.log(grid), np.arange(len(grid)))
+    below = np.minimum(position.astype(int), len(grid) - 2)
     spectrum, row = np.zeros((len(voxels), len(grid)), np.float32), np.arange(len(voxels))
-    for amplitude, low, part in zip(amplitudes.T, below.T, (place - below).T, strict=True):
+    for amplitude, low, part in zip(amplitudes.T, below.T, (position - below).T, strict=True):
         spectrum[row, low] += amplitude * (1 - part)
         spectrum[row, low + 1] += amplitude * part
     return np.asarray(spectrum / np.maximum(amplitudes.sum(axis=1, keepdims=True), 1e-6))
@@ -241,7 +234,7 @@ def _describe(solver: GaussNewton, voxels: Compartments) -> dict[str, object]:
         )
     if not (has_t1 or solver.has_echoes):
         return {}
-    if not solver.has_fluid:
+    if not solver.has_free_water:
         _logger.log(
             logging.WARNING if has_t1 else logging.INFO,
             "These %s times and b-values cannot separate free water from tissue. "
@@ -255,10 +248,21 @@ def _describe(solver: GaussNewton, voxels: Compartments) -> dict[str, object]:
     }
     if not has_t1:
         return metadata | {"FreeWaterR2": calibration.fw_r2star}
+    # A kernel without the repetition time is expected to give too short a T1.
+    knows_tr = solver.acquisition.repetition_times is not None
     if calibration.fw_t1_source == "default":
         _logger.info(
             "The scan holds too little free water to measure its T1, so %g s is assumed.",
             calibration.fw_t1,
+        )
+    elif calibration.fw_t1_source != "set" and calibration.fw_t1 < _MIN_CSF_T1 and knows_tr:
+        _logger.warning(
+            "The T1 of free water was measured as %.2f s, but that of CSF is about %g s. If the "
+            "only pure fluid in the mask is a cyst or a cavity, give --fw-t1 %g. A wrong "
+            "RepetitionTime has the same effect.",
+            calibration.fw_t1,
+            DEFAULT_FW_T1,
+            DEFAULT_FW_T1,
         )
     if solver.has_echoes:
         metadata["FreeWaterR2Star"] = calibration.fw_r2star

@@ -22,11 +22,11 @@ from mcshore_bids.model.least_squares import Jacobian, Terms
 from mcshore_bids.model.methods.joint.tissue import tissue_basis
 
 Y00 = float(1 / np.sqrt(4 * np.pi))
-#: Free and bound magnetisation even out in about this time, in seconds.
+#: The time constant, in s, of the exchange between free and bound (macromolecular) protons.
 _TRANSFER_TIME = 0.07
-#: The bound pool grows with 1/T1, from none at this rate, in 1/s.
+#: The bound pool is taken to grow linearly with 1/T1, and to vanish at this 1/T1 of CSF, in 1/s.
 _WATER_RATE = 0.25
-#: Volumes whose directions and b-values are this close share a row of the normal equations.
+#: Volumes within 4° and 1% in b of each other share a row of the approximate Hessian.
 _SAME_DIRECTION, _SAME_B = np.cos(np.radians(4)), 0.01
 
 
@@ -37,33 +37,45 @@ class Compartments(RowArrays):
     Attributes
     ----------
     polynomial : (voxels, tissues, basis size)
+        The coefficients of b^d·Y_lm in each P_c, with b in ms/µm².
     t1 : (voxels, tissues)
+        In seconds.
     diffusivity : (voxels,)
-        The D of the basis, in 1/`B_UNIT`.
-    r2star, fluid : (voxels,)
-        The tissue's R2* and the amplitude p of free water.
+        The D of the basis, in µm²/ms. It is set between iterations, and not fitted by a step.
+    r2star, free_water : (voxels,)
+        The tissue's R2*, in 1/s, and the amplitude p of free water.
     """
 
     polynomial: Array
     t1: Array
     diffusivity: Array
     r2star: Array
-    fluid: Array
+    free_water: Array
 
     @property
     def amplitudes(self) -> Array:
         """Each tissue's signal at b = 0, (voxels, tissues)."""
         return self.polynomial[..., 0] * Y00
 
+    @property
+    def fw_fraction(self) -> Array:
+        """Free water's fraction of the signal at b = 0, (voxels,)."""
+        total = self.free_water + self.amplitudes.sum(axis=1)
+        return np.asarray(self.free_water / np.maximum(total, 1e-3))
+
     def with_tissues(self, count: int) -> "Compartments":
         """Return a copy with the first `count` tissues, adding empty ones if need be."""
         kept = np.minimum(np.arange(count), self.t1.shape[1] - 1)
         polynomial = self.polynomial[:, kept] * (kept == np.arange(count))[:, None]
-        rest = (array.copy() for array in (self.diffusivity, self.r2star, self.fluid))
+        rest = (array.copy() for array in (self.diffusivity, self.r2star, self.free_water))
         return Compartments(polynomial, self.t1[:, kept], *rest)
 
     def expanded(self, order: int, new_order: int, diffusivity: Array) -> "Compartments":
-        """Return nearly the same signals in another basis, by a Taylor series in b."""
+        """Return nearly the same signals in the basis of `new_order`, with the scale `diffusivity`.
+
+        The polynomial is multiplied by the Taylor series of exp(b·(D_new − D)), by Horner's rule,
+        and truncated. `order` is the present radial order.
+        """
         steps, tissues = _raising(order, new_order), self.t1.shape[1]
         change = np.repeat(diffusivity - self.diffusivity, tissues).astype(np.float32)
         flat = self.polynomial.reshape(len(change), -1).T
@@ -76,17 +88,21 @@ class Compartments(RowArrays):
             self.t1.copy(),
             diffusivity.astype(np.float32),
             self.r2star.copy(),
-            self.fluid.copy(),
+            self.free_water.copy(),
         )
 
 
 class SignalModel:
     """Evaluates `Compartments` of one radial order on one acquisition.
 
-    Parameters
+    Amplitudes are defined at the echo time `first_echo`. With ``None``, echo times are ignored.
+
+    Attributes
     ----------
-    first_echo
-        The echo time at which amplitudes are defined, or ``None`` to ignore echo times.
+    b, delay : (volumes,)
+        The b-values in ms/µm², and ΔTE in seconds.
+    free_water_atom, free_water_slope : (volumes,)
+        The signal of free water of unit amplitude, and its derivative in log T1_fw.
     """
 
     def __init__(
@@ -105,22 +121,23 @@ class SignalModel:
         if first_echo is not None and acquisition.echo_times is not None:
             self.delay[:] = acquisition.echo_times - first_echo
         self.has_echoes = bool(self.delay.any())
-        fading = np.exp(
+        decay = np.exp(
             -acquisition.bvals * calibration.fw_diffusivity - self.delay * calibration.fw_r2star
         )
-        fluid = recovery_and_slope(
+        curve, slope = recovery_and_slope(
             acquisition,
             np.array([calibration.fw_t1]),
             calibration.efficiency + calibration.transfer,
         )
-        self.fluid_atom, self.fluid_slope = ((part[0] * fading).astype("f4") for part in fluid)
+        self.free_water_atom = (curve[0] * decay).astype(np.float32)
+        self.free_water_slope = (slope[0] * decay).astype(np.float32)
         # Volumes share a few inversion times and shells, so each exponential is taken only once.
         timings = [acquisition.inversion_times, acquisition.repetition_times]
         first, time_of = distinct_rows(0 * self.b, *timings)
         self._times = acquisition[first]
         first, weighting_of = distinct_rows(self.b, self.delay)
         self._weightings = np.array([self.b[first], self.delay[first]])
-        self._places = np.column_stack([self.terms.row, time_of, weighting_of])
+        self._indices = np.column_stack([self.terms.row, time_of, weighting_of])
 
     def linearise(self, voxels: Compartments) -> tuple[Array, Jacobian]:
         """Return the signal (voxels, volumes) and its derivatives.
@@ -134,14 +151,20 @@ class SignalModel:
         curves = np.array([self._recovery(t1) for t1 in voxels.t1.T])
         signal, blocks = np.empty(size, np.float32), np.empty((tissues, *size), np.float32)
         columns = np.empty((tissues + self.has_echoes + 1, *size), np.float32)
-        fluid = self.fluid_atom, voxels.fluid.astype(np.float32)
-        _assemble(shapes, curves, decay, self._places, *fluid, signal, blocks, columns)
+        water = self.free_water_atom, voxels.free_water.astype(np.float32)
+        _assemble(shapes, curves, decay, self._indices, *water, signal, blocks, columns)
         if self.has_echoes:
-            np.multiply(columns[-1] * voxels.fluid - signal, self.delay[:, None], out=columns[-2])
+            minus_tissue = columns[-1] * voxels.free_water - signal
+            np.multiply(minus_tissue, self.delay[:, None], out=columns[-2])
         return signal.T, Jacobian(self.terms, blocks.mT, columns.mT)
 
     def _recovery(self, t1: Array) -> tuple[Array, Array]:
-        """Return the tissue's R and its derivative in log T1, (distinct timings, voxels)."""
+        """Return the tissue's R and its derivative in log T1, (distinct timings, voxels).
+
+        Magnetisation transfer makes recovery biexponential: the bound pool restores a fraction m
+        within `_TRANSFER_TIME`, which adds (m − m₁)·exp(−TI/T1) − m·exp(−TI/T_transfer) to R. Here
+        m₁ is m at a T1 of 1 s, which the calibration's efficiency already allows for.
+        """
         curve, slope = (
             x.T for x in recovery_and_slope(self._times, t1, self.calibration.efficiency)
         )
@@ -149,9 +172,9 @@ class SignalModel:
             times, rate = self._times.inversion_times.astype(np.float32)[:, None], 1 / t1
             slow, fast = np.exp(-times * rate), np.exp(-times / _TRANSFER_TIME)
             growth = transfer / (1 - _WATER_RATE)
-            share = growth * (rate - _WATER_RATE)
-            curve += (share - transfer) * slow - share * fast
-            slope += rate * ((share - transfer) * times * slow - growth * (slow - fast))
+            restored = growth * (rate - _WATER_RATE)
+            curve += (restored - transfer) * slow - restored * fast
+            slope += rate * ((restored - transfer) * times * slow - growth * (slow - fast))
         return curve, slope
 
 
@@ -166,7 +189,7 @@ def _raising(order: int, new_order: int) -> Array:
 
 @lru_cache(maxsize=4)  # The calibration builds a model for each of its trial values.
 def _terms(acquisition: Acquisition, order: int) -> Terms:
-    """Group each volume with the first that has nearly its gradient."""
+    """Return the polynomial's terms, with volumes of nearly the same gradient grouped."""
     b, vectors = acquisition.bvals.astype(np.float32), acquisition.bvecs.astype(np.float32)
     aligned = (np.abs(vectors @ vectors.T) > _SAME_DIRECTION) | acquisition.b0_mask
     groups = np.argmax(aligned & (np.abs(b - b[:, None]) <= _SAME_B * b), axis=1)
@@ -178,22 +201,25 @@ def _assemble(
     shapes: Array,
     curves: Array,
     decay: Array,
-    places: Array,
+    indices: Array,
     atom: Array,
-    fluid: Array,
+    free_water: Array,
     signal: Array,
     blocks: Array,
     columns: Array,
 ) -> None:
-    """Multiply each volume's factors, which `places` finds, into the last three arrays."""
+    """Fill `signal`, and the Jacobian's `blocks` and `columns`, with products of the factors.
+
+    For each volume, `indices` gives its row in `shapes` (P), `curves` (R) and `decay`.
+    """
     last = len(columns) - 1
     for i in range(len(signal)):
-        row, time, weighting, water = places[i, 0], places[i, 1], places[i, 2], atom[i]
-        for v in range(len(fluid)):
-            signal[i, v], columns[last, i, v] = water * fluid[v], water
+        row, time, weighting, water = indices[i, 0], indices[i, 1], indices[i, 2], atom[i]
+        for v in range(len(free_water)):
+            signal[i, v], columns[last, i, v] = water * free_water[v], water
         for k in range(len(shapes)):
-            for v in range(len(fluid)):
-                faded, shape = decay[weighting, v], shapes[k, row, v]
-                blocks[k, i, v] = weight = curves[k, 0, time, v] * faded
+            for v in range(len(free_water)):
+                attenuation, shape = decay[weighting, v], shapes[k, row, v]
+                blocks[k, i, v] = weight = curves[k, 0, time, v] * attenuation
                 signal[i, v] += weight * shape
-                columns[k, i, v] = shape * curves[k, 1, time, v] * faded
+                columns[k, i, v] = shape * curves[k, 1, time, v] * attenuation

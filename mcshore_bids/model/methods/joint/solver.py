@@ -1,4 +1,9 @@
-"""Penalised Gauss–Newton steps for the joint model, on a chunk of voxels."""
+"""Penalised Gauss–Newton minimisation of the joint model, for a chunk of voxels at once.
+
+Each voxel's objective is Σ w·(m − μ(ŝ))² plus the `Penalty`. Here m is a sample, ŝ the model's
+signed signal, μ the mean magnitude that noise gives it (see `noise`), and w a robust weight. A step
+solves (JᵀWJ + Q)·Δθ = −½∇, as in Nocedal and Wright, Numerical Optimization, section 10.3.
+"""
 
 from dataclasses import dataclass
 
@@ -21,135 +26,153 @@ from mcshore_bids.model.methods.joint.signal import Y00, Compartments, SignalMod
 from mcshore_bids.model.methods.joint.tissue import tissue_basis
 from mcshore_bids.model.noise import Mismatch, Samples
 
-_TYPICAL_DIFFUSIVITY = 0.7
-#: Tissue that diffused as fast as free water, in µm²/ms, could stand in for it.
-_FASTEST_TISSUE = 1.8
-_DIFFUSIVITY_LIMITS = (0.02, 4.0)
-_T1_LIMITS, _RATE_LIMITS = (0.05, 8.0), (-50.0, 300.0)
-_BAND_EDGES = (0, TENSOR_B_LIMIT)
-#: A step that raises the objective is tried at these shares of its length, and then dropped.
-_SHORTER = (0.5, 0.2, 0.05, 0.0)
-#: Rounding can raise the objective by this share of the misfit.
+# Diffusivities are in µm²/ms at body temperature, and measured where the signal has fallen to 1/e.
+#: That of healthy brain tissue, and the highest at which the fit of a tissue starts.
+_TYPICAL_DIFFUSIVITY, _MAX_START_DIFFUSIVITY = 0.7, 0.9
+#: The range of the basis' diffusivity. Beside free water it ends lower, since tissue that was as
+#: fast as free water could take its place.
+_MIN_DIFFUSIVITY, _MAX_DIFFUSIVITY, _MAX_DIFFUSIVITY_BESIDE_WATER = 0.02, 4.0, 2.2
+#: Faster tissue is flagged as `Flag.FLUID_LIKE`. Tuned on ``benchmarks.lesions``: simulated healthy
+#: tissue stays under 1, and the tumours whose free water comes out wrong lie above this.
+_FLUID_LIKE_DIFFUSIVITY = 1.25
+#: One update multiplies the basis' diffusivity by a factor within these limits.
+_RESCALING_LIMITS = (0.6, 1.5)
+#: Beside free water, the fit of a tissue starts within this range of T1, in s.
+_START_T1_LIMITS = (0.4, 2.0)
+#: A voxel whose T1 (s) or R2* (1/s) ends at one of these is flagged. No brain tissue comes near.
+_T1_LIMITS, _R2STAR_LIMITS = (0.05, 8.0), (-50.0, 300.0)
+#: The signal is far from linear in log T1, so a step that changes it by more is scaled down.
+_MAX_LOG_T1_STEP = 0.4
+#: Backtracking line search: a step that raises the objective is tried at these lengths in turn.
+_STEP_LENGTHS = (0.5, 0.2, 0.05, 0.0)
+#: Rounding alone can raise the objective by this fraction of the residual sum of squares.
 _ROUNDING = 1e-5
 
 
 @dataclass
 class Linearised(RowArrays):
-    """Some voxels, with their signal (voxels, volumes), its derivatives, and how it fits."""
+    """Some voxels' parameters, with the signal (voxels, volumes), its Jacobian and residuals."""
 
     voxels: Compartments
     signal: Array
     jacobian: Jacobian
-    found: Mismatch
+    residuals: Mismatch
 
 
 @dataclass
-class _Point(RowArrays):
-    """The objective at some parameters: its quadratic part, and the rest, which holds the misfit.
-
-    The slopes are half the gradients of the penalty, (voxels, parameters). That of the misfit
-    comes from the `residual`.
-    """
-
-    at: Linearised
-    parameters: Array
-    residual: Array
-    misfit: Array
-    rest: Array
-    rest_slope: Array
-    quadratic_slope: Array
-
-    def descent(self) -> Array:
-        slope = self.rest_slope + self.quadratic_slope
-        return np.asarray(self.at.jacobian.project(self.residual) - slope.T)
-
-    def rise_from(self, other: "_Point") -> Array:
-        # This is exact for a quadratic, and free of the rounding of its large terms.
-        slope = self.quadratic_slope + other.quadratic_slope
-        quadratic = np.sum((self.parameters - other.parameters) * slope, axis=1)
-        return np.asarray(self.rest - other.rest + quadratic)
-
-
-class GaussNewton(SignalModel):
-    """Fits `Compartments` of one radial order to one acquisition.
-
-    Parameters
-    ----------
-    acquisition, calibration
-    order
-        Of the 3D-SHORE basis (Bogusz and Pieciak, equation 7).
+class _Objective(RowArrays):
+    """The objective at one set of parameters, split into its quadratic form and the remainder.
 
     Attributes
     ----------
+    model
+        The model, linearised there.
+    parameters : (voxels, parameters)
+        Its parameters θ.
+    weighted_residual : (voxels, volumes)
+        The r for which Jᵀr is minus half the gradient of `rss`.
+    rss : (voxels,)
+        The weighted residual sum of squares.
+    remainder : (voxels,)
+        `rss` plus the part of the penalty that is not quadratic.
+    correction_gradient, quadratic_gradient : (voxels, parameters)
+        Half the gradients of that part of the penalty, and of its quadratic form.
+    """
+
+    model: Linearised
+    parameters: Array
+    weighted_residual: Array
+    rss: Array
+    remainder: Array
+    correction_gradient: Array
+    quadratic_gradient: Array
+
+    def descent(self) -> Array:
+        """Return minus half the gradient, (parameters, voxels)."""
+        penalty = self.correction_gradient + self.quadratic_gradient
+        return np.asarray(self.model.jacobian.project(self.weighted_residual) - penalty.T)
+
+    def increase_from(self, other: "_Objective") -> Array:
+        # aᵀQa − bᵀQb = (a − b)ᵀQ(a + b), which avoids subtracting two large float32 numbers.
+        gradients = self.quadratic_gradient + other.quadratic_gradient
+        quadratic = np.sum((self.parameters - other.parameters) * gradients, axis=1)
+        return np.asarray(self.remainder - other.remainder + quadratic)
+
+
+class GaussNewton(SignalModel):
+    """Fits `Compartments` of one radial order (Bogusz and Pieciak, equation 7) to one acquisition.
+
+    Noise levels `sigma` are (voxels,), in working units.
+
+    Attributes
+    ----------
+    has_free_water
+        Whether the acquisition can separate free water. If not, its amplitude stays 0.
     priors
         On the shape of a tissue, by the number of tissues in its voxel.
     bands : (volumes,)
-        0 where a volume is unweighted, 1 where lightly weighted, and 2 where strongly weighted.
+        0 at b = 0, 1 up to `TENSOR_B_LIMIT`, and 2 beyond. Outliers are judged within a band.
     """
 
     def __init__(self, acquisition: Acquisition, calibration: Calibration, order: int) -> None:
         echoes = acquisition.echoes
         first_echo = float(echoes[0]) if len(echoes) > 1 else None
         super().__init__(acquisition, calibration, order, first_echo=first_echo)
-        self.has_fluid = separates_free_water(acquisition, calibration.fw_diffusivity)
-        self.bands = np.searchsorted(_BAND_EDGES, acquisition.bvals)
-        self._mobility = calibration.fw_diffusivity / FW_DIFFUSIVITY
-        fastest = _FASTEST_TISSUE * self._mobility if self.has_fluid else _DIFFUSIVITY_LIMITS[1]
-        self._reference = reference_x(acquisition)
-        self._scale_limits = self._reference * np.array([_DIFFUSIVITY_LIMITS[0], fastest])
+        self.has_free_water = separates_free_water(acquisition, calibration.fw_diffusivity)
+        self.bands = np.searchsorted((0, TENSOR_B_LIMIT), acquisition.bvals)
+        # In a cold sample all water diffuses more slowly, by about this factor.
+        self._cooling = calibration.fw_diffusivity / FW_DIFFUSIVITY
+        self._reference, fastest = reference_x(acquisition), _MAX_DIFFUSIVITY
+        if self.has_free_water:
+            fastest = _MAX_DIFFUSIVITY_BESIDE_WATER * self._cooling
+        self._scale_limits = self._reference * np.array([_MIN_DIFFUSIVITY, fastest])
         self.priors: dict[int, ShapePrior] = {
-            1: shape_prior(order, "tissue" if self.has_fluid else "mixed", self._reference)
+            1: shape_prior(order, "tissue" if self.has_free_water else "mixed", self._reference)
         }
-        if self.has_fluid and acquisition.inversion_times is not None:
+        if self.has_free_water and acquisition.inversion_times is not None:
             self.priors[2] = shape_prior(order, "shared", self._reference)
 
     def start(self, pd: Array, md: Array, t1: Array) -> Compartments:
-        """Return one isotropic tissue from rough values, with `md` in µm²/ms.
-
-        Parameters
-        ----------
-        pd : (voxels,)
-            In working units.
-        md : (voxels,)
-        t1 : (voxels,)
-            In seconds.
-
-        Returns
-        -------
-        Compartments
-        """
-        if self.has_fluid:
-            # Free water inflates both, and the first steps need the tissue's.
-            md, t1 = np.minimum(md, 0.9 * self._mobility), np.clip(t1, 0.4, 2.0)
+        """Return one isotropic tissue from each voxel's rough PD, MD (µm²/ms) and T1 (s)."""
+        if self.has_free_water:
+            # Free water raises both, and the first steps need the values of the tissue.
+            md = np.minimum(md, _MAX_START_DIFFUSIVITY * self._cooling)
+            t1 = np.clip(t1, *_START_T1_LIMITS)
         polynomial = np.zeros((len(pd), 1, self.basis.size), np.float32)
         polynomial[:, 0, 0] = pd / Y00
         rest = [np.clip(self._reference * md, *self._scale_limits), TYPICAL_R2STAR + 0 * pd, 0 * pd]
         return Compartments(polynomial, t1[:, None].astype(np.float32), *np.array(rest, np.float32))
 
+    def tissue_scale(self, voxels: Compartments, order: int, sigma: Array) -> Array:
+        """Return the basis' D that would put each tissue's fall to 1/e at the reference x.
+
+        This is one step of the fixed-point iteration D ← −D·ln E, where E is the tissue's
+        normalised spherical mean at that x. `order` is the radial order of `voxels`.
+        """
+        if order == 0:
+            return voxels.diffusivity
+        diffusivity, tissue = voxels.diffusivity, voxels.polynomial.sum(axis=1)
+        mean, _ = shell_at_reference(tissue_basis(order), tissue, diffusivity, self._reference)
+        # Typical tissue of amplitude σ is added, which keeps D stable in nearly pure free water.
+        added = sigma * self.has_free_water
+        decay = np.exp(-_TYPICAL_DIFFUSIVITY * self._cooling * self._reference / diffusivity)
+        amplitude = np.maximum(voxels.amplitudes.sum(axis=1), 0) + added + 1e-6
+        attenuation = (np.maximum(mean, 0) + added * decay) / amplitude
+        factor = np.clip(-np.log(np.maximum(attenuation, 1e-6)), *_RESCALING_LIMITS)
+        return np.asarray(np.clip(diffusivity * factor, *self._scale_limits))
+
     def rescaled(self, voxels: Compartments, order: int, sigma: Array) -> Compartments:
-        """Bring voxels of radial order `order` to this basis, on their tissue's own scale."""
-        diffusivity = voxels.diffusivity
-        if order > 0:
-            whole = voxels.polynomial.sum(axis=1)
-            mean, _ = shell_at_reference(tissue_basis(order), whole, diffusivity, self._reference)
-            # A trace of typical tissue steadies the scale where there is hardly any.
-            trace = sigma * self.has_fluid
-            mean = np.maximum(mean, 0) + trace * np.exp(
-                -_TYPICAL_DIFFUSIVITY * self._mobility * self._reference / diffusivity
-            )
-            amplitude = np.maximum(voxels.amplitudes.sum(axis=1), 0) + trace + 1e-6
-            ratio = -np.log(np.clip(mean / amplitude, np.exp(-1.5), np.exp(-0.6)))
-            diffusivity = np.clip(diffusivity * ratio, *self._scale_limits)
-        return voxels.expanded(order, self.basis.order, diffusivity)
+        """Express voxels of radial order `order` in this basis, at their `tissue_scale`."""
+        return voxels.expanded(order, self.basis.order, self.tissue_scale(voxels, order, sigma))
 
     def penalty(self, voxels: Compartments, sigma: Array, *, first: bool = False) -> Penalty:
-        """Return the priors for noise `sigma` (voxels,). `first` is for a start that is a guess."""
+        """Return the penalty for these voxels. With `first`, they are only a starting guess."""
         return build_penalty(
             voxels,
             self.priors[voxels.t1.shape[1]],
             sigma,
             has_echoes=self.has_echoes,
-            has_fluid=self.has_fluid,
+            has_fluid=self.has_free_water,
             first=first,
         )
 
@@ -159,9 +182,9 @@ class GaussNewton(SignalModel):
         return Linearised(voxels, signal, jacobian, samples.compare(signal))
 
     def first_guess(self, start: Compartments, signed: Samples, *, bounded: bool) -> Compartments:
-        """Return the linearised fit of signals with their sign, around an isotropic `start`."""
-        at, sigma = self.evaluate(start, signed), signed.noise.sigma
-        return Round(self, at, signed, self.penalty(start, sigma, first=True), bounded).unchecked()
+        """Take one full step from an isotropic `start`, on samples whose sign was restored."""
+        penalty = self.penalty(start, signed.noise.sigma, first=True)
+        return Iteration(self, self.evaluate(start, signed), signed, penalty, bounded).full_step()
 
     def improve(
         self,
@@ -171,150 +194,159 @@ class GaussNewton(SignalModel):
         *,
         first: bool = False,
         bounded: bool = True,
-    ) -> "Round":
-        """Lower the objective by a `Round` of steps, none of which raises it.
+    ) -> "Iteration":
+        """Run one `Iteration` of `steps` steps, none of which raises the objective.
 
-        Parameters
-        ----------
-        start, samples
-            The voxels, and what was measured there.
-        steps
-        first
-            Whether the start is only a guess.
-        bounded
-            Keep free water from going negative.
+        With `first`, the start is only a guess. With `bounded`, free water cannot go negative.
         """
-        at = start if isinstance(start, Linearised) else self.evaluate(start, samples)
-        penalty = self.penalty(at.voxels, samples.noise.sigma, first=first)
-        result = Round(self, at, samples, penalty, bounded)
+        model = start if isinstance(start, Linearised) else self.evaluate(start, samples)
+        penalty = self.penalty(model.voxels, samples.noise.sigma, first=first)
+        result = Iteration(self, model, samples, penalty, bounded)
         for _ in range(steps):
             result.step()
         return result
 
     def at_limit(self, voxels: Compartments) -> Array:
-        """Mark the voxels where a T1 or the transverse rate ended at a limit, or is no decay."""
+        """Mark the voxels whose T1 or R2* ended at a limit, or whose R2* is not positive."""
         lowest, highest = _T1_LIMITS
         stopped = ((voxels.t1 < 1.001 * lowest) | (voxels.t1 > 0.999 * highest)).any(axis=1)
-        return np.asarray(stopped | (voxels.r2star <= 0) | (voxels.r2star >= _RATE_LIMITS[1]))
+        return np.asarray(stopped | (voxels.r2star <= 0) | (voxels.r2star >= _R2STAR_LIMITS[1]))
+
+    def fluid_like(self, voxels: Compartments) -> Array:
+        """Mark the voxels whose tissue diffuses so fast that it is hard to tell from free water."""
+        limit = _FLUID_LIKE_DIFFUSIVITY * self._cooling * self._reference
+        return np.asarray((voxels.diffusivity > limit) & self.has_free_water)
 
     def parameters(self, voxels: Compartments) -> Array:
-        """Stack the parameters as `linearise` orders them, (parameters, voxels)."""
-        echoes = [voxels.r2star] if self.has_echoes else []
+        """Stack the parameters in the order of `linearise`, as (parameters, voxels)."""
+        r2star = [voxels.r2star] if self.has_echoes else []
         polynomial = voxels.polynomial.reshape(len(voxels), -1)
-        parts = np.vstack([polynomial.T, np.log(voxels.t1.T), *echoes, voxels.fluid])
+        parts = np.vstack([polynomial.T, np.log(voxels.t1.T), *r2star, voxels.free_water])
         return np.ascontiguousarray(parts)
 
     def moved(self, voxels: Compartments, change: Array) -> Compartments:
         """Add a `change` (parameters, voxels), and keep each parameter within its limits."""
-        moved, log_t1 = self.parameters(voxels) + change, _log_t1(voxels)
+        moved, log_t1 = self.parameters(voxels) + change, _log_t1_rows(voxels)
         return Compartments(
             moved[: log_t1.start].T.reshape(voxels.polynomial.shape),
             np.exp(np.clip(moved[log_t1].T, *np.log(_T1_LIMITS, dtype=np.float32))),
             voxels.diffusivity,
-            np.clip(moved[-2], *_RATE_LIMITS) if self.has_echoes else voxels.r2star,
-            moved[-1] * self.has_fluid,
+            np.clip(moved[-2], *_R2STAR_LIMITS) if self.has_echoes else voxels.r2star,
+            moved[-1] * self.has_free_water,
         )
 
 
-class Round:
-    """Steps under one penalty, with the weights and the curvature that hold at their start.
+class Iteration:
+    """A few steps that share one penalty, one set of robust weights and one factorised Hessian.
+
+    All three are computed at the start, since the factorisation is the costly part of a step.
 
     Attributes
     ----------
     factor
-        Of that curvature.
+        The Cholesky factor of JᵀWJ + Q.
     """
 
     def __init__(
-        self, solver: GaussNewton, at: Linearised, samples: Samples, penalty: Penalty, bounded: bool
+        self,
+        solver: GaussNewton,
+        start: Linearised,
+        samples: Samples,
+        penalty: Penalty,
+        bounded: bool,
     ) -> None:
         self._solver, self._samples, self._penalty = solver, samples, penalty
         self._bounded, self._steps = bounded, 0
         self._planned: tuple[Array, Array] | None = None
-        self._precision = at.found.robust(samples.noise.sigma, solver.bands)
-        self.factor = penalty.factor(at.jacobian, at.found.information(self._precision))
-        self._point = self._score(at, self._precision, penalty)
+        self._weights = start.residuals.robust(samples.noise.sigma, solver.bands)
+        self.factor = penalty.factor(start.jacobian, start.residuals.information(self._weights))
+        self._objective = self._evaluate(start, self._weights, penalty)
 
     @property
-    def reached(self) -> Linearised:
-        """Where the steps have led."""
-        return self._point.at
+    def model(self) -> Linearised:
+        """The model at the present parameters."""
+        return self._objective.model
 
     @property
     def voxels(self) -> Compartments:
-        """The parameters there."""
-        return self.reached.voxels
+        """The present parameters."""
+        return self.model.voxels
 
     @property
-    def misfit(self) -> Array:
-        """The weighted sum of squared residuals there, (voxels,)."""
-        return self._point.misfit
+    def rss(self) -> Array:
+        """The weighted residual sum of squares, (voxels,)."""
+        return self._objective.rss
 
     @property
-    def progress(self) -> Array:
-        """How far one more step should lower the objective, (voxels,)."""
-        return self._next()[1]
+    def decrement(self) -> Array:
+        """How far one more step should lower the objective (the squared Newton decrement)."""
+        return self._next_step()[1]
 
     def step(self) -> None:
-        """Take a step. One that would raise the objective is shortened, or not taken."""
-        solver, samples, voxels, change = self._solver, self._samples, self.voxels, self._next()[0]
-        at = solver.evaluate(solver.moved(voxels, change), samples)
-        reached = self._score(at, self._precision, self._penalty)
-        for length in _SHORTER:
-            worse = np.flatnonzero(~(reached.rise_from(self._point) <= _ROUNDING * self.misfit))
+        """Take a step. Where it would raise the objective, it is shortened or not taken."""
+        solver, samples, voxels = self._solver, self._samples, self.voxels
+        change, before = self._next_step()[0], self._objective
+        model = solver.evaluate(solver.moved(voxels, change), samples)
+        after = self._evaluate(model, self._weights, self._penalty)
+        for length in _STEP_LENGTHS:
+            worse = np.flatnonzero(~(after.increase_from(before) <= _ROUNDING * before.rss))
             if not len(worse):
                 break
             part = voxels[worse]
             part = solver.moved(part, length * change[:, worse]) if length else part
-            at = solver.evaluate(part, samples[worse])
-            reached[worse] = self._score(at, self._precision[worse], self._penalty[worse])
-        self._point, self._steps, self._planned = reached, self._steps + 1, None
+            model = solver.evaluate(part, samples[worse])
+            after[worse] = self._evaluate(model, self._weights[worse], self._penalty[worse])
+        self._objective, self._steps, self._planned = after, self._steps + 1, None
 
-    def unchecked(self) -> Compartments:
-        """Return the voxels one step further, without the cost of looking where that leads."""
-        return self._solver.moved(self.voxels, self._next()[0])
+    def full_step(self) -> Compartments:
+        """Return the parameters one step further, without evaluating the objective there."""
+        return self._solver.moved(self.voxels, self._next_step()[0])
 
     def variance(self, sigma: Array) -> Array:
-        """Return the larger of `sigma`² (voxels,) and the variance that the residuals show."""
-        freedom = np.maximum(self._samples.count - len(self.factor.lower), 1)
-        return np.asarray(np.maximum(self.misfit / freedom, sigma**2))
+        """Return the larger of `sigma`² (voxels,) and the variance of the residuals."""
+        # In a short scan the prior determines most parameters, and those cost no degree of freedom.
+        count = self._samples.count
+        dof = np.maximum(count - len(self.factor.lower), count / 2)
+        return np.asarray(np.maximum(self.rss / dof, sigma**2))
 
     def fraction_error(self, variance: Array) -> Array:
-        """Return the standard error of the free-water fraction, by the delta method."""
+        """Return the standard error of the free-water fraction f, by the delta method.
+
+        It is √(variance·∇fᵀ(JᵀWJ + Q)⁻¹∇f), with f = free water / (free water + tissue).
+        """
         voxels = self.voxels
         tissues, size = voxels.polynomial.shape[1:]
         tissue = voxels.amplitudes.sum(axis=1)
         gradient = np.zeros((len(self.factor.lower), len(voxels)))
-        gradient[: tissues * size : size] = -Y00 * voxels.fluid
+        gradient[: tissues * size : size] = -Y00 * voxels.free_water
         gradient[-1] = tissue
-        whitened = self.factor.whiten(gradient / np.maximum(tissue + voxels.fluid, 1e-3) ** 2)
+        whitened = self.factor.whiten(gradient / np.maximum(tissue + voxels.free_water, 1e-3) ** 2)
         return np.asarray(np.sqrt(variance * np.sum(whitened**2, axis=0)))
 
-    def _next(self) -> tuple[Array, Array]:
-        """Return the next step (parameters, voxels), and how far it should lower the objective."""
+    def _next_step(self) -> tuple[Array, Array]:
+        """Return the next step (parameters, voxels) and its `decrement`."""
         if self._planned:
             return self._planned
-        point, voxels = self._point, self.voxels
+        objective, voxels = self._objective, self.voxels
+        # After the first step the parameters are fitted ones, as `Penalty.relative` requires.
         if self._steps == 1 and voxels.t1.shape[1] == 1:
-            self._penalty = self._penalty.relative(point.parameters.T)
-            point.rest_slope += self._penalty.parts(point.parameters.T)[2].T
-        descent = point.descent()
-        change = self.factor.solve(descent, lowest=-voxels.fluid if self._bounded else None)
-        self._planned = _limited(voxels, change), np.sum(change * descent, axis=0)
+            self._penalty = self._penalty.relative(objective.parameters.T)
+            objective.correction_gradient += self._penalty.parts(objective.parameters.T)[2].T
+        descent = objective.descent()
+        change = self.factor.solve(descent, lowest=-voxels.free_water if self._bounded else None)
+        too_long = np.abs(change[_log_t1_rows(voxels)]).max(axis=0) / _MAX_LOG_T1_STEP
+        self._planned = change / np.maximum(1, too_long), np.sum(change * descent, axis=0)
         return self._planned
 
-    def _score(self, at: Linearised, precision: Array, penalty: Penalty) -> _Point:
-        parameters = self._solver.parameters(at.voxels)
-        residual, misfit = at.found.score(precision)
-        quadratic, value, slope = penalty.parts(parameters)
-        return _Point(at, parameters.T, residual, misfit, misfit + value, slope.T, quadratic.T)
+    def _evaluate(self, model: Linearised, weights: Array, penalty: Penalty) -> _Objective:
+        parameters = self._solver.parameters(model.voxels)
+        residual, rss = model.residuals.score(weights)
+        quadratic, correction, gradient = penalty.parts(parameters)
+        return _Objective(
+            model, parameters.T, residual, rss, rss + correction, gradient.T, quadratic.T
+        )
 
 
-def _limited(voxels: Compartments, change: Array) -> Array:
-    """Cut short a long step in T1, in which the signal is far from linear."""
-    return np.asarray(change / np.maximum(1, np.abs(change[_log_t1(voxels)]).max(axis=0) / 0.4))
-
-
-def _log_t1(voxels: Compartments) -> slice:
+def _log_t1_rows(voxels: Compartments) -> slice:
     tissues, size = voxels.polynomial.shape[1:]
     return slice(tissues * size, tissues * (size + 1))

@@ -45,6 +45,7 @@ def _free_water(fit: FitSummary) -> str:
 def _prior_and_noise(fit: FitSummary) -> Iterator[str]:
     found = fit.findings
     if fit.has("coeffs", "total"):
+        # Only derivatives of release 0.2 have a prior that was learned.
         learned = ", and adapted to the scan by empirical Bayes" if found.get("PriorVoxels") else ""
         yield (
             "The coefficients had a Gaussian prior, derived from simulated mixtures of fibre "
@@ -56,5 +57,5 @@ def _prior_and_noise(fit: FitSummary) -> Iterator[str]:
     if "SlicesSetAside" in found:
         yield (
             "Samples were weighted by a smooth map of the noise and by each volume's level. "
-            "Outliers were down-weighted, and slices that had lost their signal were set aside."
+            "Outliers were down-weighted, and slices that had lost their signal were excluded."
         )

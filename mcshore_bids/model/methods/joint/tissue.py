@@ -15,15 +15,15 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.model.basis import ShoreBasis, shore_basis
 
 #: Below this order too few coefficients remain to keep the amplitude, MSD and RTOP.
-_LEAST_ORDER = 4
+_MIN_ORDER = 4
 #: The values of x = bD at which the folded signal should follow the fitted one.
-_REACH = np.linspace(0, 4, 33)
+_X = np.linspace(0, 4, 33)
 
 
 @cache
 def tissue_basis(order: int) -> ShoreBasis:
     """Return the basis that is fitted for an even radial order."""
-    return ShoreBasis(order, extra=int(order >= _LEAST_ORDER))
+    return ShoreBasis(order, extra=int(order >= _MIN_ORDER))
 
 
 def index_weights(basis: ShoreBasis) -> Array:
@@ -35,6 +35,9 @@ def index_weights(basis: ShoreBasis) -> Array:
 def within_order(polynomial: Array, diffusivity: Array, order: int) -> Array:
     """Fold the extra function into the others, keeping the amplitude, MSD and RTOP exactly.
 
+    Its power of x is replaced by the least-squares combination of the powers from 2 up, under the
+    constraint that RTOP stays. The powers 0 and 1, which give amplitude and MSD, are not touched.
+
     Parameters
     ----------
     polynomial : (voxels, size)
@@ -42,6 +45,7 @@ def within_order(polynomial: Array, diffusivity: Array, order: int) -> Array:
     diffusivity : (voxels,)
         The D of the basis, in µm²/ms.
     order
+        The radial order.
 
     Returns
     -------
@@ -52,11 +56,11 @@ def within_order(polynomial: Array, diffusivity: Array, order: int) -> Array:
         return polynomial
     top = order // 2 + 1
     degrees = np.arange(2, top)
-    rtop, terms = poch(1.5, degrees), _REACH[:, None] ** degrees * np.exp(-_REACH)[:, None]
-    shares, free = rtop * poch(1.5, top) / (rtop @ rtop), null_space(rtop[None])
-    shares += free @ np.linalg.pinv(terms @ free) @ (_REACH**top * np.exp(-_REACH) - terms @ shares)
+    rtop, terms = poch(1.5, degrees), _X[:, None] ** degrees * np.exp(-_X)[:, None]
+    weights, free = rtop * poch(1.5, top) / (rtop @ rtop), null_space(rtop[None])
+    weights += free @ np.linalg.pinv(terms @ free) @ (_X**top * np.exp(-_X) - terms @ weights)
     folded = np.delete(polynomial, top, axis=1)
     folded[:, degrees] += (
-        polynomial[:, top, None] * shares * diffusivity[:, None] ** (degrees - top)
+        polynomial[:, top, None] * weights * diffusivity[:, None] ** (degrees - top)
     )
     return folded

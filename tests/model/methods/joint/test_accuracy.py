@@ -115,13 +115,13 @@ def test_what_the_user_sets_is_used():
 
 
 @pytest.mark.parametrize(
-    ("times", "shells", "order"),
-    [(4, [(1000, 20), (2000, 30), (3000, 30)], 6), (6, [(1000, 20), (2500, 30)], 4)],
+    ("times", "shells"),
+    [(4, [(1000, 20), (2000, 30), (3000, 30)]), (6, [(1000, 20), (2500, 30)])],
 )
-def test_a_few_inversion_times_with_the_same_directions(times, shells, order):
+def test_a_few_inversion_times_with_the_same_directions(times, shells):
     acquisition = zebra_protocol(inversions=times, repeats=times, shells=[(0, 3), *shells])
     fit, voxels = trial(PHANTOM, acquisition)
-    assert fit.metadata["RadialOrder"] == order
+    assert fit.metadata["RadialOrder"] == 6
     assert summarise(voxels)["FW error"] < 0.035
 
 

@@ -46,7 +46,7 @@ def test_a_scanners_faults_move_no_region(head, plain):
 
 
 @pytest.mark.parametrize("lesion", ["with loss of axons", "oedema"])
-def test_the_learned_prior_does_not_pull_a_lesion_towards_the_rest(head, lesion):
+def test_the_prior_does_not_pull_a_lesion_towards_healthy_tissue(head, lesion):
     where = head.white & (np.random.default_rng(0).random(len(head.white)) < 0.15)
     found = examine(head.changed(where, **LESIONS[lesion]), ZEBRA)
     assert abs(found.error[where].mean()) < 0.1 * LESIONS[lesion]["water"]

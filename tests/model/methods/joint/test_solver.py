@@ -51,11 +51,11 @@ def test_a_step_that_would_raise_the_objective_is_shortened(monkeypatch):
     fall = objective(start) - objective(result.voxels)
     assert (fall > -1e-3 * objective(start)).all()
     assert np.mean(fall > 0) > 0.9
-    error = result.reached.found.error
+    error = result.model.residuals.error
     np.testing.assert_allclose(
-        error, solver.evaluate(result.voxels, samples).found.error, atol=0.01
+        error, solver.evaluate(result.voxels, samples).residuals.error, atol=0.01
     )
-    np.testing.assert_allclose(result.misfit, np.sum(precision * error**2, axis=1), rtol=1e-4)
+    np.testing.assert_allclose(result.rss, np.sum(precision * error**2, axis=1), rtol=1e-4)
 
 
 def test_the_derivative_in_t1_is_right_with_transfer():
@@ -98,7 +98,7 @@ def test_a_lost_pivot_is_flagged(monkeypatch):
     data = measure(np.tile(100 * np.exp(-7e-4 * acquisition.bvals), (3, 1)))
     assert not MCShoreModel(acquisition).fit(data).flags.any()
     # Without inversion, only its prior determines T1.
-    monkeypatch.setattr(penalty, "_LOG_T1_SPREAD", np.inf)
+    monkeypatch.setattr(penalty, "_LOG_T1_SD", (1e30, 1e30))
     assert (MCShoreModel(acquisition).fit(data).flags == Flag.SINGULAR).all()
 
 

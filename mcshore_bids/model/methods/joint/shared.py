@@ -1,0 +1,165 @@
+"""One Gauss–Newton step in the parameters that all voxels share.
+
+They are the inversion efficiency η of free water, the magnetisation transfer, and the logarithm of
+free water's T1 and its R2*, in that order. Each voxel's own parameters are profiled out: it adds
+the Schur complement of its Hessian to the Fisher information, as in variable projection.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from mcshore_bids.arrays import Array, RowArrays
+from mcshore_bids.model.calibration import Calibration
+from mcshore_bids.model.identifiability import DEFAULT_FW_T1, DEFAULT_FW_T2, has_t1_contrast
+from mcshore_bids.model.methods.joint.signal import Compartments
+from mcshore_bids.model.methods.joint.solver import GaussNewton
+from mcshore_bids.model.noise import Samples
+from mcshore_bids.parallel import Workers
+
+TYPICAL_EFFICIENCY = 0.95
+_EFFICIENCY, _TRANSFER, _LOG_T1, _R2STAR = range(4)
+#: For each shared parameter: a wide Gaussian prior, its bounds, its longest step, and the step
+#: below which it has converged.
+_PRIOR_MEAN = np.array([TYPICAL_EFFICIENCY, 0.0, np.log(DEFAULT_FW_T1), 1 / DEFAULT_FW_T2])
+_PRIOR_SD = np.array([0.1, 0.1, 0.7, 5.0])
+_BOUNDS = np.array([[0.3, 0, np.log(1.5), -5.0], [1.0, 0.25, np.log(8.0), 40.0]])
+_MAX_STEP = np.array([0.15, 0.1, 0.3, 8.0])
+TOLERANCE = np.array([2e-3, 3e-3, 1e-2, 0.1])
+#: Without inversion, R2* alone defines free water, so it is kept within a fluid's range, in 1/s.
+_R2_BOUNDS_WITHOUT_T1 = (0.4, 4.0)
+
+# The thresholds below were tuned on ``benchmarks.bias`` and ``benchmarks.robustness``.
+#: Transfer is modelled if it exceeds this many standard errors, and also this value, which a
+#: mixture of white and grey matter can mimic.
+_MIN_TRANSFER_Z, _MIN_TRANSFER = 4.0, 0.015
+#: Free water's relaxation comes from voxels above this fraction, if there are this many.
+_PURE_FRACTION, _MIN_PURE_VOXELS = 0.85, 10
+#: Otherwise it comes from those whose fraction exceeds this value and this many standard errors.
+_MIN_FRACTION, _MIN_FRACTION_Z = 0.05, 4.0
+#: If the standard error of log T1 is larger than this, `DEFAULT_FW_T1` is used.
+_MAX_LOG_T1_ERROR = 0.1
+
+
+@dataclass
+class VoxelErrors(RowArrays):
+    """Each voxel's standard error of the free-water fraction, and its residual variance."""
+
+    fraction_error: Array
+    variance: Array
+
+
+def shared_parameters(calibration: Calibration) -> Array:
+    """Return the four shared parameters of a calibration."""
+    efficiency = calibration.efficiency + calibration.transfer
+    log_t1 = np.log(calibration.fw_t1)
+    return np.array([efficiency, calibration.transfer, log_t1, calibration.fw_r2star])
+
+
+def update_shared(
+    solver: GaussNewton,
+    voxels: Compartments,
+    samples: Samples,
+    errors: VoxelErrors,
+    workers: Workers,
+    *,
+    fit_efficiency: bool,
+) -> Calibration:
+    """Return the solver's calibration after one step, from some voxels that were fitted under it.
+
+    Without `fit_efficiency`, the efficiency stays and the transfer is 0.
+    """
+    old, has_t1 = solver.calibration, has_t1_contrast(solver.acquisition)
+    if not (has_t1 or solver.has_free_water):
+        return old
+    pure = voxels.fw_fraction > _PURE_FRACTION
+    enough_pure = np.count_nonzero(pure) >= _MIN_PURE_VOXELS
+    # Where free water is only noise, its T1 would drift to whatever fits that noise best.
+    mixed = voxels.fw_fraction > np.maximum(_MIN_FRACTION_Z * errors.fraction_error, _MIN_FRACTION)
+    has_water = pure if enough_pure else mixed & ~solver.fluid_like(voxels)
+    # The signal is linear in η and in the transfer, so a unit step gives the exact derivative.
+    steps = [
+        replace(old, efficiency=old.efficiency + 1),
+        replace(old, efficiency=old.efficiency - 1, transfer=old.transfer + 1),
+    ]
+    stepped = [GaussNewton(solver.acquisition, one, solver.basis.order) for one in steps]
+
+    def run(weak_prior: bool, rows: slice) -> Array:
+        part = voxels[rows], samples[rows], has_water[rows]
+        sums = _information_and_score(solver, stepped, *part, weak_prior)
+        return np.asarray(sums / errors.variance[rows, None, None])
+
+    # In mixtures, tissue that is unlike the prior would pass for free water of another T1. So the
+    # prior is used in full only if T1 is undetermined without it.
+    from_mixtures = has_t1 and has_water.any() and not enough_pure
+    for weak_prior in (True, False) if from_mixtures else (False,):
+        sums = workers.gather(partial(run, weak_prior), len(voxels)).sum(axis=0)
+        if t1_known := sums[_LOG_T1, _LOG_T1] > _MAX_LOG_T1_ERROR**-2:
+            break
+    source = old.fw_t1_source
+    if source != "set":
+        source = ("pure voxels" if enough_pure else "pooled fit") if t1_known else "default"
+    # Only free water, which has no bound pool, tells transfer from a poor inversion.
+    fit_transfer = fit_efficiency and solver.has_free_water and t1_known
+    fitted = np.array([fit_efficiency, fit_transfer, t1_known and source != "set", True])
+    bounds = _BOUNDS.copy()
+    if not has_t1:
+        bounds[:, _R2STAR] = _R2_BOUNDS_WITHOUT_T1
+    eta, transfer, log_t1, r2star = _step(shared_parameters(old), sums, fitted, bounds).tolist()
+    return replace(
+        old,
+        efficiency=eta - transfer,
+        transfer=transfer if fit_transfer else 0.0,
+        fw_t1={"set": old.fw_t1, "default": DEFAULT_FW_T1}.get(source, float(np.exp(log_t1))),
+        fw_t1_source=source,
+        fw_r2star=r2star,
+    )
+
+
+def _step(values: Array, sums: Array, fitted: Array, bounds: Array) -> Array:
+    """Take a bounded step in the `fitted` values. Transfer that is not significant goes to 0."""
+    information = (sums[:, :-1] + np.diag(_PRIOR_SD**-2))[np.ix_(fitted, fitted)]
+    score = (sums[:, -1] + (_PRIOR_MEAN - values) / _PRIOR_SD**2)[fitted]
+    lower, upper = bounds
+    if fitted[_TRANSFER]:
+        covariance = np.linalg.inv(information)[_TRANSFER]
+        least = max(_MIN_TRANSFER_Z * np.sqrt(covariance[_TRANSFER]), _MIN_TRANSFER)
+        if values[_TRANSFER] + covariance @ score < least:
+            upper[_TRANSFER] = 0
+    root = np.linalg.cholesky(information)
+    lower = np.maximum(lower - values, -_MAX_STEP)
+    upper = np.maximum(np.minimum(upper - values, _MAX_STEP), lower + 1e-9)
+    limits = lower[fitted], upper[fitted]
+    values[fitted] += lsq_linear(root.T, np.linalg.solve(root, score), limits, method="bvls").x
+    return values.round(7)
+
+
+def _information_and_score(
+    solver: GaussNewton,
+    stepped: list[GaussNewton],
+    voxels: Compartments,
+    samples: Samples,
+    has_water: Array,
+    weak_prior: bool,
+) -> Array:
+    """Return each voxel's information matrix with its score as a last column, (voxels, 4, 5)."""
+    signal, jacobian = solver.linearise(voxels)
+    residuals, sigma = samples.compare(signal), samples.noise.sigma
+    weights = residuals.robust(sigma, solver.bands)
+    parameters, penalty = solver.parameters(voxels), solver.penalty(voxels, sigma)
+    penalty = penalty.weakened() if weak_prior else penalty
+    count, water = len(parameters), voxels.free_water * has_water
+    derivatives = [model.linearise(voxels)[0] - signal for model in stepped]
+    of_water = solver.free_water_slope, -solver.delay * solver.free_water_atom
+    derivatives += [np.outer(derivative, water).T for derivative in of_water]
+    jacobian = jacobian.extended(*derivatives)
+    gradient = jacobian.project(residuals.score(weights)[0])
+    gradient[:count] -= penalty.relative(parameters).gradient(parameters)
+    factor = penalty.factor(jacobian, residuals.information(weights))
+    # The last rows and columns of a Cholesky factor are the factor of the Schur complement.
+    present = np.array([column.any(axis=1) for column in derivatives])
+    root = np.tril(factor.lower[count:, count:].transpose(2, 0, 1)) * present.T[..., None]
+    score = factor.whiten(gradient)[count:].T[..., None]
+    return np.asarray(root.astype(float) @ np.concatenate([root.mT, score], axis=2))
