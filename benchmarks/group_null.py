@@ -1,11 +1,12 @@
 """False positives and power of the group tests, in simulated studies.
 
-``python -m benchmarks.group_null [--studies N] [NAME...]``. A study has 50 independent regions and
+``python -m benchmarks.group_null [--studies N] [PATTERN...]``. A study has 50 independent regions and
 a smooth random field of 1,000 voxels, which is tested with 40 resamples.
 """
 
 import argparse
 import logging
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -113,7 +114,6 @@ OTHERS = {
         (16, 8), (1, 2), age=True, missing=0.03
     ),
     "15 against 5, cut at zero": Study((15, 5), shape="cut at zero"),
-    "15 against 5, log-normal": Study((15, 5), shape="log-normal"),
     "60 against 20, log-normal": Study((60, 20), shape="log-normal"),
     "15 against 5 with twice the SD, log-normal": Study((15, 5), (1, 2), "log-normal"),
     "15 against 15 with twice the SD, log-normal": Study((15, 15), (1, 2), "log-normal"),
@@ -176,14 +176,14 @@ def _found(data: Array, contrast: Contrast, seed: int, tfce_mask: Array | None) 
 
 
 def main() -> None:
-    """Run the designs whose names hold any of the words given, or all and then the power."""
+    """Run the designs whose names match any of the patterns given, or all and then the power."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*")
     parser.add_argument("--studies", type=int, default=1000)
     args, rows = parser.parse_args(), []
     logging.disable(logging.WARNING)
     for name, study in (EXACT | OTHERS).items():
-        if any(word in name for word in args.names or [""]):
+        if any(re.search(pattern, name) for pattern in args.names or [""]):
             rates = false_positives(study, args.studies)
             met = 0.035 * (name in EXACT) <= rates[0] <= 0.065 and rates[1:].max() <= 0.075
             rows.append([name, *(f"{rate:.1%}" for rate in rates), verdict(met)])

@@ -154,12 +154,7 @@ class _Analysis:
                     *(key[0], self.maps.space, contrast.title),
                 )
                 continue
-            if (smallest := 2.0 ** (1 - np.count_nonzero(layout.weights))) >= ALPHA:
-                logger.warning(
-                    "With so few subjects, no voxel can reach a corrected p under %.2g for %s. It "
-                    "takes at least six subjects to reach 0.05.",
-                    *(smallest, contrast.title),
-                )
+            _warn_of_few_subjects(contrast, has_map, np.count_nonzero(layout.weights))
             test = WildBootstrap(contrast, self.options.seed, tfce_mask=tfce_mask)
             images = test.run(data, self.workers)
             self._save(key, contrast, images, keys)
@@ -179,6 +174,23 @@ class _Analysis:
             }
             path = self.folder.statmap(space, key, contrast.label if contrast else None, stat)
             self.folder.write_image(path, image, SPACES[space].grid, sidecar | keys)
+
+
+def _warn_of_few_subjects(contrast: Contrast, has_map: Array, subjects: int) -> None:
+    """Warn if signs are so few that a resample often repeats the data: 2 in 2ⁿ times, for n."""
+    sizes = [len({*contrast.subjects[cell & has_map]}) for cell in contrast.cells.T]
+    if (smallest := 2.0 ** (1 - subjects)) >= ALPHA:
+        logger.warning(
+            "With so few subjects, no voxel can reach a corrected p under %.2g for %s. It takes "
+            "at least six subjects to reach 0.05.",
+            *(smallest, contrast.title),
+        )
+    elif 2.0 ** (1 - min(sizes)) >= ALPHA and max(sizes) >= 2 * min(sizes):
+        logger.warning(
+            "With %d subjects against %d, the voxelwise test of %s can miss even a large effect. "
+            "Test regions, with --primary.",
+            *(min(sizes), max(sizes), contrast.title),
+        )
 
 
 def _summary(data: Array, members: Sequence[Array]) -> Array:

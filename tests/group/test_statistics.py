@@ -138,6 +138,7 @@ def test_what_cannot_be_tested_is_nan():
 @pytest.mark.parametrize("mask", [None, np.ones((3, 3, 2), bool)], ids=["t", "tfce"])
 def test_corrected_p_is_that_of_fitting_every_pattern_of_signs(mask, monkeypatch):
     monkeypatch.setattr("mcshore_bids.group.bootstrap.without_skew", lambda t, _: t)
+    monkeypatch.setattr("mcshore_bids.group.bootstrap._discount", lambda _: 1)
     monkeypatch.setattr("mcshore_bids.group.bootstrap._BATCH", 200)
     table, design, data = study("aaaaaabbbb", 18, ["age"])
     data[6:] += np.linspace(0, 4, 18)
