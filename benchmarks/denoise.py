@@ -59,7 +59,7 @@ def mrtrix(series: Series, mask: Array) -> Array:
         extent = ["-extent", "11,11,1"] if mask.shape[2] < 5 else []
         command = ["dwidenoise", "-quiet", "-nthreads", "0", *extent, "in.nii", "out.nii"]
         subprocess.run(command, cwd=folder, check=True)
-        return np.array(nib.load(Path(folder, "out.nii")).dataobj)
+        return nib.load(Path(folder, "out.nii"), mmap=False).get_fdata()
 
 
 def blurred(series: Series, _: Array) -> Array:

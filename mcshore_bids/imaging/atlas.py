@@ -30,9 +30,10 @@ class Atlas:
     labels : Volume
         Whole numbers, with 0 for no label.
     names : dict
-        Of every label. Labels that share a name are one region.
+        The name of every label. Labels that share a name are one region.
     abbreviations : dict
-        Of some labels. Those that share one are a further region, such as both sides of a tract.
+        Short names of some labels. Labels that share one form a further region, such as both
+        sides of a tract.
     """
 
     name: str
@@ -49,17 +50,7 @@ class Atlas:
         return regions
 
     def moved(self, matrix: Array) -> "Atlas":
-        """Move the atlas by changing its affine, without resampling.
-
-        Parameters
-        ----------
-        matrix : (4, 4) ndarray
-            From its world coordinates to the new ones, in mm.
-
-        Returns
-        -------
-        Atlas
-        """
+        """Apply a transform (4, 4) of world coordinates to the affine, without resampling."""
         return replace(self, labels=Volume(self.labels.data, matrix @ self.labels.affine))
 
     def is_mirrored(self) -> bool:
@@ -74,21 +65,14 @@ class Atlas:
 
     def mirrored(self) -> "Atlas":
         """Swap left and right."""
-        # A header that is stored the wrong way round keeps its field of view. The middle of that
-        # is the mirror, and on MNI grids of an even size it lies half a voxel off x = 0.
+        # A header with a flipped x axis keeps its field of view, so the mirror plane is the middle
+        # of that. On MNI grids of an even size it lies half a voxel, up to 1 mm, from x = 0.
         middle = apply_affine(self.labels.affine, (np.array(self.labels.data.shape) - 1) / 2)[0]
         shift = 2 * middle if abs(middle) <= 1 else 0
         return self.moved(from_matvec(np.diag([-1.0, 1.0, 1.0]), [shift, 0, 0]))
 
     def labelled_points(self) -> tuple[Array, Array]:
-        """List the voxels that have a label.
-
-        Returns
-        -------
-        labels : (n,) ndarray
-        points : (n, 3) ndarray
-            In RAS+ mm.
-        """
+        """Return the label (n,) and the RAS+ position in mm (n, 3) of each labelled voxel."""
         voxels = np.unravel_index(np.flatnonzero(self.labels.data != 0), self.labels.data.shape)
         return self.labels.data[voxels], apply_affine(self.labels.affine, np.transpose(voxels))
 
@@ -106,7 +90,7 @@ class Segmentation:
     regions : dict
         The labels that make up each region.
     sizes : dict
-        Of each region, in the scan's voxels, with what the mask or the field of view cut off.
+        Each region's size in the scan's voxels, including what the mask or field of view cut off.
     """
 
     atlas: str
@@ -133,10 +117,10 @@ def segment(atlas: Atlas, registration: Registration, mask: Volume) -> Segmentat
     """
     labels = atlas.labels.sample(registration.to_template(mask.points()), order=0, fill=0)
     values, points = atlas.labelled_points()
-    unseen = values[~mask.contains(registration.to_scan(points))]
+    outside = values[~mask.contains(registration.to_scan(points))]
     scale = abs(np.linalg.det(registration.linear)) * mask.voxel_volume / atlas.labels.voxel_volume
     length = max(atlas.names) + 1
     sizes = np.bincount(labels.ravel(), minlength=length)
-    sizes = sizes + np.bincount(unseen, minlength=length) / scale
+    sizes = sizes + np.bincount(outside, minlength=length) / scale
     by_region = {name: float(sizes[members].sum()) for name, members in atlas.regions.items()}
     return Segmentation(atlas.name, labels * mask.data, atlas.regions, by_region)

@@ -8,7 +8,8 @@ from nibabel.affines import apply_affine
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.volume import Volume
 
-#: A registration that scores less is poor. Good ones reach 0.8, and a head back to front 0.6.
+#: A registration whose score (a Pearson correlation) is lower draws a warning. Tuned on our test
+#: heads: correct registrations reach 0.8, and a head stored back to front reaches 0.6.
 LEAST_SCORE = 0.68
 
 
@@ -19,13 +20,14 @@ class Registration:
     Attributes
     ----------
     linear : (4, 4) ndarray
-        Takes points of the scan close to their place in the template.
+        The affine part of the map from the scan to the template.
     forward, backward : Volume
-        Displacements in mm, on a grid in the template: the rest of the way, and its inverse.
+        The nonlinear part, which follows the affine one, and its inverse. Both are displacements
+        in mm on a grid in the template's space.
     score : float
-        Correlation of the scan with the warped template, inside the rim of the scan's brain.
+        Correlation of the scan with the warped template, away from the brain's surface.
     overlap : float
-        The share of the template's brain that lies in the scan's field of view.
+        The fraction of the template's brain that lies in the scan's field of view.
     """
 
     linear: Array
@@ -40,31 +42,11 @@ class Registration:
         return self.score < LEAST_SCORE
 
     def to_template(self, points: Array) -> Array:
-        """Map points of the scan to the template.
-
-        Parameters
-        ----------
-        points : (..., 3) ndarray
-            In RAS+ mm.
-
-        Returns
-        -------
-        (..., 3) ndarray
-        """
+        """Map points (..., 3) of the scan to the template."""
         aligned = apply_affine(self.linear, points)
         return np.asarray(aligned + self.forward.sample(aligned))
 
     def to_scan(self, points: Array) -> Array:
-        """Map points of the template to the scan.
-
-        Parameters
-        ----------
-        points : (..., 3) ndarray
-            In RAS+ mm.
-
-        Returns
-        -------
-        (..., 3) ndarray
-        """
+        """Map points (..., 3) of the template to the scan."""
         aligned = points + self.backward.sample(points)
         return np.asarray(apply_affine(np.linalg.inv(self.linear), aligned))

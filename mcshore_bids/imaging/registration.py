@@ -15,68 +15,73 @@ from mcshore_bids.imaging.mapping import Registration
 from mcshore_bids.imaging.syn import fit_syn
 from mcshore_bids.imaging.volume import Volume
 
-#: The score leaves out this rim, in mm: SyN makes even the outlines of misplaced brains agree.
+#: A mask is not registered if its shortest or its middle extent is under these, in mm: about a
+#: sixth and a half of an adult brain's. ``--force-registration`` overrides them.
+_MIN_THICKNESS, _MIN_WIDTH = 20, 70
+#: The score excludes this depth under the brain's surface, in mm, because SyN makes the outlines
+#: agree even where the brains are misaligned. `LEAST_SCORE` was tuned with this depth.
 _RIM = 10.0
 #: Voxel sizes in mm: of the search for a start, of the affine fit, and the finest that SyN uses.
 _SEARCH_SPACING, _AFFINE_SPACING, _FINEST_SPACING = 10.0, 5.0, 2.5
 #: SyN's iterations at each level, finest first. Each level has twice the voxel size of the last.
-_ITERATIONS = (10, 30, 10)
+_SYN_ITERATIONS = (10, 30, 10)
 _COARSEST_SPACING = 12.5
 #: The background, in mm, that is compared along with the brain.
-_SURROUND = 20.0
-#: The changes (n, 3, 4) that a transform may undergo: any, or a turn, a zoom and a shift.
+_BACKGROUND_MARGIN = 20.0
+#: The generators (n, 3, 4) of affine transforms, and of similarities: three rotations, one scaling
+#: and three translations.
 _AFFINE = np.eye(12).reshape(12, 3, 4)
 _SIMILARITY = np.stack(
     [*(_AFFINE[[1, 2, 6]] - _AFFINE[[4, 8, 9]]), np.eye(3, 4), *_AFFINE[[3, 7, 11]]]
 )
-#: The affine fit ends after so many steps, or with one that moves no point by so many mm.
-_MOST_STEPS, _SETTLED = 40, 0.05
+#: The affine fit ends after this many iterations, or once no point moves by this many mm.
+_MAX_ITERATIONS, _TOLERANCE = 40, 0.05
 
 
-def why_unregistrable(mask: Volume, fa: Array) -> str | None:
-    """Say why a scan cannot be registered, if it cannot.
+def why_unregistrable(mask: Volume, fa: Array, *, any_size: bool = False) -> str | None:
+    """Return the reason why a scan cannot be registered, as a clause, or None if it can.
 
     Parameters
     ----------
     mask : Volume
         The brain, as Booleans.
     fa : (x, y, z) ndarray
-
-    Returns
-    -------
-    str or None
-        The reason, as a clause.
+        The fractional anisotropy.
+    any_size : bool
+        Accept a mask that is too small for a human brain.
     """
     inside = np.argwhere(mask.data)
     voxels = np.ptp(inside, axis=0) + 1
     extent = voxels * voxel_sizes(mask.affine)
     if voxels.min() <= 2:
         return "the brain is in only one or two slices"
-    if extent.min() < 20 or np.median(extent) < 70:
+    if not any_size and (extent.min() < _MIN_THICKNESS or np.median(extent) < _MIN_WIDTH):
         size = " × ".join(f"{length:.0f}" for length in extent)
-        return f"the mask spans {size} mm, too little of a human brain"
+        return (
+            f"the mask spans {size} mm, too little of a human brain "
+            "(--force-registration tries anyway)"
+        )
     if not (fa[mask.data] > 0).any():
         return "the scan gives no fractional anisotropy"
     return None
 
 
 def t1_like(fa: Array, md: Array) -> Array:
-    """Imitate a T1-weighted image: bright white matter, darker grey matter, dark fluid.
+    """Imitate a T1-weighted image: bright white matter, darker grey matter, dark CSF.
 
     FA and MD come from any diffusion scan and carry no coil shading.
 
     Parameters
     ----------
-    fa : (x, y, z) ndarray
-    md : (x, y, z) ndarray
-        In mm²/s.
+    fa, md : (x, y, z) ndarray
+        Fractional anisotropy, and mean diffusivity in mm²/s.
 
-    Returns
+    Rerotations
     -------
     (x, y, z) ndarray
-        From 0.2 in fluid to 0.95 in white matter.
+        From 0.2 in CSF to 0.95 in white matter.
     """
-    # The noise floor keeps the measured MD of fluid below its true 3e-3.
+    # The noise floor keeps the measured MD of CSF below its true 3e-3.
     tissue = np.clip((2.4e-3 - md) / (2.4e-3 - 0.8e-3), 0, 1)
     white = np.clip((fa - 0.1) / 0.3, 0, 1)
     return np.asarray(0.2 + tissue * (0.5 + 0.25 * white))
@@ -94,9 +99,10 @@ def register(scan: Volume, mask: Array, template: Volume) -> Registration:
     template : Volume
         Of the same contrast, and zero outside its brain.
 
-    Returns
+    Rerotations
     -------
     Registration
+        The maps both ways, and their quality.
     """
     values = np.where(mask, np.nan_to_num(scan.data, posinf=0, neginf=0), 0)
     deep = ndimage.distance_transform_edt(mask, sampling=voxel_sizes(scan.affine)) > _RIM
@@ -107,21 +113,23 @@ def register(scan: Volume, mask: Array, template: Volume) -> Registration:
     linear = _fit_affine(scan, template)
 
     points = apply_affine(np.linalg.inv(linear), template.points())
-    aligned, seen = scan.sample(points, fill=0), scan.contains(points)
-    levels = [n for level, n in enumerate(_ITERATIONS) if spacing * 2**level <= _COARSEST_SPACING]
-    # SyN takes no mask. Without this it would stretch a cut-off brain over the whole template.
-    fields = fit_syn(aligned, template.data * seen, levels)
+    aligned, in_view = scan.sample(points, fill=0), scan.contains(points)
+    levels = [
+        n for level, n in enumerate(_SYN_ITERATIONS) if spacing * 2**level <= _COARSEST_SPACING
+    ]
+    # SyN takes no mask. Without this it would expand a truncated brain over the whole template.
+    fields = fit_syn(aligned, template.data * in_view, levels)
     forward, backward = (Volume(np.moveaxis(spacing * f, 0, -1), template.affine) for f in fields)
 
     deep_points = apply_affine(linear, deep_points)
     warped = template.sample(deep_points + forward.sample(deep_points), fill=0)
-    overlap = float(np.average(seen, weights=template.data))
+    overlap = float(np.average(in_view, weights=template.data))
     return Registration(linear, forward, backward, _correlation(values[deep], warped), overlap)
 
 
 def _fit_affine(scan: Volume, template: Volume) -> Array:
-    """Maximise the correlation over some poses, then a similarity, then an affine transform."""
-    scan = scan.cropped(_SURROUND)
+    """Maximise the correlation over a grid of poses, then similarities, then affine transforms."""
+    scan = scan.cropped(_BACKGROUND_MARGIN)
     coarse, fine = (
         (scan.coarsened(spacing), template.coarsened(spacing))
         for spacing in (_SEARCH_SPACING, _AFFINE_SPACING)
@@ -129,26 +137,28 @@ def _fit_affine(scan: Volume, template: Volume) -> Array:
     return _refine(*fine, _refine(*coarse, _search_pose(*coarse), _SIMILARITY), _AFFINE)
 
 
-def _refine(scan: Volume, template: Volume, linear: Array, changes: Array) -> Array:
+def _refine(scan: Volume, template: Volume, linear: Array, generators: Array) -> Array:
     """Fit the moved template, with a gain and an offset, to the scan by Gauss-Newton steps.
 
-    The template's axes must be RAS, so that its slopes along them are those in the world.
+    The template's axes must be RAS, so that its gradient along them is that in world coordinates.
+    Each step solves scan ≈ gain · (T + Σₖ aₖ ∇T · Gₖ x) + offset by least squares, where T is the
+    template at the moved points x, and Gₖ are the `generators`.
     """
-    slopes = np.stack([*np.gradient(template.data)], -1) / voxel_sizes(template.affine)
-    layers = np.concatenate([template.data[..., None], slopes], -1, dtype=np.float32)
+    gradient = np.stack([*np.gradient(template.data)], -1) / voxel_sizes(template.affine)
+    layers = np.concatenate([template.data[..., None], gradient], -1, dtype=np.float32)
     points, values = scan.points().reshape(-1, 3), scan.data.ravel()
     points = np.vstack([points.T, np.ones(len(points))])
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_ITERATIONS):
         moved = linear @ points
         found = Volume(layers, template.affine).sample(moved[:3].T, fill=0).T
-        by_change = changes.reshape(-1, 12) @ (found[1:, None] * moved).reshape(12, -1)
-        terms = np.vstack([found[0], points[3], by_change])
+        derivatives = generators.reshape(-1, 12) @ (found[1:, None] * moved).reshape(12, -1)
+        terms = np.vstack([found[0], points[3], derivatives])
         gain, _, *amounts = np.linalg.lstsq(terms @ terms.T, terms @ values)[0]
         if gain <= 0:
             break
-        step = np.tensordot(amounts, changes, 1) / gain
+        step = np.tensordot(amounts, generators, 1) / gain
         linear = (np.eye(4) + np.vstack([step, np.zeros(4)])) @ linear
-        if np.abs(step @ moved).max() < _SETTLED:
+        if np.abs(step @ moved).max() < _TOLERANCE:
             break
     return linear
 
@@ -157,16 +167,16 @@ def _search_pose(scan: Volume, template: Volume) -> Array:
     """Try poses of the head around the one that joins the centres of mass; return the best."""
     points, centre, target = scan.points(), scan.centre(), template.centre()
     angles = list(product((-30, -15, 0, 15, 30), (-20, 0, 20), (-20, 0, 20)))
-    turns, poses = Rotation.from_euler("xyz", angles, degrees=True).as_matrix(), []
-    for turn, height, scale in product(turns, (-24, -12, 0, 12, 24), (1.05, 1.25)):
-        matrix = scale * turn
+    rotations, poses = Rotation.from_euler("xyz", angles, degrees=True).as_matrix(), []
+    for rotation, height, scale in product(rotations, (-24, -12, 0, 12, 24), (1.05, 1.25)):
+        matrix = scale * rotation
         poses.append(from_matvec(matrix, target + np.array([0, 0, height]) - matrix @ centre))
 
-    def agreement(pose: Array) -> float:
+    def correlation(pose: Array) -> float:
         posed = Volume(template.data, np.linalg.solve(pose, template.affine))
         return _correlation(scan.data, posed.sample(points, fill=0))
 
-    return np.asarray(max(poses, key=agreement))
+    return np.asarray(max(poses, key=correlation))
 
 
 def _correlation(a: Array, b: Array) -> float:

@@ -9,7 +9,7 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.atlas import Segmentation
 from mcshore_bids.model.maps import MAPS, disqualifying
 
-#: The modified z-score beyond which a value is an outlier (Iglewicz and Hoaglin's rule).
+#: A value is an outlier beyond this modified z-score (Iglewicz and Hoaglin, 1993).
 _OUTLIER_SCORE = 3.5
 #: The standard deviation of a normal distribution over its median absolute deviation.
 _MAD_TO_SD = 1.4826
@@ -46,7 +46,7 @@ def region_statistics(
 ) -> Iterator[dict[str, Any]]:
     """Yield a row for each scalar map of one model and each region, empty regions included.
 
-    A voxel is left out, and counted, where its value is not finite or a flag disqualifies it.
+    A voxel is excluded, and counted, where its value is not finite or a flag disqualifies it.
 
     Parameters
     ----------
@@ -60,7 +60,7 @@ def region_statistics(
     Yields
     ------
     dict
-        `ROI_COLUMNS` but for ``model`` and ``units``. Statistics are in the map's units.
+        `ROI_COLUMNS` except ``model`` and ``units``. Statistics are in the map's units.
     """
     labels = segmentation.labels[mask]
     flags = maps.get(("flags", None), np.zeros(len(labels), np.uint8))
@@ -86,32 +86,33 @@ def region_statistics(
 
 
 def unusually_high(values: Array, *, least_spread: float) -> Array:
-    """Return True for values far above the median. NaN never is, nor is one of only two.
+    """Mark the high outliers. NaN is never one, and fewer than three values have none.
 
     Parameters
     ----------
     values : (scans,)
         One measure of each scan.
     least_spread
-        A floor for the robust standard deviation, which in a small group may be nearly zero.
+        A lower limit for the robust SD, in the unit of `values`. In a small group that SD may be
+        nearly zero.
 
     Returns
     -------
     (scans,) bool
-        True beyond 3.5 robust standard deviations.
+        True where (value − median) / (1.4826 × median absolute deviation) exceeds 3.5.
     """
     known = values[np.isfinite(values)]
     if len(known) < 3:
         return np.zeros(len(values), bool)
     centre = np.median(known)
-    spread = max(_MAD_TO_SD * np.median(np.abs(known - centre)), least_spread)
-    return np.asarray(values - centre > _OUTLIER_SCORE * spread)
+    sd = max(_MAD_TO_SD * np.median(np.abs(known - centre)), least_spread)
+    return np.asarray(values - centre > _OUTLIER_SCORE * sd)
 
 
 def _summary(values: Array) -> dict[str, float]:
     if not len(values):
         return dict.fromkeys(("mean", "std", "median", "q1", "q3"), np.nan)
-    # As numpy.quantile, whose overhead on a thousand small regions would be most of the time.
+    # This equals numpy.quantile, whose overhead would dominate on a thousand small regions.
     ranks = np.arange(len(values))
     q1, median, q3 = np.interp(ranks[-1] * np.array([0.25, 0.5, 0.75]), ranks, np.sort(values))
     std = values.std(ddof=1) if len(values) > 1 else np.nan

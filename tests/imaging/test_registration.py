@@ -9,9 +9,10 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.regions import place_regions, simulated_brain, warped_template
 from mcshore_bids.imaging.atlas import Atlas, segment
+from mcshore_bids.imaging.interpolation import trilinear
 from mcshore_bids.imaging.registration import register, why_unregistrable
 from mcshore_bids.imaging.syn import fit_syn
-from mcshore_bids.imaging.volume import Volume, trilinear
+from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.io.atlases.jhu import load_jhu
 from mcshore_bids.io.atlases.labels import read_volume
 from mcshore_bids.io.atlases.templates import load_mni, write_displacements
@@ -154,3 +155,13 @@ def test_a_saved_field_holds_lps_displacements(tmp_path, scan):
 def test_obstacles(shape, fa, reason):
     mask = Volume(np.ones(shape, bool), np.diag([3, 3, 3, 1]))
     assert reason in why_unregistrable(mask, np.full(shape, fa))
+
+
+@pytest.mark.parametrize("size", [0.4, 0.08])
+def test_a_small_brain_can_be_forced_and_is_then_scored(template, size):
+    coarse = template.resampled(6)
+    scan = Volume(coarse.data, np.diag([size, size, size, 1]) @ coarse.affine)
+    mask = Volume(scan.data > 0.2 * scan.data.max(), scan.affine)
+    assert "--force-registration" in why_unregistrable(mask, scan.data)
+    assert why_unregistrable(mask, scan.data, any_size=True) is None
+    assert -1 <= register(scan, mask.data, template).score <= 1
