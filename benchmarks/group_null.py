@@ -1,7 +1,7 @@
 """False positives and power of the group tests, in simulated studies.
 
-``python -m benchmarks.group_null [--studies N] [PATTERN...]``. A study has 50 independent regions and
-a smooth random field of 1,000 voxels, which is tested with 40 resamples.
+``python -m benchmarks.group_null [--studies N] [PATTERN...]``. A study has 50 independent regions
+and a smooth random field of 1,000 voxels, which is tested with 40 resamples.
 """
 
 import argparse

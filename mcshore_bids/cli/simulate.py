@@ -21,12 +21,15 @@ _TIMINGS = ("repetition_time", "big_delta", "small_delta")
 _TABLE = ("columns", *_TIMINGS)
 _COMMON = ("subjects", "snr", "seed")
 _EFFECT = ("effect_centre", "effect_radius", "effect_free_water")
+#: The keys of `LESION_TISSUES`, whose module loads NumPy.
+_LESIONS = ("oedema", "tumour", "cavity", "infarct", "bleed")
 _ARTEFACTS = ("distortion", "eddy", "shading")
 _BRAIN = (
     "voxel_size",
     "groups",
     "sessions",
     "change",
+    "lesion",
     "motion",
     "scalp",
     *_ARTEFACTS,
@@ -57,6 +60,7 @@ def run(args: argparse.Namespace) -> int:
     """Simulate and write the dataset."""
     _refuse_unused(args)
     from mcshore_bids.simulate.brain import Effect
+    from mcshore_bids.simulate.lesions import Lesion
     from mcshore_bids.simulate.study import simulate_paper_study, simulate_study
 
     acquisition = _acquisition(args)
@@ -65,6 +69,7 @@ def run(args: argparse.Namespace) -> int:
     else:
         effect = {name.removeprefix("effect_"): v for name, v in _given(args, *_EFFECT).items()}
         options = _given(args, *_COMMON, *_BRAIN)
+        options["lesion"] = Lesion(args.lesion) if "lesion" in args else None
         simulate_study(args.out, acquisition, effect=Effect(**effect), **options)
     logger.info("Wrote %s, with %d volumes a subject.", args.out, len(acquisition))
     return 0
@@ -106,6 +111,11 @@ def _add_brain(group: Any) -> None:
         type=_within(float, 0, 1),
         metavar="FRACTION",
         help="fraction of the tissue that free water replaces (default: 0.15)",
+    )
+    add(
+        "--lesion",
+        choices=_LESIONS,
+        help="in the left hemisphere of the patients, or the only group",
     )
     add("--sessions", type=_within(int, 1, 100), metavar="N", help="a year apart (default: 1)")
     add(

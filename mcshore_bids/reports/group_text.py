@@ -76,6 +76,7 @@ def _voxels(voxels: Sidecar) -> Iterator[str]:
         null = (
             f"{enhanced if voxels['TFCE'] else '|t|'} in {voxels['Resamples']} resamples of a wild "
             "bootstrap [@cameron2008], which gave each subject's residuals under the null "
-            "hypothesis a random sign. The observed t was first corrected for skew and unequal leverage"
+            "hypothesis a random sign. The observed t was first corrected for skew and unequal "
+            "leverage"
         )
     yield f"Family-wise error within each map and contrast was controlled by the maximum {null}."

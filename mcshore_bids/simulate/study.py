@@ -24,6 +24,7 @@ from mcshore_bids.parallel import Workers
 from mcshore_bids.simulate import paper
 from mcshore_bids.simulate.artefacts import Artefacts
 from mcshore_bids.simulate.brain import EFFICIENCY, REFERENCE_SIGNAL, Brain, Effect, make_brain
+from mcshore_bids.simulate.lesions import Lesion
 from mcshore_bids.simulate.motion import random_motion
 
 logger = logging.getLogger(__name__)
@@ -46,6 +47,7 @@ _TRUTH = {
     "rtop": ("Return-to-origin probability in the tissue", "mm^-3"),
     "direction": ("Principal direction of the tissue, in scanner coordinates", None),
     "effect": ("Region of the planted difference and change", None),
+    "lesion": ("Fraction of the volume that the lesion fills", None),
     "field": ("Off-resonance field", "Hz"),
     "angle": ("Angle between the two fibres", "degree"),
     "signal": ("Signed signal without noise", None),
@@ -61,6 +63,7 @@ def simulate_study(
     effect: Effect = Effect(),  # noqa: B008
     sessions: int = 1,
     change: float = 0.05,
+    lesion: Lesion | None = None,
     voxel_size: float = 2.5,
     snr: float = 30.0,
     motion: bool = False,
@@ -91,6 +94,8 @@ def simulate_study(
     change
         The further fraction of the tissue in the effect's ball that free water replaces at each
         later session: in the patients, or in everyone if there is one group.
+    lesion
+        The same subjects have it, at every session.
     voxel_size
         In mm.
     snr
@@ -110,10 +115,13 @@ def simulate_study(
             shape, *seeds = np.random.SeedSequence([seed, index]).generate_state(1 + 2 * sessions)
             faults = Artefacts(phase_encoding, distortion, eddy, shading, int(shape))
             artefacts = faults if distortion or eddy or shading else None
+            injury = lesion if group == _GROUPS[groups - 1] else None
             for session, own in enumerate(planted[group]):
                 name = f"sub-{label}" + f"_ses-{session + 1}" * (sessions > 1)
                 path, noise = seeds[2 * session : 2 * session + 2]
-                brain = make_brain(voxel_size, scalp=scalp, subject_seed=shape, effect=own)
+                brain = make_brain(
+                    voxel_size, scalp=scalp, subject_seed=shape, effect=own, lesion=injury
+                )
                 poses = random_motion(len(acquisition), seed=path) if motion else None
                 _write_brain(root, name, brain, acquisition, snr, poses, artefacts, int(noise))
             raw.add_participant(root, label, group=group)

@@ -78,6 +78,16 @@ def test_sessions_show_one_head_with_new_noise_and_a_change(tmp_path, capfd):
     assert np.std((second - first)[effect == 0]) > 2
 
 
+def test_only_the_patient_has_the_lesion(tmp_path):
+    assert simulate(tmp_path, *SMALL, "--subjects", 2, "--groups", 2, "--lesion", "bleed") == 0
+    assert not list(tmp_path.rglob("sub-01_*param-lesion_*"))
+    inside = truth_of(tmp_path, "02", "lesion") > 0.9
+    assert (
+        series_of(tmp_path, "02").data[inside].mean()
+        < 0.6 * series_of(tmp_path).data[inside].mean()
+    )
+
+
 def test_the_phantom_is_its_saved_signal_with_noise(phantom):
     signal = np.abs(truth_of(phantom, "01", "signal"))
     assert 0 < np.std(series_of(phantom).data - signal) < 0.002 * signal.max()
