@@ -88,7 +88,7 @@ def align_field(
         field = Volume(field.data - median, field.affine)
     means = _mean_images(part, mask, workers)
     levels = [_Level.build(field, image, part, means, mask, spacing) for spacing in _SPACINGS]
-    if not levels[-1].cells:
+    if not levels[-1].used.any():
         raise UnusableReverseError("it covers too little of the brain to be aligned")
     # The pose of a thin slab cannot be estimated, so its headers are trusted.
     fitted = levels if np.ptp(np.argwhere(mask), axis=0).min() + 1 >= MIN_SLICES else []
@@ -178,6 +178,7 @@ class _Level:
     def build(
         cls, field: Volume, image: Volume, part: Part, means: Array, mask: Array, spacing: float
     ) -> "_Level":
+        """Tile the series with cells of points `spacing` mm apart, and smooth by half of that."""
         affine = part.series.grid.affine
         sizes = voxel_sizes(affine)
         steps, near = spacing / sizes, ndimage.distance_transform_edt(~mask, sizes) <= _MARGIN
@@ -192,13 +193,9 @@ class _Level:
         smooth, to_maps = blur(means, steps / 2), np.linalg.inv(image.affine)
         return cls(part, smooth, maps, to_maps, voxels[:, kept], steps, used[kept])
 
-    @property
-    def cells(self) -> int:
-        return len(self.used)
-
     def fit(self, start: Array, sign: int) -> Array:
         """Return the pose parameters (6,) that fit best with the field multiplied by `sign`."""
-        if not self.cells:
+        if not self.used.any():
             return start
 
         def residuals(change: Array) -> Array:

@@ -35,15 +35,16 @@ _MAX_REJECTED_FRACTION = 0.5
 _AXIS_CHI2_RATIO, _MIN_DEFORMATION = 1.5, 0.15
 _MAX_VOLUMES_NAMED = 12
 
+#: The last sentence of every message about a correction that a threshold prevented.
+OVERRIDE = "--force-correction overrides this"
+
 
 def warn_rejected(subject: str, cause: str, force: bool) -> None:
     """Warn that a correction failed its check. `subject` is such as "Motion in volume 3"."""
     if force:
         logger.warning("%s was corrected only because of --force-correction: %s.", subject, cause)
     else:
-        logger.warning(
-            "%s was not corrected: %s. --force-correction overrides this.", subject, cause
-        )
+        logger.warning("%s was not corrected: %s. %s.", subject, cause, OVERRIDE)
 
 
 def trusted_poses(

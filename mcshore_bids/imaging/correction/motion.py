@@ -6,6 +6,7 @@ import numpy as np
 from nibabel.affines import voxel_sizes
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.correction.guard import OVERRIDE
 from mcshore_bids.imaging.correction.model_based import estimate_motion
 from mcshore_bids.imaging.correction.resampling import realign
 from mcshore_bids.imaging.correction.rigid import MIN_SLICES
@@ -63,11 +64,13 @@ def why_unalignable(
     """Return a clause that says why the volumes cannot be registered, or "" if they can."""
     extent = np.ptp(np.argwhere(mask), axis=0) + 1
     length = (extent * voxel_sizes(series.grid.affine)).max()
-    # Interpolation needs two slices, whatever the user asks for.
-    if extent.min() < (2 if force else MIN_SLICES):
-        return f"it needs {MIN_SLICES} slices of brain, and the scan has {extent.min()}"
+    too_thin = f"it needs {MIN_SLICES} slices of brain, and the scan has {extent.min()}"
+    if extent.min() < 2:
+        return too_thin
     if len(series.acquisition) < 2:
         return "the series has one volume"
+    if extent.min() < MIN_SLICES and not force:
+        return f"{too_thin}. {OVERRIDE}"
     if method == "motion" and length < _MIN_BRAIN_LENGTH and not force:
-        return f"motion is made for human heads, and this brain is {length:.0f} mm long"
+        return f"motion is made for human heads, and this brain is {length:.0f} mm long. {OVERRIDE}"
     return ""

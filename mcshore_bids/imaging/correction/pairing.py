@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import MCShoreError
-from mcshore_bids.imaging.correction.guard import MAX_DISPLACEMENT, warn_rejected
+from mcshore_bids.imaging.correction.guard import MAX_DISPLACEMENT, OVERRIDE, warn_rejected
 from mcshore_bids.imaging.correction.parts import MAX_AVERAGED, Part, mask_on
 from mcshore_bids.imaging.correction.predictor import contrast_weights
 from mcshore_bids.imaging.correction.rigid import displacement
@@ -73,7 +73,7 @@ class PairEstimate(FieldEstimate):
 def reject(cause: str, force: bool) -> None:
     """Give up a field map that failed a threshold, or only warn if `force` is set."""
     if not force:
-        raise UnusableReverseError(f"{cause}. --force-correction overrides this")
+        raise UnusableReverseError(f"{cause}. {OVERRIDE}")
     warn_rejected("Distortion", cause, force)
 
 

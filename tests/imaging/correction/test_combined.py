@@ -102,7 +102,7 @@ def test_a_missing_or_wrong_inversion_time_is_found_from_the_images(brain, disto
         ("blank", "does not show the brain"),
         ("noise", "does not show the brain"),
         ("same direction", "the same phase-encoding direction"),
-        ("turned round", "no field makes the two scans agree"),
+        ("mirrored", "no field makes the two scans agree"),
     ],
 )
 def test_an_unusable_reversed_scan_is_named_and_changes_nothing(brain, caplog, fault, cause):
@@ -111,7 +111,7 @@ def test_an_unusable_reversed_scan_is_named_and_changes_nothing(brain, caplog, f
         "blank": 0 * series.data,
         "noise": np.random.default_rng(0).rayleigh(3, series.data.shape).astype(np.float32),
         "same direction": brain.scan(TWELVE[:1], artefacts=DISTORTED, seed=1).data,
-        "turned round": series.data[:, ::-1],
+        "mirrored": series.data[:, ::-1],
     }[fault]
     result = correct(series, brain, DISTORTED, replace(series, data=data))
     assert (result.steps, result.series) == ((), series)
@@ -150,8 +150,8 @@ def test_eddy_currents_that_match_worse_than_none_are_dropped(brain, monkeypatch
 
 def test_a_series_joined_from_three_encodings_is_its_own_reversed_scan(brain):
     faults = [replace(DISTORTED, direction=direction, eddy=True) for direction in ("j-", "j", "i")]
-    places = to_poses(np.array([[0] * 6, [2, 0, 1, 0, 1, 1], [-1, 2, 0, 1, 0, -1]]), np.zeros(3))
-    poses = np.repeat(places[:, None], len(TWELVE), axis=1)
+    offsets = to_poses(np.array([[0] * 6, [2, 0, 1, 0, 1, 1], [-1, 2, 0, 1, 0, -1]]), np.zeros(3))
+    poses = np.repeat(offsets[:, None], len(TWELVE), axis=1)
     data = [
         brain.scan(TWELVE, motion=p, artefacts=a).data for p, a in zip(poses, faults, strict=True)
     ]

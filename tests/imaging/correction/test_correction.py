@@ -223,3 +223,14 @@ def test_what_cannot_be_corrected_is_skipped_with_a_notice(
     with caplog.at_level(logging.INFO, "mcshore_bids"):
         assert correct_motion(series, mask, "motion", WORKERS) is None
     assert reason in caplog.text
+
+
+def test_force_keeps_implausible_poses_and_corrects_a_thin_slab(brain, moving, caplog):
+    poses = to_poses(np.pad([[1.0], [2], [40]], ((0, 0), (0, 5))), np.zeros(3))
+    kept = trusted_poses(poses, np.ones(3), np.eye(3), np.arange(3), force=True)
+    np.testing.assert_array_equal(kept, poses)
+    assert "volume 2 was corrected only because of --force-correction" in caplog.text
+    slab = brain.mask & (np.abs(np.arange(brain.mask.shape[2]) - brain.mask.shape[2] // 2) < 3)
+    few = part(moving, slice(8))
+    assert correct_motion(few, slab, "motion", WORKERS) is None
+    assert correct_motion(few, slab, "motion", WORKERS, force=True)[1].shape == (8, 4, 4)

@@ -18,9 +18,9 @@ CENTRE = apply_affine(GRID.affine, [5.5, 5, 4.5])
 
 
 def pose(shift=(0, 0, 0), degrees=0):
-    """Turn about z through the middle of the grid, then shift."""
-    turn = Rotation.from_euler("z", degrees, degrees=True).as_matrix()
-    return from_matvec(turn, CENTRE - turn @ CENTRE + shift)
+    """Rotate about z through the middle of the grid, then shift."""
+    rotation = Rotation.from_euler("z", degrees, degrees=True).as_matrix()
+    return from_matvec(rotation, CENTRE - rotation @ CENTRE + shift)
 
 
 def noise_series():
@@ -80,12 +80,12 @@ def test_all_three_warps_are_one_interpolation_times_its_jacobian():
     points = apply_affine(moved @ GRID.affine, np.moveaxis(voxels, 0, -1))
     points = np.insert(points - 0.03 * field[..., None] * step, 3, 1, axis=-1)
     shift = np.einsum("...i,ij,...j", points, eddy[0], points)
-    places = apply_affine(
+    voxels = apply_affine(
         np.linalg.inv(GRID.affine), points[..., :3] + shift[..., None] * step / 2.5
     )
-    jacobian = np.linalg.det(np.stack(np.gradient(places, axis=(0, 1, 2)), axis=-1))
+    jacobian = np.linalg.det(np.stack(np.gradient(voxels, axis=(0, 1, 2)), axis=-1))
     expected = ndimage.map_coordinates(
-        series.data[..., 0], np.moveaxis(places, -1, 0), mode="mirror"
+        series.data[..., 0], np.moveaxis(voxels, -1, 0), mode="mirror"
     )
     inside, found = np.s_[2:-2, 2:-2, 2:-2], resample(series, warps, MASK, Workers()).data[..., 0]
     np.testing.assert_allclose(found[inside], (expected * jacobian)[inside], atol=1e-3)
