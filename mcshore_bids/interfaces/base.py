@@ -166,6 +166,7 @@ class Stage(SimpleInterface):
     copies = 1.0
     #: Whether its node deletes the files that are no connected output, as Nipype's do by default.
     node_is_cleaned = True
+    _folder: Path | None = None
 
     @property
     def workers(self) -> Workers:
@@ -175,7 +176,7 @@ class Stage(SimpleInterface):
     @property
     def folder(self) -> Path:
         """Where the stage's files go."""
-        return self._folder
+        return self._folder or Path.cwd()
 
     @property
     def destination(self) -> Destination:

@@ -31,7 +31,7 @@ from mcshore_bids.io.derivatives.indexes import (
     scalar_maps,
 )
 from mcshore_bids.io.formats.images import read_header
-from mcshore_bids.model.flags import Flag
+from mcshore_bids.model.flags import FAILED, Flag
 from mcshore_bids.model.maps import MAPS, ModelMaps
 
 
@@ -154,7 +154,6 @@ def _quality(maps: ModelMaps, signal_level: float) -> dict[str, Any]:
     return {
         "model": maps.label,
         "n_voxels": len(flags),
-        # Ventricles hold no tissue in the best of scans.
-        "flagged_fraction": np.mean(flags & int(~Flag.NO_TISSUE) != 0),
+        "flagged_fraction": np.mean(flags & int(FAILED) != 0),
         "relative_residual": np.median(fitted) / signal_level if len(fitted) else np.nan,
     }

@@ -67,6 +67,11 @@ def test_a_raw_scan_is_corrected_completely_by_default(tmp_path):
         )
     )
     assert sidecar(field)["Units"] == "Hz"
+    reverse = next(bids.rglob("*_epi.nii.gz"))
+    for image in (field, record.find("dwimap", ".nii.gz", model="mcshore", param="fwf")):
+        assert sidecar(image)["Sources"][1:] == [f"bids:raw:sub-01/fmap/{reverse.name}"]
+    assert reverse.name in (out / "sub-01.html").read_text()
+    assert "mask was computed" in " ".join((out / "logs/CITATION.md").read_text().split())
     assert np.median(np.abs(found - truth)[brain > 0]) < 2.5
     assert 2 * (mask * brain).sum() / (mask + brain).sum() > 0.95
     confounds = pd.read_table(record.find("timeseries", ".tsv", desc="confounds"))

@@ -155,13 +155,13 @@ def find_jhu(atlas_dir: Path | None) -> JHUFiles | None:
     """
     if atlas_dir is not None and not atlas_dir.is_dir():
         raise InputError(atlas_dir, "--atlas-dir is not a folder", "Check the path.")
-    folders = search_path(atlas_dir).values()
-    labels = find_image(folders, LABEL_FILES)
+    roots = search_path(atlas_dir).values()
+    labels = find_image(roots, LABEL_FILES)
     if labels is None:
         return None
     folders = labels.parents[: 2 if labels.parent.name == "JHU" else 1]
     names = names_beside(labels) or _first(f / table for f in folders for table in _TABLES)
-    return JHUFiles(labels, names, find_image(folders, FA_FILES))
+    return JHUFiles(labels, names, find_image(roots, FA_FILES))
 
 
 def load_jhu(labels: Path, names: Path | None) -> Atlas:

@@ -103,8 +103,8 @@ def _volume_encodings(scan: ImageFiles, needs_polarity: bool) -> list[PhaseEncod
     directions, listed = metadata.strings(_PER_VOLUME[0]), metadata.find(_PER_VOLUME[1])
     if directions and listed:
         times = _numbers(listed)
-        for name, values in zip(_PER_VOLUME, (directions, times), strict=True):
-            check_length(listed.path, f"values of {name}", len(values), scan.image, volumes)
+        for name, count in zip(_PER_VOLUME, (len(directions), len(times)), strict=True):
+            check_length(listed.path, f"values of {name}", count, scan.image, volumes)
         return [PhaseEncoding(_checked(scan, d), t) for d, t in zip(directions, times, strict=True)]
     axis = "".join(metadata.strings("PhaseEncodingAxis"))
     if needs_polarity or metadata.find("PhaseEncodingDirection") or axis not in tuple("ijk"):

@@ -12,6 +12,7 @@ from nibabel.affines import voxel_sizes
 from mcshore_bids.errors import InputError, InputErrors, Problems
 from mcshore_bids.io.bids.encoding import polarity, scanner_direction
 from mcshore_bids.io.bids.fieldmap_links import (
+    Declared,
     Link,
     MeantForOthers,
     doubts,
@@ -91,7 +92,7 @@ class _Choice:
     """The candidates for one series, while they are sorted into usable and unused."""
 
     def __init__(self, source: Source, images: Sequence[ImageFiles]) -> None:
-        self.series, self.images = source.scans, images
+        self.series, self.declared = source.scans, Declared.by([*source.scans, *images])
         self.direction = scanner_direction(source.scans[0])
         self.links: dict[FieldMapFiles, Link] = {}
         self.unused: list[UnusedImage] = []
@@ -112,14 +113,14 @@ class _Choice:
 
     def consider(self, other: FieldMapFiles, excluded: Collection[Path], threshold: float) -> None:
         """Accept an acquisition, reject it with a reason, or ignore it as unrelated."""
-        first, own, sign = other[0], self.series[0], self.polarity(other)
-        link = Problems().attempt(find_link, self.series, other, self.images)
+        link = Problems().attempt(find_link, self.series, other, self.declared)
         explicit = link in (Link.IDENTIFIER, Link.INTENDED_FOR)
-        is_fieldmap = first.image.parent.name == "fmap"
-        named_apart = first.entities.get("dir") != own.entities.get("dir")
-        may_oppose = sign == -1 or (sign is None and named_apart)
-        if not explicit and (_session(other) != _session(self.series)):
+        if not explicit and _session(other) != _session(self.series):
             return
+        first, sign = other[0], self.polarity(other)
+        is_fieldmap = first.image.parent.name == "fmap"
+        named_apart = first.entities.get("dir") != self.series[0].entities.get("dir")
+        may_oppose = sign == -1 or (sign is None and named_apart)
         if not (is_fieldmap or may_oppose or (explicit and (sign != 1 or named_apart))):
             return
         try:
@@ -127,7 +128,7 @@ class _Choice:
                 raise MeantForOthers(first.image, "--bids-filter-file leaves it out")
             if sign == 1 and not (is_fieldmap and explicit):
                 raise _same_direction(other)
-            link = find_link(self.series, other, self.images)
+            link = find_link(self.series, other, self.declared)
             check_fieldmap(other, threshold)
             self.links[other] = link
         except (InputError, InputErrors) as problem:

@@ -1,8 +1,9 @@
 """Whether BIDS's metadata link a field map to a series, and any reason to doubt that it fits."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 from nibabel.affines import voxel_sizes
@@ -31,28 +32,39 @@ class MeantForOthers(InputError):
     """An image that is linked to other scans, which is no fault if this series has its own."""
 
 
+class Declared(NamedTuple):
+    """What a subject's images define as ``B0FieldIdentifier`` and ask for, and their names."""
+
+    identifiers: set[str]
+    sources: set[str]
+    stems: set[str]
+
+    @classmethod
+    def by(cls, images: Scans) -> "Declared":
+        """Gather it from all images of a subject."""
+        stems = {_stem(scan.image.name) for scan in images}
+        return cls(strings(images, "B0FieldIdentifier"), strings(images, "B0FieldSource"), stems)
+
+
 def strings(scans: Scans, name: str) -> set[str]:
     """Return all that some images' sidecars say in a field of text."""
     return {text for scan in scans for text in strings_of(scan, name)}
 
 
-def find_link(series: Scans, other: Scans, subject: Collection[ImageFiles]) -> Link:
-    """Say how some images are linked to a series, or raise `InputError` with why they are not.
-
-    `subject` holds all the images that may define an identifier or be named by ``IntendedFor``.
-    """
+def find_link(series: Scans, other: Scans, subject: Declared) -> Link:
+    """Say how some images are linked to a series, or raise `InputError` with why they are not."""
     image, named = other[0].image, strings(series, "B0FieldSource")
     wanted = named or strings(series, "B0FieldIdentifier")
     offered = strings(other, "B0FieldIdentifier")
     if wanted & offered:
         return Link.IDENTIFIER
     # A B0FieldSource that no image defines is a slip, and excludes nothing.
-    binding = named & strings(list(subject), "B0FieldIdentifier")
+    binding = named & subject.identifiers
     targets = {_stem(path) for path in strings(other, "IntendedFor")}
     if targets & {_stem(scan.image.name) for scan in series} and not (binding and offered):
         return Link.INTENDED_FOR
     labels = offered | strings(other, "B0FieldSource")
-    if binding or (wanted and labels and not wanted & labels):
+    if (binding or (wanted and labels)) and (offered or not wanted & labels):
         cause = (
             f"its B0FieldIdentifier is {', '.join(sorted(offered)) or 'not given'}, and the series "
             f"asks for {', '.join(sorted(wanted))}"
@@ -61,15 +73,13 @@ def find_link(series: Scans, other: Scans, subject: Collection[ImageFiles]) -> L
         raise (MeantForOthers if labels or targets else InputError)(image, cause, remedy)
     uri = f"bids::{_dataset_path(series[0])}"
     remedy = f'To use it, add "{uri}" to IntendedFor in its sidecar.'
-    present = {_stem(scan.image.name) for scan in subject}
-    if stale := sorted(stem for stem in targets - present if stem.endswith("_dwi")):
+    if stale := sorted(stem for stem in targets - subject.stems if stem.endswith("_dwi")):
         raise InputError(image, f"its IntendedFor names {stale[0]}, which does not exist", remedy)
     if targets:
         raise MeantForOthers(image, "its IntendedFor names only other images", remedy)
     if image.parent.name == "fmap":
         cause = "it has no IntendedFor, and no B0FieldIdentifier that the series asks for"
-        used = offered & strings(list(subject), "B0FieldSource")
-        raise (MeantForOthers if used else InputError)(image, cause, remedy)
+        raise (MeantForOthers if offered & subject.sources else InputError)(image, cause, remedy)
     return Link.SAME_SESSION
 
 
@@ -82,8 +92,8 @@ def doubts(series: Scans, fieldmap: Scans, *, sessions: bool = True) -> list[str
     own, theirs = ({s.entities.get("ses") for s in scans} for scans in (series, fieldmap))
     if sessions and own != theirs:
         found.append(
-            f"The field map {name} is from another session, where the head and the shim were "
-            "different, so it may not match the series. To do without it, remove its link to the "
+            f"The field map {name} is from another session, with its own head position "
+            "and shim, so it may not match the series. To do without it, remove its link to the "
             "series or give `--preproc eddy motion`."
         )
     if shims_differ(series, fieldmap):

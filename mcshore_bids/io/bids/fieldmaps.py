@@ -62,7 +62,8 @@ def check_fieldmap(scans: Sequence[ImageFiles], b0_threshold: float) -> None:
 def read_fieldmap(scans: Sequence[ImageFiles], b0_threshold: float) -> FieldMap:
     """Read a field map of either kind, on its own grid."""
     name = describe_fieldmap(scans)
-    if not is_gradient_echo(scans):
+    # A gradient-echo map has a magnitude image too, so a lone one is EPI whatever its name.
+    if len(scans) == 1 or not is_gradient_echo(scans):
         return EpiFieldMap(name, [read_epi(part, b0_threshold) for part in _by_direction(scans)])
     headers, scale = _inspect_gradient_echo(scans)
     *images, magnitude = (read_volumes([header])[..., 0] for header in headers)
@@ -120,7 +121,7 @@ def _by_direction(scans: Sequence[ImageFiles]) -> list[list[ImageFiles]]:
 
 def inspect_epi(
     scans: Sequence[ImageFiles], b0_threshold: float
-) -> tuple[PhaseEncoding, list[Header], Array, dict[str, Array]]:
+) -> tuple[PhaseEncoding, list[Header], Array, dict[str, Any]]:
     """Return the encoding, the headers, the table (volumes, 4), and the known times in seconds."""
     headers = [read_header(scan.image) for scan in scans]
     for header in headers[1:]:

@@ -6,12 +6,13 @@ a neighbour's file.
 
 import os
 from collections.abc import Iterable
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from mcshore_bids.errors import InputError, Problems
 from mcshore_bids.io.bids.source import ImageFiles, parse_name
-from mcshore_bids.io.formats.text import fold_name, read_json
+from mcshore_bids.io.formats.text import fold_name, read_json, stamp
 
 IMAGE_EXTENSIONS = (".nii.gz", ".nii")
 
@@ -71,6 +72,12 @@ def strings_of(scan: ImageFiles, name: str) -> list[str]:
 
 def metadata_of(scan: ImageFiles) -> Metadata:
     """Return what `peek` does, but no field if a sidecar is faulty."""
+    return _remembered(scan, str([stamp(path) for path in scan.sidecars]))
+
+
+@lru_cache(4096)
+def _remembered(scan: ImageFiles, _stamps: str) -> Metadata:
+    """Each series is compared with every image of its subject, so read a sidecar only once."""
     return peek(scan) or Metadata(())
 
 

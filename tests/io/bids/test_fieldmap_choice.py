@@ -96,9 +96,10 @@ def test_no_partner_is_taken_from_another_identifier(tmp_path):
     assert said(tmp_path) == ""
 
 
-def test_a_source_that_nothing_defines_excludes_nothing(tmp_path):
-    for name, encoding in (("sub-01_dir-AP", AP), ("sub-01_dir-PA", PA)):
-        series(tmp_path, name, **encoding, B0FieldSource="pepolar")
+@pytest.mark.parametrize("defined", [None, "pepolar"])
+def test_two_series_that_ask_for_one_field_may_serve_each_other(tmp_path, defined):
+    series(tmp_path, "sub-01_dir-AP", B0FieldSource="pepolar", B0FieldIdentifier=defined)
+    series(tmp_path, "sub-01_dir-PA", **PA, B0FieldSource="pepolar")
     assert chosen(tmp_path)["_dir-AP"] == "dir-PA_dwi"
 
 
