@@ -241,6 +241,29 @@ def _shuffled_slices(scan: Scan, rng: Rng) -> bool:
     return _says(scan.changed(data=data).time_warnings(), "slices seem")
 
 
+def _fit_warns(change: Callable[[Scan, Rng], Scan], words: str) -> Trial:
+    """Fit a faulty copy of each still scan, only once however many thresholds are tried."""
+    copies: dict[str, Scan] = {}
+
+    def trial(scan: Scan, rng: Rng) -> bool | None:
+        if scan.is_moving:
+            return None
+        copy = copies.setdefault(scan.name, change(scan.sampled(), rng))
+        return _says(copy.fit_warnings(), words)
+
+    return trial
+
+
+def _shuffled_volumes(scan: Scan, rng: Rng) -> Scan:
+    return scan.changed(data=rng.permutation(scan.series.data, axis=3))
+
+
+def _noisy_time(scan: Scan, rng: Rng) -> Scan:
+    data, noisy = scan.series.data, _times(scan) == _times(scan).max() - 1
+    noise = 0.3 * data.mean(axis=(0, 1, 2)).max() * rng.standard_normal(data.shape, np.float32)
+    return scan.changed(data=data + noise * noisy)
+
+
 def _if_weighted(trials: dict[str, Trial]) -> dict[str, Trial]:
     def guarded(trial: Trial, scan: Scan, rng: Rng) -> bool | Array | None:
         return trial(scan, rng) if scan.series.acquisition.bvals.any() else None
@@ -273,6 +296,7 @@ FAULTS = _if_weighted(
         "A joined shell at 0.4 or 2.5": _shell_gain,
         "Axes flipped or swapped": _changed_axes,
         "Directions of another scan": _foreign_directions,
+        "Volumes in another order (fit)": _fit_warns(_shuffled_volumes, "The fit of"),
     }
 ) | _if_inverted(
     {
@@ -283,5 +307,6 @@ FAULTS = _if_weighted(
         "Each scaled to one brain mean": partial(_equalised, "brain"),
         "Slices delayed by up to 0.3 s": _delayed_slices,
         "Slices shuffled": _shuffled_slices,
+        "One noisy inversion time (fit)": _fit_warns(_noisy_time, "times the residual"),
     }
 )

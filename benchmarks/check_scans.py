@@ -56,6 +56,16 @@ class Scan:
         """The axes of its .bvec file."""
         return fsl_to_scanner(np.eye(3), self.series.grid.affine)
 
+    @property
+    def is_moving(self) -> bool:
+        """Whether the head moves, so that it cannot be fitted before it is corrected."""
+        return "moving=True" in self.name
+
+    def sampled(self) -> "Scan":
+        """Return 400 voxels of its brain, as a row."""
+        data = self.series.data[tuple(sample_voxels(self.mask, 400).T)][:, None, None]
+        return Scan(self.name, replace(self.series, data=data), np.ones(data.shape[:3], bool))
+
     def changed(self, **changes: object) -> "Scan":
         """Return it with other data, another table or other metadata."""
         return replace(self, series=replace(self.series, **changes))
@@ -108,7 +118,7 @@ class Scan:
 
     @cached_property
     def _fit(self) -> tuple[Array, MCShoreFit]:
-        signals = self.series.data[tuple(sample_voxels(self.mask, 400).T)]
+        signals = self.sampled().series.data[:, 0, 0]
         return signals, MCShoreModel(self.series.acquisition).fit(signals)
 
 

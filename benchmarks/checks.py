@@ -56,6 +56,11 @@ THRESHOLDS = {
     "checks.recovery._MAX_NOISE": ("times", "One inversion|Each inversion"),
     "checks.slices._MIN_RANGE": ("times", "Slices"),
     "checks.slices._MIN_IMPROVEMENT": ("times", "Slices"),
+    "checks.times._MIN_RMSE_RATIO": ("fit", "One noisy"),
+    "checks.fit._MIN_RESIDUAL": ("fit", "Volumes in another"),
+    "checks.fit._MIN_NOISE_RATIO": ("fit", "Volumes in another"),
+    "checks.fit.LIMITS:relative_residual": ("fit", "Volumes in another"),
+    "checks.fit.LIMITS:flagged_fraction": ("fit", "Volumes in another"),
 }
 
 
@@ -96,8 +101,7 @@ def print_counts(scans: Iterable[Scan]) -> None:
     hits, tried = Counter(), Counter()
     for scan in scans:
         sound = [(row, each, alarms(each)) for row, each in sound_scans(scan)]
-        # A head that moves is not fitted before it is corrected.
-        if "moving=True" not in scan.name:
+        if not scan.is_moving:
             sound.append(("False alarms of the fit", scan, scan.fit_warnings()))
         for row, each, texts in sound:
             if texts:
@@ -121,16 +125,20 @@ def print_thresholds(scans: list[Scan], chosen: str) -> None:
 
     def score(check: str, faults: str) -> str:
         hits = [hit for scan in scans for _, hit in outcomes(scan, faults)]
-        return f"{np.mean(hits):.0%}; {sum(bool(CHECKS[check](scan)) for scan in sound)}"
+        fitted = (scan.fit_warnings() for scan in scans if not scan.is_moving)
+        texts = fitted if check == "fit" else map(CHECKS[check], sound)
+        return f"{np.mean(hits):.0%}; {sum(map(bool, texts))}"
 
     def row(name: str, trials: tuple[str, str]) -> list[object]:
         module, _, constant = f"mcshore_bids.{name}".rpartition(".")
-        value, cells = getattr(import_module(module), constant), []
+        table, _, key = constant.rpartition(":")
+        values, cells = vars(import_module(module)), []
+        values = values[table] if table else values
         for factor in (0.5, 1.5):
-            with patch(f"{module}.{constant}", factor * value):
+            with patch.dict(values, {key: factor * values[key]}):
                 cells.append(score(*trials))
         nominal[trials] = nominal.get(trials) or score(*trials)
-        return [f"`{name.partition('.')[2]}`", value, cells[0], nominal[trials], cells[1]]
+        return [f"`{name.partition('.')[2]}`", values[key], cells[0], nominal[trials], cells[1]]
 
     print(f"Hits in {len(scans)} scans; false alarms in {len(sound)} sound ones.\n")
     rows = (row(name, trials) for name, trials in THRESHOLDS.items() if re.search(chosen, name))

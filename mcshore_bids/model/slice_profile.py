@@ -21,8 +21,8 @@ from mcshore_bids.model.voxels import Dropouts, Rows
 _MIN_STEP = 0.2
 #: A step must also be this many SDs of the steps without dropout. Tuned likewise.
 _MIN_Z = 4.0
-#: A run at an end of the brain shows only one step, as the edge of a large bundle does. That step
-#: must be this many times as large. Tuned likewise.
+#: Several dark slices at an end of the brain show only one step, as the edge of a large bundle
+#: does. That step must be this many times as large. Tuned likewise.
 _END_FACTOR = 1.5
 #: Dropout strikes at random. If the table leaves less than this fraction of the steps' variance
 #: unexplained, they are the object's own. Tuned likewise.
@@ -152,7 +152,8 @@ def _dark_runs(profile: Array, limits: Array, taper: Array) -> Array:
             rises = [-steps[edges[index - 1]]] if index else []
             rises += [steps[edges[index]]] if index < len(edges) else []
             inner = run[0] if index else run[-1]
-            needed = 0 if len(rises) == 2 else max(_END_FACTOR * limits[inner], taper[inner])
+            at_end = limits[inner] * (_END_FACTOR if len(run) > 1 else 1)
+            needed = 0 if len(rises) == 2 else max(at_end, taper[inner])
             dark[run] = min(rises) > needed and np.median(profile[run]) < -_MIN_STEP
         if not dark[rest].any():
             return dark

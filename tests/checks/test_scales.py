@@ -56,10 +56,18 @@ def test_slices_at_their_own_inversion_times_are_the_one_cause_given(delays, cap
     assert text.startswith("The slices seem to differ in inversion time")
 
 
-def test_shuffled_slices_that_were_left_unsorted_are_each_given_their_turn():
-    series, turns = recovering(), (0, 3, 1, 4, 2, 5)
-    slices = [np.roll(series.data[:, :, z], -10 * turn, axis=-1) for z, turn in enumerate(turns)]
+def test_gains_are_divided_out_before_the_slices_are_timed():
+    series, gains = recovering(delays=(0, 0.1, 0.2) * 2), np.repeat([1, 2.2, 3, 1.7, 1.3, 0.8], 10)
+    expected = slice_delays(series.data, everywhere(series), series.acquisition)
+    found = slice_delays(series.data * gains, everywhere(series), series.acquisition, 2, gains)
+    assert np.ptp(expected) > 0.14
+    np.testing.assert_allclose(found, expected)
+
+
+def test_shuffled_slices_that_were_left_unsorted_are_each_given_their_delay():
+    series, shifts = recovering(), (0, 3, 1, 4, 2, 5)
+    slices = [np.roll(series.data[:, :, z], -10 * shift, axis=-1) for z, shift in enumerate(shifts)]
     found = slice_delays(np.stack(slices, axis=2), everywhere(series), series.acquisition)
     times = np.unique(series.acquisition.inversion_times)
-    # The turns are 0.35 s or more apart. A weaker inversion passes for a delay of 0.05 s.
-    np.testing.assert_allclose(found, times[list(turns)] - times[0], atol=0.1)
+    # The shifts are 0.35 s or more apart. A weaker inversion passes for a delay of 0.05 s.
+    np.testing.assert_allclose(found, times[list(shifts)] - times[0], atol=0.1)
