@@ -14,7 +14,7 @@ from mcshore_bids.checks.design import sample_voxels
 from mcshore_bids.checks.dropouts import all_dropouts, exclude_dropouts
 from mcshore_bids.checks.fit import check_fit, unstructured_noise
 from mcshore_bids.checks.gradients import check_gradients
-from mcshore_bids.checks.times import check_times, odd_inversion_times
+from mcshore_bids.checks.times import check_times, outlier_inversion_times
 from mcshore_bids.checks.volumes import check_volumes
 from mcshore_bids.imaging.mask import brain_mask
 from mcshore_bids.imaging.series import Grid, Series
@@ -100,7 +100,7 @@ class Scan:
     def time_warnings(self) -> list[str]:
         """Return those of gains and of slice timing, which need no fit."""
         signals = self.series.data[tuple(sample_voxels(self.mask, 2000).T)]
-        found = odd_inversion_times(self.series.acquisition, signals, signals)
+        found = outlier_inversion_times(self.series.acquisition, signals, signals)
         return warnings_of(check_times, self.series, self.mask, found)
 
     def fit_warnings(self) -> list[str]:
@@ -111,7 +111,7 @@ class Scan:
             "flagged_fraction": np.mean(fit.flags & int(~Flag.NO_TISSUE) != 0),
             "relative_residual": np.nanmedian(fit.rmse) / level,
         }
-        found = odd_inversion_times(fit.acquisition, signals[:, fit.volumes], fit.predict())
+        found = outlier_inversion_times(fit.acquisition, signals[:, fit.volumes], fit.predict())
         noise = unstructured_noise(signals) / level
         texts = warnings_of(check_fit, "mcshore", quality, fit.flags, noise)
         return texts + [each.finding for each in found if each.gain is None]

@@ -26,7 +26,7 @@ _MAX_NAMED = 3
 
 
 @dataclass(frozen=True)
-class OddTime:
+class OutlierTime:
     """An inversion time, in seconds, that disagrees with the others, and how it does.
 
     `gain` is its scale over theirs, or None if its scale is not at fault.
@@ -37,9 +37,9 @@ class OddTime:
     gain: float | None = None
 
 
-def odd_inversion_times(
+def outlier_inversion_times(
     acquisition: Acquisition, measured: Array, predicted: Array
-) -> list[OddTime]:
+) -> list[OutlierTime]:
     """Find the inversion times whose images are wrongly scaled, or fitted far worse than the rest.
 
     Parameters
@@ -52,17 +52,19 @@ def odd_inversion_times(
     if acquisition.inversion_times is None or not len(measured):
         return []
     if gains := inversion_gains(measured, acquisition):
-        return [OddTime(round(time, 4), _how_bright(gain), gain) for time, gain in gains.items()]
+        return [
+            OutlierTime(round(time, 4), _how_bright(gain), gain) for time, gain in gains.items()
+        ]
     errors = np.fmin(np.abs(measured - predicted), np.abs(measured - np.abs(predicted)))
     power = pd.DataFrame(errors**2).mean().groupby(acquisition.inversion_times.round(4)).mean()
     rmse = np.sqrt(power).sort_values()
     if len(rmse) < _MIN_TIMES or not rmse.iloc[-1] > _MIN_RMSE_RATIO * rmse.iloc[-2] > 0:
         return []
     ratio = rmse.iloc[-1] / rmse.iloc[-2]
-    return [OddTime(rmse.index[-1], f"leave {ratio:.1f} times the residual of any other")]
+    return [OutlierTime(rmse.index[-1], f"leave {ratio:.1f} times the residual of any other")]
 
 
-def check_times(series: Series, mask: Array, odd: list[OddTime]) -> None:
+def check_times(series: Series, mask: Array, outliers: list[OutlierTime]) -> None:
     """Warn of the one cause that best explains what is wrong with the inversion times.
 
     Gains and slice timing can each pass for the other. A gain is the same in every slice, so the
@@ -74,13 +76,13 @@ def check_times(series: Series, mask: Array, odd: list[OddTime]) -> None:
         As it was fitted.
     mask : (x, y, z)
         The brain.
-    odd
-        From `odd_inversion_times`.
+    outliers
+        From `outlier_inversion_times`.
     """
     if (times := series.acquisition.inversion_times) is None:
         return
     gains = np.ones(len(times))
-    for each in odd:
+    for each in outliers:
         gains[np.abs(times - each.inversion_time) < 1e-3] = each.gain or 1
     delays = slice_delays(series.data, mask, series.acquisition, slice_axis(series), gains)
     if delays is not None:
@@ -92,27 +94,27 @@ def check_times(series: Series, mask: Array, odd: list[OddTime]) -> None:
             "right, check that the images were not scaled separately, as to their own maxima.",
             np.ptp(np.quantile(delays, [0.1, 0.9])),
         )
-    elif len(odd) > _MAX_NAMED:
-        worst = sorted(odd, key=lambda each: -abs(np.log(each.gain or 1)))[:_MAX_NAMED]
+    elif len(outliers) > _MAX_NAMED:
+        worst = sorted(outliers, key=lambda each: -abs(np.log(each.gain or 1)))[:_MAX_NAMED]
         logger.warning(
             "%d inversion times have gains of their own. %s T1 and free water will be wrong. The "
             "likely cause is a scale for each image: from the receiver gain, from scaling it to "
             "its own maximum, from Philips' display values (convert with `dcm2niix -p y`), or from "
             "QSIPrep (run it with --no-b0-harmonization). Otherwise the inversion times are wrong.",
-            len(odd),
+            len(outliers),
             _findings(series, worst),
         )
-    elif odd:
+    elif outliers:
         cause = "The likely cause is motion or an artefact in those volumes."
-        if odd[0].gain:
+        if outliers[0].gain:
             cause = (
                 "The likely cause is a receiver gain of their own, or a wrong inversion time in "
                 "the sidecar. Divide the images by their gain, or correct the time."
             )
-        if len(np.unique(times.round(4))) - len(odd) >= _MIN_TIMES - 1:
-            listed = " ".join(f"{each.inversion_time:g}" for each in odd)
+        if len(np.unique(times.round(4))) - len(outliers) >= _MIN_TIMES - 1:
+            listed = " ".join(f"{each.inversion_time:g}" for each in outliers)
             cause += f" To exclude them, use --exclude-ti {listed}"
-        logger.warning("%s This biases the maps. %s", _findings(series, odd), cause)
+        logger.warning("%s This biases the maps. %s", _findings(series, outliers), cause)
 
 
 def _how_bright(gain: float) -> str:
@@ -120,9 +122,9 @@ def _how_bright(gain: float) -> str:
     return f"are about {way} than the other inversion times predict, a gain of {gain:.2f}"
 
 
-def _findings(series: Series, odd: list[OddTime]) -> str:
+def _findings(series: Series, outliers: list[OutlierTime]) -> str:
     (names, images), sentences = source_images(series), []
-    for each in odd:
+    for each in outliers:
         own = np.abs(np.asarray(series.acquisition.inversion_times) - each.inversion_time) < 1e-3
         files = ", ".join(names[image] for image in np.unique(images[own]))
         where = f" ({files})" if len(names) > 1 else ""

@@ -10,7 +10,7 @@ from nipype.interfaces.base import traits
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.checks.dropouts import all_dropouts
-from mcshore_bids.checks.times import OddTime, check_times, odd_inversion_times
+from mcshore_bids.checks.times import OutlierTime, check_times, outlier_inversion_times
 from mcshore_bids.compat.fields import with_old_fields
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.interfaces.base import (
@@ -23,7 +23,7 @@ from mcshore_bids.io.formats import store
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.methods import METHODS, SHORE
 from mcshore_bids.reports import diagnostics
-from mcshore_bids.reports.set_aside import slices_table
+from mcshore_bids.reports.dropouts import slices_table
 
 #: In a brain, these percentiles of T1 or MD fall in white matter, grey matter, its border with
 #: CSF, and CSF.
@@ -103,7 +103,7 @@ class Diagnostics(Stage):
         image = tensor.t1 if ranking == "T1" else tensor.md
 
         sample = diagnostics.voxels_at_percentiles(image, _SAMPLE_PERCENTILES)
-        outliers = odd_inversion_times(
+        outliers = outlier_inversion_times(
             fit.acquisition, *_signals(series, fit, np.unique(sample, axis=0))
         )
         if self.inputs.warn:
@@ -115,7 +115,7 @@ class Diagnostics(Stage):
     def _label(self, fit: Any) -> str:
         return str(self.inputs.model or METHODS.get(fit.method, SHORE).label)
 
-    def _residuals(self, fit: Any, outliers: list[OddTime]) -> Path:
+    def _residuals(self, fit: Any, outliers: list[OutlierTime]) -> Path:
         table = diagnostics.acquisition_table(fit.acquisition).assign(
             signal=fit.volume_signal, bias=fit.volume_bias, rmse=np.sqrt(fit.volume_mse)
         )

@@ -62,7 +62,7 @@ class Outputs:
     field, distorted : Path or None
         The off-resonance field, and the reference image before its correction.
     acquisition, confounds, slices, regions : Path or None
-        The tables of volumes, of motion, of slices set aside and of regional statistics.
+        The tables of volumes, of motion, of excluded slices and of regional statistics.
     """
 
     def __init__(self, record: Record) -> None:

@@ -7,9 +7,9 @@ from mcshore_bids.imaging.mapping import LEAST_SCORE
 from mcshore_bids.model.maps import MAPS, map_names
 from mcshore_bids.model.methods import SHORE
 from mcshore_bids.reports import boxes, drawings, plots, summary
+from mcshore_bids.reports.dropouts import draw_slices
 from mcshore_bids.reports.outputs import Outputs, read_tsv
 from mcshore_bids.reports.page import Section, side_by_side
-from mcshore_bids.reports.set_aside import draw_slices
 
 _BOXES = (
     "Boxes span the quartiles of a region's unflagged voxels; the JHU regions and the tissues pool "
@@ -68,11 +68,11 @@ def _scan_section(outputs: Outputs) -> Section:
         section.add_figure("Head motion", caption, lambda: plots.draw_motion(read_tsv(confounds)))
     if outputs.slices:
         caption = (
-            "A slice that lost its signal, as when the head jerks, is left out whole. Where a "
-            "tenth or more of a slice is missing, as when it left the field of view, the rest is "
-            "used. Slices and volumes are counted from 0."
+            "A slice with dropout, a loss of signal from sudden motion, is excluded whole. Where "
+            "a tenth or more of a slice is missing, as outside the field of view or beside "
+            "dropout after resampling, the rest is used. Slices and volumes are counted from 0."
         )
-        section.add_figure("Slices set aside", caption, draw_slices, outputs.slices)
+        section.add_figure("Excluded slices", caption, draw_slices, outputs.slices)
     return section
 
 

@@ -22,7 +22,7 @@ _FINDINGS = {
     "FreeWaterT1": ("T1 of free water", " s"),
     "NoiseSigma": ("Noise level σ", " a.u."),
     "NoiseCoils": ("Coils in the noise model", ""),
-    "SlicesSetAside": ("Slices set aside", ""),
+    "SlicesSetAside": ("Slices excluded", ""),
     "SpectrumLambda": ("λ of the spectrum", ""),
     "Lambda": ("λ", ""),
     "Lambda1": ("λ₁", ""),

@@ -3,7 +3,7 @@ import pytest
 
 from mcshore_bids.checks.recovery import inversion_gains
 from mcshore_bids.checks.slices import slice_delays
-from mcshore_bids.checks.times import check_times, odd_inversion_times
+from mcshore_bids.checks.times import check_times, outlier_inversion_times
 from tests.checks.heads import everywhere, recovering, scaled, warnings_in
 
 FOUR = (0.05, 0.9, 2.0, 4.5)
@@ -14,8 +14,8 @@ def signals(series):
 
 
 def advice(series, caplog):
-    odd = odd_inversion_times(series.acquisition, signals(series), signals(series))
-    check_times(series, everywhere(series), odd)
+    outliers = outlier_inversion_times(series.acquisition, signals(series), signals(series))
+    check_times(series, everywhere(series), outliers)
     return warnings_in(caplog)
 
 

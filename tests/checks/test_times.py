@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mcshore_bids.checks.times import odd_inversion_times
+from mcshore_bids.checks.times import outlier_inversion_times
 from mcshore_bids.model.kernel import recovery
 from mcshore_bids.simulate.protocol import zebra_protocol
 from mcshore_bids.simulate.signals import add_rician_noise
@@ -27,8 +27,8 @@ def crude_fit(acquisition, magnitudes):
 
 
 def found(acquisition, magnitudes):
-    odd = odd_inversion_times(acquisition, magnitudes, crude_fit(acquisition, magnitudes))
-    return sorted(each.inversion_time for each in odd)
+    outliers = outlier_inversion_times(acquisition, magnitudes, crude_fit(acquisition, magnitudes))
+    return sorted(each.inversion_time for each in outliers)
 
 
 def protocol(inversions):
@@ -63,9 +63,9 @@ def test_signed_data_give_the_size_and_the_sign_of_the_error():
     acquisition = protocol(12)
     truth = mixtures(acquisition)
     data = truth * np.where(acquisition.inversion_times == 0.02, 0.85, 1)
-    (odd,) = odd_inversion_times(acquisition, data, truth)
-    assert odd.inversion_time == 0.02
-    assert "15% darker" in odd.finding
+    (outlier,) = outlier_inversion_times(acquisition, data, truth)
+    assert outlier.inversion_time == 0.02
+    assert "15% darker" in outlier.finding
 
 
 def test_a_noisy_inversion_time_is_named_though_its_scale_is_right():
@@ -73,6 +73,6 @@ def test_a_noisy_inversion_time_is_named_though_its_scale_is_right():
     truth, time = mixtures(acquisition), np.unique(acquisition.inversion_times)[8]
     sigma = np.where(acquisition.inversion_times == time, 9, 3)
     data = truth + sigma * np.random.default_rng(1).standard_normal(truth.shape)
-    (odd,) = odd_inversion_times(acquisition, data, truth)
-    assert odd.inversion_time == pytest.approx(time, abs=1e-4)
-    assert "times the residual" in odd.finding
+    (outlier,) = outlier_inversion_times(acquisition, data, truth)
+    assert outlier.inversion_time == pytest.approx(time, abs=1e-4)
+    assert "times the residual" in outlier.finding

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mcshore_bids.checks.gradients import check_gradients
-from mcshore_bids.checks.times import check_times, odd_inversion_times
+from mcshore_bids.checks.times import check_times, outlier_inversion_times
 from mcshore_bids.checks.volumes import check_volumes
 from mcshore_bids.errors import ModelError
 from tests.checks.heads import (
@@ -213,5 +213,5 @@ def test_no_check_fails_on_a_degenerate_series(shape, bvals, times, fill, joined
     assert check_gradients(checked, mask, np.eye(3)) == []
     signals = checked.data.reshape(-1, checked.data.shape[3])
     check_times(
-        checked, mask, odd_inversion_times(checked.acquisition, signals, np.zeros_like(signals))
+        checked, mask, outlier_inversion_times(checked.acquisition, signals, np.zeros_like(signals))
     )
