@@ -15,6 +15,7 @@ from scipy.optimize import nnls
 from benchmarks.common import data_folder, print_table
 from mcshore_bids import Acquisition, MCShoreFit, MCShoreModel
 from mcshore_bids.arrays import Array
+from mcshore_bids.model.flags import FAILED
 from mcshore_bids.model.harmonics import spiral
 
 BVALS, ECHOES = np.arange(6) * 700, 0.071 + 0.03 * np.arange(5)
@@ -90,7 +91,7 @@ def main() -> None:
         "correlation of the two fractions": np.corrcoef(maps[:2])[0, 1],
         "T2 of free water, s": 1 / rate,
         "median RMSE, % of b = 0": 100 * np.nanmedian(fit.rmse[mask] / signals[:, 0]),
-        "flagged, other than as fluid, %": 100 * np.mean(fit.flags[mask] & ~np.uint8(8) > 0),
+        "flagged, other than as fluid, %": 100 * np.mean(fit.flags[mask] & int(FAILED) > 0),
     }
     print_table(["", "measured"], findings.items())
     rows = [[round(1e3 * echo), *held_out(acquisition, data, mask, echo)] for echo in ECHOES[1:]]

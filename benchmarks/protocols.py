@@ -71,9 +71,9 @@ def main() -> None:
     real = [
         *without_high_shells(two_shells, signals, 1000, {"real WM": fa > 0.35, "real GM": fa < 0.2})
     ]
-    for highest in (2000,):
-        voxels = {"MEMENTO, five voxels": slice(None)}
-        real += without_high_shells(*memento.load(folder, "shells", "provided"), highest, voxels)
+    parts = [memento.load(folder, "shells", part) for part in ("provided", "unprovided")]
+    for part, highest in zip(parts, (2000, 3000), strict=True):
+        real += without_high_shells(*part, highest, {"MEMENTO, five voxels": slice(None)})
     header = ["", "cut to b", "RTOP %", "band-limited RTOP %", "RTAP %", "RTPP %", "target"]
     rows = [[*row, f"≤ 1.5, {verdict(abs(row[3]) <= 1.5)}"] for row in simulated]
     print_table(header, rows + [[*row, f"≤ 4, {verdict(abs(row[3]) <= 4)}"] for row in real])

@@ -13,8 +13,8 @@ from mcshore_bids.model.identifiability import DEFAULT_FW_T1
 from mcshore_bids.model.tensor import Tensors
 
 #: A voxel is nearly pure fluid if its MD exceeds this fraction of the diffusivity of free water.
-#: A tenth of tissue lowers it that far.
-_PURE_FLUID = 0.83
+#: A tenth of tissue lowers it that far, as does the noise floor at an SNR of 15.
+_PURE_FLUID = 0.78
 #: Once other fluid has been found, voxels of its T1 are excluded from this lower fraction on.
 _MOSTLY_FLUID = 0.6
 #: The histogram of log T1 has these bins, and is smoothed by a Gaussian of this SD. Peaks that are
@@ -23,35 +23,46 @@ _LOG_T1_EDGES, _BANDWIDTH = np.arange(np.log(0.2), np.log(12), 0.01), 0.04
 #: A peak counts if it rises above the valley beside it by this many Poisson SDs, and by this many
 #: voxels. Tuned on ``benchmarks.lesions``, so that noise alone gives one peak.
 _MIN_PEAK_Z, _MIN_PEAK_VOXELS = 3.0, 3.0
-#: The starting value of free water's T1 stays in this range, in s.
-_START_LIMITS = (1.5, 6.0)
+#: A cluster within this distance in log T1 of free water is free water. The tensor's T1 of CSF is
+#: up to a tenth too short, from partial volumes.
+_SAME_FLUID = 0.16
+#: The longest T1 from which the calibration starts, in s.
+_MAX_START_T1 = 6.0
+#: No CSF has a shorter T1 than this, in s. It is about 4 s at any field strength.
+MIN_CSF_T1 = 3.0
 
 
-def find_csf(tensors: Tensors, fw_diffusivity: float) -> tuple[float, Array]:
-    """Cluster the nearly pure fluid by T1, and take the cluster nearest to `DEFAULT_FW_T1` as CSF.
+class FluidClusters:
+    """The nearly pure fluid in a sample of voxels, clustered by the T1 of their tensor fits.
 
-    Parameters
-    ----------
-    tensors
-        Of a sample of voxels.
-    fw_diffusivity
-        In mm²/s.
-
-    Returns
-    -------
-    t1 : float
-        The median T1 of that cluster in seconds, or `DEFAULT_FW_T1` without one.
-    other_fluid : (voxels,)
-        True for the voxels that are mostly fluid of another cluster.
+    `fw_diffusivity` is in mm²/s, and all T1 values are in seconds.
     """
-    log_t1, pure = np.log(tensors.t1), tensors.md > _PURE_FLUID * fw_diffusivity
-    if np.count_nonzero(pure) < _MIN_PEAK_VOXELS:
-        return DEFAULT_FW_T1, np.zeros(len(pure), bool)
-    peaks = _peaks(log_t1[pure])
-    cluster = np.abs(log_t1[:, None] - peaks).argmin(axis=1)
-    is_csf = cluster == np.abs(peaks - np.log(DEFAULT_FW_T1)).argmin()
-    t1 = np.clip(np.median(tensors.t1[pure & is_csf]), *_START_LIMITS)
-    return float(t1), ~is_csf & (tensors.md > _MOSTLY_FLUID * fw_diffusivity)
+
+    def __init__(self, tensors: Tensors, fw_diffusivity: float) -> None:
+        self._log_t1 = np.log(tensors.t1)
+        self._mostly_fluid = tensors.md > _MOSTLY_FLUID * fw_diffusivity
+        pure = self._log_t1[tensors.md > _PURE_FLUID * fw_diffusivity]
+        self._peaks = _peaks(pure) if len(pure) >= _MIN_PEAK_VOXELS else np.empty(0)
+
+    def starting_t1(self, shortest: float) -> float:
+        """Return the T1 of the cluster nearest to `DEFAULT_FW_T1`, if it is at least `shortest`.
+
+        Otherwise the calibration starts from the default. It reaches a cluster with a short T1
+        only if the free water in mixed voxels leads there.
+        """
+        t1 = np.exp(self._peaks[self._peaks >= np.log(shortest)])
+        distance = np.abs(np.log(t1 / DEFAULT_FW_T1))
+        return float(min(t1[distance.argmin()], _MAX_START_T1)) if len(t1) else DEFAULT_FW_T1
+
+    def rivals(self, fw_t1: float) -> Array:
+        """Return the T1 of each cluster that is another fluid than free water of T1 `fw_t1`."""
+        return np.asarray(np.exp(self._peaks[np.abs(self._peaks - np.log(fw_t1)) > _SAME_FLUID]))
+
+    def other_fluid(self, fw_t1: float) -> Array:
+        """Mark the voxels that are mostly fluid, and nearer in T1 to a rival than to `fw_t1`."""
+        centres = np.log([fw_t1, *self.rivals(fw_t1)])
+        nearest = np.abs(self._log_t1[:, None] - centres).argmin(axis=1)
+        return np.asarray(self._mostly_fluid & (nearest > 0))
 
 
 def _peaks(log_t1: Array) -> Array:

@@ -23,6 +23,7 @@ from mcshore_bids.model.identifiability import DEFAULT_FW_T1, has_t1_contrast, s
 from mcshore_bids.model.indices import Expansion
 from mcshore_bids.model.kernel import t1_grid
 from mcshore_bids.model.least_squares import CHUNK_SIZE
+from mcshore_bids.model.methods.joint.csf import MIN_CSF_T1
 from mcshore_bids.model.methods.joint.search import SEARCH_ORDER, Search
 from mcshore_bids.model.methods.joint.signal import Y00, Compartments, SignalModel
 from mcshore_bids.model.methods.joint.solver import GaussNewton
@@ -41,9 +42,6 @@ _NOT_CONVERGED = 9.0
 #: Steps in an iteration, by the number of tissues. Two tissues trade T1 against shape along a
 #: curved valley, so their Hessian is outdated after one step.
 _STEPS = {1: 2, 2: 1}
-#: A shorter T1 of free water, in s, draws a warning. Published values for CSF lie between 3.5 and
-#: 4.5 s, at any field strength.
-_MIN_CSF_T1 = 3.0
 
 
 @dataclass
@@ -255,7 +253,7 @@ def _describe(solver: GaussNewton, voxels: Compartments) -> dict[str, object]:
             "The scan holds too little free water to measure its T1, so %g s is assumed.",
             calibration.fw_t1,
         )
-    elif calibration.fw_t1_source != "set" and calibration.fw_t1 < _MIN_CSF_T1 and knows_tr:
+    elif calibration.fw_t1_source != "set" and calibration.fw_t1 < MIN_CSF_T1 and knows_tr:
         _logger.warning(
             "The T1 of free water was measured as %.2f s, but that of CSF is about %g s. If the "
             "only pure fluid in the mask is a cyst or a cavity, give --fw-t1 %g. A wrong "

@@ -4,6 +4,8 @@ Each iteration fits the sampled voxels, and then updates the noise (`noise_estim
 inversion efficiency and free water's relaxation (`shared`), and the excluded slices (`dropouts`).
 """
 
+import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -15,7 +17,7 @@ from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.calibration import Calibration
 from mcshore_bids.model.dropouts import find_dropouts
 from mcshore_bids.model.identifiability import DEFAULT_FW_T2, has_t1_contrast, order_with_prior
-from mcshore_bids.model.methods.joint.csf import find_csf
+from mcshore_bids.model.methods.joint.csf import MIN_CSF_T1, FluidClusters
 from mcshore_bids.model.methods.joint.noise_estimation import (
     MIN_SIGMA,
     ResidualStatistics,
@@ -40,6 +42,8 @@ from mcshore_bids.model.smoothing import smooth_field, weighted_median
 from mcshore_bids.model.tensor import Tensors
 from mcshore_bids.model.voxels import Dropouts, Layout, Voxels
 from mcshore_bids.parallel import Workers
+
+_logger = logging.getLogger(__name__)
 
 #: The calibration uses this radial order whatever the user's, so that all methods can share it.
 _ORDER = 6
@@ -128,12 +132,19 @@ def calibrate(
     efficiency, fw_t1, fw_diffusivity, sigma
         As the user set them, in seconds, mm²/s and working units. ``None`` is estimated.
     """
-    csf_t1, other_fluid = find_csf(tensors, fw_diffusivity)
-    efficiency = efficiency if has_t1_contrast(acquisition) else 1.0
+    fluids = FluidClusters(tensors, fw_diffusivity)
+    # Without the repetition time, the kernel shortens the T1 of CSF.
+    shortest = MIN_CSF_T1 / (1 if acquisition.repetition_times is not None else 2)
+    has_t1 = has_t1_contrast(acquisition)
+    efficiency = efficiency if has_t1 else 1.0
+
+    def others(t1: float) -> Array:
+        return fluids.other_fluid(t1) & has_t1
+
     start = Calibration(
         Noise(sigma or _START_SIGMA, None if signed else 1.0),
         efficiency or TYPICAL_EFFICIENCY,
-        fw_t1 or csf_t1,
+        fw_t1 or fluids.starting_t1(shortest),
         "set" if fw_t1 else "default",
         1 / DEFAULT_FW_T2,
         fw_diffusivity,
@@ -141,9 +152,18 @@ def calibrate(
     pool = _Pool(acquisition, start, workers.at_most(_CHUNK_SIZE), efficiency is None, sigma)
     every = np.arange(len(few))
     small = Voxels(voxels.take(rows[few]), Layout((len(few),), every), np.arange(len(acquisition)))
-    pool.iterate(small, every, tensors[few], other_fluid[few], _shrunk, _SMALL_SAMPLE)
+    pool.iterate(small, every, tensors[few], lambda t1: others(t1)[few], _shrunk, _SMALL_SAMPLE)
     smooth = partial(smooth_field, voxels.layout, rows)
-    return pool.iterate(voxels, rows, tensors, other_fluid, smooth, _LARGE_SAMPLE)
+    pooled = pool.iterate(voxels, rows, tensors, others, smooth, _LARGE_SAMPLE)
+    if has_t1 and len(rivals := fluids.rivals(pooled.calibration.fw_t1)):
+        _logger.warning(
+            "The mask holds fluid with a T1 of %.1f s, such as a cyst or a cavity. It is not taken "
+            "for free water, whose T1 is %.1f s, and its voxels are flagged unless they read as "
+            "nearly pure free water. If it is the fluid that you mean, give its T1 as --fw-t1.",
+            rivals[0],
+            pooled.calibration.fw_t1,
+        )
+    return pooled
 
 
 class _Pool:
@@ -167,11 +187,14 @@ class _Pool:
         voxels: Voxels,
         rows: Array,
         tensors: Tensors,
-        other_fluid: Array,
+        other_fluid: Callable[[float], Array],
         smooth: Smoother,
         schedule: _Schedule,
     ) -> Pooled:
-        """Iterate on `rows` until convergence. Those with `other_fluid` serve the noise alone."""
+        """Iterate on `rows` until convergence.
+
+        Given free water's T1, `other_fluid` marks the rows that may inform the noise alone.
+        """
         inverted = self._acquisition.inversion_times is not None
         noise = NoiseMap.uniform(self._calibration.noise, len(voxels), self._levels, inverted)
         for iteration in range(schedule.max_iterations):
@@ -186,7 +209,8 @@ class _Pool:
             noise = estimate_noise(samples, statistics, self._acquisition, smooth, rows, coils)
             if self._sigma:
                 noise = replace(noise, sigma=0 * noise.sigma + max(self._sigma, MIN_SIGMA))
-            kept = np.flatnonzero(~other_fluid) if other_fluid.any() else slice(None)
+            other = other_fluid(old.fw_t1)
+            kept = np.flatnonzero(~other) if 0 < other.sum() < len(other) else slice(None)
             sample = fitted[kept], samples[kept], errors[kept]
             new = update_shared(solver, *sample, self._workers, fit_efficiency=self._fit_efficiency)
             self._calibration, self._levels = (
