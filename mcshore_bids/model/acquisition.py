@@ -31,7 +31,9 @@ class Acquisition:
         In s/mm². Values up to `b0_threshold` are stored as 0, with a zero vector.
     bvecs : (volumes, 3)
         Stored with unit length. ODFs come out in the frame of these vectors.
-    inversion_times, echo_times : number or (volumes,), optional
+    inversion_times : number or (volumes,), optional
+        NaN for a volume without an inversion pulse.
+    echo_times : number or (volumes,), optional
     repetition_time : number or (volumes,), optional
         Without it, recovery between inversions is taken to be complete.
     big_delta, small_delta : optional
@@ -40,6 +42,10 @@ class Acquisition:
         Each volume's number in the input, from 0. A selection of volumes keeps theirs.
     noise_factors : (volumes,), optional
         Each volume's noise level over that of the raw scan, where resampling has lowered it.
+    series_index : (volumes,), optional
+        The scanner series that each volume comes from, numbered from 0. Where volumes with and
+        without inversion are mixed, the fit estimates a receiver gain for each series. By default
+        the volumes without inversion are then one series, and those with it another.
 
     Raises
     ------
@@ -66,16 +72,21 @@ class Acquisition:
         b0_threshold: float = 50.0,
         numbers: ArrayLike | None = None,
         noise_factors: ArrayLike | None = None,
+        series_index: ArrayLike | None = None,
     ) -> None:
         self.b0_threshold = b0_threshold
         self.bvals, self.bvecs = _gradients(bvals, bvecs, b0_threshold)
         self.inversion_times = _per_volume("inversion_times", inversion_times, len(self))
+        if self.inversion_times is not None and np.isnan(self.inversion_times).all():
+            self.inversion_times = None
         self.echo_times = _per_volume("echo_times", echo_times, len(self))
         self.repetition_times = _per_volume("repetition_time", repetition_time, len(self))
         self.big_delta, self.small_delta = big_delta, small_delta
         given = _per_volume("numbers", numbers, len(self))
         self.numbers = _read_only(np.arange(len(self)) if given is None else given.astype(int))
         self.noise_factors = _per_volume("noise_factors", noise_factors, len(self))
+        given = _per_volume("series_index", series_index, len(self))
+        self.series_index = None if given is None else _read_only(given.astype(int))
         if problems := self._timing_problems():
             raise ModelError("; ".join(problems))
 
@@ -88,14 +99,15 @@ class Acquisition:
         return self.replace(**{name: values[volumes] for name, values in arrays.items()})
 
     def __repr__(self) -> str:
-        times = 0 if self.inversion_times is None else len(np.unique(self.inversion_times))
+        known = self.inversion_times
+        times = 0 if known is None else len(np.unique(known[self.inverted]))
         shells = ", ".join(f"{b:.0f}" for b in self.shells)
         return f"<Acquisition: {len(self)} volumes, {times} inversion times, shells [{shells}]>"
 
     def replace(self, **changes: Any) -> "Acquisition":
         """Return a copy with some of the constructor's arguments changed."""
         if np.shape(changes.get("bvals", self.bvals)) != self.bvals.shape:
-            changes = {"numbers": None, "noise_factors": None} | changes
+            changes = dict.fromkeys(("numbers", "noise_factors", "series_index")) | changes
         return Acquisition(**self._arguments() | changes)
 
     @cached_property
@@ -103,6 +115,29 @@ class Acquisition:
         """One number where all volumes share it, otherwise one for each volume."""
         times = self.repetition_times
         return float(times[0]) if times is not None and np.ptp(times) == 0 else times
+
+    @property
+    def inverted(self) -> Array:
+        """True for the volumes with an inversion pulse."""
+        times = self.inversion_times
+        return np.zeros(len(self), bool) if times is None else ~np.isnan(times)
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether there are volumes both with and without an inversion pulse."""
+        return self.inversion_times is not None and not self.inverted.all()
+
+    @cached_property
+    def recovery_times(self) -> Array | None:
+        """The inversion times, with the repetition time for the volumes without inversion.
+
+        Such a volume has recovered to 1 − exp(−TR/T1), which is the inversion-recovery signal at
+        TI = TR. Without a repetition time it counts as fully relaxed.
+        """
+        if self.inversion_times is None:
+            return None
+        relaxed = _LONGEST_RECOVERY if self.repetition_times is None else self.repetition_times
+        return _read_only(np.where(self.inverted, self.inversion_times, relaxed))
 
     @property
     def b0_mask(self) -> Array:
@@ -176,10 +211,11 @@ class Acquisition:
             "b0_threshold": self.b0_threshold,
             "numbers": self.numbers,
             "noise_factors": self.noise_factors,
+            "series_index": self.series_index,
         }
 
     def _timing_problems(self) -> list[str]:
-        inversion, repetition = self.inversion_times, self.repetition_times
+        inversion, repetition = self.recovery_times, self.repetition_times
         big, small = self.big_delta, self.small_delta
         limits = [
             ("inversion_times", inversion, _LONGEST_RECOVERY),

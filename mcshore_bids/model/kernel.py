@@ -14,7 +14,7 @@ def recovery(acquisition: Acquisition, t1: ArrayLike, efficiency: ArrayLike = 1.
     """Return the signed longitudinal magnetisation, as a share of its relaxed value.
 
     R = 1 − (1 + η)·exp(−TI/T1) + η·exp(−TR/T1). With η = 1 and no repetition time this is the
-    first factor in equations 4 and 8 of Bogusz and Pieciak.
+    first factor in equations 4 and 8 of Bogusz and Pieciak. A volume without inversion has TI = TR.
 
     Parameters
     ----------
@@ -31,9 +31,9 @@ def recovery(acquisition: Acquisition, t1: ArrayLike, efficiency: ArrayLike = 1.
     """
     rate = 1 / np.asarray(t1, float)[..., None]
     eta = np.asarray(efficiency, float)[..., None]
-    if acquisition.inversion_times is None:
+    if acquisition.recovery_times is None:
         return np.ones((*rate.shape[:-1], len(acquisition)))
-    signal = 1 - (1 + eta) * np.exp(-acquisition.inversion_times * rate)
+    signal = 1 - (1 + eta) * np.exp(-acquisition.recovery_times * rate)
     if acquisition.repetition_times is not None:
         signal += eta * np.exp(-acquisition.repetition_times * rate)
     return signal
@@ -57,11 +57,11 @@ def recovery_and_slope(
     signal, slope : (n, volumes) ndarray of float32
         In Fortran order.
     """
-    if acquisition.inversion_times is None:
+    if acquisition.recovery_times is None:
         shape = (len(acquisition), len(t1))
         return np.ones(shape, np.float32).T, np.zeros(shape, np.float32).T
     rate = (1 / t1).astype(np.float32)
-    slope = np.outer(acquisition.inversion_times.astype(np.float32), rate)
+    slope = np.outer(acquisition.recovery_times.astype(np.float32), rate)
     signal = np.exp(np.float32(np.log1p(efficiency)) - slope)
     np.negative(signal, out=signal)
     slope *= signal
