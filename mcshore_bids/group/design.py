@@ -135,10 +135,10 @@ def _variables(
     """Read each column. A value given at one visit alone, such as sex, holds for the others."""
     columns = {}
     for name, text in table.items():
-        if name == within == SESSION:
-            columns[name] = text.mask(text == MISSING).astype(object)
-            continue
-        values = read_variable(text.set_axis(subjects), levels.get(name)).set_axis(table.index)
+        if name == SESSION:
+            values = text.mask(text == MISSING).astype(object)
+        else:
+            values = read_variable(text.set_axis(subjects), levels.get(name)).set_axis(table.index)
         if name == within:
             columns[name] = values
             continue

@@ -11,6 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 from mcshore_bids.errors import InputError
+from mcshore_bids.io.bids.layout import listing
 from mcshore_bids.io.formats.text import MISSING, decimal_points, fold_name, read_json, read_table
 
 logger = logging.getLogger(__name__)
@@ -158,13 +159,22 @@ def _normalised(table: pd.DataFrame, key: str) -> pd.DataFrame:
     return table.apply(decimal_points) if len(table) else table
 
 
-def _session_column(table: pd.DataFrame) -> str | None:
-    return next(filter(None, (find_column(name, table) for name in SESSION_NAMES)), None)
+def _session_column(table: pd.DataFrame, visits: pd.DataFrame) -> str | None:
+    """Find the column of sessions by its name, or else as the only one with all their labels."""
+    if named := next(filter(None, (find_column(name, table) for name in SESSION_NAMES)), None):
+        return named
+    labels = {*visits[SESSION]} - {MISSING}
+    found = [name for name, cells in table.items() if labels <= {*cells.str.removeprefix("ses-")}]
+    return found[0] if len(found) == 1 else None
 
 
 def _of_participants(table: pd.DataFrame, visits: pd.DataFrame, path: Path) -> pd.DataFrame:
     """Give each scan its subject's row; or, if subjects have several, that of its session."""
-    if table.index.is_unique or not _session_column(table) or (visits[SESSION] == MISSING).all():
+    if (
+        table.index.is_unique
+        or (visits[SESSION] == MISSING).all()
+        or not _session_column(table, visits)
+    ):
         return _one_row_each(table, path).reindex(visits[KEY]).set_axis(visits.index)
     columns = _of_sessions(table, visits, path)
     # A column that changes in no subject describes the subject, also at a visit without a row.
@@ -175,7 +185,7 @@ def _of_participants(table: pd.DataFrame, visits: pd.DataFrame, path: Path) -> p
 
 def _of_sessions(table: pd.DataFrame, visits: pd.DataFrame, path: Path) -> pd.DataFrame:
     """Give each scan the row of its session. `table` is indexed by ``participant_id``."""
-    if (column := _session_column(table)) is None:
+    if (column := _session_column(table, visits)) is None:
         raise InputError(path, "it has no session_id column", "Name the columns in its first line.")
     labels = _matched(table[column], "ses", set(visits[SESSION]), path)
     names = [f"{subject}_ses-{label}" for subject, label in zip(table.index, labels, strict=True)]
@@ -185,7 +195,7 @@ def _of_sessions(table: pd.DataFrame, visits: pd.DataFrame, path: Path) -> pd.Da
     wanted = visits[KEY] + "_ses-" + visits[SESSION]
     unlisted = wanted[~wanted.isin(names) & visits[KEY].isin(table.index)]
     if len(unlisted := unlisted[visits[SESSION] != MISSING]):
-        logger.warning("%s has no row for %s.", path.name, ", ".join(unlisted.unique()))
+        logger.warning("%s has no row for %s.", path.name, listing([*unlisted.unique()], 10))
     return rows.reindex(wanted).set_axis(visits.index)
 
 

@@ -47,6 +47,11 @@ def test_a_visit_without_a_row_gets_only_what_changes_in_no_subject(tmp_path, ca
     assert "participants.tsv has no row for sub-01_ses-02" in caplog.text
 
 
+def test_a_column_of_sessions_is_found_by_its_labels(tmp_path):
+    save(tmp_path / "participants.tsv", "participant_id,wave,age\n01,ses-01,30\n01,ses-02,31\n")
+    assert of_scans(tmp_path) == {"wave": ["ses-01", "ses-02", "n/a"], "age": ["30", "31", "n/a"]}
+
+
 def test_one_sessions_table_may_serve_all_subjects_but_must_name_the_sessions(tmp_path, caplog):
     save(tmp_path / "sessions.tsv", "participant_id\tsession_id\tdose\nsub-01\tses-02\t5\n")
     assert of_scans(tmp_path) == {"dose": ["n/a", "5", "n/a"]}
