@@ -1,6 +1,7 @@
-"""An acquisition in the manner of ZEBRA, the sequence behind the MUDI data."""
+"""The simulator's protocols: ZEBRA, as in the MUDI data, and those of stock sequences."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from mcshore_bids.model.acquisition import Acquisition
 #: Each b-value, in s/mm², with its number of volumes at one inversion time.
 MUDI_SHELLS = ((0, 1), (500, 1), (1000, 3), (2000, 5), (3000, 6))
 MUDI_ECHOES = (0.080, 0.105, 0.130)
+#: The inversion times, in seconds, of the series that `stock_protocol` adds.
+STOCK_INVERSION_TIMES = (0.1, 1.2, 2.2)
+_PULSES: dict[str, Any] = {"big_delta": 0.0391, "small_delta": 0.0241}
 
 
 def zebra_protocol(
@@ -61,8 +65,55 @@ def zebra_protocol(
         inversion_times=np.tile(times[order].ravel(), len(echo_times)),
         echo_times=np.repeat(echo_times, times.size),
         repetition_time=7.5,
-        big_delta=0.0391,
-        small_delta=0.0241,
+        **_PULSES,
+    )
+
+
+def ordinary_protocol() -> Acquisition:
+    """Return a multi-shell scan without inversion, at a TR of 4 s.
+
+    It has 32 directions on each of three shells, and every 17th volume is at b = 0.
+
+    Examples
+    --------
+    >>> ordinary_protocol()
+    <Acquisition: 102 volumes, 0 inversion times, shells [1000, 2000, 3000]>
+    """
+    shells = (1000, 2000, 3000)
+    order = np.random.default_rng(0).permutation(96)
+    before = np.arange(0, 96, 16)
+    return Acquisition(
+        np.insert(np.repeat(shells, 32)[order], before, 0),
+        np.insert(np.concatenate([_spiral(32, turn=b) for b in shells])[order], before, 0, axis=0),
+        echo_times=MUDI_ECHOES[0],
+        repetition_time=4.0,
+        **_PULSES,
+    )
+
+
+def stock_protocol() -> Acquisition:
+    """Return `ordinary_protocol` as series 0, followed by three inversion series at a TR of 7.5 s.
+
+    Each of those has one inversion time, two volumes at b = 0 and four at b = 1000 s/mm².
+
+    Examples
+    --------
+    >>> np.bincount(stock_protocol().series_index).tolist()
+    [102, 6, 6, 6]
+    """
+    scan, count = ordinary_protocol(), len(STOCK_INVERSION_TIMES)
+    # Neighbours on a spiral go to different series, so that each series covers the sphere.
+    directions = _spiral(4 * count, turn=0).reshape(4, count, 3).transpose(1, 0, 2)
+    bvecs = np.pad(directions, ((0, 0), (2, 0), (0, 0))).reshape(-1, 3)
+    series = np.repeat(np.arange(count + 1), [len(scan), *[6] * count])
+    return Acquisition(
+        np.concatenate([scan.bvals, 1000 * bvecs.any(axis=1)]),
+        np.concatenate([scan.bvecs, bvecs]),
+        inversion_times=np.array([np.nan, *STOCK_INVERSION_TIMES])[series],
+        echo_times=MUDI_ECHOES[0],
+        repetition_time=np.where(series == 0, scan.repetition_time, 7.5),
+        series_index=series,
+        **_PULSES,
     )
 
 
