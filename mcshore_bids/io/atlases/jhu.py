@@ -94,18 +94,7 @@ def cache_folder() -> Path:
 
 
 def search_path(atlas_dir: Path | None) -> dict[str, Path]:
-    """List the folders to look in, first to last.
-
-    Parameters
-    ----------
-    atlas_dir
-        The folder that the user gave.
-
-    Returns
-    -------
-    dict of Path
-        By the names that a user knows them by. They may not exist.
-    """
+    """List the folders to look in, first to last, by the names that a user knows them by."""
     folders = {
         "--atlas-dir": atlas_dir,
         "MCSHORE_ATLAS_DIR": os.environ.get("MCSHORE_ATLAS_DIR"),
@@ -117,15 +106,7 @@ def search_path(atlas_dir: Path | None) -> dict[str, Path]:
 
 
 def find_image(places: Iterable[Path], stems: Iterable[str]) -> Path | None:
-    """Find the first of some images in the first folder that has one.
-
-    Parameters
-    ----------
-    places
-        Folders, flat or in FSL's layout.
-    stems
-        File names without an extension, best first.
-    """
+    """Find the first of some images in the first folder, flat or in FSL's layout, that has one."""
     return _first(
         root / folder / f"{stem}{extension}"
         for root in places

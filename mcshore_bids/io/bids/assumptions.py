@@ -14,20 +14,7 @@ logger = logging.getLogger(__name__)
 
 
 def check_merged(source: Source, acquisition: Acquisition) -> None:
-    """Compare a series' timings with those of the images that QSIPrep merged into it.
-
-    Parameters
-    ----------
-    source
-        Its sidecar may describe those images in ``SourceMetadata``.
-    acquisition
-        Of all its volumes.
-
-    Raises
-    ------
-    InputError
-        If they differ in inversion time, and the series does not.
-    """
+    """Raise if QSIPrep merged images of several inversion times, and the series lists only one."""
     field = metadata_of(source.scans[0]).find("SourceMetadata")
     if field is None or not isinstance(field.value, dict):
         return

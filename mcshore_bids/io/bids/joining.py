@@ -26,16 +26,6 @@ def join_scans(scans: Sequence[ImageFiles]) -> list[Source]:
 
     These are the images with one ``MultipartID`` and one phase encoding, and those that differ
     only in their inversion or echo time.
-
-    Parameters
-    ----------
-    scans
-        The images of one subject in one dataset.
-
-    Returns
-    -------
-    list of Source
-        Every image is in exactly one.
     """
     parts = grouped(filter(_multipart_key, scans), _multipart_key)
     series = [group for group in parts if len(group) > 1]
@@ -44,15 +34,7 @@ def join_scans(scans: Sequence[ImageFiles]) -> list[Source]:
 
 
 def join_sources(sources: Sequence[Source], entities: Sequence[str]) -> list[Source]:
-    """Make one source of those that differ only in some entities, as ``--join`` asks.
-
-    Parameters
-    ----------
-    sources
-        The series of one subject, before their masks and reversed scans are found.
-    entities
-        Any of ``run``, ``acq``, ``echo`` and ``dir``.
-    """
+    """Make one source of those that differ only in some entities, as ``--join`` asks."""
     joined = []
     for group in _alike(sources, entities):
         merged = _source([scan for source in group for scan in source.scans])

@@ -31,13 +31,6 @@ class SubjectLayout:
 
     PyBIDS is rooted at the subject's folder, so the size of the study costs nothing. It does not
     validate, which would drop ``inv-``, ``echo-`` and ``desc-``.
-
-    Parameters
-    ----------
-    root
-        The top folder of the dataset.
-    subject
-        A label, without ``sub-``.
     """
 
     def __init__(self, root: Path, subject: str) -> None:
@@ -75,20 +68,7 @@ def list_subjects(bids_dir: Path) -> list[str]:
 
 
 def select_subjects(bids_dir: Path, labels: Sequence[str] = ()) -> list[str]:
-    """Return the subjects asked for, with or without ``sub-``; by default all.
-
-    Parameters
-    ----------
-    bids_dir
-        The top folder of the dataset.
-    labels
-        An unknown one raises an `InputError` that lists the subjects.
-
-    Returns
-    -------
-    list of str
-        Labels without ``sub-``, each once.
-    """
+    """Return the subjects asked for (by default all), without ``sub-``. An unknown one raises."""
     subjects = list_subjects(bids_dir)
     if not subjects:
         raise InputError(
@@ -111,16 +91,6 @@ def read_filters(path: Path) -> dict[str, dict[str, Any]]:
     """Read a ``--bids-filter-file``: PyBIDS entities under ``dwi``, ``fmap`` and ``mask``.
 
     As in fMRIPrep, null asks for an entity to be absent and ``"*"`` for it to be present.
-
-    Parameters
-    ----------
-    path
-        A JSON file.
-
-    Returns
-    -------
-    dict
-        The query for each kind of image.
     """
     content = read_json(path)
     example = 'Write it as {"dwi": {"acquisition": "zebra"}}.'

@@ -27,20 +27,7 @@ def check_not_phase(scan: ImageFiles) -> None:
 
 
 def phase_header(phase: ImageFiles, magnitude: Header) -> Header:
-    """Check that a phase image matches its magnitude image.
-
-    Parameters
-    ----------
-    phase
-        The ``part-phase`` image.
-    magnitude
-        Its grid and number of volumes must be matched.
-
-    Returns
-    -------
-    Header
-        Of the phase image.
-    """
+    """Return a phase image's header, if its grid and length are those of its magnitude image."""
     header = read_header(phase.image)
     check_same_grid(header, magnitude)
     if header.volumes != magnitude.volumes:

@@ -33,17 +33,6 @@ def write_series(
     """Write ``stem.nii.gz``, ``.bval``, ``.bvec`` and ``.json``, and return them in that order.
 
     The sidecar holds the timings of the acquisition, then `metadata`. A phase is not written.
-
-    Parameters
-    ----------
-    stem
-        The path without its extension.
-    series
-        Its directions are converted to FSL's frame.
-    metadata
-        Further fields of the sidecar.
-    n_jobs
-        Threads that compress the image.
     """
     acquisition, grid = series.acquisition, series.grid
     return [
@@ -54,22 +43,7 @@ def write_series(
 
 
 def write_gradients(stem: Path, acquisition: Acquisition, affine: Array) -> list[Path]:
-    """Write ``stem.bval`` and ``stem.bvec``, turning scanner-frame vectors into FSL's frame.
-
-    Parameters
-    ----------
-    stem
-        The path without its extension.
-    acquisition
-        With b in s/mm² and directions in the scanner's frame.
-    affine : (4, 4)
-        Of the image that the table describes.
-
-    Returns
-    -------
-    list of Path
-        The two files.
-    """
+    """Write ``stem.bval`` and ``stem.bvec``, turning scanner-frame vectors into FSL's frame."""
     bvecs = scanner_to_fsl(acquisition.bvecs, affine)
     return [
         write_text(Path(f"{stem}.bval"), _line(acquisition.bvals)),
@@ -95,17 +69,7 @@ def timing_metadata(acquisition: Acquisition) -> dict[str, Any]:
 
 
 def write_dataset(root: Path, name: str, *, derivative: bool = False) -> None:
-    """Write ``dataset_description.json`` and a README, unless `root` is a dataset already.
-
-    Parameters
-    ----------
-    root
-        The top folder.
-    name
-        The dataset's ``Name``.
-    derivative
-        Declare it a derivative and not a raw dataset.
-    """
+    """Write ``dataset_description.json`` and a README, unless `root` is a dataset already."""
     description = root / "dataset_description.json"
     if description.exists():
         return
@@ -121,17 +85,7 @@ def write_dataset(root: Path, name: str, *, derivative: bool = False) -> None:
 
 
 def add_participant(root: Path, subject: str, **columns: object) -> None:
-    """List a subject in ``participants.tsv``, keeping all else that the table holds.
-
-    Parameters
-    ----------
-    root
-        The top folder of the dataset.
-    subject
-        A label, without ``sub-``.
-    **columns
-        Values to set in its row.
-    """
+    """List a subject in ``participants.tsv`` with some columns, keeping all else that it holds."""
     path, key, label = root / "participants.tsv", "participant_id", f"sub-{subject}"
     with _locked(root):
         rows = read_table(path, key=key).to_dict("records") if path.exists() else []

@@ -50,15 +50,7 @@ def dwi_scans(layout: SubjectLayout, selected: set[Path]) -> list[ImageFiles]:
 
 
 def find_scan(image: Path, root: Path) -> ImageFiles:
-    """Return an image of the dataset at `root` with the files that describe it.
-
-    Parameters
-    ----------
-    image
-        A NIfTI file below `root`.
-    root
-        The highest folder from which files are inherited.
-    """
+    """Return an image with the files that describe it, which it may inherit from up to `root`."""
     companions = Companions(image, root)
     scan = ImageFiles(
         image,

@@ -82,15 +82,7 @@ def _remembered(scan: ImageFiles, _stamps: str) -> Metadata:
 
 
 class Companions:
-    """The metadata files that apply to one image of the dataset at `root`.
-
-    Parameters
-    ----------
-    image
-        A NIfTI file below `root`.
-    root
-        The highest folder from which files are inherited.
-    """
+    """The metadata files that apply to one image of the dataset at `root`."""
 
     def __init__(self, image: Path, root: Path) -> None:
         self._image = image

@@ -83,19 +83,7 @@ def check_exists(dataset: Path) -> None:
 
 
 def check_output(output_dir: Path, inputs: Sequence[Path]) -> None:
-    """Refuse an output folder within an input, read-only, or holding another's dataset.
-
-    Parameters
-    ----------
-    output_dir
-        Absolute. It need not exist.
-    inputs
-        The input datasets, absolute too.
-
-    Raises
-    ------
-    InputError
-        In those cases, and if a later release wrote the dataset.
+    """Refuse an output folder within an input, read-only, or of another program or later release.
     """
     _check_folder(output_dir, inputs, "output")
     # Subjects first: a job that starts beside this one writes the description before them.
@@ -112,28 +100,14 @@ def check_output(output_dir: Path, inputs: Sequence[Path]) -> None:
 
 
 def check_work(work_dir: Path, output_dir: Path, inputs: Sequence[Path]) -> None:
-    """Refuse a work folder within an input, read-only, or the output folder itself.
-
-    Parameters
-    ----------
-    work_dir, output_dir
-        Absolute. They need not exist.
-    inputs
-        The input datasets, absolute too.
-    """
+    """Refuse a work folder within an input, read-only, or the output folder itself."""
     _check_folder(work_dir, inputs, "work")
     if work_dir == output_dir:
         raise InputError(work_dir, "it is both the work and the output folder", "Choose two.")
 
 
 def write_dataset_files(output_dir: Path, links: Mapping[str, Path]) -> None:
-    """Write the dataset's description and ``.bidsignore``, keeping what a user added to them.
-
-    Parameters
-    ----------
-    links
-        From `dataset_links`, with absolute paths.
-    """
+    """Write the dataset's description and ``.bidsignore``, keeping what a user added to them."""
     path = output_dir / _DESCRIPTION
     known = read_json(path) if path.exists() else {}
     uris = {name: root.as_uri() for name, root in links.items()}
@@ -156,11 +130,6 @@ def remove_stale_files(record: Record) -> None:
     """Delete what earlier runs wrote for this source, and the record does not list.
 
     A file is the source's only if its sidecar names the record, so a user's own files stay.
-
-    Parameters
-    ----------
-    record
-        Of the run that has just ended.
     """
     folder, removed = record.path.parent, 0
     for sidecar in folder.glob(f"{record.stem}_*.json"):

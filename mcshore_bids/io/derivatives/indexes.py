@@ -29,15 +29,7 @@ _MARKS = {"maps": "Mask", "registrations": "Space", "segmentations": "Atlas"}
 
 
 def write_index(path: Path, entries: Mapping[Path, Mapping[str, Any]]) -> Path:
-    """List images, each with what is known of it. Their stamps make a change show in the index.
-
-    Parameters
-    ----------
-    path
-        Of the JSON file.
-    entries
-        The facts of each image.
-    """
+    """List images, each with what is known of it. Their stamps make a change show in the index."""
     files = {str(image): {**facts, "Stamp": stamp(image)} for image, facts in entries.items()}
     return write_json(path, {"Files": files})
 
@@ -115,15 +107,7 @@ def read_maps(paths: Iterable[str], grid: Grid, mask: Array | None = None) -> li
 
 
 def write_registrations(path: Path, registrations: Mapping[str, Registration]) -> Path:
-    """Write registrations as displacements in RAS+ mm, and their index.
-
-    Parameters
-    ----------
-    path
-        Of the index. The images go beside it.
-    registrations
-        By the space of their template.
-    """
+    """Write registrations, by their template's space, as displacements in RAS+ mm and an index."""
     entries = {}
     for space, found in registrations.items():
         grid = Grid(found.forward.data.shape[:3], found.forward.affine)
@@ -135,18 +119,7 @@ def write_registrations(path: Path, registrations: Mapping[str, Registration]) -
 
 
 def read_registrations(path: str) -> dict[str, Registration]:
-    """Read what `write_registrations` wrote.
-
-    Parameters
-    ----------
-    path
-        Of the index.
-
-    Returns
-    -------
-    dict
-        By the space of their template.
-    """
+    """Read what `write_registrations` wrote."""
     found = {}
     for image, entry in read_index(path, "registrations").items():
         if not entry:

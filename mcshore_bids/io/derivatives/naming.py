@@ -92,13 +92,7 @@ class Destination:
     def sidecar(
         self, description: str, units: str | None = None, metadata: Metadata | None = None
     ) -> dict[str, Any]:
-        """Return the content of a derivative's sidecar.
-
-        Parameters
-        ----------
-        metadata
-            Further keys for this derivative alone.
-        """
+        """Return the content of a derivative's sidecar."""
         return {
             "Description": description,
             **({"Units": units} if units else {}),
@@ -124,20 +118,7 @@ class Destination:
         units: str | None = None,
         metadata: Metadata | None = None,
     ) -> Path:
-        """Write the sidecar of a derivative. Call it first: it claims the name.
-
-        Parameters
-        ----------
-        path
-            Of the derivative.
-        description, units, metadata
-            As for `sidecar`.
-
-        Returns
-        -------
-        Path
-            Of the sidecar.
-        """
+        """Write the sidecar of a derivative. Call it first: it claims the name."""
         return atomic.write_json(sibling(path, ".json"), self.sidecar(description, units, metadata))
 
     def write_image(
@@ -183,20 +164,7 @@ class Destination:
         metadata: Metadata | None = None,
         **entities: str | None,
     ) -> Path:
-        """Write a TSV file with its sidecar.
-
-        Parameters
-        ----------
-        suffix, **entities
-            As for `path`.
-        description, metadata
-            As for `sidecar`.
-
-        Returns
-        -------
-        Path
-            Of the table.
-        """
+        """Write a TSV file with its sidecar."""
         path = self.path(suffix, ".tsv", **entities)
         self.write_sidecar(path, description=description, metadata=metadata)
         return atomic.write_tsv(path, table)

@@ -177,36 +177,14 @@ class Record:
 
 
 def record_paths(output_dir: Path, subject: str | None = None) -> list[Path]:
-    """Find the records in an output folder.
-
-    Parameters
-    ----------
-    subject
-        A label without ``sub-``. By default, all subjects.
-
-    Returns
-    -------
-    list of Path
-        Sorted.
-    """
+    """Find the records of one subject (without ``sub-``) or of all, sorted."""
     folders = [output_dir / f"sub-{subject}"] if subject else output_dir.glob("sub-*")
     patterns = ("dwi/sub-*_record.json", "ses-*/dwi/sub-*_record.json")
     return sorted(path for folder in folders for each in patterns for path in folder.glob(each))
 
 
 def read_records(output_dir: Path, subject: str | None = None) -> list[Record]:
-    """Read the records in an output folder, whatever their status.
-
-    Parameters
-    ----------
-    subject
-        A label without ``sub-``. By default, all subjects.
-
-    Returns
-    -------
-    list of Record
-        Sorted by path.
-    """
+    """Read the records that `record_paths` finds, whatever their status."""
     return [Record.read(path) for path in record_paths(output_dir, subject)]
 
 

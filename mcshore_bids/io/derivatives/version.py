@@ -10,20 +10,7 @@ FORMAT_VERSION = 1
 
 
 def check_format(path: Path, version: object) -> None:
-    """Refuse a file of a format that this release does not know.
-
-    Parameters
-    ----------
-    path
-        Named in the error.
-    version
-        The format version that the file states.
-
-    Raises
-    ------
-    InputError
-        Unless it is a whole number from 1 to `FORMAT_VERSION`.
-    """
+    """Refuse a file unless its format version is a whole number from 1 to `FORMAT_VERSION`."""
     if type(version) is not int or version < 1:
         raise InputError(path, f"its format version is {version!r}, not a whole number from 1")
     if version > FORMAT_VERSION:

@@ -99,21 +99,7 @@ def check_bvals(path: Path, bvals: Array) -> Array:
 
 
 def check_length(path: Path, what: str, count: int, image: Path, volumes: int | None) -> None:
-    """Raise unless a table has one entry for each of the image's `volumes`, where known.
-
-    Parameters
-    ----------
-    path
-        The table.
-    what
-        Its entries, in the plural, for the message.
-    count
-        How many it has.
-    image
-        The image that it describes.
-    volumes
-        Of that image, or None.
-    """
+    """Raise unless a table's `count` of entries, called `what`, is the image's `volumes`."""
     if count > MAX_VOLUMES:
         cause = f"it has {count:,} {what}, and the limit is {MAX_VOLUMES:,}"
         refuse(path, cause, "Check that it is the right file.")

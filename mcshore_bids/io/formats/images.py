@@ -48,18 +48,7 @@ class Header:
 
 
 def read_header(path: str | os.PathLike[str]) -> Header:
-    """Check an image's header against the limits, and the file's length against the header.
-
-    Parameters
-    ----------
-    path
-        A NIfTI-1 or NIfTI-2 file, compressed or not.
-
-    Returns
-    -------
-    Header
-        Its affine is in mm.
-    """
+    """Check an image's header against the limits, and the file's length against the header."""
     path = Path(path)
     check_file(path)
     with _reading(path), np.errstate(all="ignore"):
@@ -103,20 +92,7 @@ def check_size(path: Path, shape: Sequence[int]) -> None:
 
 
 def read_image(path: str | os.PathLike[str]) -> tuple[Array, Grid]:
-    """Return an image as float32 in C order: (x, y, z) for one volume, else (x, y, z, volumes).
-
-    Parameters
-    ----------
-    path
-        A NIfTI file.
-
-    Returns
-    -------
-    data : (x, y, z) or (x, y, z, volumes)
-        Scaled by the header's slope.
-    grid : Grid
-        With its affine in mm.
-    """
+    """Return an image as float32 in C order: (x, y, z) for one volume, else (x, y, z, volumes)."""
     header = read_header(path)
     data = read_volumes([header])
     return data[..., 0] if header.volumes == 1 else data, header.grid
@@ -200,20 +176,7 @@ def check_same_grid(header: Header, reference: Header) -> None:
 
 
 def read_mask(path: Path) -> tuple[Array, Grid]:
-    """Return a mask on its own grid. One that holds probabilities is cut at a half.
-
-    Parameters
-    ----------
-    path
-        A 3D NIfTI file.
-
-    Returns
-    -------
-    mask : (x, y, z)
-        Boolean, and not empty.
-    grid : Grid
-        Its own.
-    """
+    """Return a Boolean mask, never empty, and its grid. Probabilities are thresholded at 0.5."""
     header = read_header(path)
     if header.volumes > 1:
         raise InputError(path, f"the mask has {header.volumes} volumes", "Give a 3D image.")
@@ -227,20 +190,7 @@ def read_mask(path: Path) -> tuple[Array, Grid]:
 
 
 def load_mask(path: Path, grid: Grid) -> Array:
-    """Return a mask as Booleans on `grid`, resampled by nearest neighbour if it is on another.
-
-    Parameters
-    ----------
-    path
-        A 3D NIfTI file in the space of `grid`.
-    grid
-        Of the series.
-
-    Returns
-    -------
-    (x, y, z)
-        Boolean, and not empty.
-    """
+    """Return a mask as Booleans on `grid`, resampled by nearest neighbour if it is on another."""
     mask, own = read_mask(path)
     unplaced = not (own.qform_code or own.sform_code) and own.shape == tuple(grid.shape)
     if unplaced or same_grid(own, grid):

@@ -41,20 +41,7 @@ def open_nifti(path: Path) -> BufferedIOBase:
 
 
 def read_blocks(path: Path, header: nib.Nifti1Header) -> Iterator[Array]:
-    """Yield successive volumes as (n, z, y, x), scaled. Two buffers hold them alternately.
-
-    Parameters
-    ----------
-    path
-        A NIfTI file.
-    header
-        Its checked header.
-
-    Raises
-    ------
-    EOFError
-        If the file ends early.
-    """
+    """Yield successive volumes as (n, z, y, x), scaled. Two buffers hold them alternately."""
     x, y, z, *rest = (*map(int, header.get_data_shape()), 1, 1)
     volumes = int(np.prod(rest))
     slope, intercept = header.get_slope_inter()
@@ -76,19 +63,7 @@ def read_blocks(path: Path, header: nib.Nifti1Header) -> Iterator[Array]:
 
 
 def write_nifti(path: Path, array: Array, grid: Grid, *, n_jobs: int = 1) -> None:
-    """Write a 3D or 4D array as NIfTI-1, compressed if the name ends in ``.gz``.
-
-    Parameters
-    ----------
-    path
-        Written in place. `write_image` is the atomic way.
-    array : (x, y, z) or (x, y, z, volumes)
-        Floats become float32, and Booleans uint8.
-    grid
-        Gives the affine and its codes.
-    n_jobs
-        Threads that transpose and compress it.
-    """
+    """Write a 3D or 4D array in place as NIfTI-1. `write_image` is the atomic way."""
     if array.shape[:3] != tuple(grid.shape) or array.ndim > 4:
         raise ValueError(f"an array of shape {array.shape} is not on a grid of {grid.shape}")
     header = _header(array, grid)

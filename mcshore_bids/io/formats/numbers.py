@@ -56,18 +56,7 @@ class Numbers:
 
 
 def read_numbers(path: Path) -> Numbers:
-    """Read lines of numbers, passing over blank lines, comments, and text above or after them.
-
-    Parameters
-    ----------
-    path
-        A text file in any encoding that `read_text` knows.
-
-    Returns
-    -------
-    Numbers
-        The values, and how they lay on the lines.
-    """
+    """Read lines of numbers, passing over blank lines, comments, and text above or after them."""
     text = read_text(path)
     if len(_CELL_END.split(text, maxsplit=MAX_NUMBERS)) > MAX_NUMBERS:
         cause = f"it holds more than {MAX_NUMBERS:,} numbers, the limit for a table"

@@ -20,18 +20,7 @@ def save(value: object, path: str | PathLike[str]) -> Path:
 
 
 def load(path: str | PathLike[str], kind: type = object) -> Any:
-    """Read a value back. Its arrays are read-only memory maps, so nothing is copied.
-
-    Parameters
-    ----------
-    kind
-        The class that the value must have.
-
-    Raises
-    ------
-    InputError
-        If the file holds anything else.
-    """
+    """Read a value of class `kind` back. Its arrays are read-only memory maps."""
     remedy = "Connect the output that has the name of this input."
     with Path(path).open("rb") as file:
         if file.read(1) != PROTO:

@@ -70,20 +70,7 @@ class Timing:
 
 
 def read_timings(scan: ImageFiles, problems: Problems) -> dict[str, Timing]:
-    """Return a scan's timings as written, by their key in `KINDS`. Faults go to `problems`.
-
-    Parameters
-    ----------
-    scan
-        The image, its sidecars and its table.
-    problems
-        Collects every fault.
-
-    Returns
-    -------
-    dict
-        Only the timings that are given, in the unit of the file.
-    """
+    """Return a scan's timings as written, by their key in `KINDS`. Faults go to `problems`."""
     metadata = problems.attempt(Metadata, scan.sidecars) or Metadata(())
     columns = (problems.attempt(_read_columns, scan.table) if scan.table else None) or {}
     timings: dict[str, Timing] = {}
