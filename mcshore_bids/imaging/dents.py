@@ -6,7 +6,7 @@ It leaves a cup-shaped dent in the mask. A healthy brain has such dents only at 
 lies in the cranial vault, or if the other hemisphere has brain at the mirrored position.
 
 Lengths are fractions of the brain's radius, which is about 70 mm in an adult. The constants were
-tuned on the heads and lesions of ``benchmarks.mask``, with its seeds 0 and 1.
+tuned on the heads and lesions of ``benchmarks.mask``, with its seeds 0 to 3.
 """
 
 from itertools import product
@@ -32,11 +32,12 @@ _MIN_HALF_WIDTH = 0.075
 #: It is also at least this far inside the smooth envelope, or inside the mirrored brain.
 _MIN_ENVELOPE_DEPTH, _MIN_MIRROR_DEPTH = 0.07, 0.05
 #: At least this fraction of the directions from a dent's floor lead into the brain. It is 0.5 over
-#: a flat surface, and up to 0.7 in the grooves of the healthy vaults.
-_MIN_ENCLOSURE = 0.72
+#: a flat surface, and up to 0.7 in the grooves of the healthy vaults. Those are symmetric, so a
+#: dent in the mirrored brain needs less.
+_MIN_ENCLOSURE, _MIN_MIRROR_ENCLOSURE = 0.72, 0.6
 #: A lesion that is wide and shallow, or takes off a pole, is not enclosed. It is found if its
-#: middle has this volume in the mirrored brain, in cubed radii: 5 ml. Healthy heads have up to 1.5.
-_MIN_ASYMMETRY = 0.015
+#: middle has this volume in the mirrored brain, in cubed radii: 3.4 ml. Healthy heads have 1.5.
+_MIN_ASYMMETRY = 0.01
 #: The skull base lies about this direction (RAS+) from the brain's centre.
 _BASE_DIRECTION = np.array([0, 0.45, -0.89])
 #: The vault begins this many degrees from it. The base's own dents lie within about 55°, so the
@@ -80,10 +81,10 @@ def find_dents(brain: Array, bright: Array, affine: Array, radius: float) -> Arr
     near = dilate(solid, _MIN_HALF_WIDTH, spacing)
     floor = dilate(near, 1.01 * spacing.max(), spacing)
 
-    def enclosed(gaps: Array, start: Array) -> Array:
+    def enclosed(gaps: Array, start: Array, limit: float) -> Array:
         """Return those of `gaps` that the brain encloses somewhere in `start`."""
         seeds = gaps & start
-        seeds[seeds] = _enclosure(np.argwhere(seeds), solid, spacing) >= _MIN_ENCLOSURE
+        seeds[seeds] = _enclosure(np.argwhere(seeds), solid, spacing) >= limit
         return connected_to(seeds, gaps)
 
     def fill(middles: Array, expected: Array) -> Array:
@@ -91,7 +92,9 @@ def find_dents(brain: Array, bright: Array, affine: Array, radius: float) -> Arr
 
     normal, reflection = _midsagittal_plane(shape, centred)
     mirrored = ndimage.affine_transform(shape, reflection, order=0)
-    middles = enclosed(erode(mirrored, _MIN_MIRROR_DEPTH, spacing) & ~near, floor)
+    middles = enclosed(
+        erode(mirrored, _MIN_MIRROR_DEPTH, spacing) & ~near, floor, _MIN_MIRROR_ENCLOSURE
+    )
     middles |= large_components(mirrored & ~near, _MIN_ASYMMETRY / spacing.prod())
     dents = fill(middles, mirrored)
 
@@ -101,7 +104,8 @@ def find_dents(brain: Array, bright: Array, affine: Array, radius: float) -> Arr
     depth[~solid] = _depth_in_envelope(points, shape, centred)
     angle[~solid] = _angle(points, _BASE_DIRECTION - normal * (normal @ _BASE_DIRECTION))
     gaps = (depth > _MIN_ENVELOPE_DEPTH) & (angle > _MIN_FOLLOWED_ANGLE) & ~near
-    dents |= fill(enclosed(gaps, floor & (angle > _MIN_VAULT_ANGLE)), depth > _ENVELOPE_OFFSET)
+    middles = enclosed(gaps, floor & (angle > _MIN_VAULT_ANGLE), _MIN_ENCLOSURE)
+    dents |= fill(middles, depth > _ENVELOPE_OFFSET)
     return dilate(dents, max(_MARGIN, 1.01 * spacing.min()), spacing)
 
 
