@@ -29,6 +29,7 @@ MOVED = {
     "imaging.correction.guard:FURTHEST": "imaging.correction.guard:MAX_DISPLACEMENT",
     "imaging.correction.rigid:FEWEST_SLICES": "imaging.correction.rigid:MIN_SLICES",
     "imaging.correction.trajectory:UNKNOWN": "imaging.correction.trajectory:UNKNOWN_VARIANCE",
+    "imaging.mapping:LEAST_SCORE": "imaging.mapping:MIN_SCORE",
     "imaging.motion": "imaging.correction",
     "imaging.motion.correction": "imaging.correction.motion",
     "imaging.motion.predictor:Predictor": "imaging.correction.predictor:VolumePredictor",

@@ -142,6 +142,9 @@ class Settings:
         stage="regions",
         choices=ATLASES,
     )
+    force_registration: bool = _regions(
+        False, "register a mask that is too small for a human brain, too", stage="regions"
+    )
     atlas_dir: Path | None = _regions(
         None, "folder of the JHU files (default: MCSHORE_ATLAS_DIR, FSLDIR, the cache)", "DIR"
     )

@@ -10,7 +10,7 @@ from mcshore_bids.imaging.volume import Volume
 
 #: A registration whose score (a Pearson correlation) is lower draws a warning. Tuned on our test
 #: heads: correct registrations reach 0.8, and a head stored back to front reaches 0.6.
-LEAST_SCORE = 0.68
+MIN_SCORE = 0.68
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Registration:
     @property
     def is_poor(self) -> bool:
         """Whether the score is too low to trust the regions."""
-        return self.score < LEAST_SCORE
+        return self.score < MIN_SCORE
 
     def to_template(self, points: Array) -> Array:
         """Map points (..., 3) of the scan to the template."""

@@ -19,7 +19,7 @@ from mcshore_bids.imaging.volume import Volume
 #: sixth and a half of an adult brain's. ``--force-registration`` overrides them.
 _MIN_THICKNESS, _MIN_WIDTH = 20, 70
 #: The score excludes this depth under the brain's surface, in mm, because SyN makes the outlines
-#: agree even where the brains are misaligned. `LEAST_SCORE` was tuned with this depth.
+#: agree even where the brains are misaligned. `MIN_SCORE` was tuned with this depth.
 _RIM = 10.0
 #: Voxel sizes in mm: of the search for a start, of the affine fit, and the finest that SyN uses.
 _SEARCH_SPACING, _AFFINE_SPACING, _FINEST_SPACING = 10.0, 5.0, 2.5

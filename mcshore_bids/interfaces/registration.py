@@ -13,7 +13,7 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.compat.fields import with_old_fields
 from mcshore_bids.errors import MCShoreError
 from mcshore_bids.imaging.atlas import JHU_TO_MNI2009, Atlas, Segmentation, segment
-from mcshore_bids.imaging.mapping import LEAST_SCORE, Registration
+from mcshore_bids.imaging.mapping import MIN_SCORE, Registration
 from mcshore_bids.imaging.registration import register, t1_like, why_unregistrable
 from mcshore_bids.imaging.series import Grid
 from mcshore_bids.imaging.volume import Volume
@@ -69,6 +69,7 @@ class _RegisterInputs(_ScanInputs):
     tensor_file = InFile("from FitTensor, in place of the two maps")
     fa_template = InFile("register FA to this image, in the space of the JHU atlas")
     to_t1 = traits.Bool(True, usedefault=True, desc="register to the MNI152 T1")
+    force = traits.Bool(False, usedefault=True, desc="also if the mask is small for a human brain")
 
 
 class _RegisterOutputs(StageOutputs):
@@ -92,7 +93,7 @@ class Register(_ScanStage):
     def _run(self) -> dict[str, Any]:
         mask, grid = self._brain(self.path("fa_file"))
         (fa, md), affine, pairs = self._tensor_maps(grid), grid.affine, {}
-        if reason := why_unregistrable(mask, fa):
+        if reason := why_unregistrable(mask, fa, any_size=self.inputs.force):
             logger.info("Registration and the atlases were skipped: %s.", reason)
         if not reason and (fa_template := self.path("fa_template")):
             pairs[JHU_FA] = Volume(fa, affine), read_volume(fa_template)
@@ -235,7 +236,7 @@ def _announce(template: Template, registration: Registration) -> None:
             "least %.2f. Check the brain mask and the atlas overlay before using the regions.",
             template.title,
             registration.score,
-            LEAST_SCORE,
+            MIN_SCORE,
         )
     if registration.overlap < _MIN_OVERLAP:
         logger.warning(

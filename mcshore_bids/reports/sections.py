@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
-from mcshore_bids.imaging.mapping import LEAST_SCORE
+from mcshore_bids.imaging.mapping import MIN_SCORE
 from mcshore_bids.model.maps import MAPS, map_names
 from mcshore_bids.model.methods import SHORE
 from mcshore_bids.reports import boxes, drawings, plots, summary
@@ -86,7 +86,7 @@ def _anatomy_section(outputs: Outputs) -> Section:
     if any(map(outputs.labels, drawings.ATLAS_TITLES)):
         caption = (
             "Outlines of white matter should follow the bright tracts. The score is the scan's "
-            f"correlation with the warped template: 1 at best, and poor under {LEAST_SCORE}. "
+            f"correlation with the warped template: 1 at best, and poor under {MIN_SCORE}. "
         ) + (boxes.REGION_NAMES if outputs.labels("JHU") else "")
         section.add_figure("Atlases", caption, drawings.atlases, outputs)
     if tensor and outputs.regions:

@@ -96,7 +96,9 @@ def _registration(settings: Settings) -> Register:
     files = find_jhu(settings.atlas_dir) if wanted & {"JHU", JHU_FA.space} else None
     fa_template = files.fa if files else None
     to_t1 = wanted & {"tissue", MNI_T1.space} or settings.atlas_labels or not fa_template
-    return Register(to_t1=bool(to_t1), **_given(fa_template=fa_template))
+    return Register(
+        to_t1=bool(to_t1), force=settings.force_registration, **_given(fa_template=fa_template)
+    )
 
 
 def _warping(settings: Settings) -> WarpAtlases:
