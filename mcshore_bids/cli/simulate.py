@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 _ZEBRA = ("inversions", "echo_times")
+#: The other protocols, each of which has a function in `mcshore_bids.simulate.protocol`.
+_STOCK = ("ordinary", "stock")
 _TIMINGS = ("repetition_time", "big_delta", "small_delta")
 _TABLE = ("columns", *_TIMINGS)
 _COMMON = ("subjects", "snr", "seed")
@@ -78,10 +80,20 @@ def run(args: argparse.Namespace) -> int:
 def _add_protocol(group: Any) -> None:
     add, seconds = group.add_argument, {"type": float, "metavar": "SECONDS"}
     add(
+        "--protocol",
+        choices=("zebra", *_STOCK),
+        help="zebra (default); ordinary: three shells without inversion; stock: the ordinary scan "
+        "and three short inversion series, each an image with its own receiver gain",
+    )
+    add(
         "--inversions", type=_within(int, 4, 200), metavar="N", help="a multiple of 4 (default: 28)"
     )
     add("--echo-times", nargs="+", help="default: 0.08; with --table, those to keep", **seconds)
-    add("--table", type=Path, help="your own protocol, as for `mcshore import`")
+    add(
+        "--table",
+        type=Path,
+        help="your own protocol: a table as for `mcshore import`, such as protocol.tsv",
+    )
     add("--columns", nargs="+", metavar="NAME", help="the table's columns, as for `mcshore import`")
     add("--repetition-time", help="default: the table's, or 7.5 without a table", **seconds)
     add("--big-delta", help="pulse separation (default: 0.0391 without a table)", **seconds)
@@ -129,13 +141,15 @@ def _add_brain(group: Any) -> None:
 
 def _acquisition(args: argparse.Namespace) -> "Acquisition":
     from mcshore_bids.io.formats.protocol import read_protocol
-    from mcshore_bids.simulate.protocol import zebra_protocol
+    from mcshore_bids.simulate import protocol
 
     if "table" in args:
         table = read_protocol(args.table, **_given(args, *_TABLE))
         wanted = [table.echo_mask(time) for time in getattr(args, "echo_times", ())]
-        return table[reduce(or_, wanted)] if wanted else table
-    return zebra_protocol(**_given(args, *_ZEBRA)).replace(**_given(args, *_TIMINGS))
+        return protocol.as_stock_series(table[reduce(or_, wanted)] if wanted else table)
+    make = getattr(protocol, f"{getattr(args, 'protocol', 'zebra')}_protocol")
+    named: Acquisition = make(**_given(args, *_ZEBRA))
+    return named.replace(**_given(args, *_TIMINGS))
 
 
 def _refuse_unused(args: argparse.Namespace) -> None:
@@ -148,7 +162,8 @@ def _refuse_unused(args: argparse.Namespace) -> None:
         (sessions == 1, ("change",), "needs --sessions"),
         (getattr(args, "subjects", 1) < groups, ("groups",), "needs --subjects"),
         (not _given(args, *_ARTEFACTS), ("phase_encoding",), "needs --distortion or --eddy"),
-        ("table" in args, ("inversions",), "cannot be combined with --table"),
+        ("table" in args, ("protocol", "inversions"), "cannot be combined with --table"),
+        (getattr(args, "protocol", None) in _STOCK, _ZEBRA, "is for the zebra protocol"),
         ("table" not in args, ("columns",), "needs --table"),
     ]
     for applies, names, reason in rules:

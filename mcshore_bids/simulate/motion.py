@@ -7,7 +7,12 @@ from mcshore_bids.arrays import Array
 
 
 def random_motion(
-    volumes: int, *, translation: float = 4.0, rotation: float = 3.0, seed: int = 0
+    volumes: int,
+    *,
+    translation: float = 4.0,
+    rotation: float = 3.0,
+    seed: int = 0,
+    series_index: Array | None = None,
 ) -> Array:
     """Return a head's poses (volumes, 4, 4): a slow drift, a few jerks and some tremor.
 
@@ -24,6 +29,8 @@ def random_motion(
         In degrees.
     seed
         Of the path.
+    series_index : (volumes,), optional
+        The scanner series of each volume. The head also jerks between one series and the next.
 
     Returns
     -------
@@ -31,7 +38,10 @@ def random_motion(
     """
     rng = np.random.default_rng(seed)
     steps = rng.standard_normal((volumes, 6))
-    steps[rng.choice(volumes, min(volumes, 4), replace=False)] *= np.sqrt(volumes) / 2
+    jerks = rng.choice(volumes, min(volumes, 4), replace=False)
+    if series_index is not None:
+        jerks = np.union1d(jerks, np.flatnonzero(np.diff(series_index)) + 1)
+    steps[jerks] *= np.sqrt(volumes) / 2
     path = np.cumsum(steps, axis=0) + rng.standard_normal((volumes, 6))
     path -= np.median(path, axis=0)
     shifts, turns = (

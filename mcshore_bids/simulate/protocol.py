@@ -7,7 +7,7 @@ import numpy as np
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import ModelError
-from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.acquisition import Acquisition, distinct_rows
 
 #: Each b-value, in s/mm², with its number of volumes at one inversion time.
 MUDI_SHELLS = ((0, 1), (500, 1), (1000, 3), (2000, 5), (3000, 6))
@@ -115,6 +115,26 @@ def stock_protocol() -> Acquisition:
         series_index=series,
         **_PULSES,
     )
+
+
+def as_stock_series(acquisition: Acquisition) -> Acquisition:
+    """Set `series_index` if a stock sequence can acquire the table, one series for each timing.
+
+    Such a table has volumes with and without inversion, and all volumes with the same timings
+    follow each other.
+
+    Examples
+    --------
+    >>> table = stock_protocol().replace(series_index=None)
+    >>> np.bincount(as_stock_series(table).series_index).tolist()
+    [102, 6, 6, 6]
+    """
+    if acquisition.series_index is not None or not acquisition.is_mixed:
+        return acquisition
+    timings = acquisition.recovery_times, acquisition.echo_times, acquisition.repetition_times
+    first, setting = distinct_rows(acquisition.inverted, *timings)
+    runs = np.cumsum(np.diff(setting, prepend=setting[0]) != 0)
+    return acquisition.replace(series_index=runs) if runs[-1] < len(first) else acquisition
 
 
 def _inversion_times(count: int) -> Array:

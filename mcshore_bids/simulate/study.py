@@ -24,6 +24,7 @@ from mcshore_bids.parallel import Workers
 from mcshore_bids.simulate import paper
 from mcshore_bids.simulate.artefacts import Artefacts
 from mcshore_bids.simulate.brain import EFFICIENCY, REFERENCE_SIGNAL, Brain, Effect, make_brain
+from mcshore_bids.simulate.delivery import Delivered, deliver
 from mcshore_bids.simulate.lesions import Lesion
 from mcshore_bids.simulate.motion import random_motion
 
@@ -83,7 +84,8 @@ def simulate_study(
     root
         A new or empty folder.
     acquisition
-        The weighting of each volume.
+        The weighting of each volume. If it has several scanner series (`series_index`), each is
+        written as an image of its own, with its own receiver gain.
     subjects, groups
         The number of subjects in all, and of groups (1 or 2).
     effect
@@ -108,6 +110,7 @@ def simulate_study(
         Of everything random.
     """
     planted = _planted_effects(effect, groups, sessions, change)
+    move = partial(random_motion, len(acquisition), series_index=acquisition.series_index)
     with _new_dataset(root, "Simulated brains"):
         for index in range(subjects):
             label, group = f"{index + 1:02d}", _GROUPS[index % groups]
@@ -122,7 +125,7 @@ def simulate_study(
                 brain = make_brain(
                     voxel_size, scalp=scalp, subject_seed=shape, effect=own, lesion=injury
                 )
-                poses = random_motion(len(acquisition), seed=path) if motion else None
+                poses = move(seed=path) if motion else None
                 _write_brain(root, name, brain, acquisition, snr, poses, artefacts, int(noise))
             raw.add_participant(root, label, group=group)
             if sessions > 1:
@@ -229,18 +232,23 @@ def _write_brain(
     scan = partial(brain.scan, snr=snr, workers=workers)
     series = scan(acquisition, motion=poses, artefacts=artefacts, seed=seed)
     readout = _readout(artefacts, brain.grid) if artefacts else {}
-    raw.write_series(_stem(root, name, "dwi"), series, readout, n_jobs=workers.n_jobs)
+    parts = deliver(series, seed)
+    for part in parts:
+        stem = _stem(root, name, part.suffix)
+        raw.write_series(stem, part.series, part.metadata | readout, n_jobs=workers.n_jobs)
     truth = brain.truth(acquisition)
     if brain.effect and not truth["effect"].any():
         logger.warning("The effect's ball holds no voxel of %s's brain.", name)
     if artefacts and artefacts.distortion:
         truth["field"] = artefacts.field_map(brain.grid)
-        _write_reversed(root, name, scan, series, poses, artefacts, seed + 1)
-    facts = {
+        _write_reversed(root, name, scan, parts, poses, artefacts, seed + 1)
+    facts: dict[str, Any] = {
         "NoiseSigma": REFERENCE_SIGNAL / snr,
         "InversionEfficiency": EFFICIENCY,
         "FreeWaterT1": brain.t1[2],
     }
+    if len(parts) > 1:
+        facts["ReceiverGains"] = {part.suffix.removesuffix("_dwi"): part.gain for part in parts}
     _write_truth(root, name, brain.grid, brain.mask, truth, facts)
     if poses is not None:
         path = _stem(_truth_root(root), name, "desc-confounds_timeseries.tsv")
@@ -251,21 +259,23 @@ def _write_reversed(
     root: Path,
     name: str,
     scan: Callable[..., Series],
-    series: Series,
+    parts: list[Delivered],
     poses: Array | None,
     artefacts: Artefacts,
     seed: int,
 ) -> None:
-    """Write one relaxed b = 0 image with the opposite phase encoding, in the series' last pose."""
-    grid, times = series.grid, series.acquisition.inversion_times
-    last = series.acquisition[series.acquisition.echo_mask()][-1:]
-    volume = last.replace(bvals=[0], inversion_times=None if times is None else times.max())
-    pose = np.eye(4) if poses is None else poses[-1].copy()
+    """Write one relaxed b = 0 image with the opposite phase encoding, after the first series."""
+    grid, first = parts[0].series.grid, parts[0].acquired
+    last = first[first.echo_mask()][-1:]
+    longest = None if first.inversion_times is None else np.nanmax(first.inversion_times)
+    volume = last.replace(bvals=[0], inversion_times=longest)
+    pose = np.eye(4) if poses is None else poses[parts[0].volumes[-1]].copy()
     # A shift along the phase encoding cannot be told from a field, and would offset the truth.
     pose[artefacts.encoding(grid).axis, 3] = 0
     image = scan(volume, motion=pose[None], artefacts=artefacts.reversed(), seed=seed).data
     sidecar = raw.timing_metadata(volume) | _readout(artefacts.reversed(), grid)
-    sidecar["IntendedFor"] = f"bids::{_stem(Path(), name, 'dwi.nii.gz')}"
+    targets = [f"bids::{_stem(Path(), name, part.suffix)}.nii.gz" for part in parts]
+    sidecar["IntendedFor"] = targets if len(targets) > 1 else targets[0]
     stem = _stem(root, name, "dir-reversed_epi", "fmap")
     atomic.write_image(stem.with_suffix(".nii.gz"), image, grid)
     atomic.write_json(stem.with_suffix(".json"), sidecar)

@@ -11,7 +11,7 @@ from mcshore_bids.cli.tools import main
 from mcshore_bids.io.bids.discovery import find_sources
 from mcshore_bids.io.bids.reading import Overrides, load_series
 from mcshore_bids.simulate import study
-from mcshore_bids.simulate.protocol import MUDI_ECHOES, zebra_protocol
+from mcshore_bids.simulate.protocol import MUDI_ECHOES, stock_protocol, zebra_protocol
 
 SMALL = ("--voxel-size", "10", "--inversions", "4")
 TWO_GROUPS = ("--subjects", "2", "--groups", "2", "--effect-radius", "30", "--motion")
@@ -122,9 +122,45 @@ def test_one_echo_of_a_table_laid_out_like_mudis(tmp_path):
     np.testing.assert_allclose(found.bvecs, expected.bvecs, atol=1e-6)
 
 
+def test_a_stock_protocol_arrives_as_one_image_a_series_with_its_own_gain(tmp_path):
+    options = ("--protocol", "stock", "--voxel-size", 10, "--snr", 1e4)
+    assert simulate(tmp_path, *options) == 0
+    images = sorted(tmp_path.glob("sub-01/dwi/*.nii.gz"))
+    labels = ["acq-1plain", "acq-2ti100", "acq-3ti1200", "acq-4ti2200"]
+    assert [path.name.split("_")[1] for path in images] == labels
+    sidecars = [json.loads(path.read_text()) for path in sorted(tmp_path.glob("sub-01/dwi/*.json"))]
+    assert [fields.get("InversionTime") for fields in sidecars] == [None, 0.1, 1.2, 2.2]
+    assert [fields["RepetitionTime"] for fields in sidecars] == [4, 7.5, 7.5, 7.5]
+    csf = np.unravel_index(truth_of(tmp_path, "01", "csf").argmax(), nib.load(images[0]).shape[:3])
+    truth = json.loads(next(tmp_path.rglob("*param-fwf_dwimap.json")).read_text())
+    t1 = np.array([0.85, 1.4, 4.0])[:, None]
+    amounts = [truth_of(tmp_path, "01", name)[csf] for name in ("wm", "gm", "csf")]
+    amounts = np.array(amounts) * [80, 100, 150]
+    inverted = 1 - 1.95 * np.exp(-0.1 / t1) + 0.95 * np.exp(-7.5 / t1)
+    expected = np.abs(amounts @ np.hstack([1 - np.exp(-4 / t1), inverted]))
+    found = [nib.load(path).dataobj[(*csf, 0)] for path in images[:2]]
+    gains = [truth["ReceiverGains"][label] for label in labels[:2]]
+    assert abs(gains[1] - 1) > 0.02
+    np.testing.assert_allclose(found, gains * expected, rtol=0.01)
+
+
+def test_a_table_with_and_without_inversion_is_split_into_its_series(tmp_path):
+    given, table = stock_protocol()[96:], tmp_path / "protocol.tsv"
+    columns = [given.bvals, *given.bvecs.T, given.inversion_times, np.nan, given.repetition_times]
+    names = ["bval", "x", "y", "z", "inversion_time", "echo_time", "repetition_time"]
+    frame = pd.DataFrame(dict(zip(names, columns, strict=True)))
+    frame.to_csv(table, sep="\t", na_rep="n/a", index=False)
+    options = ("--voxel-size", 12, "--table", table, "--motion", "--distortion")
+    assert simulate(tmp_path / "b", *options) == 0
+    reversed_scan = json.loads(next(tmp_path.rglob("*_epi.json")).read_text())
+    targets = [tmp_path / "b" / uri.removeprefix("bids::") for uri in reversed_scan["IntendedFor"]]
+    assert [nib.load(path).shape[3] for path in targets] == [6, 6, 6, 6]
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
+        ("--protocol stock --inversions 8", "is for the zebra protocol"),
         ("--phantom paper --motion", "--motion is for the brain phantom"),
         ("--kappa 3", "needs --phantom paper"),
         ("--effect-radius 5", "needs --groups 2"),

@@ -55,8 +55,11 @@ class Numbers:
         return self.values.reshape(-1, width)
 
 
-def read_numbers(path: Path) -> Numbers:
-    """Read lines of numbers, passing over blank lines, comments, and text above or after them."""
+def read_numbers(path: Path, *, missing: bool = False) -> Numbers:
+    """Read lines of numbers, passing over blank lines, comments, and text above or after them.
+
+    With `missing`, a cell that says ``n/a`` or ``NA`` is NaN, and not an error.
+    """
     text = read_text(path)
     if len(_CELL_END.split(text, maxsplit=MAX_NUMBERS)) > MAX_NUMBERS:
         cause = f"it holds more than {MAX_NUMBERS:,} numbers, the limit for a table"
@@ -67,6 +70,8 @@ def read_numbers(path: Path) -> Numbers:
     commas = _commas_separate(list(lines.values()))
     rows = {line: _split(content, commas=commas) for line, content in lines.items()}
     cells = [cell for row in rows.values() for cell in row]
+    if missing:
+        cells = ["nan" if cell.lower() in {"n/a", "na"} else cell for cell in cells]
     places = [f"line {line}" for line, row in rows.items() for _ in row]
     widths = {line: len(row) for line, row in rows.items()}
     return Numbers(path, parse_numbers(path, cells, places), widths, heading)

@@ -56,7 +56,8 @@ def read_protocol(
     Parameters
     ----------
     path
-        A table of numbers, with or without a header.
+        A table of numbers, with or without a header. An inversion time of ``n/a`` marks a volume
+        without inversion, and a column of times that is ``n/a`` throughout is left out.
     columns
         A name for each: ``gx gy gz b ti te tr big-delta small-delta`` or ``skip``. By default they
         come from the header, or else from the values.
@@ -70,13 +71,20 @@ def read_protocol(
     Acquisition
         In seconds and s/mm².
     """
-    numbers = read_numbers(path)
+    numbers = read_numbers(path, missing=True)
     table = numbers.matrix()
     if len(table) <= len(_SPELLINGS) < table.shape[1]:
         table = table.T
     check_length(path, "rows", len(table), path, None)
     names, basis = _name_columns(path, table, numbers.heading, columns)
-    named = dict(zip(names, table.T, strict=True))
+    named = {
+        name: values
+        for name, values in zip(names, table.T, strict=True)
+        if name in _GRADIENT or not np.isnan(values).all()
+    }
+    not_inverted = np.isnan(named.get("ti", 0))
+    if "ti" in named:
+        named["ti"] = np.nan_to_num(named["ti"])
     problems = Problems()
     gradients = problems.attempt(_gradients, path, named, b0_threshold)
     options = option_timings(
@@ -88,6 +96,8 @@ def read_protocol(
     timings = problems.attempt(join_timings, [given | options], [path], [len(table)])
     problems.raise_any()
     assert gradients is not None and timings is not None  # noqa: PT018
+    if "ti" in named:
+        timings["inversion_times"][not_inverted] = np.nan
     return Acquisition(*gradients, **timings, b0_threshold=b0_threshold)
 
 
@@ -104,7 +114,7 @@ def _timing(path: Path, name: str, values: Array) -> Timing:
 
 
 def _label(name: str, values: Array) -> str:
-    units = KINDS[_TIMES[name]].range.units(values) if name in _TIMES else []
+    units = KINDS[_TIMES[name]].range.units(np.nan_to_num(values)) if name in _TIMES else []
     return f"{name}[{units[0].name}]" if len(units) == 1 else name
 
 
@@ -192,7 +202,8 @@ def _are_directions(columns: Array) -> bool:
 
 def _plausible(columns: dict[str, Array]) -> bool:
     seconds = {}
-    for name, values in columns.items():
+    for name, written in columns.items():
+        values = np.nan_to_num(written) if name == "ti" else written
         units = KINDS[_TIMES[name]].range.units(values)
         if len(units) != 1:
             return False
