@@ -37,7 +37,7 @@ lock: $(TOOLS)/.installed ## Pin the image's packages; UPGRADE=1 moves them to t
 		$(if $(UPGRADE),--upgrade) - --output-file containers/build.lock
 
 descriptor: $(VENV)/.with-validator ## Write the Boutiques descriptor from the parser
-	"$(BIN)/python" -m containers.descriptor
+	"$(BIN)/python" containers/descriptor.py
 
 clean: ## Remove the environment, the demo and what was built
 	rm -rf "$(VENV)" demo build dist

@@ -28,23 +28,14 @@ setting() { buildah inspect --type image --format "$1" mcshore-bids; }
 trap 'buildah rm --all >/dev/null' EXIT
 
 if ! buildah images localhost/base &>/dev/null; then
-    step "Making a base with debootstrap"
-    require debootstrap
-    rm -rf --one-file-system "$base"
-    debootstrap --variant=minbase --include=python3,python3-venv bookworm "$base" >"$base.log"
-    rm -f "$base"/var/cache/apt/archives/*.deb
+    make_base "$base"
     container=$(buildah from scratch)
     buildah add --quiet "$container" "$base" /
     buildah config --env PATH=/usr/local/bin:/usr/bin:/bin "$container"
     buildah commit --quiet --rm "$container" localhost/base
-    rm -rf --one-file-system "$base"
 fi
 
-step "Downloading the locked packages"
-for lock in "$root"/containers/*.lock; do
-    "${PYTHON:-python3.11}" -m pip download --quiet --no-deps --require-hashes \
-        --requirement "$lock" --dest "$wheels"
-done
+download_locked_packages "$wheels"
 
 step "Building"
 rm -rf --one-file-system "${work:?}"/*

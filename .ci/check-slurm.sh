@@ -71,7 +71,7 @@ bids="$work/a study" out="$work/it's 100% out"
 quick=(--preproc none --atlases tissue --radial-order 4)
 mcshore simulate "$bids" --subjects 3 --voxel-size 8 --inversions 8
 truncate --size 100 "$bids"/sub-02/dwi/*_dwi.nii.gz
-"$root/workflows/submit-slurm.sh" --cpus 1 --mem 4G --sbatch --partition=main \
+"$root/workflows/submit-slurm.sh" --cpus 1 --mem-per-cpu 4G --sbatch --partition=main \
     "$bids" "$out" "${quick[@]}"
 wait_until 900 queue_is_empty
 expect_results "$out" 01 03

@@ -23,6 +23,27 @@ use_folder() {
     mkdir -p "$work"
 }
 
+# make_base FOLDER: a small Debian with Python, in place of the image that a registry would give.
+make_base() {
+    [[ ! -d $1 ]] || return 0
+    step "Making a base with debootstrap"
+    require debootstrap
+    rm -rf --one-file-system "$1.partial"
+    debootstrap --variant=minbase --include=python3,python3-venv bookworm "$1.partial" >"$1.log"
+    rm -f "$1".partial/var/cache/apt/archives/*.deb
+    mv "$1.partial" "$1"
+}
+
+# download_locked_packages FOLDER
+download_locked_packages() {
+    local lock
+    step "Downloading the locked packages"
+    for lock in "$root"/containers/*.lock; do
+        "${PYTHON:-python3.11}" -m pip download --quiet --no-deps --require-hashes \
+            --requirement "$lock" --dest "$1"
+    done
+}
+
 # expect_results OUTPUT_DIR LABEL...: each subject has maps, a report and rows in the group table.
 expect_results() {
     local out=$1 label

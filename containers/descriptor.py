@@ -1,4 +1,8 @@
-"""Write ``boutiques.json`` from the parser of ``mcshore-bids``. Run it with ``make descriptor``."""
+"""Write ``boutiques.json`` from the parser, and the version into Nipoppy's ``config.json``.
+
+Run it with ``make descriptor``. Do not import it: Nipoppy refuses this folder once it holds
+another, such as ``__pycache__``.
+"""
 
 import argparse
 import json
@@ -9,6 +13,7 @@ from mcshore_bids import __version__
 from mcshore_bids.cli.parser import build_parser
 
 DESCRIPTOR = Path(__file__).with_name("boutiques.json")
+NIPOPPY_CONFIG = Path(__file__).with_name("config.json")
 
 #: A Boutiques ``File`` must exist beforehand, and the run makes these.
 _CREATED = {"output_dir", "work_dir"}
@@ -75,5 +80,6 @@ def _kind(action: argparse.Action) -> str:
 
 
 if __name__ == "__main__":
-    text = json.dumps(describe(build_parser()), indent=2)
-    DESCRIPTOR.write_text(f"{text}\n", encoding="utf-8")
+    config = json.loads(NIPOPPY_CONFIG.read_text(encoding="utf-8")) | {"VERSION": __version__}
+    for path, content in ((DESCRIPTOR, describe(build_parser())), (NIPOPPY_CONFIG, config)):
+        path.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")

@@ -39,6 +39,7 @@ install_app() {
     pinned) "$prefix/bin/mcshore" atlas install --accept-licence --atlas-dir "$atlases" ;;
     *) "$prefix/bin/mcshore" atlas install --accept-licence --atlas-dir "$atlases" --source "$1" ;;
     esac
+    "$prefix/bin/python" -I containers/compile.py
     cp LICENSE "$prefix/"
     chmod -R a+rX,go-w "$prefix"
 }

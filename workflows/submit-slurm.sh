@@ -11,7 +11,9 @@ Submit one array task for each subject, and a group job that waits for them all.
   --image FILE    run in this Apptainer or Singularity image (default: mcshore-bids on the PATH)
   --bind PATH     another folder that the image must see; may be repeated
   --cpus N        cores for each subject (default: 4)
-  --mem SIZE      memory for each job (default: 8G)
+  --mem SIZE      memory for each job, or "none" to leave it to the cluster (default: 8G)
+  --mem-per-cpu SIZE
+                  memory for each core, in place of --mem
   --time TIME     time limit of each job (default: 1:00:00)
   --at-once N     most subjects at a time (default: no limit)
   --sbatch ARG    passed to sbatch, as in --sbatch --partition=short; may be repeated
@@ -44,11 +46,15 @@ read_own_options() {
         -h | --help) usage && exit ;;
         --*=*) set -- "${1%%=*}" "${1#*=}" "${@:2}" ;;
         esac
+        # Slurm takes only one request for memory, so one given with --sbatch replaces ours.
+        if [[ $1 == --sbatch && ${2-} =~ ^(--mem|--mem-per-cpu)=(.*) ]]; then
+            set -- "${BASH_REMATCH[@]:1}" "${@:3}"
+        fi
         case $1 in
         --image) image=${2-} ;;
         --bind) add_binds "${2-}" ;;
         --cpus) cpus=${2-} ;;
-        --mem) memory=${2-} ;;
+        --mem | --mem-per-cpu) memory_option=$1 memory=${2-} ;;
         --time) limit=${2-} ;;
         --at-once) at_once=${2-} ;;
         --sbatch) sbatch_options+=("${2-}") ;;
@@ -60,9 +66,24 @@ read_own_options() {
     (($# >= 2)) || refuse "BIDS_DIR and OUTPUT_DIR are needed. See --help."
     [[ $cpus =~ ^[1-9][0-9]*$ ]] || refuse "--cpus must be a whole number above 0, not $cpus."
     [[ $at_once =~ ^([1-9][0-9]*)?$ ]] || refuse "--at-once must be a whole number above 0, not $at_once."
+    read_memory
     [[ -d $1 ]] || refuse "$1: there is no such folder."
     bids=$(realpath -- "$1") out=$(realpath --canonicalize-missing -- "$2")
     read_app_options "${@:3}"
+}
+
+# Slurm counts in powers of 1024, in M unless told, and takes 0 for all of a node's memory.
+# The app counts in powers of 1000, and cannot see the limit where Slurm sets no cgroup.
+read_memory() {
+    local unit megabytes cores=1
+    [[ $memory != none ]] || return 0
+    [[ $(tr kmgtb KMGTB <<<"$memory") =~ ^([0-9]+)(([KMGT])B?)?$ ]] ||
+        refuse "$memory_option must be a size such as 8G or 8000M, not $memory."
+    unit=${BASH_REMATCH[3]:-M}
+    [[ $memory_option == --mem ]] || cores=$cpus
+    megabytes=$(($(numfmt --from=iec "${BASH_REMATCH[1]}$unit") * cores / 1000000))
+    memory_request=("$memory_option=$memory")
+    if ((megabytes)); then memory_limit=(--mem "$megabytes"); fi
 }
 
 # Each task gets one label, so the labels are taken out of the options that all tasks share.
@@ -123,7 +144,8 @@ check_call() {
     if [[ $image && ! -e $out ]]; then
         mkdir -p -- "$out" && made=true
     fi
-    plan=$("${app[@]}" "$bids" "$out" participant ${options[@]+"${options[@]}"} --dry-run \
+    plan=$("${app[@]}" "$bids" "$out" participant ${memory_limit[@]+"${memory_limit[@]}"} \
+        ${options[@]+"${options[@]}"} --dry-run \
         --skip-bids-validation --participant-label "${subjects[@]}") || status=$?
     if $made; then rmdir -- "$out"; fi
     # A container that cannot start also ends with status 1, but prints no plan.
@@ -137,30 +159,32 @@ check_call() {
 
 quoted() { printf '%q ' "$@"; }
 
-# command_for LEVEL CORES: the call as shell text. The user's own --nprocs comes later and wins.
+# command_for LEVEL OPTION...: the call as shell text. The user's own options come later and win.
 command_for() {
-    quoted "${app[@]}" "$bids" "$out" "$1" --nprocs "$2" ${options[@]+"${options[@]}"}
+    quoted "${app[@]}" "$bids" "$out" "$@" ${options[@]+"${options[@]}"}
 }
 
 # submit SCRIPT SBATCH_OPTION...: print the job's number.
 submit() {
     local reply
-    reply=$(sbatch --parsable --nodes=1 --ntasks=1 --mem="$memory" --time="$limit" "${@:2}" \
+    reply=$(sbatch --parsable --nodes=1 --ntasks=1 --time="$limit" "${@:2}" \
+        ${memory_request[@]+"${memory_request[@]}"} \
         ${sbatch_options[@]+"${sbatch_options[@]}"} <<<"#!/bin/bash"$'\n'"$1") || return
     echo "${reply%%;*}"
 }
 
 submit_study() {
-    local logs=$out/logs/slurm task gather array group
+    local logs=$out/logs/slurm task gather array group call
     mkdir -p -- "$logs"
+    call=$(command_for participant --nprocs "$cpus" ${memory_limit[@]+"${memory_limit[@]}"})
     task="subjects=($(quoted "${subjects[@]}"))
-exec $(command_for participant "$cpus")--participant-label \"\${subjects[SLURM_ARRAY_TASK_ID]}\""
+exec $call--participant-label \"\${subjects[SLURM_ARRAY_TASK_ID]}\""
     array=$(submit "$task" --job-name=mcshore-bids --cpus-per-task="$cpus" \
         --array="0-$((${#subjects[@]} - 1))${at_once:+%$at_once}" \
         --output="${logs//%/%%}/%A_%a.log") || refuse "sbatch refused the subjects' jobs."
     echo "Job $array: one task each for ${subjects[*]}"
 
-    gather="exec $(command_for group 1)"
+    gather="exec $(command_for group --nprocs 1)"
     if $chosen; then gather+=$(quoted --participant-label "${subjects[@]}"); fi
     # afterany, so that one failed subject does not hold back the tables of the others.
     group=$(submit "$gather" --job-name=mcshore-group --cpus-per-task=1 \
@@ -170,8 +194,8 @@ exec $(command_for participant "$cpus")--participant-label \"\${subjects[SLURM_A
     echo "Logs: $logs"
 }
 
-image='' cpus=4 memory=8G limit=1:00:00 at_once='' chosen=false dry_run=false
-binds=() sbatch_options=() options=() subjects=()
+image='' cpus=4 memory_option=--mem memory=8G limit=1:00:00 at_once='' chosen=false dry_run=false
+binds=() sbatch_options=() options=() subjects=() memory_request=() memory_limit=()
 
 read_own_options "$@"
 if ! $chosen; then find_subjects; fi

@@ -40,6 +40,17 @@ jobs:
           cache: pip
       - run: make lint lint-packaging
 
+  lowest:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v5
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.11"
+          cache: pip
+      - run: .ci/check-lowest.sh --numprocesses 2 --dist loadfile
+
   package:
     runs-on: ubuntu-24.04
     timeout-minutes: 30

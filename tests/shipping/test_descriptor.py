@@ -1,11 +1,16 @@
 import json
+import runpy
 import shlex
 import subprocess
 import sys
+from pathlib import Path
 
-from containers.descriptor import DESCRIPTOR, describe
+from mcshore_bids import __version__
 from mcshore_bids.cli.parser import build_parser
 from tests.running import bare_environment
+
+CONTAINERS = Path(__file__).parents[2] / "containers"
+DESCRIPTOR = CONTAINERS / "boutiques.json"
 
 
 def bosh(home, *words):
@@ -25,7 +30,15 @@ def example(entry):
 
 
 def test_the_descriptor_is_current():
+    describe = runpy.run_path(CONTAINERS / "descriptor.py")["describe"]
+    assert json.loads((CONTAINERS / "config.json").read_text())["VERSION"] == __version__
     assert json.loads(DESCRIPTOR.read_text()) == describe(build_parser()), "Run `make descriptor`."
+
+
+def test_nipoppys_invocations_name_only_inputs_of_the_descriptor():
+    inputs = {entry["id"] for entry in json.loads(DESCRIPTOR.read_text())["inputs"]}
+    for step in json.loads((CONTAINERS / "config.json").read_text())["STEPS"]:
+        assert json.loads((CONTAINERS / step["INVOCATION_FILE"]).read_text()).keys() <= inputs
 
 
 def test_boutiques_accepts_it_and_hands_every_input_to_the_parser(tmp_path):

@@ -81,6 +81,27 @@ def test_one_task_a_subject_and_a_group_job_that_waits(cluster):
     assert "participant_labels" not in call
 
 
+@pytest.mark.parametrize(
+    ("before", "options", "requests", "megabytes"),
+    [
+        ([], [], ["--mem=8G"], 8589),
+        (["--mem", "3000"], ["--mem", "2G"], ["--mem=3000"], 2000),
+        (["--mem-per-cpu", "2gb", "--cpus", "3"], [], ["--mem-per-cpu=2gb"], 6442),
+        (["--sbatch=--mem-per-cpu=1000"], [], ["--mem-per-cpu=1000"], 4194),
+        (["--mem", "0"], [], ["--mem=0"], None),
+        (["--mem", "none"], [], [], None),
+    ],
+)
+def test_slurm_gets_one_request_for_memory_and_the_app_is_told(
+    cluster, before, options, requests, megabytes
+):
+    assert cluster.launch(*options, before=before).returncode == 0
+    for words, _ in cluster.calls("sbatch"):
+        assert [word for word in words if word.startswith("--mem")] == requests
+    for words in (cluster.calls("mcshore-bids")[0][0], cluster.run_job(0)):
+        assert getattr(parse(words), "mem_mb", None) == megabytes
+
+
 def test_chosen_subjects_are_shared_out_among_the_tasks(cluster):
     cluster.launch("--participant_label", "sub-03", "01", "-v", "--participant-label=03")
     assert "--array=0-1" in cluster.calls("sbatch")[0][0]
@@ -105,6 +126,7 @@ def test_an_image_is_run_with_its_folders_bound(cluster):
     [
         (["--cpus", "many"], [], "--cpus must be a whole number"),
         (["--at-once=0"], [], "--at-once must be a whole number"),
+        (["--mem", "1.5G"], [], "--mem must be a size"),
         (["--method", "s"], [], "go after OUTPUT_DIR"),
         (["--image", "absent.sif"], [], "absent.sif: there is no such image"),
         (["--bind", "/masks"], [], "--bind needs --image"),
