@@ -1,6 +1,5 @@
 """What the benchmarks share: the MUDI table, a clock, DIPY's speed and a table printer."""
 
-import argparse
 import os
 import platform
 import time
@@ -23,12 +22,6 @@ def data_folder() -> Path:
     if not folder or not Path(folder).is_dir():
         raise SystemExit("Set MCSHORE_TEST_DATA to the folder of public test data.")
     return Path(folder)
-
-
-def add_baseline(parser: argparse.ArgumentParser) -> None:
-    """Add the option that says where release 0.1 is."""
-    text = "a virtual environment in which commit 1906fbc is installed"
-    parser.add_argument("--baseline", type=Path, metavar="VENV", required=True, help=text)
 
 
 def processor() -> str:

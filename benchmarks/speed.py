@@ -1,6 +1,6 @@
-"""Speed of ``joint`` against DIPY and release 0.1, on two threads, and at ten times a MUDI brain.
+"""Speed of ``joint`` against DIPY and release 0.2, on two threads, and at ten times a MUDI brain.
 
-Run as ``python -m benchmarks.speed --baseline VENV`` on an idle machine. It needs 4 GB.
+Run as ``python -m benchmarks.speed --baseline DIR`` on an idle machine.
 """
 
 import argparse
@@ -15,7 +15,6 @@ import numpy as np
 
 from benchmarks import whole_fit
 from benchmarks.common import (
-    add_baseline,
     dipy_seconds,
     mudi_acquisition,
     print_table,
@@ -23,57 +22,68 @@ from benchmarks.common import (
     verdict,
 )
 from benchmarks.phantom import make_phantom, measure
+from benchmarks.usage import add_baseline
 from mcshore_bids import Acquisition
 from mcshore_bids.arrays import Array
 
 BRAIN = 108_000
 #: Blocks of the phantom that make a tenth of a brain.
 _BLOCKS = 80
-_ROUNDS = 3
+_ROUNDS = 5
+#: The targets: ``joint`` over DIPY, and two threads over one.
+_MIN_OVER_DIPY, _MIN_OVER_ONE_THREAD = 6, 1.7
 
 
 def main() -> None:
     """Print the ratios, then the growth."""
     parser = argparse.ArgumentParser(description=__doc__)
     add_baseline(parser)
-    baseline = parser.parse_args().baseline
+    parser.add_argument("--growth", action="store_true", help="also ten brains, which need 4 GB")
+    args = parser.parse_args()
     acquisition = mudi_acquisition()
-    data = _voxels(acquisition, 10 * BRAIN)
-    dipy, old, one, two = 1e3 * _fastest(acquisition, data[:BRAIN], baseline)
-    print(f"{processor()}, the fastest of {_ROUNDS} rounds\n")
+    data = _voxels(acquisition, 10 * BRAIN if args.growth else BRAIN)
+    dipy, one, two = 1e3 * _take_turns(acquisition, data[:BRAIN])
+    old = 1e3 * _seconds_of(args.baseline, acquisition, data[:BRAIN]) / BRAIN
+    print(f"{processor()}, the median and range of {_ROUNDS} rounds; release 0.2 runs once\n")
     print_table(
-        ["", "ms a voxel", "joint on one thread is faster by", "target", ""],
+        ["", "ms a voxel", "Speed-up", "Target"],
         [
-            ["DIPY ShoreModel, fit alone", dipy, dipy / one, "≥ 5", verdict(dipy / one >= 5)],
-            ["joint of release 0.1", old, old / one, "or ≥ 1.6", verdict(old / one >= 1.6)],
-            ["joint, one thread", one, "", "", ""],
+            ["joint, one thread", np.median(one), "", ""],
+            ["DIPY ShoreModel, fit alone", np.median(dipy), *_judged(dipy / one, _MIN_OVER_DIPY)],
+            ["joint, two threads", np.median(two), *_judged(one / two, _MIN_OVER_ONE_THREAD)],
+            ["joint of release 0.2", old, old / np.median(one), ""],
         ],
     )
-    print(f"Two threads are {one / two:.2f} times as fast (1.7: {verdict(one / two >= 1.7)})\n")
-    rows = [[count, *_growth(acquisition, data[:count])] for count in (BRAIN, 10 * BRAIN)]
-    print_table(["voxels", "seconds", "data MB", "results MB", "working MB"], rows)
+    if args.growth:
+        rows = [[count, *_growth(acquisition, data[:count])] for count in (BRAIN, 10 * BRAIN)]
+        print_table(["voxels", "seconds", "data MB", "results MB", "working MB"], rows)
 
 
-def _fastest(acquisition: Acquisition, brain: Array, baseline: Path) -> Array:
-    """Return the seconds a voxel of DIPY, release 0.1, one thread and two, which take turns."""
+def _take_turns(acquisition: Acquisition, brain: Array) -> Array:
+    """Return the seconds a voxel (3, rounds) of DIPY, and of ``joint`` on one thread and on two."""
+    whole_fit.warm_up(acquisition, brain)
+    rounds = [
+        [
+            dipy_seconds(acquisition, brain[start::100]),
+            *(whole_fit.seconds(acquisition, brain, threads) / BRAIN for threads in (1, 2)),
+        ]
+        for start in range(_ROUNDS)
+    ]
+    return np.transpose(rounds)
+
+
+def _judged(ratios: Array, target: float) -> list[str]:
+    low, median, high = np.quantile(ratios, [0, 0.5, 1])
+    return [f"{median:.2f} ({low:.2f} to {high:.2f})", f"{target}: {verdict(median >= target)}"]
+
+
+def _seconds_of(release: Path, acquisition: Acquisition, brain: Array) -> float:
     with tempfile.TemporaryDirectory() as folder:
         protocol = {name: getattr(acquisition, name) for name in whole_fit.PROTOCOL}
         np.savez(saved := Path(folder, "brain.npz"), data=brain, **protocol)
-        rounds = [
-            [
-                dipy_seconds(acquisition, brain[start::100]),
-                _in_a_process([baseline / "bin/python", "-E"], saved) / BRAIN,
-                _in_a_process([sys.executable], saved) / BRAIN,
-                whole_fit.seconds(acquisition, brain, 2) / BRAIN,
-            ]
-            for start in range(_ROUNDS)
-        ]
-    return np.min(rounds, axis=0)
-
-
-def _in_a_process(python: list[str | Path], saved: Path) -> float:
-    command = [*python, "-P", whole_fit.__file__, saved]
-    return float(subprocess.check_output(command, env=os.environ | {"OMP_NUM_THREADS": "1"}))
+        command = [sys.executable, "-P", whole_fit.__file__, saved]
+        environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(release)}
+        return float(subprocess.check_output(command, env=environment))
 
 
 def _growth(acquisition: Acquisition, data: Array) -> list[float]:
@@ -89,7 +99,7 @@ def _growth(acquisition: Acquisition, data: Array) -> list[float]:
 def _voxels(acquisition: Acquisition, count: int) -> Array:
     """Fill a series with fresh phantoms and fresh noise."""
     data = np.empty((count, len(acquisition)), np.float32)
-    for seed, part in enumerate(np.split(data, 100)):
+    for seed, part in enumerate(np.split(data, 10 * count // BRAIN)):
         signal = make_phantom(_BLOCKS, seed=seed).signal(acquisition, 0.92)
         part[:] = measure(signal, seed=seed).reshape(part.shape)
     return data

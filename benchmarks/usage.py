@@ -1,5 +1,6 @@
 """What a command costs, with all the processes that it starts."""
 
+import argparse
 import os
 import resource
 import subprocess
@@ -22,6 +23,18 @@ class Usage:
     cpu_seconds: float
     peak_mb: int
     log: str
+
+
+def add_baseline(parser: argparse.ArgumentParser) -> None:
+    """Add the option that says where release 0.2 is. It runs on this environment's libraries."""
+
+    def checkout(text: str) -> Path:
+        if not Path(text, "mcshore_bids").is_dir():
+            raise argparse.ArgumentTypeError(f"{text} holds no mcshore_bids folder")
+        return Path(text).resolve()
+
+    text = "a checkout of release 0.2, as made by `git worktree add DIR dab8083`"
+    parser.add_argument("--baseline", type=checkout, metavar="DIR", required=True, help=text)
 
 
 def measure(*words: object, environment: Mapping[str, str] | None = None) -> Usage:

@@ -1,6 +1,6 @@
 """The whole of ``joint``, in calls that every release takes.
 
-As a script, it prints the seconds that the release of its interpreter needs for the ``data`` and
+As a script, it prints the seconds that the release on its path needs for the ``data`` and
 the protocol in an ``.npz`` file, on one thread.
 """
 
@@ -28,14 +28,20 @@ def whole_fit(acquisition: Acquisition, data: np.ndarray, threads: int) -> list[
     return [tensor, spectrum, fit, maps, fit.flags]
 
 
+def warm_up(acquisition: Acquisition, data: np.ndarray) -> None:
+    """Load the compiled loops, by a small fit."""
+    whole_fit(acquisition, data[:: len(data) // 2000], 1)
+
+
 def seconds(acquisition: Acquisition, data: np.ndarray, threads: int) -> float:
-    """Time `whole_fit`, after a small one that loads the compiled loops."""
-    whole_fit(acquisition, data[:: len(data) // 5000], 1)
+    """Time `whole_fit`."""
     start = time.perf_counter()
     whole_fit(acquisition, data, threads)
     return time.perf_counter() - start
 
 
 if __name__ == "__main__":
-    saved = np.load(sys.argv[1])
-    print(seconds(Acquisition(**{name: saved[name][()] for name in PROTOCOL}), saved["data"], 1))
+    saved = dict(np.load(sys.argv[1]))
+    protocol = Acquisition(**{name: saved[name][()] for name in PROTOCOL})
+    warm_up(protocol, saved["data"])
+    print(seconds(protocol, saved["data"], 1))
