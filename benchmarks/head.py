@@ -257,7 +257,7 @@ def _recovery(
 
     `t1` is that of the slow mode, which is what a scan measures.
     """
-    inversion, repetition = acquisition.inversion_times, acquisition.repetition_times
+    inversion, repetition = acquisition.recovery_times, acquisition.repetition_times
     if inversion is None:
         return np.ones(len(acquisition))
     slow, outward = 1 / t1, bound * _EXCHANGE
@@ -272,5 +272,6 @@ def _recovery(
         return lasting + quick * outward, lasting * in_slow - quick * _EXCHANGE / in_slow
 
     free, held = relax(1.0, 0.0, repetition - inversion)
-    free, _ = relax(1 + efficiency * (1 - free), 1 - _BOUND_LEFT * (1 - held), inversion)
+    held = np.where(acquisition.inverted, 1 - _BOUND_LEFT * (1 - held), held)
+    free, _ = relax(1 + efficiency * (1 - free), held, inversion)
     return 1 - free

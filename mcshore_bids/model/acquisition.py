@@ -127,6 +127,31 @@ class Acquisition:
         """Whether there are volumes both with and without an inversion pulse."""
         return self.inversion_times is not None and not self.inverted.all()
 
+    @property
+    def series(self) -> Array:
+        """Each volume's `series_index`, or by default 0 without inversion and 1 with it."""
+        return self.inverted.astype(int) if self.series_index is None else self.series_index
+
+    @cached_property
+    def echo_offsets(self) -> Array:
+        """For each volume, how much later its series' first echo is than the scan's, in seconds.
+
+        It is 0 unless volumes with and without inversion are mixed. Each series then has its own
+        gain, from which such an offset cannot be told.
+        """
+        offsets = np.zeros(len(self))
+        if self.is_mixed and self.echo_times is not None:
+            for series in np.unique(self.series):
+                own = self.series == series
+                offsets[own] = self.echo_times[own].min() - self.echo_times.min()
+        return _read_only(np.where(offsets > ECHO_TOLERANCE, offsets, 0))
+
+    def without_echo_offsets(self) -> "Acquisition":
+        """Return this acquisition as if every series began at the same echo time."""
+        if self.echo_times is None or not self.echo_offsets.any():
+            return self
+        return self.replace(echo_times=self.echo_times - self.echo_offsets)
+
     @cached_property
     def recovery_times(self) -> Array | None:
         """The inversion times, with the repetition time for the volumes without inversion.
@@ -234,6 +259,8 @@ class Acquisition:
             problems.append("big_delta and small_delta must be given together")
         elif big is not None and small is not None and (small > big or big == 0):
             problems.append(f"small_delta ({small:g} s) must be below big_delta ({big:g} s)")
+        if self.series_index is not None and self.series_index.min() < 0:
+            problems.append("series_index must not be negative")
         if inversion is not None and repetition is not None and (inversion > repetition).any():
             worst = np.argmax(inversion - repetition)
             problems.append(
@@ -267,6 +294,8 @@ def name_volumes(numbers: ArrayLike, most: int | None = None) -> str:
 def distinct_rows(*keys: ArrayLike | None) -> tuple[Array, Array]:
     """Return a volume with each combination of some keys, sorted, and each volume's combination."""
     table = np.column_stack(np.broadcast_arrays(*(0 if key is None else key for key in keys)))
+    # NaN, as for a volume without inversion, is one value like any other.
+    table = np.where(np.isnan(table), np.inf, table)
     _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
     return first, inverse.ravel()
 

@@ -27,6 +27,9 @@ class Calibration:
     transfer
         The share of that tissue's magnetisation that a bound pool restores soon after the
         inversion. Free water has no such pool, and shows the true η, `efficiency` + `transfer`.
+    series_gains
+        Each series' receiver gain, by `Acquisition.series`, over that of the first series without
+        inversion. Empty unless volumes with and without inversion come from different series.
     """
 
     noise: Noise
@@ -36,6 +39,7 @@ class Calibration:
     fw_r2star: float = 2.0
     fw_diffusivity: float = FW_DIFFUSIVITY
     transfer: float = 0.0
+    series_gains: tuple[float, ...] = ()
 
     @property
     def signed(self) -> bool:

@@ -9,6 +9,7 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.jit import compiled
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.fit_data import FitData
+from mcshore_bids.model.gains import volume_gains
 from mcshore_bids.model.indices import Expansion
 from mcshore_bids.model.least_squares import CHUNK_SIZE, lanes
 from mcshore_bids.model.voxels import Rows
@@ -30,6 +31,39 @@ class Predictor(Protocol):
         rows
             Of the `FitData` that was fitted.
         """
+
+
+@dataclass(frozen=True)
+class JoinedPredictor:
+    """Predicts volumes with and without inversion, each with the gain of its series.
+
+    Attributes
+    ----------
+    common
+        Predicts the signal at a gain of 1.
+    series_gains
+        As in `Calibration`.
+    indexed
+        Whether the fitted acquisition had a ``series_index``. Volumes that have none then belong
+        to no fitted series, and get a gain of 1.
+    """
+
+    common: Predictor
+    series_gains: tuple[float, ...]
+    indexed: bool
+
+    def gains(self, acquisition: Acquisition) -> Array:
+        """Return the gain of each volume."""
+        comparable = self.indexed == (acquisition.series_index is not None)
+        return volume_gains(acquisition, self.series_gains if comparable else ())
+
+    def predict(self, acquisition: Acquisition, rows: Rows) -> Array:
+        """Return the signed signal (rows, volumes), in working units."""
+        gains = self.gains(acquisition)
+        if acquisition.inversion_times is None and acquisition.repetition_times is not None:
+            # On their own, such volumes would count as fully relaxed.
+            acquisition = acquisition.replace(inversion_times=acquisition.repetition_times)
+        return np.asarray(self.common.predict(acquisition, rows) * gains)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +106,10 @@ class Residuals:
     mse: Array
     bias: Array
     signal: Array
+
+    def scaled(self, gains: Array) -> "Residuals":
+        """Return the values by volume in each volume's own units, given its gain."""
+        return Residuals(self.rmse, self.mse * gains**2, self.bias * gains, self.signal * gains)
 
 
 def measure_residuals(scan: FitData, predictor: Predictor) -> Residuals:

@@ -5,10 +5,12 @@ import numpy as np
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.basis import shore_basis
-from mcshore_bids.model.kernel import FW_DIFFUSIVITY, recovery_and_slope
+from mcshore_bids.model.kernel import FW_DIFFUSIVITY, recovery, recovery_and_slope
 
-#: Fewer inversion times leave the sign of a magnitude, and so T1, ambiguous.
+#: This many points of the recovery curve always fix the sign of a magnitude, and so T1.
 FEWEST_INVERSION_TIMES = 3
+#: The T1 of brain tissue at 3 T, and its range from white to grey matter, in seconds.
+TYPICAL_T1, _TISSUE_T1 = 1.1, np.array([0.7, 1.7])
 #: The T1 of cerebrospinal fluid at 3 T, in seconds, for scans that do not show it.
 DEFAULT_FW_T1 = 4.0
 #: The same for its T2, and the T2 of tissue.
@@ -20,9 +22,28 @@ _SAME_DIRECTION = np.cos(np.radians(8))
 
 
 def has_t1_contrast(acquisition: Acquisition) -> bool:
-    """Tell whether there are enough inversion times to measure T1."""
+    """Tell whether the inversion times are enough for a model with T1.
+
+    Three points of the recovery curve always are. Volumes without inversion and one inversion time
+    are enough if all tissue has the same sign there, and the Cramér–Rao bound finds free water.
+    """
+    if recovery_points(acquisition) >= FEWEST_INVERSION_TIMES:
+        return True
+    if not (acquisition.is_mixed and len(acquisition.shells)):
+        return False
+    white, grey = recovery(acquisition, _TISSUE_T1)
+    return bool((white * grey > 0).all()) and _fw_error(acquisition) < _LARGEST_FW_ERROR
+
+
+def recovery_points(acquisition: Acquisition) -> int:
+    """Count the distinct inversion times. The volumes without inversion count as one more."""
     times = acquisition.inversion_times
-    return times is not None and len(np.unique(times.round(3))) >= FEWEST_INVERSION_TIMES
+    return 0 if times is None else len(np.unique(times.round(3)))
+
+
+def determines_gains(acquisition: Acquisition) -> bool:
+    """Tell whether the inversion efficiency and the series' gains can be told from T1."""
+    return recovery_points(acquisition) >= FEWEST_INVERSION_TIMES
 
 
 def supported_order(acquisition: Acquisition, wanted: int) -> int:
@@ -81,13 +102,22 @@ def separates_free_water(acquisition: Acquisition, diffusivity: float = FW_DIFFU
         return False
     if not has_t1_contrast(acquisition):
         acquisition = acquisition.replace(inversion_times=None)
+    return _fw_error(acquisition, diffusivity) < _LARGEST_FW_ERROR
+
+
+def _fw_error(acquisition: Acquisition, diffusivity: float = FW_DIFFUSIVITY) -> float:
+    """Return the bound of `separates_free_water`, as a standard error of the fraction."""
     (tissue, fluid), (slope, _) = recovery_and_slope(acquisition, np.array([1, DEFAULT_FW_T1]), 1)
     delay = echo_delays(acquisition)
     shells = np.equal.outer(acquisition.shell_index, np.unique(acquisition.shell_index))
-    rates = np.column_stack([slope, tissue * delay]) * np.exp(-7e-4 * acquisition.bvals)[:, None]
+    # A series' later echo is nearly one factor for all tissue, which its gain takes up.
+    own_delay = echo_delays(acquisition.without_echo_offsets())
+    rates = (
+        np.column_stack([slope, tissue * own_delay]) * np.exp(-7e-4 * acquisition.bvals)[:, None]
+    )
     nuisance = np.hstack([tissue[:, None] * shells, rates]) * np.exp(-delay / _TISSUE_T2)[:, None]
     atom = fluid * np.exp(-diffusivity * acquisition.bvals - delay / DEFAULT_FW_T2)
-    return bool(30 * np.linalg.norm(_unexplained(atom, nuisance)) > 1 / _LARGEST_FW_ERROR)
+    return float(1 / max(30 * np.linalg.norm(_unexplained(atom, nuisance)), 1e-9))
 
 
 def echo_delays(acquisition: Acquisition) -> Array:
@@ -98,7 +128,8 @@ def echo_delays(acquisition: Acquisition) -> Array:
 
 
 def separates_t2star(acquisition: Acquisition) -> bool:
-    """Tell whether some shell, or b = 0, was measured at two echo times."""
+    """Tell whether some shell, or b = 0, was measured at two echo times under one gain."""
+    acquisition = acquisition.without_echo_offsets()
     shells = [set(acquisition.shell_index[acquisition.echo_mask(t)]) for t in acquisition.echoes]
     return sum(map(len, shells)) > len(set().union(*shells))
 

@@ -14,14 +14,26 @@ from mcshore_bids.model.calibration import Calibration
 from mcshore_bids.model.dropouts import fill_slices, log_dropouts, screen_dropouts
 from mcshore_bids.model.fit_data import sample_rows
 from mcshore_bids.model.flags import Flag
-from mcshore_bids.model.identifiability import has_t1_contrast, separates_free_water
+from mcshore_bids.model.gains import estimated_series, starting_gains, volume_gains
+from mcshore_bids.model.identifiability import (
+    determines_gains,
+    has_t1_contrast,
+    separates_free_water,
+)
 from mcshore_bids.model.least_squares import CHUNK_SIZE
-from mcshore_bids.model.methods.joint.pooled import Pooled, calibrate
-from mcshore_bids.model.methods.joint.shared import TYPICAL_EFFICIENCY
+from mcshore_bids.model.methods.joint.penalty import TYPICAL_R2STAR
+from mcshore_bids.model.methods.joint.pooled import (
+    Pooled,
+    Start,
+    calibrate,
+    starting_calibration,
+    typical_calibration,
+)
 from mcshore_bids.model.methods.joint.signal import Compartments
 from mcshore_bids.model.noise import NoiseMap
 from mcshore_bids.model.options import FitOptions
 from mcshore_bids.model.polarity import Polarity, holds_negative_signal, is_signed
+from mcshore_bids.model.screening import screen
 from mcshore_bids.model.selection import Selection
 from mcshore_bids.model.tensor import Tensors, determines_tensor, fit_tensors
 from mcshore_bids.model.voxels import Coverage, Dropouts, Layout, Rows, Voxels
@@ -31,10 +43,6 @@ _logger = logging.getLogger(__name__)
 
 #: The paper's λ grid suits signals of this size, so every scan is scaled to it.
 _WORKING_LEVEL = 100.0
-#: A voxel this many times brighter than is typical holds a fill value, not a signal.
-_ABSURD = 1e4
-#: A voxel is fitted if it has a sample at b = 0, and this share of all its samples.
-_FEWEST_SAMPLES = 1 / 3
 #: The calibration uses an even sample. It starts on a few of those, and the most fluid ones.
 _SAMPLE, _FEW, _FEW_FLUID = 4000, 400, 100
 #: Fluid that diffuses below this share of the assumed rate draws a warning.
@@ -94,7 +102,14 @@ class TensorFit:
 
 
 def initial_fit(
-    data: Array, layout: Layout, selection: Selection, options: FitOptions, workers: Workers
+    data: Array,
+    layout: Layout,
+    selection: Selection,
+    options: FitOptions,
+    workers: Workers,
+    *,
+    calibration: Calibration | None = None,
+    scale: float | None = None,
 ) -> TensorFit:
     """Run the stage on the voxels of `layout`.
 
@@ -107,47 +122,46 @@ def initial_fit(
     selection
         The volumes that some method can use.
     options, workers
-
-    Returns
-    -------
-    TensorFit
+        The settings, and the threads to use.
+    calibration, scale
+        The constants of the scan and its `TensorFit.gain`, if they are known. The noise and the
+        excluded slices are always estimated.
     """
-    first, workers = selection.first_echo(), workers.at_most(2 * CHUNK_SIZE)
-    raw = Voxels(data, layout, selection.volumes)
-    unweighted = np.isin(selection.volumes, first.volumes[first.acquisition.b0_mask])
-    peak, rms = workers.gather(lambda rows: _levels(raw.take(rows), unweighted), len(raw)).T
-    typical = _typical_level(peak)
-    valid = (peak > 0) & (peak < _ABSURD * typical)
-    voxels = replace(raw, gain=_WORKING_LEVEL / typical)
+    workers, given = workers.at_most(2 * CHUNK_SIZE), calibration
+    unweighted = selection.acquisition.b0_mask & np.isin(
+        selection.volumes, selection.first_echo().volumes
+    )
+    voxels = Voxels(data, layout, selection.volumes)
+    gains = given.series_gains if given else _rough_gains(voxels, selection, unweighted, workers)
+    screened = screen(with_gains(voxels, selection, gains), unweighted, workers)
+    voxels = replace(voxels, gain=scale or _WORKING_LEVEL / screened.typical)
     if len(layout.shape) == 3:
         # Heavy dropout would spoil the first fit, from which the calibration judges every slice.
         mask = np.zeros(layout.shape, bool)
         mask.flat[layout.index] = True
         voxels = replace(voxels, dropouts=screen_dropouts(data, mask, selection))
 
-    bright = np.flatnonzero(valid & (peak > 0.3 * typical))
-    sample = bright[sample_rows(rms[bright], _SAMPLE, options.random_seed)]
-    sample = fill_slices(layout, sample, bright)
+    sample = fill_slices(layout, screened.sample(_SAMPLE, options.random_seed), screened.bright)
+
+    def run(rows: Array) -> Pooled:
+        known = given or _known(with_gains(voxels, selection, gains), selection, rows, options)
+        known = replace(known, series_gains=gains)
+        return _calibrate(voxels, selection, rows, options, workers, known, fixed=bool(given))
+
     # As a task, for the limit on the threads of BLAS.
-    (pooled,) = Workers().map(
-        lambda rows: _calibrate(voxels, selection, rows, options, workers), [sample]
-    )
+    (pooled,) = Workers().map(run, [sample])
     calibration, voxels = pooled.calibration, replace(voxels, dropouts=pooled.dropouts)
 
     # Noise alone has a mean square of σ² in signed data, and of 2σ² for each coil in magnitudes.
     noise_power = pooled.noise.sigma**2 * (1 if calibration.signed else 2 * pooled.noise.coils)
     limit = np.sqrt(noise_power * (1 + 4 / np.sqrt(unweighted.sum()))) / voxels.gain
-    flags = np.select([~valid, rms < limit], [Flag.BAD_DATA, Flag.NO_SIGNAL], 0).astype(np.uint8)
+    flags = np.select([~screened.valid, screened.rms < limit], [Flag.BAD_DATA, Flag.NO_SIGNAL], 0)
+    flags = flags.astype(np.uint8)
     if flags.all():
         raise ModelError("no voxel has a signal that can be told from noise")
     coverage = Coverage.from_flags(layout, flags)
 
-    fitter = _TensorFitter(
-        replace(voxels, layout=coverage.fitted),
-        selection,
-        calibration.efficiency,
-        calibration.signed,
-    )
+    fitter = _TensorFitter(replace(voxels, layout=coverage.fitted), selection, calibration)
     tensors = workers.gather(fitter.fit, len(coverage.fitted), "Tensor")
     _report(selection.acquisition, calibration, flags, voxels.gain, options)
     metadata = _describe(selection.acquisition, calibration, voxels.gain, options)
@@ -161,47 +175,59 @@ def initial_fit(
     )
 
 
+def with_gains(voxels: Voxels, selection: Selection, series_gains: tuple[float, ...]) -> Voxels:
+    """Return `voxels` with each volume of `selection` divided by the gain of its series."""
+    if not series_gains:
+        return voxels
+    gains = np.ones(voxels.data.shape[-1], np.float32)
+    gains[selection.volumes] = volume_gains(selection.acquisition, series_gains)
+    return replace(voxels, volume_gains=gains)
+
+
 class _TensorFitter:
-    def __init__(
-        self, voxels: Voxels, selection: Selection, efficiency: float, signed: bool
-    ) -> None:
+    def __init__(self, voxels: Voxels, selection: Selection, calibration: Calibration) -> None:
         low = selection.first_echo().low_shells()
-        self.low, self._voxels = low.acquisition, replace(voxels, volumes=low.volumes)
-        self._efficiency, self._isotropic = efficiency, not determines_tensor(self.low)
-        self._polarity = Polarity(self.low, efficiency, signed=signed)
+        self.low = low.acquisition
+        self._voxels = replace(
+            with_gains(voxels, low, calibration.series_gains), volumes=low.volumes
+        )
+        self._efficiency, self._isotropic = calibration.efficiency, not determines_tensor(self.low)
+        self._polarity = Polarity(self.low, calibration.efficiency, signed=calibration.signed)
+        # The tensor has no T2, so the decay of typical tissue is taken out of a later echo.
+        self._echo_decay = np.exp(-TYPICAL_R2STAR * self.low.echo_offsets, dtype=np.float32)
+
+    def take(self, rows: Rows) -> Array:
+        values = self._voxels.take(rows)
+        return values / self._echo_decay if self.low.echo_offsets.any() else values
 
     def fit(self, rows: Rows) -> Tensors:
-        signed, t1 = self._polarity.restore(self._voxels.take(rows))
+        return self.fit_values(self.take(rows))
+
+    def fit_values(self, values: Array) -> Tensors:
+        signed, t1 = self._polarity.restore(values)
         return fit_tensors(
             self.low, signed, t1, self._efficiency, isotropic=self._isotropic, steps=3
         )
 
 
-def _levels(signals: Array, unweighted: Array) -> Array:
-    """Return the peak and the RMS at b = 0, (voxels, 2); zeros where a voxel cannot be fitted."""
-    sizes = np.abs(signals)
-    at_zero = sizes[:, unweighted].astype(float)
-    peak, counted = np.fmax.reduce(at_zero, axis=1), np.count_nonzero(at_zero > 0, axis=1)
-    levels = np.column_stack(
-        [peak, np.sqrt(np.nansum(at_zero**2, axis=1) / np.maximum(counted, 1))]
-    )
-    sane = ~(sizes / np.float32(_ABSURD) >= peak.astype("f4")[:, None]).any(axis=1) & (counted > 0)
-    enough = np.sum(sizes > 0, axis=1, dtype=np.int32) >= _FEWEST_SAMPLES * len(unweighted)
-    return np.where((sane & enough)[:, None], levels, 0)
+def _rough_gains(
+    voxels: Voxels, selection: Selection, unweighted: Array, workers: Workers
+) -> tuple[float, ...]:
+    if not len(estimated_series(selection.acquisition)):
+        return ()
+    screened = screen(voxels, unweighted, workers)
+    magnitudes = typical_calibration(selection.acquisition, FitOptions(), None, signed=False)
+    voxels = replace(voxels, gain=_WORKING_LEVEL / screened.typical)
+    fitter = _TensorFitter(voxels, selection, magnitudes)
+
+    def refit(values: Array) -> Array:
+        return np.abs(fitter.fit_values(values).predict(fitter.low, slice(None)))
+
+    return starting_gains(fitter.low, np.abs(fitter.take(screened.sample(2 * _FEW, 0))), refit)
 
 
-def _typical_level(peak: Array) -> float:
-    """Return the median peak, weighted by itself so that background counts for little."""
-    levels = np.sort(peak[peak > 0])
-    if not len(levels):
-        raise ModelError("every voxel is zero or holds values that are not finite")
-    weight = np.cumsum(np.minimum(levels, np.quantile(levels, 0.98, method="lower")))
-    return float(levels[np.searchsorted(weight, weight[-1] / 2)])
-
-
-def _calibrate(
-    voxels: Voxels, selection: Selection, rows: Array, options: FitOptions, workers: Workers
-) -> Pooled:
+def _known(voxels: Voxels, selection: Selection, rows: Array, options: FitOptions) -> Calibration:
+    """Return the constants that the user set, with typical values for the others."""
     measured = voxels.take(rows)
     signed = is_signed(selection.acquisition, measured)
     if not signed and holds_negative_signal(measured):
@@ -209,23 +235,39 @@ def _calibrate(
             "the data are neither magnitudes nor a signal that recovers from negative to positive; "
             "if they are real parts, reverse their sign"
         )
-    efficiency = 1.0 if options.kernel == "paper" else options.inversion_efficiency
-    tensors = _TensorFitter(voxels, selection, efficiency or TYPICAL_EFFICIENCY, signed).fit(rows)
-    even = sample_rows(np.nanmean(np.abs(measured), axis=1), _FEW, options.random_seed)
-    few = np.union1d(even, np.argsort(tensors.md)[-min(_FEW_FLUID, len(rows) // 10 + 1) :])
-    pooled = calibrate(
-        selection.acquisition,
-        voxels,
-        rows,
-        tensors,
-        few,
-        workers,
-        signed=signed,
-        efficiency=efficiency,
-        fw_t1=options.fw_t1,
-        fw_diffusivity=options.fw_diffusivity,
-        sigma=None if options.noise_sigma is None else max(options.noise_sigma * voxels.gain, 1e-9),
+    return typical_calibration(
+        selection.acquisition, options, _stated_sigma(options, voxels), signed=signed
     )
+
+
+def _stated_sigma(options: FitOptions, voxels: Voxels) -> float | None:
+    return None if options.noise_sigma is None else max(options.noise_sigma * voxels.gain, 1e-9)
+
+
+def _calibrate(
+    voxels: Voxels,
+    selection: Selection,
+    rows: Array,
+    options: FitOptions,
+    workers: Workers,
+    known: Calibration,
+    *,
+    fixed: bool,
+) -> Pooled:
+    """Calibrate on `rows`, from what is `known`. With `fixed`, estimate the noise alone."""
+    acquisition = selection.acquisition
+    tensors = _TensorFitter(voxels, selection, known).fit(rows)
+    level = np.nanmean(np.abs(voxels.take(rows)), axis=1)
+    even = sample_rows(level, _FEW, options.random_seed)
+    few = np.union1d(even, np.argsort(tensors.md)[-min(_FEW_FLUID, len(rows) // 10 + 1) :])
+    unset = options.kernel == "full" and options.inversion_efficiency is None
+    start = Start(
+        known if fixed else starting_calibration(acquisition, tensors, known),
+        fit_constants=not fixed,
+        fit_efficiency=unset and determines_gains(acquisition),
+        sigma=_stated_sigma(options, voxels),
+    )
+    pooled = calibrate(acquisition, voxels, rows, tensors, few, workers, start)
     if separates_free_water(selection.acquisition, options.fw_diffusivity):
         _check_fluid(tensors.md, pooled.sample, options.fw_diffusivity)
     return pooled
@@ -263,6 +305,11 @@ def _report(
             calibration.efficiency,
             calibration.noise.sigma / gain,
         )
+        if gains := calibration.series_gains:
+            _logger.info(
+                "The gains of the joined series, over that of the first without inversion, are %s.",
+                ", ".join(f"{gains[series]:.3f}" for series in np.unique(acquisition.series)),
+            )
         if options.kernel == "full" and acquisition.repetition_times is None:
             _logger.info(
                 "The repetition time is unknown, so recovery between inversions is taken as "
@@ -306,4 +353,6 @@ def _describe(
         metadata |= {"NoiseFloor": noise.floor / gain, "NoiseCoils": noise.coils}
     if has_t1_contrast(acquisition):
         metadata |= {"InversionEfficiency": calibration.efficiency, "Kernel": options.kernel}
+    if calibration.series_gains:
+        metadata["SeriesGains"] = list(calibration.series_gains)
     return metadata

@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import ModelError
 from mcshore_bids.model.acquisition import Acquisition
-from mcshore_bids.model.estimate import Estimate, measure_residuals
+from mcshore_bids.model.calibration import Calibration
+from mcshore_bids.model.estimate import Estimate, JoinedPredictor, measure_residuals
 from mcshore_bids.model.fit import MCShoreFit
 from mcshore_bids.model.fit_data import FitData
-from mcshore_bids.model.initial_fit import TensorFit, initial_fit
+from mcshore_bids.model.initial_fit import TensorFit, initial_fit, with_gains
 from mcshore_bids.model.maps import MAPS
 from mcshore_bids.model.methods import SHORE, SPECTRA, unused_options
 from mcshore_bids.model.options import FitOptions
@@ -32,8 +33,8 @@ class MCShoreModel:
     Parameters
     ----------
     acquisition
-        With fewer than three inversion times, every method becomes 3D-SHORE, which separates free
-        water only if there are several echo times.
+        Its volumes may be with or without inversion. Where the inversion times are too few, every
+        method becomes 3D-SHORE, which separates free water only if there are several echo times.
     method
         ``joint``; the paper's ``s``, ``l`` or ``wl``; or, for comparison, ``relax-adc``,
         ``relax-dti``, ``relax-shore``, ``dr-csi`` or ``spijn``.
@@ -92,20 +93,40 @@ class MCShoreModel:
         if not len(scan.acquisition.shells):
             estimate = _without_diffusion(estimate)
         volumes = np.sort(self._fitted.volumes)
+        residuals = measure_residuals(scan, estimate.predictor)
+        if scan.acquisition.is_mixed:
+            joined = JoinedPredictor(
+                estimate.predictor,
+                tensor.calibration.series_gains,
+                self.acquisition.series_index is not None,
+            )
+            estimate = replace(estimate, predictor=joined)
+            residuals = residuals.scaled(joined.gains(self.acquisition[volumes]))
         return MCShoreFit(
             self.acquisition[volumes],
             volumes,
             self._describe(scan, tensor, estimate),
             estimate,
-            measure_residuals(scan, estimate.predictor),
+            residuals,
             tensor.coverage,
             tensor.gain,
             self._workers,
             self._name,
         )
 
-    def fit_tensor(self, data: ArrayLike, mask: ArrayLike | None = None) -> TensorFit:
-        """Run the stage that all methods share: screening, calibration and Relax-DTI."""
+    def fit_tensor(
+        self,
+        data: ArrayLike,
+        mask: ArrayLike | None = None,
+        *,
+        calibration: Calibration | None = None,
+        scale: float | None = None,
+    ) -> TensorFit:
+        """Run the stage that all methods share: screening, calibration and Relax-DTI.
+
+        To fit parts of one scan alike, give the ``calibration`` and, as `scale`, the ``gain`` of
+        another result. Only the noise and the slices to exclude are then estimated anew.
+        """
         signals = self._checked(data)
         grid = signals.shape[:-1]
         inside = np.ones(grid, bool) if mask is None else np.nan_to_num(mask) != 0
@@ -114,7 +135,15 @@ class MCShoreModel:
         if not inside.any():
             raise ModelError("the mask is empty")
         layout = Layout(grid, np.flatnonzero(inside))
-        return initial_fit(signals, layout, self._usable, self.options, self._workers)
+        return initial_fit(
+            signals,
+            layout,
+            self._usable,
+            self.options,
+            self._workers,
+            calibration=calibration,
+            scale=scale,
+        )
 
     def fit_spectrum(
         self, data: ArrayLike, mask: ArrayLike | None = None, *, tensor: TensorFit | None = None
@@ -146,9 +175,12 @@ class MCShoreModel:
             raise ModelError("the tensor was fitted on another grid")
         if len(tensor.noise.levels) != len(self.acquisition):
             raise ModelError("the tensor was fitted to a series with other volumes")
+        voxels = Voxels(
+            signals, tensor.coverage.fitted, fitted.volumes, tensor.gain, tensor.dropouts
+        )
         return FitData(
             fitted.acquisition,
-            Voxels(signals, tensor.coverage.fitted, fitted.volumes, tensor.gain, tensor.dropouts),
+            with_gains(voxels, fitted, tensor.calibration.series_gains),
             tensor.calibration,
             tensor.tensors,
             radial_order(fitted.acquisition, self.method, self.options),
@@ -169,7 +201,12 @@ class MCShoreModel:
         return signals
 
     def _announce(self, scan: FitData) -> None:
-        if self.method is SHORE:
+        if self.method is SHORE and self.acquisition.is_mixed:
+            _logger.warning(
+                "The volumes with inversion cannot separate free water from tissue, so they are "
+                "left out and 3D-SHORE is fitted to the others. Add inversion times."
+            )
+        elif self.method is SHORE:
             inverted = self.acquisition.inversion_times is not None
             several = len(scan.acquisition.echoes) > 1
             _logger.info(

@@ -30,7 +30,7 @@ def is_signed(acquisition: Acquisition, signals: Array) -> bool:
     times = acquisition.inversion_times
     if times is None:
         return False
-    return holds_negative_signal(signals[:, times <= np.quantile(times, 0.1)])
+    return holds_negative_signal(signals[:, times <= np.nanquantile(times, 0.1)])
 
 
 def holds_negative_signal(signals: Array) -> bool:
@@ -112,6 +112,7 @@ def _match(totals: Array, counts: Array, sizes: Array, curves: Array) -> Array:
 
 def _cells(acquisition: Acquisition, group: Array) -> Array:
     """Label the volumes that share an amplitude: one shell at one echo time."""
+    acquisition = acquisition.without_echo_offsets()
     echo = sum(place * acquisition.echo_mask(time) for place, time in enumerate(acquisition.echoes))
     return distinct_rows(group, acquisition.shell_index, echo)[1]
 

@@ -8,8 +8,10 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.errors import ModelError
 from mcshore_bids.model.acquisition import TENSOR_B_LIMIT, Acquisition
 from mcshore_bids.model.identifiability import (
+    FEWEST_INVERSION_TIMES,
     has_t1_contrast,
     order_with_prior,
+    recovery_points,
     separates_t2star,
     supported_order,
 )
@@ -35,10 +37,14 @@ class Selection:
         return Selection(self.volumes[keep], self.acquisition[keep])
 
     def first_echo(self) -> "Selection":
-        """Keep the shortest echo, passing over those with b = 0 alone unless all are such."""
-        times, weighted = self.acquisition.echo_times, ~self.acquisition.b0_mask
+        """Keep the shortest echo, passing over those with b = 0 alone unless all are such.
+
+        Series that have their own gain each keep their own shortest echo.
+        """
+        acquisition = self.acquisition.without_echo_offsets()
+        times, weighted = acquisition.echo_times, ~acquisition.b0_mask
         shortest = times[weighted].min() if times is not None and weighted.any() else None
-        return self.where(self.acquisition.echo_mask(shortest))
+        return self.where(acquisition.echo_mask(shortest))
 
     def low_shells(self) -> "Selection":
         """Keep the fewest shells that fix a tensor, and all that are low enough for one."""
@@ -47,10 +53,14 @@ class Selection:
             np.count_nonzero(acquisition.shells <= TENSOR_B_LIMIT), len(acquisition.shells)
         ):
             low = self.where(acquisition.shell_index <= shell)
-            same_contrast = has_t1_contrast(low.acquisition) == has_t1_contrast(acquisition)
-            if same_contrast and determines_tensor(low.acquisition):
+            if _same_contrast(low.acquisition, acquisition) and determines_tensor(low.acquisition):
                 return low
         return self
+
+
+def _same_contrast(part: Acquisition, whole: Acquisition) -> bool:
+    every_series = not whole.is_mixed or (part.is_mixed and set(part.series) == set(whole.series))
+    return every_series and has_t1_contrast(part) == has_t1_contrast(whole)
 
 
 def resolve_method(
@@ -79,9 +89,21 @@ def resolve_method(
         if not len(usable.shells):
             raise ModelError("the series has neither diffusion weighting nor three inversion times")
         return SHORE
-    if METHODS[name].spectrum == "b0" and not has_t1_contrast(usable[usable.b0_mask]):
-        raise ModelError(f"method {name!r} needs b = 0 volumes at three inversion times or more")
+    if reason := _why_not(METHODS[name], usable):
+        raise ModelError(f"method {name!r} {reason}; joint can fit this series")
     return METHODS[name]
+
+
+def _why_not(method: Method, acquisition: Acquisition) -> str | None:
+    """Say why a method cannot fit a series that has T1 contrast, if it cannot."""
+    counted = ", counting the volumes without inversion as one" * acquisition.is_mixed
+    if method.spectrum == "b0" and not has_t1_contrast(acquisition[acquisition.b0_mask]):
+        return f"needs b = 0 volumes at three inversion times or more{counted}"
+    if not method.has_prior and recovery_points(acquisition) < FEWEST_INVERSION_TIMES:
+        return f"needs three inversion times or more{counted}"
+    if not method.all_echoes and acquisition.echo_offsets.any():
+        return "has no echo time in its kernel, and the joined series differ in theirs"
+    return None
 
 
 def radial_order(acquisition: Acquisition, method: Method, options: FitOptions) -> int:
@@ -115,6 +137,8 @@ def select_volumes(acquisition: Acquisition, options: FitOptions) -> Selection:
     Selection
     """
     keys = [*acquisition.bvecs.round(3).T, acquisition.inversion_times, acquisition.bvals.round(1)]
+    if acquisition.is_mixed:
+        keys = [acquisition.series, *keys]
     order = np.lexsort([key for key in [*keys, acquisition.echo_times] if key is not None])
     selection = Selection(order, acquisition[order])
     if options.kernel == "paper":
@@ -123,7 +147,9 @@ def select_volumes(acquisition: Acquisition, options: FitOptions) -> Selection:
         selection = selection.where(selection.acquisition.echo_mask(options.echo_time))
     if has_t1_contrast(selection.first_echo().acquisition):
         return selection
-    if (times := selection.acquisition.inversion_times) is not None:
+    if selection.acquisition.is_mixed:
+        selection = selection.where(~selection.acquisition.inverted)
+    elif (times := selection.acquisition.inversion_times) is not None:
         longest = times[np.isin(selection.volumes, selection.first_echo().volumes)].round(3).max()
         selection = selection.where(times.round(3) == longest)
     # Where echo time follows b, its effect would be taken for diffusion.

@@ -115,6 +115,8 @@ class Voxels:
         Multiplies every value.
     dropouts
         For all volumes of `data`.
+    volume_gains : (all volumes,), optional
+        Divides the values of each volume.
     """
 
     data: Array
@@ -122,6 +124,7 @@ class Voxels:
     volumes: Array
     gain: float = 1.0
     dropouts: Dropouts | None = None
+    volume_gains: Array | None = None
 
     def __len__(self) -> int:
         return len(self.layout)
@@ -136,6 +139,8 @@ class Voxels:
         signals = np.atleast_2d(self.data)[positions].astype(np.float32, "C", copy=False)
         taken = np.empty((len(self.volumes), len(signals)), np.float32)
         _take(signals, self.volumes.astype(np.uint32), np.float32(self.gain), taken)
+        if self.volume_gains is not None:
+            taken /= self.volume_gains[self.volumes, None]
         if self.dropouts is not None:
             dropped = self.dropouts.dropped.T[self.volumes]
             for i in np.flatnonzero(dropped.any(axis=1)):

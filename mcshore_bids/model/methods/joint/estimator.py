@@ -19,7 +19,14 @@ from mcshore_bids.model.calibration import Calibration
 from mcshore_bids.model.estimate import LEAST_TISSUE_FRACTION, Estimate
 from mcshore_bids.model.fit_data import FitData
 from mcshore_bids.model.flags import Flag
-from mcshore_bids.model.identifiability import DEFAULT_FW_T1, has_t1_contrast, separates_t2star
+from mcshore_bids.model.identifiability import (
+    DEFAULT_FW_T1,
+    FEWEST_INVERSION_TIMES,
+    determines_gains,
+    has_t1_contrast,
+    recovery_points,
+    separates_t2star,
+)
 from mcshore_bids.model.indices import Expansion
 from mcshore_bids.model.kernel import t1_grid
 from mcshore_bids.model.least_squares import CHUNK_SIZE
@@ -78,13 +85,14 @@ def _model(
 def find_compartments(scan: FitData) -> Compartments:
     """Fit each voxel at a low radial order. Each gets two tissues, of which one is often empty."""
     search = Search(scan.acquisition, scan.calibration, scan.radial_order)
-    workers, has_t1 = scan.workers.at_most(2 * CHUNK_SIZE), has_t1_contrast(scan.acquisition)
+    workers = scan.workers.at_most(2 * CHUNK_SIZE)
+    has_curve = recovery_points(scan.acquisition) >= FEWEST_INVERSION_TIMES
     candidates = np.zeros(len(scan), bool)
 
     def first(rows: slice) -> Compartments:
         samples = scan.samples(rows)
         fitted = search.one_tissue(samples, scan.tensors[rows])
-        if has_t1 and search.solver.has_free_water:
+        if has_curve and search.solver.has_free_water:
             candidates[rows] = search.needs_second_tissue(fitted, samples)
         return fitted.voxels.with_tissues(2)
 
@@ -150,7 +158,7 @@ def _estimate(
     if has_t1 := has_t1_contrast(acquisition):
         weights = (amplitudes + 1e-9) / (amplitudes + 1e-9).sum(axis=1, keepdims=True)
         parameters["t1"] = np.exp(np.vecdot(weights, np.log(voxels.t1)))
-    if solver.has_echoes:
+    if len(acquisition.without_echo_offsets().echoes) > 1:
         # ZEBRA reads further echoes without refocusing them; other sequences vary the spin echo.
         name = "t2star" if has_t1 else "t2"
         parameters[name] = 1 / np.where(voxels.r2star > 0, voxels.r2star, np.nan)
@@ -225,7 +233,10 @@ def _spectrum(grid: Array, voxels: Compartments, fw_t1: float) -> Array:
 def _describe(solver: GaussNewton, voxels: Compartments) -> dict[str, object]:
     """Return the sidecar's findings, and log what the acquisition could not give."""
     calibration, has_t1 = solver.calibration, has_t1_contrast(solver.acquisition)
-    if solver.has_echoes and not separates_t2star(solver.acquisition):
+    if solver.acquisition.is_mixed:
+        _warn_of_protocol(solver)
+    several = len(solver.acquisition.without_echo_offsets().echoes) > 1
+    if several and not separates_t2star(solver.acquisition):
         _logger.warning(
             "No b-value was measured at two echo times, so T2* cannot be told from diffusion. "
             "T2* and the indices rest on the priors; consider fitting one echo alone."
@@ -270,3 +281,20 @@ def _describe(solver: GaussNewton, voxels: Compartments) -> dict[str, object]:
         "MagnetizationTransfer": calibration.transfer,
         "TwoTissueVoxels": int(np.count_nonzero(voxels.amplitudes[:, 1])),
     }
+
+
+def _warn_of_protocol(solver: GaussNewton) -> None:
+    """Say what the inversion volumes that were added to an ordinary scan leave open."""
+    acquisition = solver.acquisition
+    if solver.has_free_water and acquisition.b0_mask[acquisition.inverted].all():
+        _logger.warning(
+            "All volumes with inversion are at b = 0. They cannot tell free water from tissue of a "
+            "longer T1, which biases the free-water fraction by about 0.02. Add inversion volumes "
+            "at b = 700 to 1000 s/mm²."
+        )
+    if solver.calibration.series_gains and not determines_gains(acquisition):
+        _logger.warning(
+            "With one inversion time, the gain of its series cannot be told from the tissue's T1. "
+            "The T1 map is only relative, and must not be compared between scans. The free-water "
+            "fraction does not depend on it."
+        )

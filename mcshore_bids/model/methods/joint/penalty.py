@@ -11,6 +11,7 @@ import numpy as np
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.jit import compiled
+from mcshore_bids.model.identifiability import TYPICAL_T1
 from mcshore_bids.model.least_squares import Cholesky, Jacobian
 from mcshore_bids.model.methods.joint.prior import ShapePrior, powers, shell_at_reference
 from mcshore_bids.model.methods.joint.signal import Y00, Compartments
@@ -18,7 +19,7 @@ from mcshore_bids.model.methods.joint.signal import Y00, Compartments
 #: The priors on the tissue's T1, in s, and on its R2*, in 1/s, are centred on the brain at 3 T.
 #: The SD of log T1 rises between these fractions of tissue. It must be narrow to keep a trace of
 #: tissue from mimicking free water, and wide to leave a tumour its long T1.
-TYPICAL_T1, _LOG_T1_SD, _TISSUE_FRACTIONS = 1.1, (0.5, 1.0), (0.1, 0.4)
+_LOG_T1_SD, _TISSUE_FRACTIONS = (0.5, 1.0), (0.1, 0.4)
 TYPICAL_R2STAR, _R2STAR_SD = 18.0, 15.0
 #: With two tissues, the data determine the product of their differences in T1 and in shape far
 #: better than either difference. So there is a prior on the ratio of their T1s, which is that of

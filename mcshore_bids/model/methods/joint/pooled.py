@@ -1,7 +1,8 @@
 """Calibrating a scan: estimating what all its voxels share, from fits of a sample of them.
 
 Each iteration fits the sampled voxels, and then updates the noise (`noise_estimation`), the
-inversion efficiency and free water's relaxation (`shared`), and the excluded slices (`dropouts`).
+inversion efficiency, free water's relaxation and the series' gains (`shared`), and the excluded
+slices (`dropouts`).
 """
 
 import logging
@@ -16,7 +17,13 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.calibration import Calibration
 from mcshore_bids.model.dropouts import find_dropouts
-from mcshore_bids.model.identifiability import DEFAULT_FW_T2, has_t1_contrast, order_with_prior
+from mcshore_bids.model.gains import volume_gains
+from mcshore_bids.model.identifiability import (
+    DEFAULT_FW_T1,
+    DEFAULT_FW_T2,
+    has_t1_contrast,
+    order_with_prior,
+)
 from mcshore_bids.model.methods.joint.csf import MIN_CSF_T1, FluidClusters
 from mcshore_bids.model.methods.joint.noise_estimation import (
     MIN_SIGMA,
@@ -29,15 +36,15 @@ from mcshore_bids.model.methods.joint.noise_estimation import (
 )
 from mcshore_bids.model.methods.joint.search import Search
 from mcshore_bids.model.methods.joint.shared import (
-    TOLERANCE,
     TYPICAL_EFFICIENCY,
     VoxelErrors,
-    shared_parameters,
+    has_converged,
     update_shared,
 )
 from mcshore_bids.model.methods.joint.signal import Compartments
 from mcshore_bids.model.methods.joint.solver import GaussNewton, Iteration
 from mcshore_bids.model.noise import Noise, NoiseMap, Samples
+from mcshore_bids.model.options import FitOptions
 from mcshore_bids.model.smoothing import smooth_field, weighted_median
 from mcshore_bids.model.tensor import Tensors
 from mcshore_bids.model.voxels import Dropouts, Layout, Voxels
@@ -95,6 +102,55 @@ class Pooled:
     sample: Compartments
 
 
+@dataclass(frozen=True)
+class Start:
+    """Where the calibration starts, and what it must leave as it is.
+
+    Attributes
+    ----------
+    calibration
+        The starting values.
+    fit_constants, fit_efficiency
+        Whether to estimate anything but the noise, and whether that includes the efficiency.
+    sigma
+        The SD of the noise in working units, if the user set it.
+    """
+
+    calibration: Calibration
+    fit_constants: bool
+    fit_efficiency: bool
+    sigma: float | None
+
+
+def typical_calibration(
+    acquisition: Acquisition, options: FitOptions, sigma: float | None, *, signed: bool
+) -> Calibration:
+    """Return the constants that the user set, with typical values for the others.
+
+    `sigma` is the user's noise level, in working units.
+    """
+    ideal = options.kernel == "paper" or not has_t1_contrast(acquisition)
+    return Calibration(
+        Noise(sigma or _START_SIGMA, None if signed else 1.0),
+        1.0 if ideal else options.inversion_efficiency or TYPICAL_EFFICIENCY,
+        options.fw_t1 or DEFAULT_FW_T1,
+        "set" if options.fw_t1 else "default",
+        1 / DEFAULT_FW_T2,
+        options.fw_diffusivity,
+    )
+
+
+def starting_calibration(
+    acquisition: Acquisition, tensors: Tensors, known: Calibration
+) -> Calibration:
+    """Complete what is `known` with the T1 of the fluid that a sample of tensors shows."""
+    # Without the repetition time, the kernel shortens the T1 of CSF.
+    shortest = MIN_CSF_T1 / (1 if acquisition.repetition_times is not None else 2)
+    if known.fw_t1_source == "set":
+        return known
+    return replace(known, fw_t1=FluidClusters(tensors, known.fw_diffusivity).starting_t1(shortest))
+
+
 def calibrate(
     acquisition: Acquisition,
     voxels: Voxels,
@@ -102,12 +158,7 @@ def calibrate(
     tensors: Tensors,
     few: Array,
     workers: Workers,
-    *,
-    signed: bool,
-    efficiency: float | None,
-    fw_t1: float | None,
-    fw_diffusivity: float,
-    sigma: float | None,
+    start: Start,
 ) -> Pooled:
     """Estimate the calibration, the noise map and the slices to exclude.
 
@@ -118,7 +169,7 @@ def calibrate(
     acquisition
         Of the volumes of `voxels`.
     voxels
-        All those of the mask, in working units.
+        All those of the mask, in working units, but not divided by the series' gains.
     rows : (n,)
         The large sample, as indices into `voxels`.
     tensors
@@ -127,29 +178,16 @@ def calibrate(
         The small sample, as indices into `rows`.
     workers
         The threads to use.
-    signed
-        Whether the data keep their sign.
-    efficiency, fw_t1, fw_diffusivity, sigma
-        As the user set them, in seconds, mm²/s and working units. ``None`` is estimated.
+    start
+        The starting values, and what to estimate.
     """
-    fluids = FluidClusters(tensors, fw_diffusivity)
-    # Without the repetition time, the kernel shortens the T1 of CSF.
-    shortest = MIN_CSF_T1 / (1 if acquisition.repetition_times is not None else 2)
+    fluids = FluidClusters(tensors, start.calibration.fw_diffusivity)
     has_t1 = has_t1_contrast(acquisition)
-    efficiency = efficiency if has_t1 else 1.0
 
     def others(t1: float) -> Array:
         return fluids.other_fluid(t1) & has_t1
 
-    start = Calibration(
-        Noise(sigma or _START_SIGMA, None if signed else 1.0),
-        efficiency or TYPICAL_EFFICIENCY,
-        fw_t1 or fluids.starting_t1(shortest),
-        "set" if fw_t1 else "default",
-        1 / DEFAULT_FW_T2,
-        fw_diffusivity,
-    )
-    pool = _Pool(acquisition, start, workers.at_most(_CHUNK_SIZE), efficiency is None, sigma)
+    pool = _Pool(acquisition, start, workers.at_most(_CHUNK_SIZE))
     every = np.arange(len(few))
     small = Voxels(voxels.take(rows[few]), Layout((len(few),), every), np.arange(len(acquisition)))
     pool.iterate(small, every, tensors[few], lambda t1: others(t1)[few], _shrunk, _SMALL_SAMPLE)
@@ -169,16 +207,9 @@ def calibrate(
 class _Pool:
     """Alternates between fitting a sample of voxels and updating what they share."""
 
-    def __init__(
-        self,
-        acquisition: Acquisition,
-        start: Calibration,
-        workers: Workers,
-        fit_efficiency: bool,
-        sigma: float | None,
-    ) -> None:
-        self._acquisition, self._calibration, self._workers = acquisition, start, workers
-        self._fit_efficiency, self._sigma = fit_efficiency, sigma
+    def __init__(self, acquisition: Acquisition, start: Start, workers: Workers) -> None:
+        self._acquisition, self._start, self._workers = acquisition, start, workers
+        self._calibration = start.calibration
         self._order = order_with_prior(acquisition, _ORDER)
         self._levels = stated_levels(acquisition)
 
@@ -198,7 +229,7 @@ class _Pool:
         inverted = self._acquisition.inversion_times is not None
         noise = NoiseMap.uniform(self._calibration.noise, len(voxels), self._levels, inverted)
         for iteration in range(schedule.max_iterations):
-            samples, old = Samples(voxels.take(rows), noise[rows]), self._calibration
+            samples, old = self._samples(voxels, rows, noise[rows]), self._calibration
             solver = GaussNewton(self._acquisition, old, self._order)
             if iteration < schedule.restarts:
                 fitted = self._fit_from_scratch(solver, samples, tensors)
@@ -207,23 +238,41 @@ class _Pool:
             if schedule.fit_coils and not old.signed:
                 coils = estimate_coils(solver, fitted, samples)
             noise = estimate_noise(samples, statistics, self._acquisition, smooth, rows, coils)
-            if self._sigma:
-                noise = replace(noise, sigma=0 * noise.sigma + max(self._sigma, MIN_SIGMA))
-            other = other_fluid(old.fw_t1)
-            kept = np.flatnonzero(~other) if 0 < other.sum() < len(other) else slice(None)
-            sample = fitted[kept], samples[kept], errors[kept]
-            new = update_shared(solver, *sample, self._workers, fit_efficiency=self._fit_efficiency)
-            self._calibration, self._levels = (
-                replace(new, noise=noise[rows].typical()),
-                noise.levels,
-            )
+            if sigma := self._start.sigma:
+                noise = replace(noise, sigma=0 * noise.sigma + max(sigma, MIN_SIGMA))
             voxels = self._exclude(voxels, rows, statistics.predicted, noise[rows], errors.variance)
+            new = self._update(solver, fitted, samples, errors, other_fluid(old.fw_t1))
+            self._calibration = replace(new, noise=noise[rows].typical())
+            self._levels = noise.levels
             converged = np.allclose(samples.noise.floor, noise.floor[rows], _LOCAL_FLOOR_TOLERANCE)
             converged &= _converged(old, self._calibration, schedule.tolerance_factor)
             # Slices that the first iteration excluded call for one more fit, without them.
             if converged and (iteration or voxels.dropouts is None):
                 break
         return Pooled(self._calibration, noise, voxels.dropouts, fitted)
+
+    def _samples(self, voxels: Voxels, rows: Array, noise: NoiseMap) -> Samples:
+        values = voxels.take(rows)
+        if gains := self._calibration.series_gains:
+            values /= volume_gains(self._acquisition, gains)
+        return Samples(values, noise)
+
+    def _update(
+        self,
+        solver: GaussNewton,
+        fitted: Compartments,
+        samples: Samples,
+        errors: VoxelErrors,
+        other_fluid: Array,
+    ) -> Calibration:
+        """Take one step in the constants, without the voxels that hold another fluid than CSF."""
+        if not self._start.fit_constants:
+            return self._calibration
+        some = 0 < other_fluid.sum() < len(other_fluid)
+        kept = np.flatnonzero(~other_fluid) if some else slice(None)
+        sample = fitted[kept], samples[kept], errors[kept]
+        fit_efficiency = self._start.fit_efficiency
+        return update_shared(solver, *sample, self._workers, fit_efficiency=fit_efficiency)
 
     def _fit_from_scratch(
         self, solver: GaussNewton, samples: Samples, tensors: Tensors
@@ -279,7 +328,7 @@ class _Pool:
     ) -> Voxels:
         """Test every slice for dropout, including those that were excluded before."""
         voxels = replace(voxels, dropouts=None)
-        residuals = Samples(voxels.take(rows), noise).compare(predicted)
+        residuals = self._samples(voxels, rows, noise).compare(predicted)
         layout = Layout(voxels.layout.shape, voxels.layout.index[rows])
         found = find_dropouts(layout, predicted, residuals, variance, self._acquisition.b0_mask)
         if found is None:
@@ -301,5 +350,5 @@ def _shrunk(log_variances: Array, dof: Array) -> Array:
 
 def _converged(old: Calibration, new: Calibration, factor: float) -> bool:
     before, after = [(c.noise.sigma, c.noise.floor or 1) for c in (old, new)]
-    steady = np.abs(shared_parameters(new) - shared_parameters(old)) < factor * TOLERANCE
-    return bool(steady.all() and np.allclose(before, after, rtol=factor * _NOISE_TOLERANCE))
+    steady = np.allclose(before, after, rtol=factor * _NOISE_TOLERANCE)
+    return steady and has_converged(old, new, factor)

@@ -63,7 +63,7 @@ class Search:
         jacobian = fitted.jacobian.extended(
             solver.linearise(anisotropic)[1].columns[0],
             in_log_t1 * solver.b,
-            in_log_t1 * np.float32(solver.acquisition.inversion_times),
+            in_log_t1 * np.float32(solver.acquisition.recovery_times),
         )
         gradient = jacobian.project(residual)
         gradient[:count] -= penalty.gradient(parameters)

@@ -1,8 +1,9 @@
 """One Gauss–Newton step in the parameters that all voxels share.
 
 They are the inversion efficiency η of free water, the magnetisation transfer, and the logarithm of
-free water's T1 and its R2*, in that order. Each voxel's own parameters are profiled out: it adds
-the Schur complement of its Hessian to the Fisher information, as in variable projection.
+free water's T1, its R2*, and the logarithms of the series' gains, in that order. Each voxel's own
+parameters are profiled out: it adds the Schur complement of its Hessian to the Fisher information,
+as in variable projection.
 """
 
 from dataclasses import dataclass, replace
@@ -12,22 +13,29 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from mcshore_bids.arrays import Array, RowArrays
+from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.calibration import Calibration
-from mcshore_bids.model.identifiability import DEFAULT_FW_T1, DEFAULT_FW_T2, has_t1_contrast
+from mcshore_bids.model.gains import estimated_series
+from mcshore_bids.model.identifiability import (
+    DEFAULT_FW_T1,
+    DEFAULT_FW_T2,
+    determines_gains,
+    has_t1_contrast,
+)
 from mcshore_bids.model.methods.joint.signal import Compartments
 from mcshore_bids.model.methods.joint.solver import GaussNewton
 from mcshore_bids.model.noise import Samples
 from mcshore_bids.parallel import Workers
 
 TYPICAL_EFFICIENCY = 0.95
-_EFFICIENCY, _TRANSFER, _LOG_T1, _R2STAR = range(4)
+_EFFICIENCY, _TRANSFER, _LOG_T1, _R2STAR, _LOG_GAINS = range(5)
 #: For each shared parameter: a wide Gaussian prior, its bounds, its longest step, and the step
-#: below which it has converged.
-_PRIOR_MEAN = np.array([TYPICAL_EFFICIENCY, 0.0, np.log(DEFAULT_FW_T1), 1 / DEFAULT_FW_T2])
-_PRIOR_SD = np.array([0.1, 0.1, 0.7, 5.0])
-_BOUNDS = np.array([[0.3, 0, np.log(1.5), -5.0], [1.0, 0.25, np.log(8.0), 40.0]])
-_MAX_STEP = np.array([0.15, 0.1, 0.3, 8.0])
-TOLERANCE = np.array([2e-3, 3e-3, 1e-2, 0.1])
+#: below which it has converged. The last entry holds for every gain.
+_PRIOR_MEAN = np.array([TYPICAL_EFFICIENCY, 0.0, np.log(DEFAULT_FW_T1), 1 / DEFAULT_FW_T2, 0.0])
+_PRIOR_SD = np.array([0.1, 0.1, 0.7, 5.0, 10.0])
+_BOUNDS = np.array([[0.3, 0, np.log(1.5), -5.0, -np.inf], [1.0, 0.25, np.log(8.0), 40.0, np.inf]])
+_MAX_STEP = np.array([0.15, 0.1, 0.3, 8.0, 0.2])
+_TOLERANCE = np.array([2e-3, 3e-3, 1e-2, 0.1, 2e-3])
 #: Without inversion, R2* alone defines free water, so it is kept within a fluid's range, in 1/s.
 _R2_BOUNDS_WITHOUT_T1 = (0.4, 4.0)
 
@@ -51,11 +59,21 @@ class VoxelErrors(RowArrays):
     variance: Array
 
 
-def shared_parameters(calibration: Calibration) -> Array:
-    """Return the four shared parameters of a calibration."""
+def has_converged(old: Calibration, new: Calibration, factor: float) -> bool:
+    """Tell whether no shared parameter has changed by `factor` times its tolerance."""
+    change = np.abs(_parameters(new) - _parameters(old))
+    return bool((change < factor * _TOLERANCE[_kinds(change)]).all())
+
+
+def _kinds(values: Array) -> Array:
+    """Return the entry of each shared parameter in the tables above."""
+    return np.minimum(np.arange(len(values)), _LOG_GAINS)
+
+
+def _parameters(calibration: Calibration) -> Array:
     efficiency = calibration.efficiency + calibration.transfer
-    log_t1 = np.log(calibration.fw_t1)
-    return np.array([efficiency, calibration.transfer, log_t1, calibration.fw_r2star])
+    log_t1, log_gains = np.log(calibration.fw_t1), np.log(calibration.series_gains)
+    return np.array([efficiency, calibration.transfer, log_t1, calibration.fw_r2star, *log_gains])
 
 
 def update_shared(
@@ -103,11 +121,14 @@ def update_shared(
         source = ("pure voxels" if enough_pure else "pooled fit") if t1_known else "default"
     # Only free water, which has no bound pool, tells transfer from a poor inversion.
     fit_transfer = fit_efficiency and solver.has_free_water and t1_known
-    fitted = np.array([fit_efficiency, fit_transfer, t1_known and source != "set", True])
-    bounds = _BOUNDS.copy()
+    fit_gains = np.isin(np.arange(len(old.series_gains)), _fitted_series(solver.acquisition))
+    fitted = np.array(
+        [fit_efficiency, fit_transfer, t1_known and source != "set", True, *fit_gains]
+    )
+    bounds = _BOUNDS[:, _kinds(fitted)]
     if not has_t1:
         bounds[:, _R2STAR] = _R2_BOUNDS_WITHOUT_T1
-    eta, transfer, log_t1, r2star = _step(shared_parameters(old), sums, fitted, bounds).tolist()
+    eta, transfer, log_t1, r2star, *gains = _step(_parameters(old), sums, fitted, bounds).tolist()
     return replace(
         old,
         efficiency=eta - transfer,
@@ -115,13 +136,23 @@ def update_shared(
         fw_t1={"set": old.fw_t1, "default": DEFAULT_FW_T1}.get(source, float(np.exp(log_t1))),
         fw_t1_source=source,
         fw_r2star=r2star,
+        series_gains=tuple(np.exp(gains).tolist()),
     )
+
+
+def _fitted_series(acquisition: Acquisition) -> Array:
+    """Return the series whose gains the data determine. The others keep their starting gains."""
+    series = estimated_series(acquisition)
+    if determines_gains(acquisition):
+        return series
+    return np.intersect1d(series, acquisition.series[~acquisition.inverted])
 
 
 def _step(values: Array, sums: Array, fitted: Array, bounds: Array) -> Array:
     """Take a bounded step in the `fitted` values. Transfer that is not significant goes to 0."""
-    information = (sums[:, :-1] + np.diag(_PRIOR_SD**-2))[np.ix_(fitted, fitted)]
-    score = (sums[:, -1] + (_PRIOR_MEAN - values) / _PRIOR_SD**2)[fitted]
+    mean, sd, longest = (table[_kinds(values)] for table in (_PRIOR_MEAN, _PRIOR_SD, _MAX_STEP))
+    information = (sums[:, :-1] + np.diag(sd**-2))[np.ix_(fitted, fitted)]
+    score = (sums[:, -1] + (mean - values) / sd**2)[fitted]
     lower, upper = bounds
     if fitted[_TRANSFER]:
         covariance = np.linalg.inv(information)[_TRANSFER]
@@ -129,8 +160,8 @@ def _step(values: Array, sums: Array, fitted: Array, bounds: Array) -> Array:
         if values[_TRANSFER] + covariance @ score < least:
             upper[_TRANSFER] = 0
     root = np.linalg.cholesky(information)
-    lower = np.maximum(lower - values, -_MAX_STEP)
-    upper = np.maximum(np.minimum(upper - values, _MAX_STEP), lower + 1e-9)
+    lower = np.maximum(lower - values, -longest)
+    upper = np.maximum(np.minimum(upper - values, longest), lower + 1e-9)
     limits = lower[fitted], upper[fitted]
     values[fitted] += lsq_linear(root.T, np.linalg.solve(root, score), limits, method="bvls").x
     return values.round(7)
@@ -144,7 +175,7 @@ def _information_and_score(
     has_water: Array,
     weak_prior: bool,
 ) -> Array:
-    """Return each voxel's information matrix with its score as a last column, (voxels, 4, 5)."""
+    """Return each voxel's information matrix (n, n), with its score as one more column."""
     signal, jacobian = solver.linearise(voxels)
     residuals, sigma = samples.compare(signal), samples.noise.sigma
     weights = residuals.robust(sigma, solver.bands)
@@ -154,6 +185,11 @@ def _information_and_score(
     derivatives = [model.linearise(voxels)[0] - signal for model in stepped]
     of_water = solver.free_water_slope, -solver.delay * solver.free_water_atom
     derivatives += [np.outer(derivative, water).T for derivative in of_water]
+    fitted_series = _fitted_series(solver.acquisition)
+    for series in range(len(solver.calibration.series_gains)):
+        derivatives.append(
+            signal * ((solver.acquisition.series == series) & (series in fitted_series))
+        )
     jacobian = jacobian.extended(*derivatives)
     gradient = jacobian.project(residuals.score(weights)[0])
     gradient[:count] -= penalty.relative(parameters).gradient(parameters)

@@ -163,14 +163,19 @@ class SignalModel:
 
         Magnetisation transfer makes recovery biexponential: the bound pool restores a fraction m
         within `_TRANSFER_TIME`, which adds (m − m₁)·exp(−TI/T1) − m·exp(−TI/T_transfer) to R. Here
-        m₁ is m at a T1 of 1 s, which the calibration's efficiency already allows for.
+        m₁ is m at a T1 of 1 s, which the calibration's efficiency already allows for. A volume
+        without inversion has no such term.
         """
         curve, slope = (
             x.T for x in recovery_and_slope(self._times, t1, self.calibration.efficiency)
         )
-        if (transfer := self.calibration.transfer) and self._times.inversion_times is not None:
-            times, rate = self._times.inversion_times.astype(np.float32)[:, None], 1 / t1
-            slow, fast = np.exp(-times * rate), np.exp(-times / _TRANSFER_TIME)
+        if (transfer := self.calibration.transfer) and self._times.recovery_times is not None:
+            times, rate = self._times.recovery_times.astype(np.float32)[:, None], 1 / t1
+            inverted = self._times.inverted[:, None]
+            slow, fast = (
+                inverted * np.exp(-times * rate),
+                inverted * np.exp(-times / _TRANSFER_TIME),
+            )
             growth = transfer / (1 - _WATER_RATE)
             restored = growth * (rate - _WATER_RATE)
             curve += (restored - transfer) * slow - restored * fast
