@@ -1,6 +1,7 @@
 """The settings of a run, and their TOML form. Imports no NumPy."""
 
 import difflib
+import re
 import tomllib
 import types
 import typing
@@ -70,7 +71,7 @@ class Settings:
         flags=("--skip-bids-validation", "--skip_bids_validation"),
     )
     derivatives: tuple[Path, ...] = _input(
-        (), "datasets with brain masks or preprocessed DWI", "PATH", flags=("-d", "--derivatives")
+        (), "datasets with masks, labels or preprocessed DWI", "PATH", flags=("-d", "--derivatives")
     )
 
     b0_threshold: float = _series(
@@ -137,10 +138,13 @@ class Settings:
 
     atlases: tuple[str, ...] | None = _regions(
         None,
-        "any of %(choices)s (default: tissue, and JHU where its files are found)",
+        "any of JHU, tissue, the seg- or label- of each subject's own segmentation or mask in "
+        "anat/, and aparc+aseg; or none (default: tissue, and JHU where its files are found)",
         "NAME",
         stage="regions",
-        choices=ATLASES,
+    )
+    fs_subjects_dir: Path | None = _regions(
+        None, "FreeSurfer's folder of subjects, for --atlases aparc+aseg", "DIR"
     )
     force_registration: bool = _regions(
         False, "register a mask that is too small for a human brain, too", stage="regions"
@@ -149,7 +153,7 @@ class Settings:
         None, "folder of the JHU files (default: MCSHORE_ATLAS_DIR, FSLDIR, the cache)", "DIR"
     )
     atlas_labels: Path | None = _regions(
-        None, "your own label image in MNI space", "FILE", stage="regions"
+        None, "one label image in MNI space, for all subjects", "FILE", stage="regions"
     )
     output_spaces: tuple[str, ...] = _regions(
         (),
@@ -227,6 +231,12 @@ class Settings:
             for name, step in STEPS.items()
             if name in steps and step.instead_of in steps
         ]
+        problems += [
+            f"atlases cannot hold {name!r}; give {', '.join(ATLASES)}, or the letters and digits "
+            "that follow seg- or label- in a file's name (custom is kept for --atlas-labels)"
+            for name in self.own_atlases
+            if name == "custom" or not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9+]*", name)
+        ]
         if self.dry_run + self.reports_only + self.write_graph > 1:
             problems.append("--dry-run, --reports-only and --write-graph cannot be combined")
         if problems:
@@ -294,7 +304,12 @@ class Settings:
     @property
     def wanted_atlases(self) -> tuple[str, ...]:
         """The built-in atlases to use where their files are found."""
-        return ATLASES if self.atlases is None else self.atlases
+        return tuple(name for name in ATLASES if self.atlases is None or name in self.atlases)
+
+    @property
+    def own_atlases(self) -> tuple[str, ...]:
+        """The names of the labels that each subject has of its own."""
+        return tuple(name for name in self.atlases or () if name not in ATLASES)
 
 
 #: The type of each setting, and the table of options, with those of a fit in the place of `fit`.
