@@ -135,6 +135,9 @@ class Settings:
         ("joint",), "any of %(choices)s", "NAME", "model", flags=("--method",), choices=METHODS
     )
     fit: FitOptions = field(default_factory=FitOptions)
+    write_tissue_series: bool = option(
+        False, "also write the fitted signal without free water or relaxation", group="model"
+    )
 
     atlases: tuple[str, ...] | None = _regions(
         None,

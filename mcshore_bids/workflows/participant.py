@@ -61,7 +61,9 @@ def init_series_wf(
         ``reverse_file`` or ``fieldmap_files``. ``outputnode`` gives all that those three workflows
         give.
     """
-    settings = settings_for(settings, options, ("method", "atlas_dir", *RESULT_KEYS))
+    settings = settings_for(
+        settings, options, ("method", "atlas_dir", "write_tissue_series", *RESULT_KEYS)
+    )
     settings = settings_for_source(settings, source)
     wf = Wiring(Workflow(name), settings, destination, series_gb)
     scan = init_prepare_wf(wf, "scan_wf")
