@@ -96,7 +96,7 @@ class Settings:
         (),
         "fit images that differ only in any of %(choices)s as one series",
         "ENTITY",
-        choices=("run", "acq", "echo", "dir"),
+        choices=("run", "acq", "echo", "dir", "ses"),
     )
     keep_odd_volumes: bool = _series(
         False,

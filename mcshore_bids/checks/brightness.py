@@ -167,7 +167,7 @@ def _processes(magnitudes: Array, acquisition: Acquisition, groups: Array) -> li
 
 def _null_sd(levels: Array, acquisition: Acquisition) -> Array:
     """Return the extra SD (volumes,) of the log signal near an inversion null, where it is dark."""
-    if (times := acquisition.inversion_times) is None:
+    if (times := acquisition.recovery_times) is None:
         return np.zeros(len(levels))
     table = pd.DataFrame(
         {"level": levels, "shell": acquisition.shell_index, "time": times.round(3)}

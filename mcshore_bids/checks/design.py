@@ -71,7 +71,7 @@ def label_rows(*columns: Array | None) -> Array:
 
 def contrasts(acquisition: Acquisition) -> Array:
     """Label (volumes,) the volumes of the same contrast: those that differ only in direction."""
-    times = (acquisition.inversion_times, acquisition.echo_times, acquisition.repetition_times)
+    times = (acquisition.recovery_times, acquisition.echo_times, acquisition.repetition_times)
     return label_rows(acquisition.shell_index, *times)
 
 

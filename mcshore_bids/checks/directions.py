@@ -129,7 +129,7 @@ def informative_volumes(magnitudes: Array, acquisition: Acquisition) -> Array:
     `magnitudes` (voxels, volumes) is a sample of the brain.
     """
     useful, levels = acquisition.bvals >= _MIN_B, np.median(magnitudes, axis=0)
-    if (times := acquisition.inversion_times) is not None and useful.any():
+    if (times := acquisition.recovery_times) is not None and useful.any():
         for shell in indicators(label_rows(acquisition.shell_index, acquisition.echo_times)).T > 0:
             levels[shell] /= np.median(levels[shell]) or 1
         weighted = useful.copy()
@@ -149,7 +149,7 @@ def tensor_design(acquisition: Acquisition) -> tuple[Array, Array]:
     anisotropic : (volumes, 5)
         The regressors of a traceless tensor, made orthogonal to `isotropic`.
     """
-    times = acquisition.inversion_times
+    times = acquisition.recovery_times
     # Times within a tenth of one another share a mean, so that each mean has several directions.
     coarse = None if times is None else np.round(10 * np.log(times + 0.2))
     timings = label_rows(np.zeros(len(acquisition)), coarse, acquisition.echo_times)

@@ -119,7 +119,7 @@ def decay_gains(levels: Array, acquisition: Acquisition, scales: Array) -> dict[
 
 def brightest_time(levels: Array, acquisition: Acquisition) -> Array:
     """Return True for the volumes of the inversion time that lies furthest from any null."""
-    times = label_rows(0 * levels, acquisition.inversion_times)
+    times = label_rows(0 * levels, acquisition.recovery_times)
     return np.asarray(times == times[levels.argmax()])
 
 
@@ -128,7 +128,7 @@ def is_equalised(data: Array, mask: Array, acquisition: Acquisition) -> bool:
     volumes = np.flatnonzero(acquisition.b0_mask & acquisition.echo_mask())
     if not len(volumes) or not has_t1_contrast(unweighted := acquisition[volumes]):
         return False
-    times = indicators(label_rows(unweighted.inversion_times))
+    times = indicators(label_rows(unweighted.recovery_times))
 
     def log_range(region: Array) -> float:
         values = data[(*sample_voxels(region, 40_000).T[..., None], volumes)]

@@ -115,7 +115,7 @@ def _outliers(
 ) -> dict[int, str]:
     """Return, for the index of each outlier volume, how it differs from its row of the table."""
     # A whole image or inversion time on another scale is a gain, which has its own check.
-    groups = label_rows(images, acquisition.inversion_times)
+    groups = label_rows(images, acquisition.recovery_times)
     alone = (np.bincount(groups)[groups] == 1) & (np.bincount(images)[images] > 1)
     found = brightness_outliers(magnitudes, acquisition, np.where(alone, -1, groups))
     rest = np.setdiff1d(np.arange(len(acquisition)), list(found))
@@ -183,7 +183,7 @@ def _check_scales(series: Series, levels: Array, good: Array, scales: Array) -> 
     `scales` (volumes,) labels each volume by its reference image. `levels` is of the `good` ones.
     """
     whole, acquisition = series.acquisition, series.acquisition[good]
-    timings = label_rows(0 * scales, whole.inversion_times, whole.echo_times)
+    timings = label_rows(0 * scales, whole.recovery_times, whole.echo_times)
     if have_one_maximum(series.data, scales if np.ptp(scales) else timings):
         logger.warning(
             "The maximum is the same in every joined image, or at every inversion or echo time. "

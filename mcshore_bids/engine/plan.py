@@ -220,6 +220,7 @@ def _plan_source(settings: Settings, source: Source, notices: list[Notice]) -> S
         plan.settings = replace(settings, preproc=steps)
         _settle_fieldmaps(plan)
         _remark_on_distortion(plan)
+        _remark_on_sessions(plan)
         with _noting(plan.errors):
             inspection = inspect_source(source, plan.overrides)
             plan.found = inspection.describe()
@@ -251,6 +252,16 @@ def _remark_on_distortion(plan: SourcePlan) -> None:
         logger.warning(
             "Images that differ in dir- are fitted as one series without the step distortion. If "
             "their phase encodings differ, their voxels do not show the same tissue."
+        )
+
+
+def _remark_on_sessions(plan: SourcePlan) -> None:
+    sessions = {scan.entities.get("ses") for scan in plan.source.scans}
+    if len(sessions) > 1 and not {"motion", "motion-mi"} & {*plan.steps}:
+        logger.warning(
+            "Images of %d sessions are fitted as one series without the step motion. Unless they "
+            "were registered to each other before, their voxels do not show the same tissue.",
+            len(sessions),
         )
 
 

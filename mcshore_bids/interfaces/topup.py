@@ -106,7 +106,8 @@ def matching_volumes(acquisition: Acquisition, pair: Acquisition) -> tuple[int, 
 
 
 def _recovery(inversion_times: Array | None, count: int) -> Array:
-    return np.ones(count) if inversion_times is None else 1 - 2 * np.exp(-inversion_times / _T1)
+    times = np.full(count, np.nan) if inversion_times is None else inversion_times
+    return np.asarray(np.nan_to_num(1 - 2 * np.exp(-times / _T1), nan=1))
 
 
 def _write(name: str, data: Array, grid: Grid, axes: tuple[int, ...]) -> None:

@@ -36,8 +36,10 @@ class Acquisition:
     echo_times : number or (volumes,), optional
     repetition_time : number or (volumes,), optional
         Without it, recovery between inversions is taken to be complete.
-    big_delta, small_delta : optional
-        Separation and length of the gradient pulses. Without them, `tau` is `DEFAULT_TAU`.
+    big_delta, small_delta : number or (volumes,), optional
+        Separation and length of the gradient pulses. Without them, `tau` is `DEFAULT_TAU`. The
+        model has one diffusion time: where they change with the echo time, it is that of the
+        shortest echo with diffusion weighting.
     numbers : (volumes,), optional
         Each volume's number in the input, from 0. A selection of volumes keeps theirs.
     noise_factors : (volumes,), optional
@@ -67,8 +69,8 @@ class Acquisition:
         inversion_times: ArrayLike | None = None,
         echo_times: ArrayLike | None = None,
         repetition_time: ArrayLike | None = None,
-        big_delta: float | None = None,
-        small_delta: float | None = None,
+        big_delta: ArrayLike | None = None,
+        small_delta: ArrayLike | None = None,
         b0_threshold: float = 50.0,
         numbers: ArrayLike | None = None,
         noise_factors: ArrayLike | None = None,
@@ -81,7 +83,8 @@ class Acquisition:
             self.inversion_times = None
         self.echo_times = _per_volume("echo_times", echo_times, len(self))
         self.repetition_times = _per_volume("repetition_time", repetition_time, len(self))
-        self.big_delta, self.small_delta = big_delta, small_delta
+        self.big_deltas = _per_volume("big_delta", big_delta, len(self))
+        self.small_deltas = _per_volume("small_delta", small_delta, len(self))
         given = _per_volume("numbers", numbers, len(self))
         self.numbers = _read_only(np.arange(len(self)) if given is None else given.astype(int))
         self.noise_factors = _per_volume("noise_factors", noise_factors, len(self))
@@ -107,7 +110,8 @@ class Acquisition:
     def replace(self, **changes: Any) -> "Acquisition":
         """Return a copy with some of the constructor's arguments changed."""
         if np.shape(changes.get("bvals", self.bvals)) != self.bvals.shape:
-            changes = dict.fromkeys(("numbers", "noise_factors", "series_index")) | changes
+            pulses = {"big_delta": self.big_delta, "small_delta": self.small_delta}
+            changes = dict.fromkeys(("numbers", "noise_factors", "series_index")) | pulses | changes
         return Acquisition(**self._arguments() | changes)
 
     @cached_property
@@ -115,6 +119,16 @@ class Acquisition:
         """One number where all volumes share it, otherwise one for each volume."""
         times = self.repetition_times
         return float(times[0]) if times is not None and np.ptp(times) == 0 else times
+
+    @cached_property
+    def big_delta(self) -> float | None:
+        """The separation of the gradient pulses that the model uses."""
+        return self._at_first_echo(self.big_deltas)
+
+    @cached_property
+    def small_delta(self) -> float | None:
+        """The length of the gradient pulses that the model uses."""
+        return self._at_first_echo(self.small_deltas)
 
     @property
     def inverted(self) -> Array:
@@ -224,6 +238,10 @@ class Acquisition:
             raise ModelError(f"no volume has echo time {wanted:g} s; the series has {known} s")
         return np.asarray(mask)
 
+    def _at_first_echo(self, times: Array | None) -> float | None:
+        echoes = np.zeros(len(self)) if self.echo_times is None else self.echo_times
+        return None if times is None else float(times[np.lexsort((echoes, self.b0_mask))[0]])
+
     def _arguments(self) -> dict[str, Any]:
         return {
             "bvals": self.bvals,
@@ -231,8 +249,8 @@ class Acquisition:
             "inversion_times": self.inversion_times,
             "echo_times": self.echo_times,
             "repetition_time": self.repetition_times,
-            "big_delta": self.big_delta,
-            "small_delta": self.small_delta,
+            "big_delta": self.big_deltas,
+            "small_delta": self.small_deltas,
             "b0_threshold": self.b0_threshold,
             "numbers": self.numbers,
             "noise_factors": self.noise_factors,

@@ -61,7 +61,7 @@ def abrupt_dropouts(
     if len(slices) < 2 or len(acquisition) < _MIN_VOLUMES:
         return Dropouts(axis, dropped)
     levels = np.array([_log_means(data[z], mask[z])[volumes] for z in slices])
-    timings = acquisition.inversion_times, acquisition.echo_times
+    timings = acquisition.recovery_times, acquisition.echo_times
     contrast = distinct_rows(acquisition.shell_index, *timings)[1]
     residuals = _residual_profiles(levels, contrast)
     if _explained_by_table(residuals, acquisition, contrast):

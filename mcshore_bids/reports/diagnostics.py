@@ -46,7 +46,7 @@ def reference_image(data: Array, acquisition: Acquisition) -> Array:
     """
     chosen = acquisition.echo_mask()
     chosen = chosen & (acquisition.shell_index == acquisition.shell_index[chosen].min())
-    if (times := acquisition.inversion_times) is not None:
+    if (times := acquisition.recovery_times) is not None:
         chosen &= times >= np.quantile(times[chosen], 0.8)
     volumes = np.abs(data[..., np.flatnonzero(chosen)[:8]])
     return np.asarray(np.ma.masked_invalid(volumes).mean(axis=-1).filled(0))

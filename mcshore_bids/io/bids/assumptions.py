@@ -8,7 +8,8 @@ from mcshore_bids.errors import InputError
 from mcshore_bids.io.bids.sidecars import metadata_of
 from mcshore_bids.io.bids.source import ImageFiles, Source
 from mcshore_bids.io.formats.images import Header
-from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.io.formats.units import span
+from mcshore_bids.model.acquisition import Acquisition, name_volumes
 
 logger = logging.getLogger(__name__)
 
@@ -55,6 +56,10 @@ def log_assumptions(source: Source, header: Header, acquisition: Acquisition) ->
     if len(source.scans) > 1:
         logger.info("%d images were joined into the series %s.", len(source.scans), source.name)
         _point_out_display_values(source)
+    if acquisition.is_mixed:
+        plain = name_volumes(acquisition.numbers[~acquisition.inverted], 6)
+        logger.info("%s has no inversion pulse in %s.", source.name, plain)
+    _point_out_pulses(acquisition)
     if scan.scanner_table or scan.voxel_frame:
         logger.info("The directions of %s were read %s.", source.name, describe_frame(scan))
     if not (header.grid.qform_code or header.grid.sform_code):
@@ -69,9 +74,21 @@ def log_assumptions(source: Source, header: Header, acquisition: Acquisition) ->
     elif zeros := np.count_nonzero(acquisition.inversion_times == 0):
         logger.warning(
             "%d volumes of %s have an inversion time of 0, and are fitted as just inverted. "
-            "If they had no inversion pulse, leave them out with --exclude-ti 0.",
+            "If they had no inversion pulse, write null in a sidecar, or n/a in a table.",
             zeros,
             source.name,
+        )
+
+
+def _point_out_pulses(acquisition: Acquisition) -> None:
+    big, small = acquisition.big_deltas, acquisition.small_deltas
+    if big is not None and small is not None and (np.ptp(big) or np.ptp(small)):
+        logger.warning(
+            "The gradient pulses change with the echo time, so the diffusion time runs from %s s. "
+            "The model has only one, that of the shortest echo fitted, and takes the signal at a "
+            "given b-value not to depend on it. Where it does, T2 is biased. --echo-time fits one "
+            "echo alone.",
+            span((big - small / 3).round(4)),
         )
 
 

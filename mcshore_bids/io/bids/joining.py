@@ -10,7 +10,7 @@ from mcshore_bids.errors import Problems
 from mcshore_bids.io.bids.sidecars import metadata_of
 from mcshore_bids.io.bids.source import ImageFiles, Source
 from mcshore_bids.io.formats.gradients import peek_gradients
-from mcshore_bids.io.formats.images import read_header, same_grid
+from mcshore_bids.io.formats.images import like_voxels, peek_volumes, read_header, same_grid
 from mcshore_bids.io.formats.timings import Timing, read_timings
 
 logger = logging.getLogger(__name__)
@@ -45,9 +45,9 @@ def join_sources(sources: Sequence[Source], entities: Sequence[str]) -> list[Sou
 
 def suggest_joins(sources: Sequence[Source]) -> None:
     """Name ``--join`` where series that are fitted apart look like parts of one acquisition."""
-    for entity in ("run", "acq", "echo"):
+    for entity in ("run", "acq", "echo", "ses"):
         for group in _alike(sources, [entity]):
-            if len(group) > 1 and (found := _complementary(group)):
+            if len(group) > 1 and (found := _complementary(group, sessions=entity == "ses")):
                 logger.log(
                     found[0],
                     "%s differ in their %s, and are fitted apart. If they are parts of one "
@@ -56,6 +56,12 @@ def suggest_joins(sources: Sequence[Source]) -> None:
                     found[1],
                     entity,
                 )
+
+
+def scanner_series(scans: Sequence[ImageFiles]) -> list[int]:
+    """Return the scanner series of each image, from 0. The echoes of one share a receiver gain."""
+    keys = [other_entities(scan.entities, ["echo"]) for scan in scans]
+    return [list(dict.fromkeys(keys)).index(key) for key in keys]
 
 
 def without(entities: dict[str, str], keys: Iterable[str]) -> dict[str, str]:
@@ -80,10 +86,14 @@ def _alike(sources: Sequence[Source], ignoring: Sequence[str]) -> list[list[Sour
     return grouped(sources, lambda one: (one.preprocessed, other_entities(one.entities, ignoring)))
 
 
-def _complementary(group: list[Source]) -> tuple[int, str] | None:
-    """Return in what series on one grid complete one another, and the level of saying so."""
+def _complementary(group: list[Source], *, sessions: bool) -> tuple[int, str] | None:
+    """Return in what series on one grid complete one another, and the level of saying so.
+
+    Sessions are usually separate visits, so between them only the echo times count.
+    """
     headers = [Problems().attempt(read_header, source.images[0]) for source in group]
-    if not all(each and headers[0] and same_grid(each.grid, headers[0].grid) for each in headers):
+    agree = like_voxels if sessions else same_grid
+    if not all(each and headers[0] and agree(each.grid, headers[0].grid) for each in headers):
         return None
     timings = [[read_timings(scan, Problems()) for scan in source.scans] for source in group]
     tables = [filter(None, map(peek_gradients, source.scans)) for source in group]
@@ -92,12 +102,14 @@ def _complementary(group: list[Source]) -> tuple[int, str] | None:
         [_distinct_times(timing.get(key) for timing in own) for own in timings]
         for key in ("inversion_times", "echo_times")
     )
+    if any(inversions) and not all(inversions) and not sessions:
+        volumes = [sum(map(peek_volumes, source.images)) for source in group]
+        # A few inversion volumes beside a longer scan without are hardly meant to stand alone.
+        added = not inversions[volumes.index(max(volumes))]
+        return logging.WARNING if added else logging.INFO, "use of an inversion pulse"
     # A series that has enough of its own may well be meant to stand alone.
-    for name, sets, enough in [
-        ("inversion times", inversions, 3),
-        ("shells", shells, 2),
-        ("echo times", echoes, 0),
-    ]:
+    rules = [("inversion times", inversions, 3), ("shells", shells, 2), ("echo times", echoes, 0)]
+    for name, sets, enough in rules[2:] if sessions else rules:
         if any(own != sets[0] for own in sets) and (name == "shells" or all(sets)):
             return logging.WARNING if max(map(len, sets)) < enough else logging.INFO, name
     return None
@@ -144,7 +156,7 @@ def _group(scans: Sequence[ImageFiles], *, ignoring: tuple[str, ...]) -> list[li
 
 
 def _distinct_times(timings: Iterable[Timing | None]) -> set[float]:
-    return {time for timing in timings if timing for time in timing.values.ravel().tolist()}
+    return {time for timing in timings if timing for time in timing.known.tolist()}
 
 
 def _source(scans: list[ImageFiles]) -> Source:

@@ -23,7 +23,8 @@ BIDS_VERSION = "1.10.0"
 _README = """{name}
 
 Diffusion MRI, written by mcshore-bids {version}. Where a series has inversion times, its sidecar
-lists one for each volume as InversionTimePerVolume. All times are in seconds.
+lists one for each volume as InversionTimePerVolume, with null for a volume without inversion. All
+times are in seconds.
 """
 
 
@@ -53,19 +54,23 @@ def write_gradients(stem: Path, acquisition: Acquisition, affine: Array) -> list
 
 def timing_metadata(acquisition: Acquisition) -> dict[str, Any]:
     """Return the sidecar fields for the timings that are known."""
-    echoes, repetition = acquisition.echo_times, acquisition.repetition_time
+    repetition = acquisition.repetition_time
     # BIDS allows a list for EchoTime, but not for RepetitionTime.
     listed = isinstance(repetition, np.ndarray)
     fields = {
         "InversionTimePerVolume": acquisition.inversion_times,
-        "EchoTime": echoes[0] if echoes is not None and np.ptp(echoes) == 0 else echoes,
+        "EchoTime": _number_or_list(acquisition.echo_times),
         "RepetitionTimePreparation" if listed else "RepetitionTime": repetition,
-        "BigDelta": acquisition.big_delta,
-        "SmallDelta": acquisition.small_delta,
+        "BigDelta": _number_or_list(acquisition.big_deltas),
+        "SmallDelta": _number_or_list(acquisition.small_deltas),
     }
     return {
         name: np.round(times, 9).tolist() for name, times in fields.items() if times is not None
     }
+
+
+def _number_or_list(times: Array | None) -> Array | None:
+    return times[0] if times is not None and np.ptp(times) == 0 else times
 
 
 def write_dataset(root: Path, name: str, *, derivative: bool = False) -> None:

@@ -14,6 +14,7 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.errors import InputError, Problems
 from mcshore_bids.imaging.series import Grid, Series
 from mcshore_bids.io.bids.assumptions import check_merged, describe_frame, log_assumptions
+from mcshore_bids.io.bids.joining import scanner_series
 from mcshore_bids.io.bids.phase import check_not_phase, load_phase, phase_header
 from mcshore_bids.io.bids.series_metadata import with_input_numbers, with_metadata
 from mcshore_bids.io.bids.sidecars import metadata_of
@@ -29,6 +30,7 @@ from mcshore_bids.io.formats.images import (
     blank_volumes,
     check_same_grid,
     check_size,
+    like_voxels,
     load_mask,
     read_header,
     read_image,
@@ -132,12 +134,17 @@ def describe_acquisition(acquisition: Acquisition) -> list[str]:
     shells = zip(counts, [0, *acquisition.shells], strict=True)
     weighting = ", ".join(f"{count} at b = {b:.0f}" for count, b in shells if count)
     lines = [f"volumes: {len(acquisition)} ({weighting} s/mm²)"]
+    if acquisition.is_mixed:
+        lines.append(
+            f"without inversion: {name_volumes(acquisition.numbers[~acquisition.inverted], 6)}"
+        )
+    inversions = acquisition.inversion_times
     for name, times in {
-        "inversion time": acquisition.inversion_times,
+        "inversion time": None if inversions is None else inversions[acquisition.inverted],
         "echo time": acquisition.echo_times,
         "repetition time": acquisition.repetition_times,
-        "pulse separation Δ": acquisition.big_delta,
-        "pulse length δ": acquisition.small_delta,
+        "pulse separation Δ": acquisition.big_deltas,
+        "pulse length δ": acquisition.small_deltas,
     }.items():
         values = np.unique([] if times is None else times)
         count = f" ({len(values)} values)" if len(values) > 1 else ""
@@ -163,6 +170,7 @@ def inspect_source(source: Source, overrides: Overrides = _AS_WRITTEN) -> Inspec
 def _inspect(source: Source, overrides: Overrides) -> Inspection:
     problems = Problems()
     headers = [problems.attempt(read_header, image) for image in source.images]
+    headers = _on_one_grid(source, headers)
     readable = tuple(header for header in headers if header)
     tables = [
         _check_scan(scan, header, problems)
@@ -194,6 +202,8 @@ def _inspect(source: Source, overrides: Overrides) -> Inspection:
     bvecs = np.where(traces[:, None], 1, bvecs)
     whole = Acquisition(bvals, bvecs, **timings, b0_threshold=overrides.b0_threshold)
     check_merged(source, whole)
+    if whole.is_mixed and len(source.scans) > 1:
+        whole = whole.replace(series_index=np.repeat(scanner_series(source.scans), volumes))
     keep = _without_volumes(source, keep, overrides.exclude_volumes, traces)
     return Inspection(source, readable, whole[keep], keep)
 
@@ -276,6 +286,23 @@ def _without_blank(found: Inspection, blank: Array) -> Inspection:
     return replace(found, acquisition=found.acquisition[~blank], keep=keep)
 
 
+def _on_one_grid(source: Source, headers: list[Header | None]) -> list[Header | None]:
+    """Give the images of later sessions the first one's position, if their voxels are alike.
+
+    The field of view is placed on the head anew in each session, so scanner coordinates do not
+    carry over. What is left is a change of pose, which motion correction removes.
+    """
+    if (first := headers[0]) is None:
+        return headers
+    session = source.scans[0].entities.get("ses")
+    return [
+        replace(header, grid=first.grid)
+        if header and scan.entities.get("ses") != session and like_voxels(header.grid, first.grid)
+        else header
+        for scan, header in zip(source.scans, headers, strict=True)
+    ]
+
+
 def _check_scan(scan: ImageFiles, header: Header | None, problems: Problems) -> Gradients | None:
     problems.attempt(check_not_phase, scan)
     # A phase image that was never fetched stands in the way only of a run that needs it.
@@ -330,9 +357,10 @@ def _restore_timings(
     originals = [read_timings(scan, problems) for scan in source.originals]
     if len(originals) != len(parts):
         inversions = [
-            raw["inversion_times"].values for raw in originals if "inversion_times" in raw
+            raw["inversion_times"].values if "inversion_times" in raw else np.nan
+            for raw in originals
         ]
-        varied = len(np.unique(np.hstack([*inversions, []]))) > 1
+        varied = len(np.unique(np.hstack(inversions))) > 1
         own = parts[0].get("inversion_times")
         if varied and len(parts) == 1 and not (own and own.per_volume):
             cause = f"it merges {len(originals)} raw images, whose inversion times it does not list"
@@ -375,8 +403,8 @@ def _kept(
             )
         return keep
     for wanted in excluded:
-        time = _match_inversion_time(source.images[0], times, wanted)
-        keep &= (left := np.abs(times - time) > 5e-4)
+        time = _match_inversion_time(source.images[0], times[~np.isnan(times)], wanted)
+        keep &= (left := ~(np.abs(times - time) <= 5e-4))
         logger.info("The %d volumes at TI = %g s were left out.", np.sum(~left), time)
     if not keep.any():
         raise InputError(source.images[0], "--exclude-ti leaves no volume", "Exclude fewer times.")

@@ -40,6 +40,7 @@ def series_metadata(series: Series) -> dict[str, Any]:
         OWN_FIELD: acquisition.b0_threshold,
         "VolumeNumbers": acquisition.numbers,
         "NoiseFactors": acquisition.noise_factors,
+        "ScannerSeries": acquisition.series_index,
         "NoiseSigma": series.noise_sigma,
         "PreprocessingSteps": series.steps,
     }
@@ -63,6 +64,8 @@ def with_metadata(series: Series, source: Source, headers: Sequence[Header]) -> 
     factors = [_per_volume("NoiseFactors", *pair) for pair in zip(sidecars, headers, strict=True)]
     if all(map(len, factors)):
         acquisition = acquisition.replace(noise_factors=np.hstack(factors)[acquisition.numbers])
+    if len(headers) == 1 and len(index := _per_volume("ScannerSeries", sidecars[0], headers[0])):
+        acquisition = acquisition.replace(series_index=index[acquisition.numbers])
     sigmas = [sidecar.number("NoiseSigma") or 0 for sidecar in sidecars]
     steps = tuple(_shared(sidecars, ["PreprocessingSteps"]).get("PreprocessingSteps", ()))
     sigma = float(np.mean(sigmas)) if all(sigmas) else None

@@ -83,8 +83,7 @@ def check_exists(dataset: Path) -> None:
 
 
 def check_output(output_dir: Path, inputs: Sequence[Path]) -> None:
-    """Refuse an output folder within an input, read-only, or of another program or later release.
-    """
+    """Refuse an output folder that is in an input, read-only, or of another program or format."""
     _check_folder(output_dir, inputs, "output")
     # Subjects first: a job that starts beside this one writes the description before them.
     has_subjects = any(output_dir.glob("sub-*"))

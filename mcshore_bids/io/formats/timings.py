@@ -11,11 +11,12 @@ import numpy as np
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import InputError, Problems
 from mcshore_bids.io.bids.sidecars import Field, Metadata
-from mcshore_bids.io.bids.source import ImageFiles
+from mcshore_bids.io.bids.source import ImageFiles, parse_name
 from mcshore_bids.io.formats import units
 from mcshore_bids.io.formats.gradients import check_length
 from mcshore_bids.io.formats.numbers import parse_numbers
 from mcshore_bids.io.formats.text import MISSING, fold_name, read_table, read_text
+from mcshore_bids.model.acquisition import ECHO_TOLERANCE
 
 logger = logging.getLogger(__name__)
 
@@ -25,18 +26,23 @@ class Kind:
     """One timing: its plausible values, its sidecar fields, and its column in a ``_dwi.tsv``.
 
     The `fields` must agree with each other. The `exact` ones replace them where they are given.
+    If it is `optional`, some volumes of a series may lack it, and have NaN.
     """
 
     range: units.TimeRange
     fields: tuple[str, ...]
     column: str | None = None
     exact: tuple[str, ...] = ()
+    optional: bool = False
 
 
 #: By the name of the argument of `Acquisition`. The first field is the usual one.
 KINDS = {
     "inversion_times": Kind(
-        units.INVERSION, ("InversionTime", "InversionTimePerVolume"), "inversion_time"
+        units.INVERSION,
+        ("InversionTime", "InversionTimePerVolume"),
+        "inversion_time",
+        optional=True,
     ),
     "echo_times": Kind(units.ECHO, ("EchoTime", "EchoTimePerVolume"), "echo_time"),
     "repetition_time": Kind(
@@ -68,6 +74,11 @@ class Timing:
         """Whether it was written as a list."""
         return self.values.ndim == 1
 
+    @property
+    def known(self) -> Array:
+        """The values (n,) that are not NaN."""
+        return np.asarray(self.values[~np.isnan(self.values)])
+
 
 def read_timings(scan: ImageFiles, problems: Problems) -> dict[str, Timing]:
     """Return a scan's timings as written, by their key in `KINDS`. Faults go to `problems`."""
@@ -79,7 +90,7 @@ def read_timings(scan: ImageFiles, problems: Problems) -> dict[str, Timing]:
         exact = _written(metadata, kind.exact, problems)
         if key == "repetition_time" and not exact:
             exact = _between_excitations(metadata, timings.get("inversion_times"), problems)
-        given += exact or _written(metadata, kind.fields, problems)
+        given += exact or _written(metadata, kind.fields, problems, kind.optional)
         if timing := problems.attempt(_choose, given):
             timings[key] = timing
     return timings
@@ -126,7 +137,8 @@ def join_timings(
     Returns
     -------
     dict
-        In seconds: one value for each volume, and one number for each pulse timing.
+        In seconds, with one value for each volume. A volume without inversion has NaN. A pulse
+        timing is one number, unless it changes with the echo time.
     """
     problems = Problems()
     joined: dict[str, list[Timing]] = {}
@@ -144,12 +156,23 @@ def join_timings(
     problems.attempt(_check_pulses, parts[0], joined)
     problems.raise_any()
     arrays = {key: np.concatenate([part.values for part in own]) for key, own in joined.items()}
-    return {key: float(times[0]) if key in _PULSES else times for key, times in arrays.items()}
+    constant = [key for key in _PULSES if key in arrays and not _varies(arrays[key])]
+    return arrays | {key: float(arrays[key][0]) for key in constant}
 
 
-def _written(metadata: Metadata, names: Sequence[str], problems: Problems) -> list[Timing]:
+def parse_times(path: Path, cells: Sequence[str], places: Sequence[str], optional: bool) -> Array:
+    """Call `parse_numbers`. If the timing is `optional`, a cell that says ``n/a`` becomes NaN."""
+    absent = np.array([optional and cell.lower() == MISSING for cell in cells], bool)
+    values, given = np.full(len(cells), np.nan), np.flatnonzero(~absent)
+    values[given] = parse_numbers(path, [cells[n] for n in given], [places[n] for n in given])
+    return values
+
+
+def _written(
+    metadata: Metadata, names: Sequence[str], problems: Problems, optional: bool = False
+) -> list[Timing]:
     fields = filter(None, map(metadata.find, names))
-    return list(filter(None, (problems.attempt(_from_field, field) for field in fields)))
+    return list(filter(None, (problems.attempt(_from_field, field, optional) for field in fields)))
 
 
 def _between_excitations(
@@ -167,19 +190,22 @@ def _between_excitations(
 
 def _longest(timing: Timing) -> float:
     """Return the longest time in seconds. No recovery takes a minute, so more is milliseconds."""
-    longest = float(np.max(timing.values, initial=0))
+    longest = float(np.max(timing.known, initial=0))
     return longest / 1e3 if longest > units.REPETITION.longest else longest
 
 
-def _from_field(field: Field) -> Timing | None:
+def _from_field(field: Field, optional: bool) -> Timing | None:
     listed = isinstance(field.value, list)
     items = field.value if listed else [field.value]
     check_length(field.path, f"values of {field.name}", len(items), field.path, None)
     # MATLAB writes a column as a list of lists, and a template may leave numbers in quotes.
     items = [item[0] if isinstance(item, list) and len(item) == 1 else item for item in items]
+    items = [MISSING if item is None else item for item in items]
     cells = [item.strip() if isinstance(item, str) else repr(item) for item in items]
     places = [f"{field.name} of volume {n}" for n in range(len(cells))]
-    values = parse_numbers(field.path, cells, places if listed else [field.name])
+    values = parse_times(field.path, cells, places if listed else [field.name], optional)
+    if len(values) and np.isnan(values).all() and optional:
+        return None
     if len(values) != 1 or (listed and fold_name(field.name).endswith("pervolume")):
         return Timing(values, field.name, field.path)
     # Converters write 0 for a timing that does not apply or is not known.
@@ -196,11 +222,10 @@ def _read_columns(path: Path) -> dict[str, Timing]:
     keys = {fold_name(column): key for column, key in known.items()}
     columns = {}
     for name in table.columns:
-        unused = name != required and (table[name] == MISSING).all()
-        if fold_name(name) in keys and not unused:
+        if (key := keys.get(fold_name(name))) and not (table[name] == MISSING).all():
             places = [f"{name} of volume {row}" for row in range(len(table))]
-            values = parse_numbers(path, table[name].tolist(), places)
-            columns[keys[fold_name(name)]] = Timing(values, name, path)
+            values = parse_times(path, table[name].tolist(), places, KINDS[key].optional)
+            columns[key] = Timing(values, name, path)
     return columns
 
 
@@ -218,7 +243,8 @@ def _choose(given: list[Timing]) -> Timing | None:
 
 def _same_times(first: Array, second: Array) -> bool:
     return first.shape == second.shape and any(
-        np.allclose(first, second * factor, rtol=1e-3, atol=0) for factor in (1, 1e3, 1e-3)
+        np.allclose(first, second * factor, rtol=1e-3, atol=0, equal_nan=True)
+        for factor in (1, 1e3, 1e-3)
     )
 
 
@@ -227,23 +253,38 @@ def _in_seconds(
 ) -> list[Timing]:
     """Return one value for each volume of each image."""
     problems = Problems()
+    # An image that is one of a numbered set of inversions or echoes has lost its field.
+    timed = {_scanner_series(image) for image, timing in zip(images, given, strict=True) if timing}
     for timing, image, count in zip(given, images, volumes, strict=True):
         if timing is None:
+            if kind.optional and _scanner_series(image) not in timed:
+                continue
             cause = f"it has no {kind.fields[0]}, and other images of its series have"
             problems.add(InputError(image, cause, "Add it to the sidecar."))
         elif timing.per_volume:
             what = f"values of {timing.name}"
             problems.attempt(check_length, timing.path, what, len(timing.values), image, count)
     problems.raise_any()
-    timings = [timing for timing in given if timing]
+    found = iter(_units(kind, [timing for timing in given if timing]))
     return [
-        Timing(np.full(count, timing.values / unit.divisor), timing.name, timing.path)
-        for timing, unit, count in zip(timings, _units(kind, timings), volumes, strict=True)
+        replace(timing, values=np.full(count, timing.values / next(found).divisor))
+        if timing
+        else Timing(np.full(count, np.nan), kind.fields[0], image)
+        for timing, image, count in zip(given, images, volumes, strict=True)
     ]
+
+
+def _scanner_series(image: Path) -> frozenset[tuple[str, str]]:
+    """Return an image's entities without the numbers of its inversion and echo."""
+    return frozenset(
+        item for item in parse_name(image)[0].items() if item[0] not in ("inv", "echo")
+    )
 
 
 def _units(kind: Kind, timings: list[Timing]) -> list[units.Unit]:
     """Find one unit for all the images, as 20 is clearly ms beside 3000; else one for each."""
+    if kind.optional:
+        timings = [replace(timing, values=timing.known) for timing in timings]
     pooled = kind.range.units(np.concatenate([timing.values.ravel() for timing in timings]))
     found = pooled * len(timings)
     if len(pooled) != 1:
@@ -262,7 +303,7 @@ def _units(kind: Kind, timings: list[Timing]) -> list[units.Unit]:
 
 
 def _check_order(shorter: Timing, longer: Timing, meaning: str) -> None:
-    worst = np.argmax(shorter.values - longer.values)
+    worst = np.argmax(np.nan_to_num(shorter.values) - longer.values)
     if shorter.values[worst] > longer.values[worst]:
         where = "" if longer.path == shorter.path else f" in {longer.path.name}"
         cause = (
@@ -280,11 +321,22 @@ def _check_pulses(given: Mapping[str, Timing], joined: Mapping[str, list[Timing]
             raise InputError(
                 given[key].path, cause, f"Add {field} to the sidecar, or use --{option}."
             )
-        times = np.concatenate([timing.values for timing in joined.get(key, [])] or [np.zeros(1)])
-        if np.ptp(times) > _PULSE_TOLERANCE * times.max():
-            cause = f"{joined[key][0].name} varies within the series ({units.span(times)} s)"
+        if key not in joined:
+            continue
+        times = np.concatenate([timing.values for timing in joined[key]])
+        echoes = np.concatenate(
+            [each.values for each in joined.get("echo_times", [])] or [0 * times]
+        )
+        if any(
+            _varies(times[np.abs(echoes - echo) <= ECHO_TOLERANCE]) for echo in np.unique(echoes)
+        ):
+            cause = f"{joined[key][0].name} varies at one echo time ({units.span(times)} s)"
             remedy = (
                 "The model has one diffusion time. Put each in a series of its own, or give one "
                 "for all volumes with --big-delta and --small-delta."
             )
             raise InputError(joined[key][-1].path, cause, remedy)
+
+
+def _varies(times: Array) -> bool:
+    return bool(np.ptp(times) > _PULSE_TOLERANCE * times.max())

@@ -98,8 +98,8 @@ REFUSED = {
     "Δ varies": ({"json": JSON | {"BigDelta": [0.04, 0.06] * 48}}, "BigDelta varies"),
     "two lists": ({"json": JSON | {"InversionTime": TI[::-1].tolist()}}, "disagrees"),
     "a gap": (
-        {"json": TIMINGS, "tsv": "inversion_time\n" + "n/a\n" * 96},
-        "inversion_time of volume 0",
+        {"json": TIMINGS, "tsv": "echo_time\nn/a\n" + "0.08\n" * 95},
+        "echo_time of volume 0",
     ),
     "unnamed phase": ({"json": JSON | {"ImageType": ["ORIGINAL", "P"]}}, "part-phase"),
 }
