@@ -1,7 +1,7 @@
 """False positives and power of the group tests, in simulated studies.
 
-``python -m benchmarks.group_null [--studies N] [PATTERN...]``. A study has 50 independent regions
-and a smooth random field of 1,000 voxels, which is tested with 40 resamples.
+``python -m benchmarks.group_null [--studies N] [--side VOXELS] [PATTERN...]``. A study has 50
+independent regions and a smooth random field in a cube, which is tested with 40 resamples.
 """
 
 import argparse
@@ -20,7 +20,9 @@ from mcshore_bids.group.design import build_design
 from mcshore_bids.group.linear_model import Contrast
 from mcshore_bids.group.t_test import t_test
 
-_REGIONS, _GRID, _RESAMPLES = 50, np.ones((10, 10, 10), bool), 40
+_REGIONS, _SIDE, _RESAMPLES = 50, 8, 40
+#: The tests' two constants were tuned on these designs with the seed 0, so another one is used.
+_SEED = 1
 #: Each turns standard normal values into values of mean 0 and SD 1.
 _SHAPES = {
     "normal": lambda z: z,
@@ -120,46 +122,46 @@ OTHERS = {
 }
 
 
-def smooth_noise(rows: int, rng: np.random.Generator) -> Array:
+def smooth_noise(rows: int, grid: Array, rng: np.random.Generator) -> Array:
     """Return standard normal fields (rows, voxels) on the grid."""
-    noise = rng.normal(size=(rows, *_GRID.shape))
+    noise = rng.normal(size=(rows, *grid.shape))
     noise = ndimage.gaussian_filter(noise, 0.7, mode="wrap", axes=(1, 2, 3))
     return noise.reshape(rows, -1) / noise.std()
 
 
-def false_positives(study: Study, count: int) -> Array:
+def false_positives(study: Study, count: int, side: int = _SIDE) -> Array:
     """Return the rates of p < 0.05, any q < 0.05, any voxel, and any voxel with TFCE."""
-    rng, hits = np.random.default_rng(0), []
+    rng, grid, hits = np.random.default_rng(_SEED), np.ones((side,) * 3, bool), []
     for seed in range(count):
         if seed % 100 == 0:
             contrast = study.contrast(table := study.table(rng))
         regions = study.values(table, rng.normal(size=(len(table), _REGIONS)), rng)
         p = t_test(regions, contrast)["p"]
         p = p[np.isfinite(p)]
-        data = study.values(table, smooth_noise(len(table), rng), rng)
-        voxels = [_found(data, contrast, seed, mask).any() for mask in (None, _GRID)]
+        data = study.values(table, smooth_noise(len(table), grid, rng), rng)
+        voxels = [_found(data, contrast, seed, mask).any() for mask in (None, grid)]
         hits.append([np.mean(p < 0.05), stats.false_discovery_control(p).min() < 0.05, *voxels])
     return np.asarray(np.mean(hits, axis=0))
 
 
-def power(sizes: tuple[int, int], count: int) -> list[list[object]]:
+def power(sizes: tuple[int, int], count: int, side: int) -> list[list[object]]:
     """Compare with Student's t-test, and with permutations of its maximum, at equal variances."""
-    rng, study = np.random.default_rng(1), Study(sizes)
+    rng, study, grid = np.random.default_rng(_SEED), Study(sizes), np.ones((side,) * 3, bool)
     contrast = study.contrast(table := study.table(rng))
     patient, error = table["group"].to_numpy() == 1, np.sqrt(1 / sizes[0] + 1 / sizes[1])
-    ball = (np.linalg.norm(np.indices(_GRID.shape) - 4.5, axis=0) < 2.5).ravel()
+    ball = (np.linalg.norm(np.indices(grid.shape) - (side - 1) / 2, axis=0) < 2.5).ravel()
     hits = []
     for seed in range(count):
         data = rng.normal(size=(len(patient), _REGIONS))
         data[patient, :10] += 3 * error
         p = t_test(data, contrast)["p"], stats.ttest_ind(data[patient], data[~patient]).pvalue
         q = stats.false_discovery_control(p, axis=1)
-        data = smooth_noise(len(patient), rng) + 4.5 * error * np.outer(patient, ball)
+        data = smooth_noise(len(patient), grid, rng) + 4.5 * error * np.outer(patient, ball)
         labels = np.vstack([patient, *(rng.permutation(patient) for _ in range(_RESAMPLES - 1))])
         r = np.abs(stats.zscore(labels, axis=1) @ stats.zscore(data))
         permuted = np.mean(r.max(axis=1)[:, None] >= r[0, ball], axis=0) <= 0.05
         voxels = [
-            [_found(data, contrast, seed, m)[ball].mean(), permuted.mean()] for m in (None, _GRID)
+            [_found(data, contrast, seed, m)[ball].mean(), permuted.mean()] for m in (None, grid)
         ]
         hits.append([*(np.mean(np.less(x, 0.05)[:, :10], axis=1) for x in (p, q)), *voxels])
     names = ("p < 0.05", "q < 0.05", "Voxels", "Voxels with TFCE")
@@ -180,16 +182,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*")
     parser.add_argument("--studies", type=int, default=1000)
+    parser.add_argument("--side", type=int, default=_SIDE, help="of the cube, in voxels")
     args, rows = parser.parse_args(), []
     logging.disable(logging.WARNING)
     for name, study in (EXACT | OTHERS).items():
         if any(re.search(pattern, name) for pattern in args.names or [""]):
-            rates = false_positives(study, args.studies)
+            rates = false_positives(study, args.studies, args.side)
             met = 0.035 * (name in EXACT) <= rates[0] <= 0.065 and rates[1:].max() <= 0.075
             rows.append([name, *(f"{rate:.1%}" for rate in rates), verdict(met)])
     print_table(["Null study", "p < 0.05", "Any q < 0.05", "Any voxel", "With TFCE", ""], rows)
     if "power" in (args.names or ["power"]):
-        rows = [row for sizes in ((15, 15), (15, 5)) for row in power(sizes, args.studies // 4)]
+        designs = (15, 15), (15, 5)
+        rows = [row for sizes in designs for row in power(sizes, args.studies // 4, args.side)]
         print_table(["Equal variances", "Found", "Ours", "Assuming one variance", "Ratio"], rows)
 
 
