@@ -146,6 +146,13 @@ def _warn(scans: Sequence[SeriesResults], missing: Sequence[str]) -> None:
         logger.warning("Missing from the group, with no finished outputs: %s.", abridged(missing))
     if bare := [scan.record.stem for scan in scans if scan.regions is None]:
         logger.warning("No atlas was applied to %s, so they have no regions.", abridged(bare))
+    for model in dict.fromkeys(model for scan in scans for model in scan.record.models):
+        if others := [scan.record.stem for scan in scans if model not in scan.record.models]:
+            logger.warning(
+                "The tests and plots of model %s leave out %s, which it was not fitted to. "
+                "Results of different models are never pooled.",
+                *(model, abridged(others)),
+            )
     for name, users in tables.differing_settings(scans).items():
         logger.warning("Scans were fitted with different settings. %s is %s.", name, _spell(users))
     for name, users in differing_protocols({scan.record.stem: scan.protocol for scan in scans}):

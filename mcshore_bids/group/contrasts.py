@@ -86,9 +86,12 @@ class Factor:
             return not leads, [re.sub(r"\d+", lambda n: n[0].zfill(20), name.casefold()), name]
 
         def title(name: str) -> str:
+            # Bare codes would make a contrast read as arithmetic: 2 − 1.
+            if not name.isdigit():
+                return name
             meaning = level_of(name, meanings)
-            short = meaning and name.isdigit() and len(meaning) <= _MAX_LABEL_LENGTH
-            return f"{name} ({meaning})" if short else name
+            short = meaning and len(meaning) <= _MAX_LABEL_LENGTH
+            return f"{name} ({meaning})" if short else f"{values.name} {name}"
 
         names = sorted(set(values), key=order)
         columns = np.column_stack([values == name for name in names]).astype(float)

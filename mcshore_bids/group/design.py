@@ -119,6 +119,8 @@ def build_design(
     for name in adjusted:
         kind = Factor.between(columns[name], levels.get(name)).describe(reference=False)
         logger.info("The covariate %r was read as %s.", name, kind)
+    if visits and adjusted:
+        logger.info("The covariates adjust each scan's level, and not a subject's rate of change.")
     contrasts = make_contrasts(subjects, between, visits, [*adjusted.values()])
     design = Design(row_of, subjects, between, visits, tuple(adjusted), contrasts)
     _check_size(design)

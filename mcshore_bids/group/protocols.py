@@ -42,8 +42,17 @@ _PROPERTIES = {
     "directions per shell": _Property("", 0.1, 1, ordered=True),
     "volumes per shell": _Property("", 0.1, 1, ordered=True),
     "inversion times": _Property("s", 0.02, 0.005),
+    "volumes without inversion": _Property("", 0.1, 1),
+    "added inversion volumes": _Property("", 0.1, 1),
+    "b-values of the added inversion volumes": _Property("s/mm²", 0.03, 10),
+    "repetition times": _Property("s", 0.1),
     "band limit": _Property("s/mm²", 0.03),
     "field strength": _Property("T", 0.1),
+}
+_SIDECAR_KEYS = {
+    "directions per shell": "DirectionsPerShell",
+    "repetition times": "RepetitionTime",
+    "field strength": "MagneticFieldStrength",
 }
 
 #: The values of each property that a scan's derivatives record.
@@ -54,22 +63,32 @@ def read_protocol(record: Record) -> Protocol:
     """Read how a finished scan was acquired. What its release did not record is left out."""
     found = {}
     if path := record.find("timeseries", ".tsv", desc="acquisition"):
-        volumes, sidecar = read_table(path), read_json(path.with_suffix(".json"))
-        numbers = volumes.reindex(columns=["shell", "inversion_time"])
-        shells, times = numbers.apply(pd.to_numeric, errors="coerce").to_numpy(float).T
-        found["b-values"], found["volumes per shell"] = np.unique(
-            shells[shells > 0].round(), return_counts=True
-        )
-        found["inversion times"] = np.unique(times[np.isfinite(times)].round(3))
-        for name, key in (
-            ("directions per shell", "DirectionsPerShell"),
-            ("field strength", "MagneticFieldStrength"),
-        ):
+        found, sidecar = _of_volumes(read_table(path)), read_json(path.with_suffix(".json"))
+        for name, key in _SIDECAR_KEYS.items():
             if isinstance(sidecar.get(key), list | int | float):
-                found[name] = np.array(sidecar[key], float, ndmin=1)
+                values = np.array(sidecar[key], float, ndmin=1)
+                found[name] = values if _PROPERTIES[name].ordered else np.unique(values)
     paths = (record.find("dwimap", ".json", model=model, param="rmse") for model in record.models)
     if limits := [limit for path in paths if path and (limit := read_json(path).get("BandLimit"))]:
         found["band limit"] = np.unique(limits).round()
+    return found
+
+
+def _of_volumes(volumes: pd.DataFrame) -> dict[str, Array]:
+    """Describe the table of volumes, in which one without inversion has no inversion time."""
+    numbers = volumes.reindex(columns=["shell", "inversion_time"])
+    shells, times = numbers.apply(pd.to_numeric, errors="coerce").to_numpy(float).T
+    inverted = np.isfinite(times)
+    found = {"inversion times": np.unique(times[inverted].round(3))}
+    found["b-values"], found["volumes per shell"] = np.unique(
+        shells[shells > 0].round(), return_counts=True
+    )
+    if inverted.any():
+        found["volumes without inversion"] = np.sum(~inverted, keepdims=True)
+    if inverted.any() and not inverted.all():
+        # These few decide the error and bias of free water, and hardly show in the shells' totals.
+        found["added inversion volumes"] = np.sum(inverted, keepdims=True)
+        found["b-values of the added inversion volumes"] = np.unique(shells[inverted].round())
     return found
 
 

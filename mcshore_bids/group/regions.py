@@ -24,6 +24,9 @@ _MAP_KEYS = ["model", "compartment", "metric"]
 _KEYS = [*_MAP_KEYS, "atlas", "roi"]
 #: The model whose maps every method's run has.
 _TENSOR = "tensor"
+#: A difference in motion or noise draws no warning below this fraction of the median, however
+#: small its p. Chosen, not fitted: scans of one scanner can differ reliably by 1%, to no effect.
+_MIN_CONFOUND = 0.05
 #: Few enough measures at a time for a study of thousands to fit in memory.
 _CHUNKS = Workers(chunk_size=256)
 
@@ -65,25 +68,22 @@ def compare_regions(
     table["family"] = np.where(is_primary, "primary", "exploratory")
     tested = table.dropna(subset="p")
     table["q"] = table["test"].map(_false_discovery_rates(tested.drop_duplicates("test")))
-    if len(tested) < len(table):
-        logger.log(
-            logging.INFO if len(tested) else logging.WARNING,
-            "%d of %d regional comparisons have no p: too few subjects have a value there, or "
-            "the values do not vary.",
-            *(len(table) - len(tested), len(table)),
-        )
+    _note_untested(table)
     return table[list(COMPARISON_COLUMNS)]
 
 
 def compare_confounds(confounds: pd.DataFrame, design: Design) -> pd.DataFrame:
     """Test the `scan_confounds` as `compare` does, and warn if they differ."""
     table = compare(confounds, design)
-    titles = {contrast.label: contrast.title for contrast in design.contrasts}
+    contrasts = {contrast.label: contrast for contrast in design.contrasts}
     for name, row in table[table["p"] < ALPHA].iterrows():
+        contrast = contrasts[row["contrast"]]
+        if abs(row["estimate"]) * contrast.scale < _MIN_CONFOUND * confounds[name].median():
+            continue
         logger.warning(
             "%s differs too (%s: %+.2g in %s, p = %.2g). It biases the maps, so it could "
             "explain a difference in them. To adjust for it, add %s to --covariates.",
-            *(CONFOUNDS[name], titles[row["contrast"]], row["estimate"], name, row["p"], name),
+            *(CONFOUNDS[name], contrast.title, row["estimate"], name, row["p"], name),
         )
     return table
 
@@ -105,6 +105,18 @@ def compare(values: pd.DataFrame, design: Design) -> pd.DataFrame:
         table = pd.concat(parts).set_axis(values.columns)
         tables.append(table.assign(contrast=contrast.label, n=counts.to_numpy()))
     return pd.concat(tables)
+
+
+def _note_untested(table: pd.DataFrame) -> None:
+    untested = table[table["p"].isna()]
+    cause = "too few subjects of a group or session have a value there, or the values do not vary"
+    if len(untested):
+        level = logging.INFO if len(untested) < len(table) else logging.WARNING
+        text = "%d of %d regional comparisons have no p: %s."
+        logger.log(level, text, len(untested), len(table), cause)
+    if len(primary := untested[untested["family"] == "primary"]):
+        names = abridged((primary["metric"] + ":" + primary["roi"]).unique())
+        logger.warning("The primary hypothesis %s has no p: %s.", names, cause)
 
 
 def _named_by(hypothesis: str, table: pd.DataFrame) -> pd.Series:

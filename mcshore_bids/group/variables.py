@@ -31,6 +31,9 @@ _ABBREVIATIONS = {
 }
 #: A value that was capped for privacy, as in ``89+`` or ``>89``.
 _CAPPED = r"^(?:(\d+) ?\+|(?:>=?|≥) ?(\d+))$"
+#: A date as BIDS writes it in ``acq_time``, with or without the time of day.
+_DATE = r"\d{4}-\d\d-\d\d([T ].*)?"
+_DAYS_PER_YEAR = 365.25
 #: Numbers that statistics programs and case report forms use for a missing value.
 _PLACEHOLDER = re.compile(r"-1|-?9+|-?([78])\1+|-?9+[78]")
 #: Chosen, not fitted: any other number is an outlier this many ranges beyond all the rest.
@@ -71,6 +74,9 @@ def read_variable(column: pd.Series, levels: Mapping[str, str] | None = None) ->
     A missing cell becomes NaN. The index names the subjects in warnings.
     """
     cells = column.mask(column == MISSING).astype(object)
+    if (years := _years(cells)) is not None:
+        logger.info("The dates in column %r were taken in years.", column.name)
+        return years
     uncapped = column.str.replace(_CAPPED, r"\1\2", regex=True)
     numbers = pd.to_numeric(decimal_points(uncapped), errors="coerce").astype(float)
     numbers = numbers.where(np.isfinite(numbers))
@@ -112,6 +118,15 @@ def look_like_codes(numbers: pd.Series) -> bool:
     """Return whether numbers are few, whole and repeated, as the codes of sites are."""
     count = numbers.nunique()
     return bool(count <= min(_MAX_CODES, len(numbers) / 2) and (numbers % 1 == 0).all())
+
+
+def _years(cells: pd.Series) -> pd.Series | None:
+    """Return dates as decimal years, or None unless every cell that has a value is a date."""
+    known = cells.dropna().astype(str)
+    if known.empty or not known.str.fullmatch(_DATE).all():
+        return None
+    dates = pd.to_datetime(cells.str[:10], format="%Y-%m-%d", errors="coerce")
+    return dates.dt.year + (dates.dt.day_of_year - 1) / _DAYS_PER_YEAR
 
 
 def _are_groups(numbers: pd.Series, words: pd.Series) -> bool:

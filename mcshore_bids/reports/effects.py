@@ -68,9 +68,10 @@ def draw_forest(rows: pd.DataFrame) -> Figure:
         axes.axvline(0, color=INK, lw=0.7)
         axes.hlines(y, mine["ci_low"] / scale, mine["ci_high"] / scale, colours, lw=1.5)
         for (primary, found), part in mine.groupby(["primary", mine["q"] < ALPHA]):
-            marker, faces = "D" if primary else "o", (ALERT, ALERT) if found else ("white", MUTED)
+            face, edge = (ALERT, ALERT) if found else ("white", MUTED)
+            marker, size, edge = ("D", 6, INK) if primary else ("o", 4.7, edge)
             x, y = part["estimate"] / scale, part["region"].cat.codes
-            axes.plot(x, y, marker, ms=4.7, mfc=faces[0], mec=faces[1])
+            axes.plot(x, y, marker, ms=size, mfc=face, mec=edge)
         axes.set_title(f"{title}{units}")
     return figure
 

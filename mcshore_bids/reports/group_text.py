@@ -29,6 +29,7 @@ def _model(model: Sidecar) -> Iterator[str]:
             f"{group_by} was tested in {count} subjects by a linear model{adjusted}."
         )
         return
+    adjusted += " (as main effects)" * bool(adjusted)
     change = f"change with {within}" + ("" if model["VisitOrder"] else " since the first visit")
     tested = f"and its interaction with {group_by} were" if group_by else "was"
     yield (

@@ -35,7 +35,8 @@ class Study:
         median, protocol = record.pop("median", 1), PROTOCOL | record.pop("protocol", {})
         fitted["BandLimit"] = protocol.pop("BandLimit")
         volumes = product(protocol.pop("shells"), protocol.pop("times"), range(protocol.pop("n")))
-        volumes = pd.DataFrame(volumes, columns=["shell", "inversion_time", "volume"])
+        columns = ["shell", "inversion_time", "volume"]
+        volumes = pd.DataFrame(protocol.pop("volumes", volumes), columns=columns)
         place = Destination(self.output, {"sub": sub, **(entities or {})})
 
         def table(rows, suffix, **more):
@@ -212,6 +213,7 @@ def test_differing_echo_times(study):
         ({"DirectionsPerShell": None, "n": 6}, "volumes per shell: 30, 30 for sub-01, sub-02; 12"),
         ({"times": [0.02, 1.5]}, "times: 0.02, 1.2 s for sub-01, sub-02; 0.02, 1.5 s for sub-03"),
         ({"times": [np.nan, np.nan]}, "; none for sub-03"),
+        ({"times": [0.02, 1.2, np.nan]}, "without inversion: 0 for sub-01, sub-02; 45 for sub-03"),
         ({"BandLimit": 1500}, "band limit: 2000 s/mm² for sub-01, sub-02; 1500 s/mm² for sub-03"),
         ({"MagneticFieldStrength": 1.5}, "strength: 3 T for sub-01, sub-02; 1.5 T for sub-03"),
     ],
@@ -220,6 +222,28 @@ def test_scans_of_another_protocol_are_named(study, protocol, message):
     study.add("03", protocol=protocol)
     study.run()
     assert message in study.warnings
+
+
+def test_added_inversion_volumes_are_compared_apart_from_the_plain_scan(tmp_path):
+    def add(label, added_shells, **more):
+        plain = [*product([0, 1000, 2000], [np.nan], range(30))]
+        volumes = [*plain, *product(added_shells, [0.1, 1.2], range(3))]
+        study.add(label, protocol={"volumes": volumes, "RepetitionTime": [4, 7.5], **more})
+
+    study = Study(tmp_path)
+    add("01", [0, 1000])
+    add("02", [0, 1000], RepetitionTime=[4.1, 7.5, 7.5])
+    study.run()
+    assert not study.warnings
+    add("03", [0, 0])
+    add("04", [1000], RepetitionTime=[8, 7.5])
+    study.run()
+    assert (
+        "inversion volumes: 0, 1000 s/mm² for sub-01, sub-02; 0 s/mm² for sub-03" in study.warnings
+    )
+    assert "inversion volumes: 12 for sub-01, sub-02, sub-03; 6 for sub-04" in study.warnings
+    assert "repetition times: 4, 7.5 s for sub-01, sub-02, sub-03; 7.5, 8 s" in study.warnings
+    assert "their inversion times" not in study.warnings
 
 
 def test_jitter_and_what_an_earlier_release_did_not_record_are_no_difference(study):
@@ -306,6 +330,24 @@ def test_motion_that_differs_too_is_warned_of_and_can_be_adjusted_for(cohort):
     assert "Head motion differs too (b − a: +0.4 in mean_fd" in cohort.warnings
     assert compared(cohort, covariates=("mean_fd",)).loc["GCC", "p"] > 0.3
     assert "differs too" not in cohort.warnings
+
+
+def test_a_reliable_but_negligible_difference_in_motion_draws_no_warning(cohort):
+    for sub, fd in enumerate([0.2, 0.2001, 0.2002, 0.202, 0.2021, 0.2022], 1):
+        cohort.add(str(sub), median=sub, fd=fd)
+    compared(cohort)
+    assert not cohort.warnings
+
+
+def test_a_region_is_tested_in_the_subjects_who_have_it(cohort):
+    for sub in range(1, 7):
+        has = {"thalamus": sub != 2, "lesion": sub > 3}
+        rows = [{"roi": name, "median": sub**2} for name in has if has[name]]
+        cohort.add(str(sub), median=sub, rows=rows)
+    table = compared(cohort, primary=("fwf:thalamus", "fwf:lesion"))
+    assert table.loc["thalamus", ["n", "estimate"]].tolist() == pytest.approx([5, 77 / 3 - 5])
+    assert table.loc["thalamus", "q"] == table.loc["thalamus", "p"]
+    assert "The primary hypothesis fwf:lesion has no p" in cohort.warnings
 
 
 @pytest.mark.parametrize(

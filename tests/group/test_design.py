@@ -33,9 +33,9 @@ def test_spellings_of_a_group_are_joined_with_a_notice(caplog):
         ("c c b b a a", {"bVsA": "b − a", "cVsA": "c − a"}),
         ("APOE+ APOE+ APOE- APOE-", {"group2VsGroup1": "APOE- − APOE+"}),
         ("../x ../x 对照 对照", {"group2VsGroup1": "对照 − ../x"}),
-        ("1 1 2 2 control control", {"1VsControl": "1 − control", "2VsControl": "2 − control"}),
+        ("1 1 2 2 control control", {f"{n}VsControl": f"group {n} − control" for n in "12"}),
         ("v10 v10 v2 v2", {"v10VsV2": "v10 − v2"}),
-        ("1 0 1.0 0", {"1Vs0": "1 − 0"}),
+        ("1 0 1.0 0", {"1Vs0": "group 1 − group 0"}),
         ("1 2.5 4 8", {"group": "slope with group"}),
     ],
 )
@@ -122,6 +122,11 @@ def test_a_capped_age_is_its_number_even_if_levels_explain_it():
     np.testing.assert_array_equal(ages, [61, 89, 70, 89, np.nan])
 
 
+def test_dates_are_years():
+    years = read_variable(pd.Series(["1905-03-04T10:00:00", "n/a", "1906-09-03"]))
+    np.testing.assert_allclose(years - years[0], [0, np.nan, 1.5], atol=0.003)
+
+
 @pytest.mark.parametrize(
     ("cells", "named"),
     [
@@ -170,4 +175,4 @@ def test_a_session_that_one_group_lacks_costs_only_its_own_contrasts(caplog):
     visits = {"participant_id": "1 1 2 2 3 3 3 4 4 4", "session": "1 2 1 2 1 2 3 1 2 3"}
     made = design(within="session", group="a a a a b b b b b b", **visits)
     assert [*made.describe()["Contrasts"]] == ["2Vs1", "bVsABy2Vs1"]
-    assert "b − a in the change 3 − 1 needs a group and session that no subject has" in caplog.text
+    assert "session 3 − session 1 needs a group and session that no subject has" in caplog.text
