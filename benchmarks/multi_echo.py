@@ -36,6 +36,13 @@ def load(folder: Path) -> tuple[Acquisition, Array, Array]:
     return acquisition, means[:, :, shell].swapaxes(2, 3).reshape(*mask.shape, -1), mask
 
 
+def regions(acquisition: Acquisition, signals: Array) -> dict[str, Array]:
+    """Choose voxels without a fit: white matter keeps most at the highest b, and fluid least."""
+    highest = acquisition.echo_mask() & (acquisition.bvals == BVALS[-1])
+    kept = signals[:, highest][:, 0] / signals[:, 0]
+    return {"white matter": kept > np.quantile(kept, 0.75), "fluid": kept < np.quantile(kept, 0.02)}
+
+
 def two_exponentials(signals: Array, echoes: Array, fw_rate: float) -> tuple[Array, Array, Array]:
     """Fit b = 0 signals (voxels, echoes) alone. Returns the fraction, T2, and all five echoes."""
     t2 = np.geomspace(0.03, 0.2, 80)
@@ -76,16 +83,11 @@ def main() -> None:
     fit = MCShoreModel(acquisition).fit(data, mask)
     signals, rate = data[mask], fit.metadata["FreeWaterR2"]
     fraction, t2, _ = two_exponentials(signals[:, acquisition.b0_mask], ECHOES, rate)
-    # Neither fit chooses the voxels: white matter keeps most at the highest b, and fluid least.
-    kept = (
-        signals[:, acquisition.echo_mask() & (acquisition.bvals == BVALS[-1])][:, 0] / signals[:, 0]
-    )
-    regions = {
-        "white matter": kept > np.quantile(kept, 0.75),
-        "fluid": kept < np.quantile(kept, 0.02),
-    }
     maps = fit.fw_fraction[mask], fraction, 1e3 * fit.t2[mask], 1e3 * t2
-    rows = [[name, *(np.nanmedian(m[where]) for m in maps)] for name, where in regions.items()]
+    rows = [
+        [name, *(np.nanmedian(m[where]) for m in maps)]
+        for name, where in regions(acquisition, signals).items()
+    ]
     print_table(["median", "free water", "from b = 0", "T2, ms", "from b = 0"], rows)
     findings = {
         "correlation of the two fractions": np.corrcoef(maps[:2])[0, 1],

@@ -30,6 +30,8 @@ class Calibration:
     series_gains
         Each series' receiver gain, by `Acquisition.series`, over that of the first series without
         inversion. Empty unless volumes with and without inversion come from different series.
+    assume_free_water
+        Whether to fit free water even where relaxation cannot separate it from tissue.
     """
 
     noise: Noise
@@ -40,6 +42,7 @@ class Calibration:
     fw_diffusivity: float = FW_DIFFUSIVITY
     transfer: float = 0.0
     series_gains: tuple[float, ...] = ()
+    assume_free_water: bool = False
 
     @property
     def signed(self) -> bool:

@@ -15,6 +15,7 @@ from mcshore_bids.model.calibration import Calibration
 from mcshore_bids.model.estimate import Estimate, JoinedPredictor, measure_residuals
 from mcshore_bids.model.fit import MCShoreFit
 from mcshore_bids.model.fit_data import FitData
+from mcshore_bids.model.identifiability import separates_free_water
 from mcshore_bids.model.initial_fit import TensorFit, initial_fit, with_gains
 from mcshore_bids.model.maps import MAPS
 from mcshore_bids.model.methods import SHORE, SPECTRA, unused_options
@@ -25,6 +26,12 @@ from mcshore_bids.parallel import Workers
 from mcshore_bids.tables import resolve
 
 _logger = logging.getLogger(__name__)
+
+_NO_FREE_WATER = (
+    "There is no free-water map, because this scan does not measure free water. About 18 added "
+    "volumes with inversion would: see mcshore protocol design --add-to. With two shells or more, "
+    "--method fw-shore infers a fraction from the decay alone, which rests on assumptions."
+)
 
 
 class MCShoreModel:
@@ -37,7 +44,8 @@ class MCShoreModel:
         method becomes 3D-SHORE, which separates free water only if there are several echo times.
     method
         ``joint``; the paper's ``s``, ``l`` or ``wl``; or, for comparison, ``relax-adc``,
-        ``relax-dti``, ``relax-shore``, ``dr-csi`` or ``spijn``.
+        ``relax-dti``, ``relax-shore``, ``dr-csi`` or ``spijn``. ``fw-shore`` infers free water from
+        the decay with b alone, in volumes without inversion.
     n_jobs
         Number of threads; -1 for every available core.
     progress
@@ -66,7 +74,7 @@ class MCShoreModel:
         self._name = SHORE.label if self.method is SHORE else method
         self._workers = Workers(effective_n_jobs(n_jobs), progress, chunk_size)
         self._usable = select_volumes(acquisition, self.options)
-        self._fitted = self._usable if self.method.all_echoes else self._usable.first_echo()
+        self._fitted = self._usable.for_method(self.method)
 
     def fit(
         self,
@@ -94,7 +102,7 @@ class MCShoreModel:
             estimate = _without_diffusion(estimate)
         volumes = np.sort(self._fitted.volumes)
         residuals = measure_residuals(scan, estimate.predictor)
-        if scan.acquisition.is_mixed:
+        if self._usable.acquisition.is_mixed:
             joined = JoinedPredictor(
                 estimate.predictor,
                 tensor.calibration.series_gains,
@@ -215,6 +223,10 @@ class MCShoreModel:
                 "3D-SHORE with a T2" if several else "single-compartment 3D-SHORE",
                 " at the longest" if inverted else "",
             )
+        if self.method is SHORE and not separates_free_water(scan.acquisition):
+            _logger.info(_NO_FREE_WATER)
+        if self.method.assumptions:
+            _logger.info("%s: %s", self.method.title, self.method.assumptions)
         if len(self.acquisition.echoes) > len(echoes := scan.acquisition.echoes):
             _logger.info("%s uses the echo at %g s alone.", self.method.title, echoes[0])
 
@@ -236,6 +248,8 @@ class MCShoreModel:
                     "The scan has too few directions to show anisotropy, so the ODF is a sphere "
                     "and GFA is 0 whatever the tissue."
                 )
+        if self.method.assumptions:
+            metadata["FreeWaterAssumptions"] = self.method.assumptions
         if estimate.t1_grid is not None:
             metadata["T1Grid"] = estimate.t1_grid.tolist()
         return metadata | estimate.metadata

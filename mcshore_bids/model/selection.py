@@ -46,6 +46,13 @@ class Selection:
         shortest = times[weighted].min() if times is not None and weighted.any() else None
         return self.where(acquisition.echo_mask(shortest))
 
+    def for_method(self, method: Method) -> "Selection":
+        """Keep the volumes that a method fits."""
+        chosen = self
+        if not method.has_recovery and self.acquisition.is_mixed:
+            chosen = self.where(~self.acquisition.inverted)
+        return chosen if method.all_echoes else chosen.first_echo()
+
     def low_shells(self) -> "Selection":
         """Keep the fewest shells that fix a tensor, and all that are low enough for one."""
         acquisition = self.acquisition
@@ -75,7 +82,12 @@ def resolve_method(
     """
     if name not in METHODS:
         raise ModelError(f"unknown method {name!r}; choose from {', '.join(METHODS)}")
-    usable = select_volumes(acquisition, options or FitOptions()).first_echo().acquisition
+    selection, method = select_volumes(acquisition, options or FitOptions()), METHODS[name]
+    if not method.has_recovery:
+        if acquisition.inverted.all():
+            raise ModelError(f"method {name!r} needs volumes without inversion; use joint")
+        selection = selection.for_method(method)
+    usable = selection.first_echo().acquisition
     if not usable.b0_mask.any():
         where = f"at echo time {usable.echoes[0]:g} s " if len(acquisition.echoes) > 1 else ""
         lowest = np.ceil(usable.bvals[usable.shell_index == 1].max())
@@ -85,13 +97,28 @@ def resolve_method(
             f"{usable.bvals.min():g} s/mm² and the b = 0 threshold is {usable.b0_threshold:g}"
             + (advice if lowest <= _NEARLY_UNWEIGHTED else "")
         )
+    if not method.has_recovery:
+        _check_shells(name, usable)
+        return method
     if not has_t1_contrast(usable):
         if not len(usable.shells):
             raise ModelError("the series has neither diffusion weighting nor three inversion times")
         return SHORE
-    if reason := _why_not(METHODS[name], usable):
+    if reason := _why_not(method, usable):
         raise ModelError(f"method {name!r} {reason}; joint can fit this series")
-    return METHODS[name]
+    return method
+
+
+def _check_shells(name: str, acquisition: Acquisition) -> None:
+    """Refuse shells that cannot show whether the signal decays as more than one exponential."""
+    shells = acquisition.shells
+    if len(shells) < 2:
+        found = f"one (b = {shells[0]:.0f} s/mm²)" if len(shells) else "none"
+        raise ModelError(
+            f"method {name!r} needs two shells or more, and the series has {found}. One shell "
+            "cannot tell free water from tissue that diffuses faster. Add a shell, or inversion "
+            "volumes (see mcshore protocol design --add-to)"
+        )
 
 
 def _why_not(method: Method, acquisition: Acquisition) -> str | None:

@@ -5,7 +5,7 @@ from functools import partial
 
 from mcshore_bids.model.indices import INDICES
 from mcshore_bids.model.maps import MAPS
-from mcshore_bids.model.methods import SHORE, methods_by_label
+from mcshore_bids.model.methods import methods_by_label
 from mcshore_bids.model.methods.summary import FitSummary, origin
 from mcshore_bids.model.options import FitOptions
 from mcshore_bids.reports.outputs import Outputs, read_sidecar, read_tsv
@@ -33,7 +33,7 @@ def describe_models(outputs: Outputs) -> Iterator[str]:
         FitSummary(methods_by_label()[m], options, outputs.findings(m), partial(outputs.map, m))
         for m in record.models
     ]
-    relaxed = SHORE.label not in record.models
+    relaxed = any(fit.method.has_recovery for fit in fits)
     if relaxed:
         yield _kernel(outputs, options)
         if not fits[0].findings["SignedData"]:

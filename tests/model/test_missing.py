@@ -14,7 +14,7 @@ DATA = measure(SIGNAL, 50)
 GAPS = np.random.default_rng(0).random(DATA.shape) < 0.15
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [name for name in METHODS if METHODS[name].has_recovery])
 def test_every_method_fits_around_missing_samples(method):
     fixed = {"lambda1": 0.01, "lambda2": 0.01}
     options = {key: value for key, value in fixed.items() if METHODS[method].takes(key)}

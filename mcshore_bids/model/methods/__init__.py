@@ -32,6 +32,10 @@ class Method:
         Whether it fits every echo, and not the shortest alone.
     has_prior
         Whether a prior supplies what the gradients leave open. If not, the radial order is lowered.
+    has_recovery
+        Whether it models inversion recovery. If not, it fits volumes of one recovery alone.
+    assumptions
+        What its free-water fraction rests on, in whole sentences. Empty if that is measured.
     """
 
     label: str
@@ -43,10 +47,12 @@ class Method:
     arguments: tuple[str, ...] = _code(default=())
     all_echoes: bool = _code(default=False)
     has_prior: bool = _code(default=False)
+    has_recovery: bool = _code(default=True)
+    assumptions: str = _code(default="")
 
     def takes(self, name: str) -> bool:
         """Tell whether a field of `FitOptions` has any effect on this method."""
-        return name in self.options or (self != SHORE and name not in TAKEN_BY)
+        return name in self.options or (self.has_recovery and name not in TAKEN_BY)
 
 
 _JOINT, _PAPER, _OTHER = (f".model.methods.{name}" for name in ("joint", "paper", "comparison"))
@@ -71,6 +77,7 @@ def _compared(label: str, title: str, estimator: str, *options: str) -> Method:
 
 
 _GRID, _BASIS = ("t1_points", "fw_threshold"), ("radial_order", "band_limit")
+_WITHOUT_RECOVERY = (*_BASIS, "echo_time", "fw_diffusivity", "noise_sigma", "random_seed")
 
 #: By the name that ``--method`` takes.
 METHODS = {
@@ -92,18 +99,33 @@ METHODS = {
     "relax-shore": _compared("relaxshore", "Relax-SHORE", "relax:fit_relax_shore", *_BASIS),
     "dr-csi": _compared("drcsi", "MC-ADC (DR-CSI)", "mcadc:fit_dr_csi", *_GRID),
     "spijn": _compared("spijn", "MC-ADC (SPIJN)", "mcadc:fit_spijn", *_GRID),
+    "fw-shore": Method(
+        "fwshore",
+        "FW-SHORE",
+        estimator=f"{_JOINT}.estimator:fit_fw_shore",
+        text=f"{_JOINT}.text:describe_fw_shore",
+        options=_WITHOUT_RECOVERY,
+        has_prior=True,
+        has_recovery=False,
+        assumptions=(
+            "This free-water fraction rests on assumptions about how the signal of tissue decays "
+            "with b, and is not measured. It changes with the shells and the repetition time, "
+            "tissue that diffuses fast can pass for free water, and it cannot be compared with a "
+            "fraction that inversion or echo times have measured."
+        ),
+    ),
 }
 
-#: What every method becomes on a series whose inversion time does not vary. It takes no option
-#: but those that it names.
+#: What a method with recovery becomes on a series that has too few inversion times.
 SHORE = Method(
     "shore",
     "3D-SHORE",
     estimator=f"{_JOINT}.estimator:fit_shore",
     text=f"{_JOINT}.text:describe_shore",
-    options=(*_BASIS, "echo_time", "fw_diffusivity", "noise_sigma", "random_seed"),
+    options=_WITHOUT_RECOVERY,
     all_echoes=True,
     has_prior=True,
+    has_recovery=False,
 )
 
 
@@ -112,11 +134,12 @@ def methods_by_label() -> dict[str, Method]:
     return {method.label: method for method in (*METHODS.values(), SHORE)}
 
 
-#: The methods that take an option, for the options that not all take.
+#: The methods that take an option, for the options that not all methods with recovery take.
 TAKEN_BY = {
     option: tuple(name for name, method in METHODS.items() if option in method.options)
     for each in METHODS.values()
     for option in each.options
+    if each.has_recovery
 }
 
 

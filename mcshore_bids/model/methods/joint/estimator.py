@@ -5,7 +5,7 @@ inversion times the same code fits single-compartment 3D-SHORE.
 """
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
 import numpy as np
@@ -109,6 +109,12 @@ def find_compartments(scan: FitData) -> Compartments:
 def fit_shore(scan: FitData) -> Estimate:
     """Run both stages on a series without inversion times, which has one tissue."""
     return fit_joint(scan, find_compartments(scan))
+
+
+def fit_fw_shore(scan: FitData) -> Estimate:
+    """Fit one tissue and free water to plain shells. Only the prior on the tissue parts them."""
+    calibration = replace(scan.calibration, assume_free_water=True)
+    return fit_shore(replace(scan, calibration=calibration))
 
 
 def fit_joint(scan: FitData, found: Compartments) -> Estimate:
@@ -241,6 +247,8 @@ def _describe(solver: GaussNewton, voxels: Compartments) -> dict[str, object]:
             "No b-value was measured at two echo times, so T2* cannot be told from diffusion. "
             "T2* and the indices rest on the priors; consider fitting one echo alone."
         )
+    if calibration.assume_free_water:
+        return {"FreeWaterSeparated": False, "FreeWaterDiffusivity": calibration.fw_diffusivity}
     if not (has_t1 or solver.has_echoes):
         return {}
     if not solver.has_free_water:

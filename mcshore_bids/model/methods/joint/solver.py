@@ -107,7 +107,8 @@ class GaussNewton(SignalModel):
     Attributes
     ----------
     has_free_water
-        Whether the acquisition can separate free water. If not, its amplitude stays 0.
+        Whether the acquisition can separate free water, or it is assumed to. If not, its amplitude
+        stays 0.
     priors
         On the shape of a tissue, by the number of tissues in its voxel.
     bands : (volumes,)
@@ -118,7 +119,9 @@ class GaussNewton(SignalModel):
         echoes = acquisition.echoes
         first_echo = float(echoes[0]) if len(echoes) > 1 else None
         super().__init__(acquisition, calibration, order, first_echo=first_echo)
-        self.has_free_water = separates_free_water(acquisition, calibration.fw_diffusivity)
+        self.has_free_water = calibration.assume_free_water or separates_free_water(
+            acquisition, calibration.fw_diffusivity
+        )
         self.bands = np.searchsorted((0, TENSOR_B_LIMIT), acquisition.bvals)
         # In a cold sample all water diffuses more slowly, by about this factor.
         self._cooling = calibration.fw_diffusivity / FW_DIFFUSIVITY

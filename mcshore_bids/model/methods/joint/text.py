@@ -21,6 +21,11 @@ def describe_joint(fit: FitSummary) -> Iterator[str]:
         "The signal was fitted with a variant of MC-SHORE [@bogusz2025] that chooses the "
         f"compartments from all volumes. Each voxel held {compartments}."
     )
+    if "SeriesGains" in fit.findings:
+        yield (
+            "Series with and without inversion were fitted together, and the receiver gain of "
+            "each was estimated from the data."
+        )
     yield from _prior_and_noise(fit)
 
 
@@ -29,12 +34,24 @@ def describe_shore(fit: FitSummary) -> Iterator[str]:
     basis = f"in {fit.basis} {SHORE_WORKS}"
     if fit.has("fwf"):
         yield (
-            f"The signal at all echo times was fitted as tissue with its own T2, {basis}, and "
-            f"{_free_water(fit)} and a T2 shared by the scan, after MC-SHORE [@bogusz2025]."
+            f"The signal at all echo times was fitted as tissue with its own T2, which could vary "
+            f"with b, {basis}, and {_free_water(fit)} and a T2 shared by the scan, after MC-SHORE "
+            "[@bogusz2025]."
         )
     else:
         own = " with its own T2" if fit.has("t2") else ""
         yield f"The signal was fitted as a single compartment{own} {basis}."
+        yield "Free water was not separated from tissue."
+    yield from _prior_and_noise(fit)
+
+
+def describe_fw_shore(fit: FitSummary) -> Iterator[str]:
+    """Yield the sentences on free water from the decay alone."""
+    yield (
+        f"With FW-SHORE, the signal was fitted as tissue in {fit.basis} {SHORE_WORKS} and "
+        f"{_free_water(fit)}, which only their decay with b told apart."
+    )
+    yield fit.method.assumptions
     yield from _prior_and_noise(fit)
 
 
