@@ -10,7 +10,7 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from benchmarks.common import mudi_acquisition, print_table, verdict
-from benchmarks.head import LEVEL, Head, amounts_at, make_head
+from benchmarks.head import IDEAL, LEVEL, Effects, Head, amounts_at, make_head
 from mcshore_bids import Acquisition, MCShoreModel
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.correction.combined import correct_series
@@ -23,20 +23,26 @@ from mcshore_bids.simulate.signals import add_rician_noise
 _VOXEL_SIZE, _HEIGHTS, _SNR = 3.0, (0, 48), 30
 
 
-def moving_scan(head: Head, acquisition: Acquisition, poses: Array) -> Array:
+def moving_scan(
+    head: Head, acquisition: Acquisition, poses: Array, effects: Effects = IDEAL
+) -> Array:
     """Return the magnitudes of a head in `poses`. Partial volumes are found anew for each."""
     turned = acquisition.replace(bvecs=np.einsum("vji,vj->vi", poses[:, :3, :3], acquisition.bvecs))
     nearest = ndimage.distance_transform_edt(~head.mask, return_indices=True)[1]
     rows = head.on_grid(np.arange(len(head.points)))[*nearest]
     points = apply_affine(head.affine, np.argwhere(np.ones_like(head.mask)))
     signal = np.empty((len(points), len(turned)), np.float32)
-    for part in np.array_split(np.arange(len(turned)), 8):
-        pure = [replace(head, amounts=0 * head.amounts + k).signal(turned[part]) for k in np.eye(3)]
+    heads, parts = (
+        [replace(head, amounts=0 * head.amounts + k) for k in np.eye(3)],
+        -(-len(turned) // 120),
+    )
+    for part in np.array_split(np.arange(len(turned)), parts):
+        pure = [each.signal(turned[part], effects) for each in heads]
         for volume, own in zip(part, np.transpose(pure, (2, 1, 0)), strict=True):
             at_rest = apply_affine(np.linalg.inv(poses[volume]), points)
             cells = apply_affine(np.linalg.inv(head.affine), at_rest).T
             source = ndimage.map_coordinates(rows, cells, order=0, mode="nearest")
-            signal[:, volume] = np.vecdot(amounts_at(at_rest, _VOXEL_SIZE), own[source])
+            signal[:, volume] = np.vecdot(amounts_at(at_rest, head.affine[0, 0]), own[source])
     return add_rician_noise(signal, LEVEL / _SNR, 0).reshape(*head.mask.shape, -1)
 
 

@@ -77,9 +77,16 @@ def inversion_gains(signals: Array, acquisition: Acquisition) -> dict[float, flo
 
 
 def low_volumes(acquisition: Acquisition) -> Array:
-    """Return the indices of the first echo's low shells, with at least one that is weighted."""
+    """Return the indices of the first echo's low shells, with at least one that is weighted.
+
+    Where the fit estimates a gain for each series, only the longest inversion series is taken.
+    """
     low = (acquisition.shell_index <= 1) | (acquisition.bvals <= TENSOR_B_LIMIT)
     first = acquisition.echo_mask()
+    if acquisition.is_mixed:
+        longest = np.bincount(acquisition.series[acquisition.inverted]).argmax()
+        first = (acquisition.series == longest) & acquisition.inverted
+        first[first] = acquisition[first].echo_mask()
     return np.flatnonzero(first & low if (first & low).any() else first)
 
 

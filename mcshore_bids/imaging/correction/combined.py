@@ -95,7 +95,9 @@ def correct_series(
     distortion = Distortion(None, {0: np.eye(4)})
     if "distortion" in taken:
         first = [EpiFieldMap("the reversed scan", [reverse])] if reverse else []
-        distortion = FieldFinder(parts, mask, taken, workers, force).find(chain(first, fieldmaps))
+        finder = FieldFinder([p.under_one_gain() for p in parts], mask, taken, workers, force)
+        distortion = finder.find(chain(first, fieldmaps))
+        del finder
     order = np.argsort(np.concatenate(members))
     poses = _poses_across_parts(parts, distortion, mask, workers)[order]
     warps = Warps(

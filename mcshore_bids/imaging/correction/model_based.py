@@ -66,7 +66,14 @@ def estimate_motion_and_eddy(
     coarse, fine = make_samplers(series, mask, workers)
     groups, points = contrast_groups(acquisition), fine.points.T
     registration = _Registration(VolumePredictor.for_acquisition(acquisition), groups, workers)
-    _, start = registration.refine(coarse, no_motion(len(acquisition)), _COARSE_TOLERANCE)
+    start = no_motion(len(acquisition))
+    # Joined series have their own gains, which are estimated again once the series are aligned.
+    for _ in range(2 if acquisition.is_mixed else 1):
+        if acquisition.is_mixed:
+            values = np.array([coarse.read(*pair)[0][0] for pair in enumerate(start)])
+            gains = registration.predictor.series_gains(values, acquisition.series)
+            coarse, fine = (replace(each, scales=each.scales / gains) for each in (coarse, fine))
+        _, start = registration.refine(coarse, start, _COARSE_TOLERANCE)
 
     eddy = None
     if axis is not None:

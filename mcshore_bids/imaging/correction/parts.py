@@ -51,6 +51,13 @@ class Part:
             warps = replace(warps, poses=poses, eddy=eddy, axes=np.full(count, encoding.axis))
         return cls(series, encoding, warps)
 
+    def under_one_gain(self) -> Self:
+        """Leave out the inversion series that were joined to volumes without inversion."""
+        if not (acquisition := self.series.acquisition).is_mixed:
+            return self
+        plain = np.flatnonzero(~acquisition.inverted)
+        return replace(self, series=select(self.series, plain), warps=self.warps[plain])
+
     def aligned(self, volumes: Array, mask: Array, workers: Workers) -> Array:
         """Return the finite magnitudes (x, y, z, n) of the volumes with these indices, aligned."""
         raw = np.nan_to_num(np.abs(take(self.series.data, volumes)), posinf=0, copy=False)

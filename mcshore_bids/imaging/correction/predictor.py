@@ -34,6 +34,7 @@ _MIN_EIGENVALUE = 0.05
 _CSF_SUPPRESSED_B = 750.0
 #: A volume has no prediction if the absolute weights of the others sum to less than this.
 _MIN_TOTAL_WEIGHT = 0.01
+_GAIN_ITERATIONS = 200
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,25 @@ class VolumePredictor:
         predicted = loadings @ (self.basis.T @ flat)
         predicted -= own_weights * flat
         return np.asarray(predicted.reshape(values.shape))
+
+    def series_gains(self, values: Array, series: Array) -> Array:
+        """Return the gain (volumes,) of each volume's scanner series, over that of the first.
+
+        With u = 1 / gain for each series, this maximises the likelihood of the values (volumes, n)
+        times u, whatever the scale of the covariance: it minimises uᵀQu / Π u^(2·f). Q sums
+        y·precision·y over each pair of series, and f is each one's fraction of the volumes.
+        """
+        members = np.equal.outer(series, np.unique(series)).astype(float)
+        values = values / np.maximum(np.abs(values).max(), 1e-30)
+        products = members.T @ (self.precision * (values @ values.T)) @ members
+        inverse = np.ones(len(products))
+        for _ in range(_GAIN_ITERATIONS):
+            # Coordinate descent on uᵀQu / 2 − Σ f·log u, each step the root of a quadratic.
+            for index, fraction in enumerate(members.mean(axis=0)):
+                own = max(products[index, index], 1e-30)
+                cross = products[index] @ inverse - own * inverse[index]
+                inverse[index] = (np.sqrt(cross**2 + 4 * own * fraction) - cross) / (2 * own)
+        return np.asarray(members @ (inverse[0] / inverse))
 
     @cached_property
     def _leave_one_out(self) -> tuple[Array, Array]:
