@@ -15,4 +15,5 @@ from mcshore_bids.interfaces.preproc import CorrectMotion, Denoise, RunHook, Wri
 from mcshore_bids.interfaces.registration import Register, WarpAtlases
 from mcshore_bids.interfaces.spaces import ResampleMaps
 from mcshore_bids.interfaces.statistics import FitQuality, RegionStatistics
+from mcshore_bids.interfaces.tissue import PredictTissue
 from mcshore_bids.interfaces.topup import CorrectDistortion

@@ -28,7 +28,7 @@ from mcshore_bids.io.formats.atomic import write_image
 from mcshore_bids.io.formats.images import read_header
 from mcshore_bids.model.fit import MCShoreFit
 from mcshore_bids.model.initial_fit import TensorFit
-from mcshore_bids.model.maps import COMPARTMENTS, MAPS, describe_map
+from mcshore_bids.model.maps import MAPS, describe_map
 from mcshore_bids.model.mcshore import MCShoreModel
 from mcshore_bids.model.methods import METHODS, SHORE, SPECTRA, Method, stage_options
 from mcshore_bids.model.options import FitOptions
@@ -51,10 +51,10 @@ def _own_mask(state_file: str | Path) -> Path:
 MAP_FIELDS = {
     map_field(param, part): "{} Units: {}.".format(*describe_map(param, part))
     for param, kind in MAPS.items()
-    for part in (COMPARTMENTS if kind.of == "compartment" else [None])
+    for part in (*kind.compartments, *[None] * kind.of_tensor)
 }
 #: The maps of the tensor stage.
-TENSOR_FIELDS = ("fa", "md")
+TENSOR_FIELDS = tuple(param for param, kind in MAPS.items() if kind.of_tensor)
 
 
 # The method and the options reach the hash through `also_used`, and only where they have an effect.
@@ -148,8 +148,10 @@ class _MapsOutputs(StageOutputs):
 
 class _TensorOutputs(_MapsOutputs):
     tensor_file = File(exists=True, desc="inner state, for the later stages of a fit")
-    fa = File(exists=True, desc=MAP_FIELDS["fa"])
-    md = File(exists=True, desc=MAP_FIELDS["md"])
+
+
+for _name in TENSOR_FIELDS:
+    _TensorOutputs.add_class_trait(_name, File(exists=True, desc=MAP_FIELDS[_name]))
 
 
 class FitTensor(_ModelStage):
@@ -241,7 +243,9 @@ class FitModel(_ModelStage):
         return {"fit_file": self._save_with_mask(fit, "fit", mask, series.grid)}
 
 
-class _IndicesInputs(StageInputs):
+class FittedInputs(StageInputs):
+    """The inputs of a stage that reads a fit."""
+
     fit_file = InFile("from FitModel", mandatory=True)
     mask_file = InFile("gives the grid, if the fit's own mask no longer lies beside it")
     method = traits.Either(
@@ -249,7 +253,19 @@ class _IndicesInputs(StageInputs):
     )
 
     def also_used(self) -> list[Any]:
+        """Return the mask beside each fit."""
         return [_own_mask(path) for path in ensure_list(self.fit_file or [])]
+
+    def load(self) -> tuple[MCShoreFit, Method, Path]:
+        """Return the fit, the method that names its files, and a mask on its grid."""
+        path = Path(self.fit_file)
+        fit, own = store.load(path, MCShoreFit), _own_mask(path)
+        mask_file = own if own.exists() else self.mask_file
+        if not mask_file or read_header(Path(mask_file)).grid.shape != fit.pd.shape:
+            remedy = "Give mask_file, on the grid of the series."
+            raise InputError(path, f"{own.name} does not lie beside it", remedy)
+        method: Any = self.method or METHODS.get(fit.method, SHORE)
+        return fit, METHODS.get(method, method), Path(mask_file)
 
 
 class _IndicesOutputs(_MapsOutputs):
@@ -270,14 +286,8 @@ class ComputeIndices(_MapsStage):
     '.../model-mcshore_param-rtop_desc-iew_dwimap.nii.gz'
     """
 
-    input_spec, output_spec = _IndicesInputs, _IndicesOutputs
+    input_spec, output_spec = FittedInputs, _IndicesOutputs
 
     def _run(self) -> dict[str, Any]:
-        path = Path(self.inputs.fit_file)
-        fit, own = store.load(path, MCShoreFit), _own_mask(path)
-        mask_file = own if own.exists() else self.path("mask_file")
-        if not mask_file or read_header(mask_file).grid.shape != fit.flags.shape:
-            remedy = "Give mask_file, on the grid of the series."
-            raise InputError(path, f"{own.name} does not lie beside it", remedy)
-        method: Any = self.inputs.method or METHODS.get(fit.method, SHORE)
-        return self._write_maps(METHODS.get(method, method), fit.maps(), fit.metadata, mask_file)
+        fit, method, mask_file = self.inputs.load()
+        return self._write_maps(method, fit.maps(), fit.metadata, mask_file)

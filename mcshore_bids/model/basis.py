@@ -60,7 +60,7 @@ class ShoreBasis:
     n, ell, m : (size,) ndarray
         The indices of each function.
     harmonic : (size,) ndarray
-        The place of its harmonic in MRtrix3's order.
+        The index of its harmonic in MRtrix3's order.
     degree : (size,) ndarray
         The highest power of b in its polynomial.
     """
@@ -79,6 +79,8 @@ class ShoreBasis:
         self.harmonic = self.ell * (self.ell + 1) // 2 + self.m
         self.degree = self.n - self.ell // 2
         self._laguerre = self._laguerre_coefficients()
+        self._degrees = np.arange(self.degree.max() + 1)
+        self._by_degree = self._laguerre @ np.equal.outer(self.degree, self._degrees)
 
     def matrix(self, acquisition: Acquisition, zeta: float) -> Array:
         """Evaluate every function φ_nlm at every volume (equation 5).
@@ -189,15 +191,23 @@ class ShoreBasis:
         (size,) or (n, size) ndarray
             At another scale the integral is ζ^((2·power − 1)/4) times as large.
         """
-        a = np.arange(self.degree.max() + 1) + (power + 1) / 2
+        a = self._degrees + (power + 1) / 2
         terms = 2 ** (a - 1) * gamma(a) * gammainc(a, np.square(limit)[..., None] / 2)
-        by_degree = self._laguerre @ np.equal.outer(self.degree, np.arange(len(a)))
-        return np.asarray(terms @ by_degree.T)
+        return np.asarray(terms @ self._by_degree.T)
+
+    def radial(self, q: Array) -> Array:
+        """Return G_nl(q | 1), (n, size), at radii q (n,) in units of √ζ."""
+        x = np.square(q)[:, None]
+        return np.asarray(x**self._degrees * np.exp(-x / 2) @ self._by_degree.T)
+
+    def slopes(self) -> Array:
+        """Return the derivative of each G_nl(q | 1) with respect to q², at q = 0."""
+        return np.asarray(self._by_degree @ ((self._degrees == 1) - (self._degrees == 0) / 2))
 
     def _term_scale(self, zeta: Array, tau: float) -> Array:
         scale = np.asarray(zeta, float)[:, None]
         x_per_b = B_UNIT / (4 * np.pi**2 * tau * scale)
-        powers = x_per_b ** np.arange(self.degree.max() + 1) * scale**-0.75
+        powers = x_per_b**self._degrees * scale**-0.75
         return np.asarray(powers[:, self.degree])
 
     def _laguerre_coefficients(self) -> Array:

@@ -1,125 +1,30 @@
 """The result of a fit, on the grid of the data."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import ModelError
-from mcshore_bids.model.acquisition import DEFAULT_TAU, ECHO_TOLERANCE, Acquisition
+from mcshore_bids.model.acquisition import ECHO_TOLERANCE, Acquisition
+from mcshore_bids.model.compartment import CompartmentFit
 from mcshore_bids.model.estimate import LEAST_TISSUE_FRACTION, Estimate, Residuals
 from mcshore_bids.model.flags import Flag
-from mcshore_bids.model.harmonics import harmonics
 from mcshore_bids.model.identifiability import has_t1_contrast
-from mcshore_bids.model.indices import INDICES, Expansion, Propagator
-from mcshore_bids.model.maps import COMPARTMENTS, MAPS, SIGNAL_UNITS
+from mcshore_bids.model.indices import Expansion
+from mcshore_bids.model.maps import MAPS, SIGNAL_UNITS
 from mcshore_bids.model.voxels import Coverage
 from mcshore_bids.parallel import Workers
 
 _logger = logging.getLogger(__name__)
 
 #: A voxel whose PD is below this many times its residual holds nothing but noise.
-_LEAST_SNR = 3.0
-#: With a smaller b·D at the highest shell, as in fat or bone, RTOP is extrapolation without bound.
-#: A scan that stops short of the usual b, in s/mm², is judged as if it had reached it.
-_LEAST_DECAY, _USUAL_B = 0.3, 2000.0
-
-
-class CompartmentFit:
-    """The diffusion signal of one pool of water, normalised so that its own E(0) is 1.
-
-    Maps are float32, zero outside the mask and NaN where they are undefined.
-
-    RTOP, RTAP and RTPP integrate the signal over all b, so they extrapolate it beyond the highest
-    shell. With ``bmax``, in s/mm², the integral stops there. Use that to compare scans.
-
-    Attributes
-    ----------
-    band_limit
-        The ``bmax`` of the maps ``rtopband``, ``rtapband`` and ``rtppband``.
-    """
-
-    def __init__(
-        self,
-        parts: tuple[Expansion, ...],
-        coverage: Coverage,
-        absent: Array,
-        workers: Workers,
-        tau: float = DEFAULT_TAU,
-        band_limit: float | None = None,
-    ) -> None:
-        self._parts, self._coverage, self._absent, self._workers = parts, coverage, absent, workers
-        self._tau, self.band_limit = tau, band_limit
-        self._computed: dict[float, dict[str, Array]] = {}
-
-    def rtop(self, bmax: float | None = None) -> Array:
-        """Return the return-to-origin probability, in 1/mm³."""
-        return self._index("rtop", bmax)
-
-    def rtap(self, bmax: float | None = None) -> Array:
-        """Return the return-to-axis probability, in 1/mm², for the principal direction."""
-        return self._index("rtap", bmax)
-
-    def rtpp(self, bmax: float | None = None) -> Array:
-        """Return the return-to-plane probability, in 1/mm, along the principal direction."""
-        return self._index("rtpp", bmax)
-
-    def msd(self) -> Array:
-        """Return the mean squared displacement, in mm²."""
-        return self._index("msd")
-
-    def gfa(self) -> Array:
-        """Return the generalised fractional anisotropy of the ODF."""
-        return self._index("gfa")
-
-    def odf_sh(self) -> Array:
-        """Return the solid-angle ODF in MRtrix3's harmonics, in the frame of the b-vectors."""
-        return self._coverage.fill(partial(self._compute, Propagator.odf_sh), self._workers)
-
-    def odf(self, sphere: Any) -> Array:
-        """Return the ODF on a DIPY sphere, or at unit vectors (n, 3)."""
-        directions = np.asarray(getattr(sphere, "vertices", sphere), float)
-        values = harmonics(self._parts[0].order, directions).astype(np.float32)
-        return np.asarray(self.odf_sh() @ values.T)
-
-    def coefficients(self) -> Array:
-        """Return the 3D-SHORE coefficients, ordered by l, n and m, at the scale ``zeta``."""
-        return self._coverage.fill(partial(self._compute, Propagator.coefficients), self._workers)
-
-    def _index(self, name: str, bmax: float | None = None) -> Array:
-        if bmax is not None and not bmax > 0:
-            raise ModelError(f"bmax must be a positive b-value in s/mm², not {bmax}")
-        return self._coverage.to_grid(self._indices(bmax or np.inf)[name])
-
-    def _indices(self, bmax: float = np.inf) -> dict[str, Array]:
-        qmax = np.sqrt(bmax / (4 * np.pi**2 * self._tau))
-
-        def columns(signal: Propagator) -> Array:
-            return np.column_stack(itemgetter(*INDICES)(signal.indices(qmax)))
-
-        if bmax not in self._computed:
-            table = self._workers.gather(partial(self._compute, columns), len(self._absent))
-            self._computed[bmax] = dict(zip(INDICES, table.T, strict=True))
-        return self._computed[bmax]
-
-    def _unphysical(self, acquisition: Acquisition) -> Array:
-        """Mark the rows that hardly decay, or whose RTOP, RTAP or RTPP is not positive."""
-        indices = self._indices()
-        diffusivity = indices["msd"] / (6 * self._tau)
-        decays = diffusivity * max(acquisition.bvals.max(), _USUAL_B) > _LEAST_DECAY
-        positive = (indices["rtop"] > 0) & (indices["rtap"] > 0) & (indices["rtpp"] > 0)
-        return np.asarray(~(decays & positive) & ~self._absent)
-
-    def _compute(self, quantity: Callable[[Propagator], Array], rows: slice) -> Array:
-        values = quantity(Propagator([part[rows] for part in self._parts])).astype(np.float32)
-        values[self._absent[rows]] = np.nan
-        return values
+_MIN_SNR = 3.0
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -151,7 +56,7 @@ class MCShoreFit:
 
     @property
     def fw_fraction(self) -> Array:
-        """Free water's share of the signal at b = 0, at the shortest echo fitted."""
+        """Free water's fraction of the signal at b = 0, at the shortest echo fitted."""
         return self.parameter("fwf")
 
     @property
@@ -188,7 +93,7 @@ class MCShoreFit:
 
     @property
     def t1_spectrum(self) -> Array:
-        """The share of `pd` at each T1 of `t1_grid`."""
+        """The fraction of `pd` at each T1 of `t1_grid`."""
         return self.parameter("t1spectrum")
 
     @property
@@ -219,25 +124,26 @@ class MCShoreFit:
     @cached_property
     def total(self) -> CompartmentFit:
         """All the water in a voxel: the paper's IEW+FW."""
-        return self._compartment(self._estimate.total, np.zeros_like(self._no_tissue), "indices")
+        return self._compartment(self._estimate.total, np.ones(len(self._no_tissue)), "indices")
 
     @cached_property
     def iew(self) -> CompartmentFit:
         """The intra- and extra-axonal water, without free water."""
-        return self._compartment(self._estimate.iew, self._no_tissue, "IEW compartment")
+        fraction = np.where(self._no_tissue, 0, 1 - self._estimate.parameters.get("fwf", 0))
+        return self._compartment(self._estimate.iew, fraction, "IEW compartment")
 
     @property
     def flags(self) -> Array:
         """The `Flag` bits of each voxel, as uint16."""
         estimate = self._estimate
-        noise = ~(estimate.parameters["pd"] > _LEAST_SNR * self._residuals.rmse)
+        noise = ~(estimate.parameters["pd"] > _MIN_SNR * self._residuals.rmse)
         flags = noise * int(Flag.NO_SIGNAL) | self._no_tissue * int(Flag.NO_TISSUE)
         if estimate.flags is not None:
             flags |= estimate.flags
         if estimate.total:
-            flags |= self.total._unphysical(self.acquisition) * int(Flag.TOTAL_UNPHYSICAL)
+            flags |= self.total.unphysical_rows() * int(Flag.TOTAL_UNPHYSICAL)
         if estimate.iew:
-            flags |= self.iew._unphysical(self.acquisition) * int(Flag.IEW_UNPHYSICAL)
+            flags |= self.iew.unphysical_rows() * int(Flag.IEW_UNPHYSICAL)
         return self._coverage.flags_to_grid(flags)
 
     def parameter(self, name: str) -> Array:
@@ -256,7 +162,7 @@ class MCShoreFit:
         for name in self._estimate.parameters:
             yield name, None, self.parameter(name)
         for name, kind in MAPS.items():
-            for part in COMPARTMENTS if kind.of == "compartment" else [None]:
+            for part in kind.compartments:
                 # This fit may lack the compartment, or what the map is computed from.
                 with suppress(ModelError):
                     if kind.compute:
@@ -294,12 +200,19 @@ class MCShoreFit:
         return np.asarray(fraction > 1 - LEAST_TISSUE_FRACTION)
 
     def _compartment(
-        self, parts: tuple[Expansion, ...], absent: Array, name: str
+        self, parts: tuple[Expansion, ...], fraction: Array, name: str
     ) -> CompartmentFit:
         if not parts:
             raise self._missing(name)
-        band = self.acquisition.tau, self.metadata.get("BandLimit")
-        return CompartmentFit(parts, self._coverage, absent, self._workers, *band)
+        return CompartmentFit(
+            parts,
+            self._coverage,
+            fraction == 0,
+            self._workers,
+            self.acquisition,
+            fraction * self._estimate.parameters["pd"] / self._gain,
+            self.metadata.get("BandLimit"),
+        )
 
     def _missing(self, what: str) -> ModelError:
         return ModelError(f"{self.metadata['Model']} gives no {what} for this acquisition")

@@ -1,5 +1,6 @@
 """Real, even spherical harmonics in MRtrix3's basis (DIPY's ``tournier07``, not legacy)."""
 
+import math
 from functools import cache
 
 import numpy as np
@@ -27,12 +28,17 @@ def harmonics(order: int, directions: Array) -> Array:
     (n, harmonics) ndarray
         Ordered by l, then m.
     """
-    return _monomials(order, directions) @ _from_monomials(order)
+    return _monomials(order, directions) @ to_monomials(order)
 
 
 def harmonic_count(order: int) -> int:
     """Return the number of even harmonics up to `order`."""
     return (order + 1) * (order + 2) // 2
+
+
+def harmonic_order(count: int) -> int:
+    """Undo `harmonic_count`."""
+    return (math.isqrt(8 * count + 1) - 3) // 2
 
 
 def spiral(count: int) -> Array:
@@ -67,7 +73,7 @@ def principal_direction(coefficients: Array) -> Array:
     """
     if coefficients.shape[1] == 1:
         return np.tile([0.0, 0.0, 1.0], (len(coefficients), 1))
-    zz, yz, yy, xz, xy, xx = _from_monomials(2)[:, 1:] @ np.nan_to_num(coefficients[:, 1:6]).T
+    zz, yz, yy, xz, xy, xx = to_monomials(2)[:, 1:] @ np.nan_to_num(coefficients[:, 1:6]).T
     forms = np.array([[2 * xx, xy, xz], [xy, 2 * yy, yz], [xz, yz, 2 * zz]])
     # A traceless form's largest eigenvalue has a closed form, and just above that the adjugate is
     # the outer product of its eigenvector. LAPACK takes ten times as long.
@@ -80,16 +86,23 @@ def principal_direction(coefficients: Array) -> Array:
     return np.asarray(axes / np.linalg.norm(axes, axis=1, keepdims=True))
 
 
+def exponents(degree: int) -> Array:
+    """Return the powers of x, y and z, (monomials, 3), in each monomial of a degree."""
+    pairs = [(i, j) for i in range(degree + 1) for j in range(degree + 1 - i)]
+    return np.array([(i, j, degree - i - j) for i, j in pairs])
+
+
 def _monomials(order: int, directions: Array) -> Array:
-    x, y = np.array([(i, j) for i in range(order + 1) for j in range(order + 1 - i)]).T
+    x, y, z = exponents(order).T
     powers = np.ones((order + 1, 3, len(directions)))
     for power in range(order):
         powers[power + 1] = powers[power] * directions.T
-    return np.asarray(powers[x, 0] * powers[y, 1] * powers[order - x - y, 2]).T
+    return np.asarray(powers[x, 0] * powers[y, 1] * powers[z, 2]).T
 
 
 @cache
-def _from_monomials(order: int) -> Array:
+def to_monomials(order: int) -> Array:
+    """Return the matrix (monomials, harmonics) that writes each harmonic as a polynomial."""
     directions = spiral(200)
     _, polar, azimuth = cart2sphere(*directions.T)
     values, *_ = real_sh_tournier(order, polar, azimuth, legacy=False)

@@ -4,7 +4,7 @@ Each is a radial moment of the basis. The Fourier transform of φ_nlm at scale �
 (−1)^(n − l/2)·φ_nlm at scale 1/(4π²ζ), so the same moments serve in displacement space.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,9 @@ import numpy as np
 from scipy.special import eval_legendre
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.basis import B_UNIT, shore_basis, zeta_of
+from mcshore_bids.model.cumulants import tensor_of
 from mcshore_bids.model.harmonics import harmonic_count, harmonics, principal_direction
 
 #: The keys of `Propagator.indices`.
@@ -70,10 +72,26 @@ class Expansion:
         if displacement:
             scale = 1 / (4 * np.pi**2 * scale)
         radial = basis.moments(power, limit if np.isinf(limit) else limit / np.sqrt(scale))
-        signs = (-1.0) ** (basis.degree * displacement)
-        columns = np.equal.outer(basis.harmonic, np.arange(harmonic_count(order))) * signs[:, None]
-        integrals = np.dot(self.coefficients * radial, columns)
+        integrals = self._by_harmonic(radial * (-1.0) ** (basis.degree * displacement), order)
         return np.asarray(integrals * scale[:, None] ** ((2 * power - 1) / 4))
+
+    def shell(self, q: float, order: int) -> Array:
+        """Return the signal at |q| = `q`, in 1/mm, as harmonics (n, harmonics) up to `order`."""
+        scale = self.zeta.astype(float)
+        radial = shore_basis(self.order).radial(q / np.sqrt(scale))
+        return np.asarray(self._by_harmonic(radial, order) * scale[:, None] ** -0.75)
+
+    def slope(self) -> Array:
+        """Return the signal's derivative in q² at q = 0, as harmonics (n, 6) of l = 0 and 2."""
+        slopes = self._by_harmonic(shore_basis(self.order).slopes(), 2)
+        return np.asarray(slopes * self.zeta.astype(float)[:, None] ** -1.75)
+
+    def _by_harmonic(self, radial: Array, order: int) -> Array:
+        """Sum coefficient × `radial`, (size,) or (n, size), over the functions of each harmonic."""
+        columns = np.equal.outer(shore_basis(self.order).harmonic, np.arange(harmonic_count(order)))
+        if radial.ndim == 1:
+            return np.asarray(self.coefficients @ (radial[:, None] * columns))
+        return np.asarray((self.coefficients * radial) @ columns.astype(float))
 
 
 class Propagator:
@@ -153,9 +171,28 @@ class Propagator:
             "gfa": np.sqrt(np.vecdot(odf[:, 1:], odf[:, 1:]) / np.vecdot(odf, odf)),
         }
 
+    def tensor(self, tau: float) -> Array:
+        """Return the signal's second cumulant at b = 0, as diffusion tensors (n, 6) in mm²/s.
+
+        Near the origin E = 1 − 4π²τq²·uᵀDu, where τ is the diffusion time `tau`, in seconds.
+        """
+        return tensor_of(self._sum(Expansion.slope) / (-4 * np.pi**2 * tau))
+
+    def shell(self, q: float) -> Array:
+        """Return the signal at |q| = `q`, in 1/mm, as harmonics (n, harmonics) up to `order`."""
+        return self._sum(lambda part: part.shell(q, self.order))
+
+    def signal(self, tau: float, at: Acquisition) -> Array:
+        """Return E (n, volumes) at some gradients. `tau` is the diffusion time of the fit."""
+        return self._sum(
+            lambda part: shore_basis(part.order).signal(part.coefficients, part.zeta, tau, at)
+        )
+
     def _moment(self, power: int, order: int, **keywords: Any) -> Array:
-        total = sum(part.moment(power, order, **keywords) for part in self._parts)
-        return np.asarray(total / self.amplitude[:, None])
+        return self._sum(lambda part: part.moment(power, order, **keywords))
+
+    def _sum(self, quantity: Callable[[Expansion], Array]) -> Array:
+        return np.asarray(sum(map(quantity, self._parts)) / self.amplitude[:, None])
 
 
 def _gaussian_in_basis(gaussian: Expansion, target: Expansion) -> Array:

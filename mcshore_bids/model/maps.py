@@ -35,6 +35,8 @@ class MapType:
     of
         A map of the ``tissue`` is NaN where there is none. A map of a ``compartment`` exists
         once for each of `COMPARTMENTS`.
+    of_tensor
+        A map of a compartment that tensor models write too, without a compartment.
     compute
         Takes an `MCShoreFit`, or a `CompartmentFit`, and returns the map or raises `ModelError`.
         Without it, the map exists where an estimator returns it among its parameters.
@@ -53,12 +55,18 @@ class MapType:
     units: str = NO_UNITS
     role: Literal["measure", "context", "detail"] = "measure"
     of: Literal["voxel", "tissue", "compartment"] = "voxel"
+    of_tensor: bool = False
     compute: Callable[[Any], Array] | None = None
     needs_diffusion: bool = False
     fraction: bool = False
     colours: str = "magma"
     colour_limits: tuple[float | None, float | None] = (0, None)
     metadata: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def compartments(self) -> tuple[str | None, ...]:
+        """The values of the ``desc-`` entity with which `compute` gives the map."""
+        return (*COMPARTMENTS,) if self.of == "compartment" else (None,)
 
 
 def _of_signal(method: str, title: str, text: str, units: str = NO_UNITS, **more: Any) -> MapType:
@@ -75,15 +83,35 @@ def _band_limited(method: str, text: str, units: str, **more: Any) -> MapType:
 
 
 _NARROW: dict[str, Any] = {"colours": "plasma", "colour_limits": (None, None)}
-_SHARE: dict[str, Any] = {"fraction": True, "colour_limits": (0, 1)}
+_FRACTION: dict[str, Any] = {"fraction": True, "colour_limits": (0, 1)}
 _context, _detail = partial(MapType, role="context"), partial(MapType, role="detail")
 # Plasma, since the lowest values are tissue, which must not fade into a figure's black ground.
 _relaxation = partial(MapType, units="s", of="tissue", colours="plasma", colour_limits=(None, None))
-_tensor = partial(MapType, needs_diffusion=True, colours="gray")
-_SH = {"EncodingAxis": 3, "Reference": "xyz", "Type": "sh", "SphericalHarmonicBasis": "MRtrix3"}
+_tensor = partial(_of_signal, of_tensor=True, needs_diffusion=True, colours="gray")
+
+
+def _oriented(kind: str, **more: str) -> dict[str, Any]:
+    """Return the columns of a 4D map that holds directions, with BEP016's description of them."""
+    encoding = {"EncodingAxis": 3, "Reference": "xyz", "Type": kind, **more}
+    return {"role": "detail", "metadata": {"OrientationEncoding": encoding}}
+
 
 #: In the order of the reports.
 MAPS = {
+    "fa": _tensor("fa", "FA", "Fractional anisotropy", **_FRACTION),
+    "md": _tensor("md", "MD", "Mean diffusivity", "mm^2/s"),
+    "ad": _tensor("ad", "AD", "Axial diffusivity", "mm^2/s"),
+    "rd": _tensor("rd", "RD", "Radial diffusivity", "mm^2/s"),
+    "rgb": _tensor(
+        "rgb",
+        "Colour FA",
+        "FA coloured by the principal axis",
+        colour_limits=(0, 0.7),
+        **_oriented("dec"),
+    ),
+    "mk": _of_signal(
+        "mk", "MK", "Mean kurtosis up to the sidecar's BandLimit", colour_limits=(0, 1.5)
+    ),
     "rtopband": _band_limited("rtop", "Return-to-origin probability", "mm^-3"),
     "rtapband": _band_limited("rtap", "Return-to-axis probability", "mm^-2"),
     "rtppband": _band_limited("rtpp", "Return-to-plane probability", "mm^-1", **_NARROW),
@@ -98,15 +126,17 @@ MAPS = {
         "odf_sh",
         "ODF",
         "Solid-angle orientation distribution, in spherical harmonics",
-        role="detail",
-        metadata={"OrientationEncoding": _SH},
+        **_oriented("sh", SphericalHarmonicBasis="MRtrix3"),
+    ),
+    "peaks": _of_signal(
+        "peaks", "Peaks", "The three largest peaks of the ODF", **_oriented("3vector")
     ),
     "coeffs": _of_signal("coefficients", "Coefficients", "3D-SHORE coefficients", role="detail"),
     "fwf": MapType(
         "Free-water fraction",
-        "Share of the proton density that is free water",
+        "Fraction of the proton density that is free water",
         colours="viridis",
-        **_SHARE,
+        **_FRACTION,
     ),
     "fwfse": _context(
         "Free-water standard error", "Standard error of the free-water fraction", colours="viridis"
@@ -136,8 +166,6 @@ MAPS = {
         compute=attrgetter("flags"),
         metadata={"Flags": {str(flag.value): text for flag, text in DESCRIPTIONS.items()}},
     ),
-    "fa": _tensor("FA", "Fractional anisotropy", **_SHARE),
-    "md": _tensor("MD", "Mean diffusivity", "mm^2/s"),
 }
 
 

@@ -1,7 +1,5 @@
 """Direction-coloured ODF glyphs, drawn by casting rays in NumPy so that no OpenGL is needed."""
 
-import math
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -9,7 +7,7 @@ from matplotlib.patches import Rectangle
 from scipy.ndimage import uniform_filter
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.model.harmonics import harmonics, spiral
+from mcshore_bids.model.harmonics import harmonic_order, harmonics, spiral
 from mcshore_bids.reports.mosaic import dark_canvas, draw_title, mark_sides
 from mcshore_bids.reports.slices import Cut, Slicer
 from mcshore_bids.reports.style import WIDTH
@@ -91,7 +89,7 @@ def cast_glyphs(coefficients: Array, frame: Array) -> Array:
     points = np.stack([right, up, near], axis=-1).reshape(-1, 3) @ frame
     radii = np.linalg.norm(points, axis=1)
     directions = points / radii[:, None]
-    basis = harmonics(_order(coefficients), directions).astype(np.float32)
+    basis = harmonics(harmonic_order(coefficients.shape[-1]), directions).astype(np.float32)
     reach = np.where(radii <= 1, radii, np.inf).astype(np.float32)
 
     rows, columns, _ = coefficients.shape
@@ -106,12 +104,9 @@ def cast_glyphs(coefficients: Array, frame: Array) -> Array:
     return cells.reshape(rows * _PIXELS, columns * _PIXELS, 4)
 
 
-def _order(coefficients: Array) -> int:
-    return (math.isqrt(8 * coefficients.shape[-1] + 1) - 3) // 2
-
-
 def _peaks(coefficients: Array) -> Array:
-    return np.asarray((coefficients @ harmonics(_order(coefficients), spiral(300)).T).max(axis=-1))
+    basis = harmonics(harmonic_order(coefficients.shape[-1]), spiral(300))
+    return np.asarray((coefficients @ basis.T).max(axis=-1))
 
 
 def _choose_window(fa: Array, free_water: Array, mask: Array) -> Window:

@@ -147,8 +147,8 @@ def scaled_units(param: str, largest: float = 1.0) -> tuple[float, str]:
     (1.0, '')
     """
     power = int(np.floor(np.log10(largest))) if 0 < largest < np.inf else 0
-    # MD is known to its readers in one unit.
-    power = -3 if param == "md" else 0 if -3 < power < 3 else power
+    # Diffusivities are known to their readers in one unit.
+    power = -3 if MAPS[param].units == "mm^2/s" else 0 if -3 < power < 3 else power
     units = {NO_UNITS: "", SIGNAL_UNITS: "a.u."}.get(MAPS[param].units, MAPS[param].units)
     text = f"{f'10^{power}' if power else ''} {units}".strip()
     text = re.sub(r"\^(-?\d+)", lambda match: match[1].translate(_SUPERSCRIPTS), text)

@@ -13,6 +13,7 @@ from mcshore_bids.interfaces import (
     FitModel,
     FitSpectrum,
     FitTensor,
+    PredictTissue,
 )
 from mcshore_bids.interfaces.base import SERIES_FIELDS
 from mcshore_bids.interfaces.model import MAP_FIELDS, TENSOR_FIELDS
@@ -22,7 +23,7 @@ from mcshore_bids.settings import FIT_KEYS, Settings
 from mcshore_bids.workflows.wiring import SCAN_FIELDS, USUAL_SERIES_GB, Wiring, settings_for
 
 #: What the ``outputnode`` of a fit gives.
-FIT_FIELDS = (*MAP_FIELDS, "tensor_file", "fit_file", "maps_files")
+FIT_FIELDS = (*MAP_FIELDS, "tensor_file", "fit_file", "maps_files", "tissue_series_file")
 _MODEL_MAPS = [field for field in MAP_FIELDS if field not in TENSOR_FIELDS]
 
 
@@ -48,17 +49,21 @@ def init_fit_wf(
     name, series_gb
         The workflow's name, and the size of the series as float32, which sets `mem_gb`.
     **options
-        ``method`` (or a list as ``methods``), the fields of `FitOptions`, and ``omp_nthreads``.
+        ``method`` (or a list as ``methods``), the fields of `FitOptions`,
+        ``write_tissue_series`` and ``omp_nthreads``.
 
     Returns
     -------
     Workflow
         ``inputnode`` takes ``series_file`` and ``mask_file``, and optionally ``bval_file``,
         ``bvec_file`` and ``sidecar_file``. ``outputnode`` gives each map of the first method
-        (``fwf``, ``rtop_iew``, ...) and its ``fit_file``; ``fa``, ``md`` and ``tensor_file`` of
-        the tensor; and ``maps_files``, an index for the tensor and for each method.
+        (``fwf``, ``fa_iew``, ...), its ``fit_file`` and, if asked for, its ``tissue_series_file``;
+        ``fa``, ``md``, ``ad``, ``rd``, ``rgb`` and ``tensor_file`` of the tensor; and
+        ``maps_files``, an index for the tensor and for each method.
     """
-    settings = settings_for(settings, options, ("method", "methods", *FIT_KEYS))
+    settings = settings_for(
+        settings, options, ("method", "methods", "write_tissue_series", *FIT_KEYS)
+    )
     wf = Wiring(Workflow(name), settings, destination, series_gb)
     models = models or {choice: METHODS[choice] for choice in settings.methods}
     inputnode, outputnode = wf.port("inputnode", SCAN_FIELDS), wf.port("outputnode", FIT_FIELDS)
@@ -78,7 +83,7 @@ def init_fit_wf(
         wf.link(tensor, model, "tensor_file")
         wf.link(model, every, ("maps_file", f"in{index + 2}"))
         if index == 0:
-            wf.link(model, outputnode, "fit_file", *_MODEL_MAPS)
+            wf.link(model, outputnode, "fit_file", "tissue_series_file", *_MODEL_MAPS)
         if (kind := method.spectrum) and kind not in spectra:
             spectra[kind] = wf.node(
                 FitSpectrum(method=choice, options=settings.fit), f"spectrum_{kind}"
@@ -96,7 +101,9 @@ def init_method_wf(parent: Wiring, choice: str, method: Method, *, first: bool) 
     wf = replace(parent, workflow=Workflow(f"{label}_wf"))
     inputs = [*SCAN_FIELDS, "tensor_file", *["spectrum_file"] * bool(method.spectrum)]
     inputnode = wf.port("inputnode", inputs)
-    outputnode = wf.port("outputnode", ["fit_file", "maps_file", *_MODEL_MAPS])
+    outputnode = wf.port(
+        "outputnode", ["fit_file", "maps_file", "tissue_series_file", *_MODEL_MAPS]
+    )
     fit = wf.node(FitModel(method=choice, options=wf.settings.fit), f"fit_{label}")
     indices = wf.node(ComputeIndices(), f"indices_{label}")
     wf.link(inputnode, fit, *inputs)
@@ -104,6 +111,11 @@ def init_method_wf(parent: Wiring, choice: str, method: Method, *, first: bool) 
     wf.link(fit, outputnode, "fit_file")
     wf.link(indices, outputnode, "maps_file", *_MODEL_MAPS)
     wf.sink(indices, inputnode, *keys, name=label)
+    if wf.settings.write_tissue_series:
+        tissue = wf.node(PredictTissue(), f"tissue_{label}")
+        wf.link(fit, tissue, "fit_file")
+        wf.link(tissue, outputnode, ("series_file", "tissue_series_file"))
+        wf.sink(tissue, inputnode, *keys)
     if wf.destination:
         residuals = wf.node(Diagnostics(warn=first), f"residuals_{label}")
         wf.sink(residuals, inputnode, *keys)

@@ -139,6 +139,20 @@ def test_indices_equal_those_of_dipys_isotropic_map_mri(fibre):
     assert found["gfa"] == pytest.approx(gfa(odf), rel=0.01)
 
 
+@pytest.mark.parametrize("order", [2, 6])
+def test_the_tensor_and_the_shells_are_those_of_the_signal(order):
+    parts = [expand([1.7e-3, 0.4e-3, 0.3e-3], order), expand([3e-3] * 3, 0)]
+    amplitudes, (x, y, z) = [part.amplitude()[0] for part in parts], spiral(20).T
+
+    def signal(q):
+        return np.average([signal_of(part, q * spiral(20)) for part in parts], 0, amplitudes)
+
+    found = Propagator(parts)
+    np.testing.assert_allclose(harmonics(order, spiral(20)) @ found.shell(30)[0], signal(30))
+    along = found.tensor(TAU)[0] @ [x * x, y * y, z * z, 2 * x * y, 2 * x * z, 2 * y * z]
+    np.testing.assert_allclose(along, (1 - signal(0.01)) / (4 * np.pi**2 * TAU * 1e-4), rtol=1e-5)
+
+
 def test_a_signal_without_amplitude_has_no_indices(fibre):
     negative = Expansion(6, -fibre.coefficients, fibre.zeta)
     assert np.isnan(list(indices(negative).values())).all()

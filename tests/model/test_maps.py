@@ -25,4 +25,4 @@ def test_the_manual_lists_every_flag():
 
 def test_the_manual_lists_every_model():
     expected = {"tensor", SHORE.label, *(method.label for method in METHODS.values())}
-    assert {row[0] for row in table("Models")} == expected
+    assert {label for row in table("Models") for label in row[0].split("`, `")} == expected
