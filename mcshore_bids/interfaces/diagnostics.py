@@ -21,6 +21,8 @@ from mcshore_bids.interfaces.base import (
 )
 from mcshore_bids.io.formats import store
 from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.gradients import distinct_gradients
+from mcshore_bids.model.identifiability import has_t1_contrast
 from mcshore_bids.model.methods import METHODS, SHORE
 from mcshore_bids.reports import diagnostics
 from mcshore_bids.reports.dropouts import slices_table
@@ -29,8 +31,6 @@ from mcshore_bids.reports.dropouts import slices_table
 #: CSF, and CSF.
 _EXAMPLE_PERCENTILES = (15, 55, 90, 99.8)
 _SAMPLE_PERCENTILES = tuple(np.linspace(0, 100, 2000))
-#: Directions within this angle count as one. Even a shell of 256 has them about 9° apart.
-_SAME_AXIS_DEGREES = 5.0
 
 
 @with_old_fields("destination")
@@ -39,13 +39,17 @@ class _OverviewInputs(MaskedInputs):
 
 
 class Overview(Stage):
-    """Write the table of volumes, and an image on which to draw the mask."""
+    """Write the table of volumes, an image on which to draw the mask, and a weighted volume."""
 
     input_spec = _OverviewInputs
 
     def _run(self) -> dict[str, Any]:
         series = self.series()
-        acquisition, destination = series.acquisition, self.destination
+        acquisition, destination, mask = (
+            series.acquisition,
+            self.destination,
+            self.mask(series.grid),
+        )
         table = destination.write_table(
             diagnostics.acquisition_table(acquisition),
             "timeseries",
@@ -59,7 +63,7 @@ class Overview(Stage):
                 "DirectionsPerShell": _directions_per_shell(acquisition),
                 "PreprocessingSteps": series.steps,
                 "FieldMapFiles": series.metadata.get("FieldMapFiles", []),
-                "BrainVoxels": np.count_nonzero(self.mask(series.grid)),
+                "BrainVoxels": np.count_nonzero(mask),
             },
         )
         image = destination.write_image(
@@ -69,17 +73,26 @@ class Overview(Stage):
             description="Mean of the least weighted and most recovered volumes, without a mask.",
             units="arbitrary",
         )
-        return {"written": [table, image]}
+        weighted = [self._weighted(series, mask)] if len(acquisition.shells) else []
+        return {"written": [table, image, *weighted]}
+
+    def _weighted(self, series: Series, mask: Array) -> Path:
+        acquisition = series.acquisition
+        volume = diagnostics.weighted_volume(series.data, mask, acquisition)
+        return self.destination.write_image(
+            np.abs(series.data[..., volume]),
+            series.grid,
+            "dwiref",
+            desc="weighted",
+            description="One volume of the highest shell, as it was fitted, without a mask.",
+            units="arbitrary",
+            metadata={"Volume": acquisition.numbers[volume], "BValue": acquisition.bvals[volume]},
+        )
 
 
 def _directions_per_shell(acquisition: Acquisition) -> list[int]:
-    """Count each shell's distinct axes. Motion correction rotates repeats of one a little apart."""
-    counts = []
-    for shell in range(1, len(acquisition.shells) + 1):
-        bvecs = acquisition.bvecs[acquisition.shell_index == shell]
-        repeats = np.tril(np.abs(bvecs @ bvecs.T) > np.cos(np.radians(_SAME_AXIS_DEGREES)), -1)
-        counts.append(int(np.sum(~repeats.any(axis=1))))
-    return counts
+    shells = acquisition.shell_index[distinct_gradients(acquisition)]
+    return [*map(int, np.bincount(shells)[1:])]
 
 
 @with_old_fields("destination")
@@ -98,8 +111,7 @@ class Diagnostics(Stage):
     def _run(self) -> dict[str, Any]:
         series = self.series()
         fit, tensor = store.load(self.inputs.fit_file), store.load(self.inputs.tensor_file)
-        times = fit.acquisition.inversion_times
-        ranking = "T1" if times is not None and np.ptp(times) > 0 else "MD"
+        ranking = "T1" if has_t1_contrast(fit.acquisition) else "MD"
         image = tensor.t1 if ranking == "T1" else tensor.md
 
         sample = diagnostics.voxels_at_percentiles(image, _SAMPLE_PERCENTILES)

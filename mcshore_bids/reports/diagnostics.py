@@ -6,6 +6,10 @@ import pandas as pd
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition
 
+#: The inversion times from this quantile up count as the most recovered.
+RECOVERED_QUANTILE = 0.8
+_SAMPLE_VOXELS = 2000
+
 
 def acquisition_table(acquisition: Acquisition, volumes: Array | None = None) -> pd.DataFrame:
     """Return one row for each volume. `shell` is the mean b-value of the volume's shell.
@@ -44,12 +48,35 @@ def reference_image(data: Array, acquisition: Acquisition) -> Array:
     acquisition
         Of its volumes.
     """
-    chosen = acquisition.echo_mask()
-    chosen = chosen & (acquisition.shell_index == acquisition.shell_index[chosen].min())
-    if (times := acquisition.recovery_times) is not None:
-        chosen &= times >= np.quantile(times[chosen], 0.8)
-    volumes = np.abs(data[..., np.flatnonzero(chosen)[:8]])
+    volumes = np.abs(data[..., _brightest(acquisition, acquisition.shell_index.min())[:8]])
     return np.asarray(np.ma.masked_invalid(volumes).mean(axis=-1).filled(0))
+
+
+def weighted_volume(data: Array, mask: Array, acquisition: Acquisition) -> int:
+    """Return the index of a typical volume among the most recovered of the highest shell.
+
+    Parameters
+    ----------
+    data : (x, y, z, volumes)
+        The series.
+    mask : (x, y, z)
+        The brain, by whose mean signal the volumes are ranked.
+    acquisition
+        Of its volumes.
+    """
+    volumes = _brightest(acquisition, acquisition.shell_index.max())
+    voxels = (axis[:: 1 + len(axis) // _SAMPLE_VOXELS, None] for axis in np.nonzero(mask))
+    brightness = np.nansum(np.abs(data[(*voxels, volumes)]), axis=0)
+    return int(volumes[np.argsort(brightness)[len(volumes) // 2]])
+
+
+def _brightest(acquisition: Acquisition, shell: int) -> Array:
+    """Return the indices of a shell's most recovered volumes, at its shortest echo time."""
+    volumes = np.flatnonzero(acquisition.shell_index == shell)
+    volumes = volumes[acquisition[volumes].echo_mask()]
+    if (times := acquisition.recovery_times) is None:
+        return volumes
+    return np.asarray(volumes[times[volumes] >= np.quantile(times[volumes], RECOVERED_QUANTILE)])
 
 
 def voxels_at_percentiles(image: Array, percentiles: tuple[float, ...]) -> Array:

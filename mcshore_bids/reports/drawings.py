@@ -15,11 +15,33 @@ from mcshore_bids.reports import boxes, plots
 from mcshore_bids.reports.glyphs import draw_glyphs
 from mcshore_bids.reports.mosaic import Outline, Tile, draw_mosaic, map_tiles, robust_limits
 from mcshore_bids.reports.outputs import Outputs, read_sidecar, read_stored, read_tsv
-from mcshore_bids.reports.style import coordinates, map_title
+from mcshore_bids.reports.style import WIDTH, coordinates, map_title
 
 ATLAS_TITLES = {"JHU": "JHU labels", "tissue": "Tissues", "custom": "Your labels"}
 #: These stand out against grey.
 _BRIGHT = ("#ff6b6b", "#ffd166", "#06d6a0", "#4cc9f0", "#e0aaff")
+
+
+def overview(outputs: Outputs) -> Figure:
+    """Show free water or else FA, colour FA and a weighted volume, in half the page's width.
+
+    A folder of an earlier release lacks the last two, and shows the maps that it has.
+    """
+    models = outputs.record.models
+    wanted = [*((model, "fwf") for model in models), ("tensor", "fa"), *((m, "pd") for m in models)]
+    found = [(model, param) for model, param in wanted if outputs.map(model, param)][:1]
+    colour = [("tensor", p) for p in ("rgb", "fa") if outputs.map("tensor", p)][:1]
+    tiles = [
+        tile
+        for model, param in dict.fromkeys(found + colour)
+        for tile in map_tiles_of(outputs, model, [param])
+    ]
+    if outputs.weighted:
+        image, sidecar = read_stored(outputs.weighted), read_sidecar(outputs.weighted)
+        title = f"Volume {sidecar['Volume']}, b = {sidecar['BValue']:.0f} s/mm²"
+        limits = robust_limits(image[outputs.slicer.mask], from_zero=True)
+        tiles.append(Tile(title, image, limits, masked=False))
+    return draw_mosaic(outputs.slicer, tiles, columns=1, width=WIDTH / 2)
 
 
 def mask_outline(outputs: Outputs, reference: Path) -> Figure:

@@ -23,7 +23,7 @@ from mcshore_bids.reports.references import Reference, cited_in, spell_citations
 from mcshore_bids.settings import OUTPUT_SPACES
 from mcshore_bids.steps import GRADIENT_ECHO_SENTENCE, STEPS
 
-_MOST_SHELLS = 8
+_MAX_SHELLS = 8
 #: ``--exclude-ti`` also takes milliseconds, which is what a larger value must be.
 _LONGEST_TI = 15
 _ATLASES = {
@@ -100,12 +100,14 @@ def _acquisition(path: Path, settings: dict[str, Any]) -> Iterator[str]:
     # Rounding keeps the scanner's jitter from giving each subject a paragraph of its own.
     shells = np.unique(volumes["shell"].round(-1))
     weighting = (
-        listed(f"{b:g}" for b in shells) if len(shells) <= _MOST_SHELLS else f"0 to {shells[-1]:g}"
+        listed(f"{b:g}" for b in shells) if len(shells) <= _MAX_SHELLS else f"0 to {shells[-1]:g}"
     )
     parts = [f"b = {weighting} s/mm²"]
     for column, name in (("inversion_time", "inversion"), ("echo_time", "echo")):
         if len(times := np.unique(volumes[column].dropna())) > 1:
             parts.append(f"{len(times)} {name} times from {times[0]:g} to {times[-1]:g} s")
+    if 0 < (plain := volumes["inversion_time"].isna().sum()) < len(volumes):
+        parts.append(f"{plain} volumes without inversion")
     if settings.get("exclude_ti") and volumes["inversion_time"].notna().any():
         excluded = (t / 1000 if t > _LONGEST_TI else t for t in settings["exclude_ti"])
         yield f"The volumes at TI = {listed(f'{time:g}' for time in excluded)} s were left out."

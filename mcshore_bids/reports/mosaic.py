@@ -54,12 +54,15 @@ class Tile:
     ----------
     title : str
     volume : (x, y, z) ndarray
+        Or (x, y, z, 3) for red, green and blue, which have no colour bar.
     limits : (float, float)
         The values at the ends of the colour map.
     colour_map : str
         Matplotlib's name for it.
     outlines : sequence of Outline
         With any, the volume is unmasked and has a legend in place of a colour bar.
+    masked : bool
+        Whether all is black outside the brain.
     """
 
     title: str
@@ -67,6 +70,7 @@ class Tile:
     limits: tuple[float, float]
     colour_map: str = "gray"
     outlines: Sequence[Outline] = ()
+    masked: bool = True
 
 
 def robust_limits(values: Array, *, from_zero: bool = False) -> tuple[float, float]:
@@ -113,7 +117,9 @@ def map_tiles(param: str, volumes: dict[str, Array], mask: Array) -> list[Tile]:
     return [Tile(name + units, volume / scale, limits, colours) for name, volume in volumes.items()]
 
 
-def draw_mosaic(slicer: Slicer, tiles: Sequence[Tile], *, columns: int = 2) -> Figure:
+def draw_mosaic(
+    slicer: Slicer, tiles: Sequence[Tile], *, columns: int = 2, width: float = WIDTH
+) -> Figure:
     """Draw tiles in rows.
 
     Parameters
@@ -122,31 +128,33 @@ def draw_mosaic(slicer: Slicer, tiles: Sequence[Tile], *, columns: int = 2) -> F
     tiles : sequence of Tile
     columns : {1, 2, 4}
         A tile then has six slices, three or one.
+    width : float
+        In inches. At half of `WIDTH`, a tile has half as many slices.
 
     Returns
     -------
     Figure
     """
-    cuts = slicer.cuts(6 // columns)
+    cuts = slicer.cuts(int(6 * width / WIDTH) // columns)
     sizes = np.array([slicer.size(cut) for cut in cuts])
-    room = WIDTH / columns - 2 * _PAD - (0 if all(tile.outlines for tile in tiles) else _BAR)
+    room = width / columns - 2 * _PAD - (0 if all(tile.outlines for tile in tiles) else _BAR)
     sizes *= min(room / sizes[:, 0].sum(), _TALLEST / sizes[:, 1].max())
     pitch, rows = _HEADER + sizes[:, 1].max() + _PAD, -(-len(tiles) // columns)
     indent = _PAD + (room - sizes[:, 0].sum()) / 2
-    figure, canvas = dark_canvas(rows * pitch + _PAD)
+    figure, canvas = dark_canvas(rows * pitch + _PAD, width)
     for place, tile in enumerate(tiles):
         row, column = divmod(place, columns)
-        corner = (column * WIDTH / columns + indent, (rows - 1 - row) * pitch + _PAD)
+        corner = (column * width / columns + indent, (rows - 1 - row) * pitch + _PAD)
         _draw_tile(canvas, slicer, tile, dict(zip(cuts, sizes, strict=True)), corner)
     return figure
 
 
-def dark_canvas(height: float) -> tuple[Figure, Axes]:
+def dark_canvas(height: float, width: float = WIDTH) -> tuple[Figure, Axes]:
     """Start a black figure.
 
     Parameters
     ----------
-    height : float
+    height, width : float
         In inches.
 
     Returns
@@ -155,8 +163,8 @@ def dark_canvas(height: float) -> tuple[Figure, Axes]:
     canvas : Axes
         Bare axes over all of it, which count in inches from the lower left.
     """
-    figure = Figure((WIDTH, height), facecolor="black")
-    canvas = figure.add_axes((0, 0, 1, 1), xlim=(0, WIDTH), ylim=(0, height), autoscale_on=False)
+    figure = Figure((width, height), facecolor="black")
+    canvas = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(0, height), autoscale_on=False)
     canvas.set_axis_off()
     return figure, canvas
 
@@ -211,7 +219,7 @@ def _draw_tile(
         left += width
     if tile.outlines:
         _draw_legend(canvas, tile.outlines, bottom + tallest)
-    else:
+    elif tile.volume.ndim == 3:
         _draw_colour_bar(canvas, tile, left + 0.06, bottom + 0.15 * tallest, 0.7 * tallest)
 
 
@@ -219,8 +227,12 @@ def _coloured(slicer: Slicer, tile: Tile, cut: Cut) -> Array:
     low, high = tile.limits
     undefined = _UNDEFINED_AMONG_GREYS if tile.colour_map == "gray" else _UNDEFINED
     colours = colormaps[tile.colour_map].with_extremes(bad=undefined)
-    picture = colours((slicer.take(tile.volume, cut) - low) / float(high - low), bytes=True)
-    if not tile.outlines:
+    values = (slicer.take(tile.volume, cut) - low) / float(high - low)
+    if values.ndim == 3:
+        picture = (255 * np.nan_to_num(values).clip(0, 1)).astype(np.uint8)
+    else:
+        picture = colours(values, bytes=True)
+    if tile.masked and not tile.outlines:
         picture[~slicer.take(slicer.mask, cut)] = 0
     return np.asarray(picture)
 

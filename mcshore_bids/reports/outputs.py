@@ -57,24 +57,26 @@ class Outputs:
 
     Attributes
     ----------
-    mask, reference : Path or None
-        The brain mask and the reference image.
+    mask, reference, weighted : Path or None
+        The brain mask, the reference image and one volume of the highest shell.
     field, distorted : Path or None
         The off-resonance field, and the reference image before its correction.
-    acquisition, confounds, slices, regions : Path or None
-        The tables of volumes, of motion, of excluded slices and of regional statistics.
+    acquisition, confounds, slices, regions, quality : Path or None
+        The tables of volumes, motion, excluded slices, regional statistics and quality.
     """
 
     def __init__(self, record: Record) -> None:
         self.record = record
         self.mask = record.find("mask", ".nii.gz", desc="brain")
         self.reference = record.find("dwiref", ".nii.gz")
+        self.weighted = record.find("dwiref", ".nii.gz", desc="weighted")
         self.field = record.find("fieldmap", ".nii.gz")
         self.distorted = record.find("dwiref", ".nii.gz", desc="distorted")
         self.acquisition = record.find("timeseries", ".tsv", desc="acquisition")
         self.confounds = record.find("timeseries", ".tsv", desc="confounds")
         self.slices = record.find("stats", ".tsv", desc="slices")
         self.regions = record.find("stats", ".tsv", desc="rois")
+        self.quality = record.find("stats", ".tsv", desc="qc")
 
     def map(self, model: str, param: str, compartment: str | None = None) -> Path | None:
         """Find one map of one model.

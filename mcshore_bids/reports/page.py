@@ -75,6 +75,8 @@ class Panel:
         The figure, as a data URI.
     table : Table or None
     problem : str
+    folded : bool
+        Whether the figure opens on a click.
     """
 
     title: str
@@ -82,6 +84,7 @@ class Panel:
     image: str = ""
     table: Table | None = None
     problem: str = ""
+    folded: bool = False
 
 
 @dataclass
@@ -100,7 +103,14 @@ class Section:
     owner: str
     panels: list[Panel] = field(default_factory=list)
 
-    def add_figure(self, title: str, caption: str, draw: Callable[..., Figure], *args: Any) -> None:
+    def add_figure(
+        self,
+        title: str,
+        caption: str,
+        draw: Callable[..., Figure],
+        *args: Any,
+        folded: bool = False,
+    ) -> None:
         """Add a figure, or the reason why it could not be drawn.
 
         Parameters
@@ -110,8 +120,14 @@ class Section:
             Returns the Figure. It runs in the reports' style.
         *args
             For `draw`.
+        folded : bool
+            Whether it opens on a click.
         """
-        self._add(title, lambda: Panel(title, caption, data_uri(render(lambda: draw(*args)))))
+
+        def make() -> Panel:
+            return Panel(title, caption, data_uri(render(lambda: draw(*args))), folded=folded)
+
+        self._add(title, make)
 
     def add_table(self, title: str, caption: str, make: Callable[..., Table], *args: Any) -> None:
         """Add a table, or the reason why it could not be made.

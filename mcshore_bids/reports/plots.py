@@ -17,14 +17,14 @@ from mcshore_bids.reports.style import ALERT, INK, MUTED, PALETTE, chart, shell_
 
 _B_LABEL, _TI_LABEL = "b (s/mm²)", "Inversion time (s)"
 _AXES = {"x": "left–right", "y": "back–front", "z": "foot–head"}
-_MOST_LEGEND_ENTRIES = 9
+_MAX_LEGEND_ENTRIES = 9
 #: The margin, in inches, that holds a legend.
 _LEGEND = 0.95
 
 
 def has_recovery(volumes: pd.DataFrame) -> bool:
-    """Whether the inversion time varies in a table of volumes."""
-    return bool(volumes["inversion_time"].nunique() > 1)
+    """Whether the inversion time varies in a table of volumes. No inversion counts as a value."""
+    return bool(volumes["inversion_time"].nunique(dropna=False) > 1)
 
 
 def draw_acquisition(volumes: pd.DataFrame) -> Figure:
@@ -42,15 +42,18 @@ def draw_acquisition(volumes: pd.DataFrame) -> Figure:
     figure = chart(2.3, top=0.1)
     axes = figure.subplots()
     across = "inversion_time" if has_recovery(volumes) else "volume"
+    if has_recovery(volumes):
+        volumes = _on_time_axis(axes, volumes)
     points = volumes.groupby([across, "shell"]).size().reset_index(name="count")
     colours = points["shell"].map(shell_colours(points["shell"])).tolist()
     area = points["count"] * min(18, 90 / points["count"].max())
     axes.scatter(points[across], points["shell"], s=area, c=colours, linewidths=0)
-    axes.set(xlabel=_TI_LABEL if has_recovery(volumes) else "Volume", ylabel=_B_LABEL)
+    axes.set_ylabel(_B_LABEL)
     axes.margins(0.02, 0.12)
-    if points["shell"].nunique() <= _MOST_LEGEND_ENTRIES:
+    if points["shell"].nunique() <= _MAX_LEGEND_ENTRIES:
         axes.set_yticks(points["shell"].unique())
     if not has_recovery(volumes):
+        axes.set_xlabel("Volume")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 
@@ -73,21 +76,23 @@ def draw_motion(confounds: pd.DataFrame) -> Figure:
     distances = {"framewise_displacement": "FD (mm)", "eddy_displacement": "Eddy (mm)"}
     columns = [column for column in distances if column in confounds]
     figure = chart(2.4 + 1.2 * len(columns), top=0.3)
-    shift, turn, *others = figure.subplots(2 + len(columns), sharex=True)
+    translation, rotation, *others = figure.subplots(2 + len(columns), sharex=True)
     for name, colour in zip(_AXES, (PALETTE[5], PALETTE[2], PALETTE[0]), strict=True):
-        shift.plot(confounds[f"trans_{name}"], color=colour, lw=0.9, label=f"{name}, {_AXES[name]}")
-        turn.plot(np.degrees(confounds[f"rot_{name}"]), color=colour, lw=0.9)
+        translation.plot(
+            confounds[f"trans_{name}"], color=colour, lw=0.9, label=f"{name}, {_AXES[name]}"
+        )
+        rotation.plot(np.degrees(confounds[f"rot_{name}"]), color=colour, lw=0.9)
     for axes, column in zip(others, columns, strict=True):
         axes.plot(confounds[column], color=INK, lw=0.9)
         axes.set_ylabel(distances[column])
-    shift.set_ylabel("Shift (mm)")
-    turn.set_ylabel("Rotation (°)")
+    translation.set_ylabel("Translation (mm)")
+    rotation.set_ylabel("Rotation (°)")
     others[-1].set(xlabel="Volume", xlim=(-0.5, confounds.index.max() + 0.5))
     others[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
-    # Without a floor to the scale, a still head would look as restless as a moving one.
-    for axes, least in ((shift, -1), (turn, -1), *((axes, 0) for axes in others)):
+    # Without a floor to the scale, the plot of a still head would look like that of a moving one.
+    for axes, floor in ((translation, -1), (rotation, -1), *((axes, 0) for axes in others)):
         low, high = axes.get_ylim()
-        axes.set_ylim(least and min(low, least), max(high, 1))
+        axes.set_ylim(floor and min(low, floor), max(high, 1))
         axes.yaxis.set_label_coords(-0.055, 0.5)
     figure.legend(loc="upper right", ncols=3)
     return figure
@@ -101,7 +106,7 @@ def draw_spectrum(t1_grid: Array, spectra: dict[str, Array]) -> Figure:
     t1_grid : (T1 values,) ndarray
         In seconds.
     spectra : dict of (T1 values,) ndarray
-        Shares of the signal, by name.
+        Fractions of the signal, by name.
 
     Returns
     -------
@@ -113,7 +118,7 @@ def draw_spectrum(t1_grid: Array, spectra: dict[str, Array]) -> Figure:
         axes.plot(t1_grid, spectrum, "o-", color=colour, ms=2.5, label=name)
         axes.fill_between(t1_grid, spectrum, color=colour, alpha=0.08, lw=0)
     ticks = [0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5]
-    axes.set(xscale="log", xlabel="T1 (s)", ylabel="Share of the signal", ylim=(0, None))
+    axes.set(xscale="log", xlabel="T1 (s)", ylabel="Fraction of the signal", ylim=(0, None))
     axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     axes.xaxis.set_minor_locator(NullLocator())
     used = t1_grid[np.max([*spectra.values()], axis=0) > 1e-3]
@@ -187,12 +192,13 @@ def draw_residuals(residuals: pd.DataFrame, odd_times: Sequence[float], sigma: f
 
 
 def _plot_recovery(axes: Axes, voxel: pd.DataFrame, colours: dict[float, Array]) -> None:
+    longest, voxel = voxel["inversion_time"].max(), _on_time_axis(axes, voxel)
     means = voxel.groupby(["shell", "inversion_time"])[["measured", "fitted"]].mean()
     for shell, colour in colours.items():
         curve = means.loc[shell]
-        axes.plot(curve["fitted"], color=colour, lw=1)
+        axes.plot(curve["fitted"][curve.index <= longest], color=colour, lw=1)
+        axes.plot(curve["fitted"][curve.index > longest], "_", color=colour, ms=12)
         _dots(axes, curve.index, curve["measured"], shell, colours)
-    axes.set_xlabel(_TI_LABEL)
 
 
 def _plot_agreement(axes: Axes, voxel: pd.DataFrame, colours: dict[float, Array]) -> None:
@@ -206,19 +212,32 @@ def _plot_agreement(axes: Axes, voxel: pd.DataFrame, colours: dict[float, Array]
 
 
 def _plot_by_time(rmse: Axes, bias: Axes, residuals: pd.DataFrame, odd: Sequence[float]) -> None:
-    squared = residuals.assign(mse=residuals["rmse"] ** 2)
+    _on_time_axis(bias, residuals)
+    squared = _on_time_axis(rmse, residuals).assign(mse=residuals["rmse"] ** 2)
     means = squared.groupby("inversion_time")[["mse", "bias"]].mean()
     rmse.plot(np.sqrt(means["mse"]), "o-", color=PALETTE[0])
     bias.axhline(0, color=MUTED, lw=0.8)
     bias.plot(means["bias"], "o-", color=PALETTE[0])
     usual = np.sqrt(means["mse"].max())
-    rmse.set(xlabel=_TI_LABEL, ylabel="RMSE (a.u.)", ylim=(0, 1.15 * usual or None))
+    rmse.set(ylabel="RMSE (a.u.)", ylim=(0, 1.15 * usual or None))
     reach = 1.15 * max(means["bias"].abs().max(), usual / 2) or 1
-    bias.set(xlabel=_TI_LABEL, ylabel="Measured − fitted (a.u.)", ylim=(-reach, reach))
+    bias.set(ylabel="Measured − fitted (a.u.)", ylim=(-reach, reach))
     for time in odd:
         for axes in (rmse, bias):
             axes.axvline(time, color=ALERT, lw=5, alpha=0.25)
         rmse.text(time, 0, f"  {time:g} s\n", color=ALERT, va="bottom")
+
+
+def _on_time_axis(axes: Axes, volumes: pd.DataFrame) -> pd.DataFrame:
+    """Label an axis of inversion times, and put the volumes without inversion at its end."""
+    times = volumes["inversion_time"]
+    axes.set_xlabel(_TI_LABEL)
+    if times.notna().all():
+        return volumes
+    longest = times.max() or 1
+    ticks = [tick for tick in MaxNLocator(3).tick_values(0, longest) if tick <= 1.05 * longest]
+    axes.set_xticks([*ticks, 1.4 * longest], [*(f"{tick:g}" for tick in ticks), "none"])
+    return volumes.assign(inversion_time=times.fillna(1.4 * longest))
 
 
 def _dots(
@@ -229,5 +248,5 @@ def _dots(
 
 def _shell_legend(figure: Figure, axes: Axes) -> None:
     handles, labels = axes.get_legend_handles_labels()
-    step = -(-len(handles) // _MOST_LEGEND_ENTRIES)
+    step = -(-len(handles) // _MAX_LEGEND_ENTRIES)
     figure.legend(handles[::step], labels[::step], title=_B_LABEL, loc="upper right")

@@ -11,9 +11,9 @@ from scipy.ndimage import distance_transform_edt
 from mcshore_bids.arrays import Array
 
 _MARGIN_MM, _RIM_MM = 8.0, 6.5
-#: A brain whose shortest side is below this share of its longest is a slab.
+#: A brain whose shortest side is below this fraction of its longest is a slab.
 _SLAB = 0.3
-#: Axis and position of each cut, as the share of the brain that lies below it, by number of cuts.
+#: By their number: the axis of each cut, and the fraction of the brain that lies below it.
 _CUTS = {
     1: [(2, 0.54)],
     3: [(2, 0.47), (2, 0.68), (1, 0.55)],
@@ -73,7 +73,7 @@ class Slicer:
 
     @cached_property
     def core(self) -> Array:
-        """The mask without its rim, where noise gives wild values, if that leaves enough of it."""
+        """The mask without its rim, where noise gives outliers, if that leaves enough of it."""
         core = distance_transform_edt(self.mask, sampling=self._stored_sizes) > _RIM_MM
         return self.mask if self.mask.all() or 4 * core.sum() < self.mask.sum() else core
 
@@ -95,8 +95,8 @@ class Slicer:
             axis = 2 - int(np.argmin((voxels if voxels.min() <= 2 else extent)[::-1]))
             places = [(axis, (place + 0.5) / count) for place in range(count)]
         cuts = (
-            Cut(axis, int(np.quantile(self._inside[:, axis], share, method="nearest")))
-            for axis, share in places
+            Cut(axis, int(np.quantile(self._inside[:, axis], fraction, method="nearest")))
+            for axis, fraction in places
         )
         return list(dict.fromkeys(cuts))
 

@@ -14,7 +14,7 @@ from mcshore_bids.reports.page import Cell, Table, number
 
 Facts = dict[str, str]
 
-_MOST_LISTED = 6
+_MAX_LISTED = 6
 #: The sidecar keys of a fit that a reader should see, each with its name and units.
 _FINDINGS = {
     "RadialOrder": ("Radial order", ""),
@@ -27,6 +27,7 @@ _FINDINGS = {
     "Lambda": ("λ", ""),
     "Lambda1": ("λ₁", ""),
     "Lambda2": ("λ₂", ""),
+    "SeriesGains": ("Gains of the joined series", ""),
 }
 
 
@@ -73,11 +74,11 @@ def findings_table(outputs: Outputs, model: str) -> Table:
     """
     findings = outputs.findings(model)
     cells = {
-        name: f"{findings[key]:.3g}{units}"
+        name: ", ".join(f"{value:.3g}" for value in np.ravel(findings[key])) + units
         for key, (name, units) in _FINDINGS.items()
-        if isinstance(findings.get(key), int | float)
+        if isinstance(findings.get(key), int | float | list)
     }
-    return Table(list(cells), [list(cells.values())])
+    return Table(list(cells), [list(cells.values())], folded=True)
 
 
 def flags_table(outputs: Outputs, flags_file: Path) -> Table:
@@ -96,8 +97,8 @@ def flags_table(outputs: Outputs, flags_file: Path) -> Table:
     flags = read_stored(flags_file)[outputs.slicer.mask]
     counts = {"No flag.": np.count_nonzero(flags == 0)}
     counts |= {text: np.count_nonzero(flags & flag.value) for flag, text in DESCRIPTIONS.items()}
-    rows = [[text, f"{n:,}", _share(int(n), flags.size)] for text, n in counts.items() if n]
-    return Table(["Flag", "Voxels", "Of the brain"], rows)
+    rows = [[text, f"{n:,}", _percentage(int(n), flags.size)] for text, n in counts.items() if n]
+    return Table(["Flag", "Voxels", "Of the brain"], rows, folded=True)
 
 
 def error_table(outputs: Outputs) -> Table:
@@ -145,7 +146,7 @@ def usage_table(record: Record) -> Table:
     return Table(["Stage", "Seconds", "Peak memory (MB)"], rows, folded=True)
 
 
-def _share(count: int, total: int) -> str:
+def _percentage(count: int, total: int) -> str:
     text = f"{count / total:.2%}"
     return text if count == total else {"0.00%": "< 0.01%", "100.00%": "> 99.99%"}.get(text, text)
 
@@ -165,22 +166,27 @@ def _grid_facts(path: Path, brain_voxels: int) -> Facts:
 def _acquisition_facts(volumes: pd.DataFrame, sidecar: dict[str, Any]) -> Facts:
     shells = volumes["shell"].value_counts().sort_index()
     listed = ", ".join(f"{shell:g}\N{NO-BREAK SPACE}(×{count})" for shell, count in shells.items())
-    weighting = listed if len(shells) <= _MOST_LISTED else f"up to {shells.index[-1]:g}"
+    weighting = listed if len(shells) <= _MAX_LISTED else f"up to {shells.index[-1]:g}"
     big, small = sidecar["BigDelta"], sidecar["SmallDelta"]
     pulses = f"Δ = {big:g} s, δ = {small:g} s" if big else "not recorded: τ = 1/(4π²) s is assumed"
     return {
         "Volumes": f"{len(volumes):,}",
         "b (s/mm²)": weighting,
-        "Inversion time": _times(volumes["inversion_time"]),
+        "Inversion time": _inversion_times(volumes["inversion_time"]),
         "Echo time": _times(volumes["echo_time"]),
         "Repetition time": _times(pd.Series(sidecar["RepetitionTime"], dtype=float)),
         "Gradient pulses": pulses if shells.index[-1] > 0 else "",
     }
 
 
+def _inversion_times(times: pd.Series) -> str:
+    plain = times.isna().sum()
+    return _times(times) + f"; no inversion in {plain} volumes" * bool(0 < plain < len(times))
+
+
 def _times(times: pd.Series) -> str:
     values = np.unique(times.dropna())
-    if len(values) > _MOST_LISTED:
+    if len(values) > _MAX_LISTED:
         return f"{len(values)} values, from {values[0]:g} to {values[-1]:g} s"
     return ", ".join(f"{time:g}" for time in values) + " s" if len(values) else "not recorded"
 

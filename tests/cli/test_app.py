@@ -60,17 +60,19 @@ def study(tmp_path_factory):
 
 def test_the_expected_files_are_written(study):
     out = study[1]
+    banded, of_tensor = ("rtopband", "rtapband", "rtppband"), ("fa", "md", "ad", "rd", "rgb")
     maps = [
         *(
             f"mcshore_param-{p}_desc-{d}"
-            for p in (*INDICES, "rtopband", "rtapband", "rtppband", "odf", "coeffs")
+            for p in (*INDICES, *banded, *of_tensor, "mk", "odf", "peaks", "coeffs")
             for d in ("total", "iew")
         ),
         *(f"mcshore_param-{p}" for p in ("fwf", "fwfse", "pd", "t1", "t1spectrum", "zeta")),
         *(f"mcshore_param-{p}" for p in ("rmse", "flags", "sigma", "floor")),
-        *(f"tensor_param-{p}" for p in ("fa", "md")),
+        *(f"tensor_param-{p}" for p in of_tensor),
     ]
     images = [*(f"model-{name}_dwimap" for name in maps), "desc-brain_mask", "dwiref"]
+    images.append("desc-weighted_dwiref")
     tables = [
         "desc-acquisition_timeseries",
         "desc-qc_stats",
@@ -103,7 +105,7 @@ def test_each_map_lies_on_the_inputs_grid_and_says_how_it_was_made(study):
         image = nib.load(path)
         assert image.shape[:3] == tiny_scan().data.shape[:3]
         np.testing.assert_allclose(image.affine, tiny_scan().affine)
-        assert image.get_data_dtype() == ("uint8" if "flags" in path.name else "float32")
+        assert image.get_data_dtype() == ("uint16" if "flags" in path.name else "float32")
         sidecar = json.loads(Path(str(path).replace(".nii.gz", ".json")).read_text())
         assert sidecar["Description"]
         assert sidecar["Units"]

@@ -26,7 +26,7 @@ def test_the_reports_open_offline_with_no_error(study, browser):
         assert trouble == []
         assert [url for url in requests if not url.startswith("data:")] == [address]
         assert widths
-        assert min(widths) >= 1000
+        assert min(widths) >= 500
         assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
     page.get_by_role("link", name="sub-02").first.click()

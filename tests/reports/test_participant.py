@@ -19,10 +19,8 @@ from tests.reports.pages import HOSTILE, SCALED_TIME, Page
 from tests.tiny_scan import TIMINGS, describe_dataset, tiny_scan
 
 OF_A_FULL_MODEL = [
+    *["Maps", "Tensor and kurtosis", "Indices", "Extrapolated indices", "Fibre orientations"],
     "T1 spectrum",
-    "Maps",
-    "Indices",
-    "Fibre orientations",
     "Regions",
     "Measured and fitted signal",
     "Residuals",
@@ -46,11 +44,11 @@ def copy(study, tmp_path):
 def test_each_method_gets_the_figures_that_its_maps_allow(study):
     page = Page(study / "sub-01.html")
     assert page.figures == [
-        *["Acquisition", "Brain mask", "Head motion"],
-        *["Diffusion tensor", "Atlases", "Tensor by region"],
-        "RMSE by method",
+        "Overview",
         *OF_A_FULL_MODEL,
-        *["Maps", "Regions", "Measured and fitted signal", "Residuals"],
+        *["Maps", "Tensor and kurtosis", "Regions", "Measured and fitted signal", "Residuals"],
+        "RMSE by method",
+        *["Brain mask", "Head motion", "Acquisition", "Atlases", "Diffusion tensor"],
     ]
     assert "could not be" not in page.text
     assert "Mean squared error" in page.text
@@ -101,7 +99,7 @@ def test_a_figure_that_fails_is_named_and_harms_nothing_else(study, copy):
     replace(record, files=tuple(filter(kept.search, record.files))).write()
     assert main([str(study.parent / "bids"), str(copy), "participant", "--reports-only"]) == 0
     page = Page(copy / "sub-02.html")
-    assert page.figures == ["Diffusion tensor", "Maps"]
+    assert page.figures == ["Maps", "Tensor and kurtosis", "Diffusion tensor"]
     assert "“Fibre orientations” of “MC-SHORE (joint)” could not be drawn" in page.text
 
 
@@ -117,10 +115,10 @@ def test_the_jhu_labels_and_the_users_own_are_drawn_and_named(copy):
         stem.with_suffix(".tsv").write_text("index\tname\tabbreviation\n1\ta\tGCC\n2\tb\tn/a\n")
         stem.with_suffix(".json").write_text(json.dumps(sidecar))
         files.append(f"{stem.name}.nii.gz")
-    (_, anatomy, *_) = source_sections(Outputs(replace(record, files=tuple(files))))
-    assert anatomy.panels[-1].title == "Atlases"
-    assert anatomy.panels[-1].image
-    assert "genu of the corpus callosum" in anatomy.panels[-1].caption
+    *_, anatomy, _ = source_sections(Outputs(replace(record, files=tuple(files))))
+    assert anatomy.panels[0].title == "Atlases"
+    assert anatomy.panels[0].image
+    assert "genu of the corpus callosum" in anatomy.panels[0].caption
     (text,) = describe_methods([replace(record, files=(*files, *record.files))]).paragraphs
     assert "JHU FA template to locate the JHU ICBM-DTI-81" in text
     assert "the study's own labels" in text
@@ -136,7 +134,7 @@ def test_a_run_that_did_not_finish_shows_why_and_what_it_has(copy, status, error
     replace(record, status=status, errors=errors, files=early).write()
     page = Page(write_participant_report(copy, "02"))
     assert expected in page.text
-    assert page.figures == ["Acquisition", "Brain mask"]
+    assert page.figures == ["Overview", "Brain mask", "Acquisition"]
     assert page.is_inert
     assert "were processed with" not in page.text
 
@@ -146,7 +144,7 @@ def test_two_cores_draw_the_page_that_one_does(copy):
     kept = re.compile("brain_mask|dwiref|param-(rmse|flags)_")
     replace(record, files=tuple(filter(kept.search, record.files))).write()
     one, two = (write_participant_report(copy, "02", threads=n).read_text() for n in (1, 2))
-    assert one.count("<img") == 2
+    assert one.count("<img") == 3
     assert one == two
 
 
@@ -183,10 +181,11 @@ def test_one_sagittal_slice_without_inversion_times_beside_a_failed_session(tmp_
     assert run(tmp_path, "--exclude-ti", "1") == 1
     page = Page(tmp_path / "out/sub-01.html")
     assert page.figures == [
-        *["Acquisition", "Brain mask", "Diffusion tensor", "Maps", "Indices"],
+        *["Overview", "Maps", "Tensor and kurtosis", "Indices", "Extrapolated indices"],
         *["Fibre orientations", "Measured and fitted signal", "Residuals"],
+        *["Brain mask", "Acquisition", "Diffusion tensor"],
     ]
-    assert "sub-01_ses-a Complete" in page.text
+    assert "sub-01_ses-a Look" in page.text
     assert "sub-01_ses-b_run-2 Failed" in page.text
     assert "could not be drawn" not in page.text
 

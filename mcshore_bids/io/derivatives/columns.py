@@ -24,10 +24,20 @@ FIT_COLUMNS = {
     "flagged_fraction": "Their fraction with a flag, other than that of pure free water.",
     "relative_residual": "Median RMSE over the median signal of the brightest b = 0 volume.",
 }
+#: They describe the scan, so each model's row repeats them. Releases before 0.3 wrote none.
+VERDICT_COLUMNS = {
+    "verdict": "keep, look or reject, as on the first screen of the participant report.",
+    "verdict_reasons": "The measures behind it; warnings stands for those in the report.",
+    "snr_b0": "Median signal of the brain at b = 0, over the noise level.",
+    "snr_highest_shell": "Mean signal of the brain at the highest shell, over the noise level.",
+    "excluded_slices": "Fraction of the slices, over all volumes, that were excluded for dropout.",
+    "brain_coverage": "Fraction of the brain that lies in the field of view.",
+}
 QC_COLUMNS = {
     "source": "The start of the scan's file names.",
     "model": FIT_COLUMNS["model"],
     "status": "complete, or missing if the participant level has not finished.",
+    **VERDICT_COLUMNS,
     "mean_fd": "Mean framewise displacement in mm; n/a without motion correction.",
     "max_fd": "Largest framewise displacement in mm.",
     "relative_residual": FIT_COLUMNS["relative_residual"],
