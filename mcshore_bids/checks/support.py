@@ -7,7 +7,7 @@ import numpy as np
 
 from mcshore_bids.model.acquisition import TENSOR_B_LIMIT, Acquisition, name_volumes
 from mcshore_bids.model.identifiability import supported_order
-from mcshore_bids.model.methods import METHODS, Method
+from mcshore_bids.model.methods import Method
 from mcshore_bids.model.options import FitOptions
 from mcshore_bids.model.selection import band_limit, radial_order, select_volumes
 from mcshore_bids.model.tensor import determines_tensor
@@ -39,8 +39,8 @@ def check_support(
         For each method, its radial order and the volumes that it fits.
     """
     usable, lines = select_volumes(acquisition, options), []
-    for name, method in methods.items():
-        chosen = usable if METHODS[name].all_echoes else usable.first_echo()
+    for method in methods.values():
+        chosen = usable.for_method(method)
         fitted, order = acquisition[np.sort(chosen.volumes)], None
         if method.takes("radial_order") and len(fitted.shells):
             order = radial_order(chosen.acquisition, method, options)
@@ -61,7 +61,9 @@ def _log_unused(whole: Acquisition, fitted: Acquisition, method: Method, *, aske
     unused = whole[~np.isin(whole.numbers, fitted.numbers)]
     lost = [f"{b:.0f}" for b in whole.shells if not np.isclose(fitted.shells, b, rtol=0.1).any()]
     other_echoes = len(fitted.echoes) < len(whole.echoes)
-    if not other_echoes:
+    if whole.is_mixed and not fitted.inverted.any():
+        why = "it fits the volumes without inversion alone"
+    elif not other_echoes:
         why = "two inversion times do not measure T1, so it takes the longer"
     elif lost and not asked:
         why = "shells at different echo times cannot be told apart from T2 decay"

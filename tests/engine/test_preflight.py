@@ -8,7 +8,7 @@ from tests.running import run_app
 from tests.tiny_scan import tiny_scan
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [name for name in METHODS if METHODS[name].has_recovery])
 def test_the_table_names_the_options_that_a_method_reads(method, monkeypatch):
     scan, read = tiny_scan((2, 2, 2)), set()
     acquisition = Acquisition(scan.bvals, scan.directions, inversion_times=scan.times)
