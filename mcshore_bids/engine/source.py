@@ -22,6 +22,7 @@ from mcshore_bids.interfaces import WriteDerivatives
 from mcshore_bids.interfaces.account import Account, explain
 from mcshore_bids.io.derivatives.dataset import remove_stale_files
 from mcshore_bids.io.derivatives.record import Record, StageUsage, file_names
+from mcshore_bids.reports.verdict import write_verdict
 from mcshore_bids.workflows.wiring import StageNode
 
 logger = logging.getLogger(__name__)
@@ -106,6 +107,7 @@ class SourceRun:
         progress = _Progress(planned)
         try:
             self._run(workflow, progress)
+            write_verdict(progress.record)
         except Exception as error:
             logger.debug("The workflow failed.", exc_info=True)
             errors = progress.record.errors or (explain(error),)

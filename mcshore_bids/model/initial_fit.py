@@ -11,6 +11,7 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.errors import ModelError
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.calibration import Calibration
+from mcshore_bids.model.cumulants import colour_fa, tensor_indices
 from mcshore_bids.model.dropouts import fill_slices, log_dropouts, screen_dropouts
 from mcshore_bids.model.fit_data import sample_rows
 from mcshore_bids.model.flags import Flag
@@ -94,10 +95,12 @@ class TensorFit:
         return self.coverage.to_grid(self.tensors.pd / self.gain)
 
     def maps(self) -> Iterator[tuple[str, str | None, Array]]:
-        """Yield ``(param, None, map)`` for those of FA and MD that the gradients determine."""
+        """Yield ``(param, None, map)`` for each map that the gradients determine."""
         if determines_tensor(self.acquisition):
-            yield "fa", None, self.fa
-        if len(self.acquisition.shells):
+            elements = self.tensors.elements
+            for name, values in (tensor_indices(elements) | {"rgb": colour_fa(elements)}).items():
+                yield name, None, self.coverage.to_grid(values)
+        elif len(self.acquisition.shells):
             yield "md", None, self.md
 
 

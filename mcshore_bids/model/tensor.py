@@ -12,6 +12,7 @@ from mcshore_bids.arrays import Array, RowArrays
 from mcshore_bids.jit import compiled
 from mcshore_bids.model.acquisition import Acquisition, distinct_rows
 from mcshore_bids.model.basis import B_UNIT
+from mcshore_bids.model.cumulants import tensor_indices
 from mcshore_bids.model.kernel import recovery, recovery_and_slope
 from mcshore_bids.model.least_squares import Cholesky, Jacobian, Terms, lanes
 from mcshore_bids.model.voxels import Rows
@@ -38,10 +39,7 @@ class Tensors(RowArrays):
     @property
     def fa(self) -> Array:
         """Fractional anisotropy, with negative eigenvalues counted as zero, as in DIPY."""
-        matrices = self.elements[:, [[0, 3, 4], [3, 1, 5], [4, 5, 2]]]
-        values = np.maximum(np.linalg.eigvalsh(matrices), 0)
-        power = np.maximum(np.mean(values**2, axis=1), 1e-30)
-        return np.asarray(np.sqrt(1.5 * values.var(axis=1) / power))
+        return tensor_indices(self.elements)["fa"]
 
     def predict(self, acquisition: Acquisition, rows: Rows) -> Array:
         """Return the signed signal (rows, volumes)."""

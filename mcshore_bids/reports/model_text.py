@@ -42,7 +42,7 @@ def describe_models(outputs: Outputs) -> Iterator[str]:
         tensor = "[@basser1994; @desantis2016]" if relaxed else "[@basser1994]"
         jointly = " jointly with T1" * relaxed
         shells = f"b ≤ {round(read_sidecar(fa)['TensorMaximumBValue'], -1):g} s/mm²"
-        yield f"FA and MD came from a diffusion tensor fitted{jointly} at {shells} {tensor}."
+        yield f"A diffusion tensor was fitted{jointly} to the whole signal at {shells} {tensor}."
     # Methods that share a step share its sentence.
     yield from dict.fromkeys(line for fit in fits for line in resolve(fit.method.text)(fit))
     yield from _echoes(outputs)
@@ -88,6 +88,12 @@ def _indices(fits: list[FitSummary]) -> Iterator[str]:
         yield (
             "RTOP, RTAP and RTPP extrapolate the signal beyond the highest shell; their "
             f"band-limited forms integrate it only up to b = {findings['BandLimit']:g} s/mm²."
+        )
+    if any(fit.has("fa", "total") for fit in fits):
+        kurtosis = ", and mean kurtosis from the fitted signal at the band limit and at half of it"
+        yield (
+            "Each compartment's FA, MD, AD and RD came from the second cumulant of its fitted "
+            f"signal at b = 0{kurtosis * any(fit.has('mk', 'total') for fit in fits)}."
         )
     if findings["DiffusionTimeAssumed"]:
         yield "The pulse timings were not known, so a diffusion time of 1/(4π²) s was assumed."

@@ -24,6 +24,7 @@ _GENERATOR = {"Name": "mcshore-bids", "Description": "MC-SHORE maps, tables and 
 #: Names from drafts of BIDS, and our own, which the validator does not know.
 _IGNORED = (
     "*.html",
+    "*_desc-iew_dwi.*",
     "*_desc-preproc_dwi.bval",
     "*_desc-preproc_dwi.bvec",
     "*_dseg.*",
