@@ -119,7 +119,7 @@ class CorrectGeometry(FieldMapStep):
 
     def _write_confounds(self, result: Correction, mask: Array) -> Path:
         warps = result.warps
-        table = motion_table(warps.poses, warps.grid)
+        table = motion_table(warps.poses, warps.grid, result.series.acquisition.b0_mask)
         if "eddy" in result.steps:
             brain = apply_affine(warps.grid.affine, np.argwhere(mask))
             table["eddy_displacement"] = eddy_displacement(warps.eddy, brain)

@@ -44,7 +44,8 @@ _CONFOUNDS = {
     **{f"trans_{a}": {"Description": _SHIFT.format(a), "Units": "mm"} for a in "xyz"},
     **{f"rot_{a}": {"Description": _ROTATION.format(a), "Units": "rad"} for a in "xyz"},
     "framewise_displacement": {
-        "Description": "Summed change since the volume before, with rotations at a radius of 50 mm",
+        "Description": "Summed change since the volume before, with rotations at a radius of 50 "
+        "mm. A constant offset between the b = 0 and the weighted volumes is not counted.",
         "Units": "mm",
     },
     "eddy_displacement": {
@@ -210,7 +211,8 @@ class CorrectMotion(Step):
         if (result := correct_motion(*self._load(), method, self.workers, force=force)) is None:
             return self._unchanged()
         series, poses = result
-        confounds = write_tsv(self.named("confounds.tsv"), motion_table(poses, series.grid))
+        table = motion_table(poses, series.grid, series.acquisition.b0_mask)
+        confounds = write_tsv(self.named("confounds.tsv"), table)
         return {**self._pass_on(series, method), "confounds_file": confounds}
 
 

@@ -13,6 +13,7 @@ from nibabel.affines import apply_affine
 from scipy.spatial.transform import Rotation
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.imaging.correction.trajectory import regress_steps
 from mcshore_bids.imaging.series import Grid
 from mcshore_bids.model.acquisition import Acquisition
 
@@ -21,6 +22,9 @@ HEAD_RADIUS = 50.0
 #: Motion is not estimated if the brain spans fewer voxels than this along an axis, because too
 #: much of it moves in and out of view. Tuned on slabs cut from four real scans.
 MIN_SLICES = 8
+#: The prior SD, in mm, of a constant offset between the b = 0 and the weighted volumes. It is the
+#: offset reported for one Philips scan. A single step of over four times this counts as motion.
+_OFFSET_SD = 0.5
 
 
 def grid_centre(grid: Grid) -> Array:
@@ -65,15 +69,23 @@ def displacement(poses: Array, points: Array) -> Array:
     return np.asarray(np.sqrt(np.abs((change @ moments * change).sum(axis=(-2, -1)))))
 
 
-def motion_table(poses: Array, grid: Grid) -> pd.DataFrame:
+def motion_table(poses: Array, grid: Grid, b0_mask: Array | None = None) -> pd.DataFrame:
     """Tabulate translations (mm), rotations about the grid's centre (rad) and their changes.
 
     Framewise displacement is the sum of the absolute changes of the six parameters since the
     previous volume (Power et al., 2012). It is NaN for the first.
+
+    Some scanners shift all weighted images against those at b = 0, and so can the registration of
+    such different contrasts. The head does not move with the b-value, so if `b0_mask` (volumes,)
+    is given, that offset is kept out of the framewise displacement. It stays in the parameters.
     """
     parameters = to_parameters(poses, grid_centre(grid))
     names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
     table = pd.DataFrame(parameters / np.repeat([1, HEAD_RADIUS], 3), columns=names)
+    if b0_mask is not None:
+        zeros, regressor = np.zeros(len(poses)), b0_mask[:, None].astype(float)
+        offsets = [regress_steps(p, zeros, regressor, zeros, _OFFSET_SD) for p in parameters.T]
+        parameters = parameters - regressor * np.ravel(offsets)
     changes = np.diff(parameters, axis=0, prepend=np.nan)
     return table.assign(framewise_displacement=np.abs(changes).sum(axis=1))
 

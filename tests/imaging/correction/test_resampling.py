@@ -104,3 +104,16 @@ def test_displacement_is_the_root_mean_square_over_the_points():
     points, moved = np.random.default_rng(0).normal(0, 40, (50, 3)), pose((1, 2, 3), 5)
     distances = np.linalg.norm(apply_affine(moved, points) - points, axis=1)
     assert displacement(moved, points) == pytest.approx(np.sqrt(np.mean(distances**2)))
+
+
+@pytest.mark.parametrize("b0_volumes", [[0], [0, 1, 2], [0, 6, 12, 18]])
+def test_an_offset_of_the_unweighted_volumes_is_no_motion_but_a_jerk_is(b0_volumes):
+    b0 = np.isin(np.arange(20), b0_volumes)
+    offset = np.array([pose((0, 0.5 * each, 0)) for each in b0])
+    table = motion_table(offset, GRID, b0)
+    assert table["framewise_displacement"].max() < 0.02
+    np.testing.assert_allclose(table["trans_y"], 0.5 * b0, atol=1e-9)
+    first_weighted = np.argmin(b0)
+    jerk = np.array([pose((4 * (volume >= first_weighted), 0, 0)) for volume in range(20)])
+    steps = motion_table(jerk @ offset, GRID, b0)["framewise_displacement"]
+    assert steps[first_weighted] == pytest.approx(4, abs=0.3)
