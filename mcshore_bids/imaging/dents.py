@@ -173,7 +173,10 @@ def _midsagittal_plane(shape: Array, centred: Array) -> tuple[Array, Array]:
         )
 
     slopes = np.tan(np.radians([-24, -12, 0, 12, 24]))
-    starts = np.array(list(product(slopes, slopes, [0])))
-    start = min(starts, key=lambda plane: np.abs(residuals(plane)).sum())
-    best = least_squares(residuals, start, loss="cauchy", f_scale=0.15, ftol=1e-3, max_nfev=12)
-    return geometry(best.x)
+    planes = np.array(list(product(slopes, slopes, [0])))
+    # A large lesion, or a field of view that cuts the brain, can mislead that coarse search. Most
+    # heads lie nearly straight, so the scanner's own sagittal plane is a second start.
+    starts = {tuple(min(planes, key=lambda plane: np.abs(residuals(plane)).sum())), (0, 0, 0)}
+    options = {"loss": "cauchy", "f_scale": 0.15, "ftol": 1e-3, "max_nfev": 12}
+    fits = [least_squares(residuals, start, **options) for start in sorted(starts)]
+    return geometry(min(fits, key=lambda fit: fit.cost).x)
