@@ -18,6 +18,7 @@ from mcshore_bids.io.bids.discovery import read_filters, select_subjects
 from mcshore_bids.io.bids.validator import start_validator
 from mcshore_bids.io.derivatives import dataset
 from mcshore_bids.io.derivatives.record import Notice, Record, record_paths
+from mcshore_bids.io.formats.text import stamp
 from mcshore_bids.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -60,9 +61,7 @@ def _run_participants(settings: Settings) -> int:
     try:
         outcome = _process(settings, plugin, subjects)
     except (MCShoreError, OSError) as error:
-        # Something may have been written, so this is a failure and no refusal.
-        logger.error("%s", explain(error), exc_info=settings.verbose > 0)
-        return 1
+        return _fail(settings, error)
     gather_warnings({"": said} | {plan.source.name: _recorded(plan) for plan in plans})
     return _conclude(settings, outcome)
 
@@ -137,6 +136,7 @@ def _redraw_reports(settings: Settings) -> int:
 
 def _run_group(settings: Settings) -> int:
     from mcshore_bids.engine.group import chosen_records, run_group
+    from mcshore_bids.io.derivatives.group import GroupFolder
     from mcshore_bids.reports.group import write_group_report
 
     check_together(*_folder_checks(settings))
@@ -147,13 +147,26 @@ def _run_group(settings: Settings) -> int:
         for record in records:
             print(f"{record.stem}: {record.status} ({', '.join(record.models.values())})")
         return 0
-    if settings.reports_only:
-        report = write_group_report(settings.output_dir, group_by=settings.group_by)
-        logger.info("The group report is %s", report)
-    else:
-        run_group(settings)
+    folder = GroupFolder(settings.output_dir).path
+    before = stamp(folder)
+    try:
+        if settings.reports_only:
+            report = write_group_report(settings.output_dir, group_by=settings.group_by)
+            logger.info("The group report is %s", report)
+        else:
+            run_group(settings)
+    except (MCShoreError, OSError) as error:
+        if stamp(folder) == before:
+            raise
+        return _fail(settings, error)
     _write_citation(settings)
     return 0
+
+
+def _fail(settings: Settings, error: Exception) -> int:
+    """Log an error that came after the first write. That is a failure, and no refusal."""
+    logger.error("%s", explain(error), exc_info=settings.verbose > 0)
+    return 1
 
 
 def _conclude(settings: Settings, problems: dict[str, list[str]]) -> int:

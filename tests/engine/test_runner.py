@@ -228,3 +228,13 @@ def test_the_group_level_needs_a_finished_subject(bids, out, capfd):
     assert main([str(bids), str(out), "group"]) == 2
     assert "participant level first" in capfd.readouterr().err
     assert not out.exists()
+
+
+def test_a_group_level_that_fails_after_writing_is_no_refusal(bids, out, monkeypatch, capfd):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    assert run_app(bids, out) == 0
+    monkeypatch.setattr("mcshore_bids.engine.group.write_group_report", full_disk)
+    assert main([str(bids), str(out), "group"]) == 1
+    assert "No space left" in capfd.readouterr().err
