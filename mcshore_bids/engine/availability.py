@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable
+from itertools import groupby
 from pathlib import Path
 
 from mcshore_bids.errors import InputError, InputErrors, Problems
@@ -90,9 +91,13 @@ def _require(source: Source, fieldmap: FieldMapFiles) -> None:
 def _briefly(problem: InputError | InputErrors, *, remedies: bool) -> str:
     """Name each file without its folder. Of the images of one series, name only the first."""
     errors = problem.errors if isinstance(problem, InputErrors) else [problem]
-    sentences = dict[tuple[str, str], str]()
+    distinct = dict[tuple[str, str], InputError]()
     for error in (each for each in errors if isinstance(each, InputError)):
         path = Path(error.path)
-        text = f"{path.name}: {error.cause.rstrip('.')}. {error.remedy * remedies}".strip()
-        sentences.setdefault((error.cause, path.name * (path.parent.name == "fmap")), text)
-    return " ".join(sentences.values())
+        distinct.setdefault((error.cause, path.name * (path.parent.name == "fmap")), error)
+    sentences = []
+    for name, group in groupby(distinct.values(), lambda error: Path(error.path).name):
+        own = list(group)
+        sentences.append(f"{name}: {'; '.join(error.cause.rstrip('.') for error in own)}.")
+        sentences += [error.remedy for error in own if remedies and error.remedy]
+    return " ".join(sentences)

@@ -114,10 +114,10 @@ def doubts(series: Scans, fieldmap: Scans, *, sessions: bool = True) -> list[str
 def shims_differ(series: Scans, fieldmap: Scans) -> bool:
     """Tell whether a series and a field map both state their shim, and not the same one."""
     own, theirs = (
-        {str(field.value) for scan in scans if (field := metadata_of(scan).find("ShimSetting"))}
+        [field.value for scan in scans if (field := metadata_of(scan).find("ShimSetting"))]
         for scans in (series, fieldmap)
     )
-    return bool(own and theirs and len(own | theirs) > 1)
+    return any(one != other for one in own for other in theirs)
 
 
 def readout_ratio(series: Scans, fieldmap: Scans) -> float:
