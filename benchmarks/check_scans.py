@@ -154,8 +154,11 @@ def parts_of(scan: Scan) -> Iterator[Scan]:
     yield from (scan.cropped(*box) for box in boxes if scan.mask[box].sum() > 200)
 
 
-def simulated_scans() -> Iterator[Scan]:
-    """Yield heads of 5 mm on five protocols, still and moving, at each SNR."""
+def simulated_scans(every: bool = False) -> Iterator[Scan]:
+    """Yield heads of 5 mm on four protocols: still at an SNR of 30, and moving at 10.
+
+    With `every`, both come at each SNR, and on MUDI's 448 volumes too.
+    """
     plain = zebra_protocol(inversions=4, repeats=1)
     protocols = {
         "MUDI": mudi_acquisition(),
@@ -166,13 +169,15 @@ def simulated_scans() -> Iterator[Scan]:
         "no inversion": plain.replace(inversion_times=None),
     }
     for seed, (name, acquisition) in enumerate(protocols.items(), 1):
+        if name == "MUDI" and not every:
+            continue
         brain = make_brain(5.0, scalp=True, subject_seed=seed)
         for moving in (False, True):
             motion = random_motion(len(acquisition), seed=seed) if moving else None
             signal = brain.signal(acquisition, motion=motion, efficiency=0.8 if moving else 0.95)
             late = None if moving else _delayed_signal(brain, acquisition)
             noise = np.random.default_rng(seed).standard_normal((2, *signal.shape), np.float32)
-            for snr in SNRS:
+            for snr in SNRS if every else [10 if moving else 30]:
                 real, imaginary = noise * np.float32(REFERENCE_SIGNAL / snr)
                 series = Series(np.hypot(signal + real, imaginary), brain.grid, acquisition)
                 scan = Scan(f"{name}, SNR {snr}, {moving=}", series, brain.mask)

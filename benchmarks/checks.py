@@ -8,9 +8,12 @@ that depend on it are repeated.
 import argparse
 import logging
 import re
+import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from functools import cache
 from importlib import import_module
+from itertools import chain
 from unittest.mock import patch
 
 import numpy as np
@@ -39,7 +42,10 @@ THRESHOLDS = {
     "checks.brightness._MIN_RESIDUAL": ("volumes", "A volume at (0.7|1.4)"),
     "checks.volumes._MAX_EXCLUDED": ("volumes", "A tenth"),
     "checks.directions._MIN_SHIFT_IMPROVEMENT": ("volumes", "A table out"),
+    "checks.directions._MIN_CENTRED_IMPROVEMENT": ("volumes", "A table out"),
     "checks.directions._MAX_TRACE_DISTANCE": ("volumes", "A trace"),
+    "checks.directions._MAX_TRACE_NOISE": ("volumes", "A trace"),
+    "checks.directions._MAX_LEFT_RATIO": ("volumes", "A direction"),
     "checks.directions._MIN_DIRECTION_RATIO": ("volumes", "A direction"),
     "checks.directions._MIN_ANGLE": ("volumes", "A direction"),
     "checks.directions._MIN_EXPLAINED": ("gradients", "Directions of"),
@@ -47,6 +53,7 @@ THRESHOLDS = {
     "checks.axes._MIN_MARGIN": ("gradients", "Axes"),
     "checks.axes._MIN_SCORE": ("gradients", "Axes"),
     "checks.gains._MIN_GAIN": ("volumes", "A second run"),
+    "checks.gains._MIN_GAIN_Z": ("volumes", "A second run"),
     "checks.gains._MIN_STEP": ("volumes", "A merged run"),
     "checks.gains._MIN_STEP_Z": ("volumes", "A merged run"),
     "checks.gains._MIN_EXCESS": ("volumes", "A joined shell"),
@@ -119,29 +126,32 @@ def print_counts(scans: Iterable[Scan]) -> None:
 
 def print_thresholds(scans: list[Scan], chosen: str) -> None:
     """Print the hits and the false alarms at 0.5, 1 and 1.5 times each threshold."""
-    # Every fifth variant keeps some of each kind, at a fifth of the cost.
-    sound = scans + [each for scan in scans for _, each in list(sound_scans(scan))[1:]][::5]
-    nominal: dict[tuple[str, str], str] = {}
+    # Every seventh variant keeps some of each kind, at a seventh of the cost.
+    sound = scans + [each for scan in scans for _, each in list(sound_scans(scan))[1:]][::7]
 
-    def score(check: str, faults: str) -> str:
-        hits = [hit for scan in scans for _, hit in outcomes(scan, faults)]
+    def hits(faults: str) -> float:
+        return float(np.mean([hit for scan in scans for _, hit in outcomes(scan, faults)]))
+
+    def false_alarms(check: str) -> int:
         fitted = (scan.fit_warnings() for scan in scans if not scan.is_moving)
-        texts = fitted if check == "fit" else map(CHECKS[check], sound)
-        return f"{np.mean(hits):.0%}; {sum(map(bool, texts))}"
+        return sum(map(bool, fitted if check == "fit" else map(CHECKS[check], sound)))
 
-    def row(name: str, trials: tuple[str, str]) -> list[object]:
+    usual_hits, usual_alarms = cache(hits), cache(false_alarms)
+
+    def row(name: str, check: str, faults: str) -> list[object]:
         module, _, constant = f"mcshore_bids.{name}".rpartition(".")
         table, _, key = constant.rpartition(":")
         values, cells = vars(import_module(module)), []
         values = values[table] if table else values
         for factor in (0.5, 1.5):
             with patch.dict(values, {key: factor * values[key]}):
-                cells.append(score(*trials))
-        nominal[trials] = nominal.get(trials) or score(*trials)
-        return [f"`{name.partition('.')[2]}`", values[key], cells[0], nominal[trials], cells[1]]
+                cells.append(f"{hits(faults):.0%}; {false_alarms(check)}")
+        cells.insert(1, f"{usual_hits(faults):.0%}; {usual_alarms(check)}")
+        print(name, *cells, file=sys.stderr)
+        return [f"`{name.partition('.')[2]}`", values[key], *cells]
 
     print(f"Hits in {len(scans)} scans; false alarms in {len(sound)} sound ones.\n")
-    rows = (row(name, trials) for name, trials in THRESHOLDS.items() if re.search(chosen, name))
+    rows = (row(name, *trials) for name, trials in THRESHOLDS.items() if re.search(chosen, name))
     print_table(["Threshold", "Value", "Half", "As set", "1.5 times"], rows)
 
 
@@ -150,10 +160,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     text = "vary the thresholds, or those whose names match"
     parser.add_argument("--thresholds", nargs="?", const=".", metavar="PATTERN", help=text)
-    scans = (scan for source in (real_scans, simulated_scans) for scan in source())
-    if chosen := parser.parse_args().thresholds:
-        # The 448 volumes of MUDI would take longer than all the other scans together.
-        print_thresholds([s for s in scans if not re.search("MUDI|SNR 100", s.name)], chosen)
+    parser.add_argument("--all", action="store_true", help="30 simulated scans in place of 8")
+    options = parser.parse_args()
+    scans = chain(real_scans(), simulated_scans(options.all))
+    if options.thresholds:
+        print_thresholds(list(scans), options.thresholds)
     else:
         print_counts(scans)
 

@@ -22,19 +22,34 @@ from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.voxels import Dropouts
 
 # The thresholds were tuned on the scans of ``benchmarks.checks``.
-#: A table that is shifted by some rows must remove this fraction of the squared residual.
+#: A table that is shifted by some rows must remove this fraction of the squared residual,
 _MIN_SHIFT_IMPROVEMENT = 0.4
-#: A trace image is at most this fraction of the typical distance from its shell's mean image.
+#: and this fraction once each volume's mean brightness has been removed.
+_MIN_CENTRED_IMPROVEMENT = 0.05
+#: A trace image is at most this fraction of the typical distance from its shell's mean image,
 _MAX_TRACE_DISTANCE = 0.3
+#: and at most this fraction of the distance that noise alone would give.
+_MAX_TRACE_NOISE = 0.75
 #: Another direction must divide a volume's squared residual by this factor,
 _MIN_DIRECTION_RATIO = 2.5
 #: and differ by this many degrees. Eddy currents can mimic a smaller angle.
 _MIN_ANGLE = 40.0
+#: The squared residual that is left may be at most this many times that of a typical volume.
+_MAX_LEFT_RATIO = 2.0
 #: A table is not the scan's if it explains less than this fraction of the anisotropy.
 _MIN_EXPLAINED = 0.3
 
+# These say when a test cannot be made. They were chosen on the same scans.
 #: The tests need this many volumes in a shell, and this many cubes.
 _MIN_VOLUMES, _MIN_CUBES = 6, 1000
+#: The other volumes do not predict one whose leverage in the regression is higher than this.
+_MAX_LEVERAGE = 0.7
+#: Fibres must run in all directions: the weakest of the tensors' five principal components must
+#: have this fraction of the SD of the strongest. Parallel fibres, as in a phantom, do not.
+_MIN_WEAKEST_SD = 0.2
+#: Anisotropy shows above the noise if the fifth component has this many times the variance of the
+#: seventh.
+_MIN_VARIANCE_GAP = 2.0
 #: Below this b-value, in s/mm², free water outweighs anisotropy.
 _MIN_B = 400.0
 
@@ -65,7 +80,8 @@ def rows_out_of_step(means: Array, acquisition: Acquisition) -> int:
     )
     best = raw.argmin()
     better = raw[best] + 1e-6 * values.size < (1 - _MIN_SHIFT_IMPROVEMENT) * raw[0]
-    return lags[best] if better and centred[best] < 0.95 * centred[0] else 0
+    also_centred = centred[best] < (1 - _MIN_CENTRED_IMPROVEMENT) * centred[0]
+    return lags[best] if better and also_centred else 0
 
 
 def trace_volumes(means: Array, acquisition: Acquisition) -> list[int]:
@@ -80,7 +96,7 @@ def trace_volumes(means: Array, acquisition: Acquisition) -> list[int]:
             # Where all fibres are parallel, a measured volume can equal the mean but for its noise.
             terms = anisotropy_terms(acquisition.bvals[volumes], acquisition.bvecs[volumes])
             noise = np.median(np.abs(residuals(terms - terms.mean(axis=0), values.T)).mean(axis=1))
-            limit = min(_MAX_TRACE_DISTANCE * np.median(distances), 0.75 * noise)
+            limit = min(_MAX_TRACE_DISTANCE * np.median(distances), _MAX_TRACE_NOISE * noise)
             found += volumes[(distances < limit) & (noise > 1e-3)].tolist()
     return found
 
@@ -117,9 +133,8 @@ def explains_nothing(means: Array, acquisition: Acquisition) -> bool:
     explained = powers.sum() - np.sum(residuals(terms, values) ** 2)
     chance = 5 * powers.sum() / max(len(volumes) - np.linalg.matrix_rank(isotropic), 5)
     # Whatever the table says, anisotropy shows as five principal components well above the rest.
-    anisotropic = (
-        powers[4] > max(2 * powers[6], 0.04 * powers[0]) and powers[:5].sum() > 1e-4 * values.size
-    )
+    needed = max(_MIN_VARIANCE_GAP * powers[6], _MIN_WEAKEST_SD**2 * powers[0])
+    anisotropic = powers[4] > needed and powers[:5].sum() > 1e-4 * values.size
     return bool(anisotropic and explained - chance < _MIN_EXPLAINED * (powers[:5].sum() - chance))
 
 
@@ -171,9 +186,9 @@ def _better_directions(values: Array, acquisition: Acquisition) -> tuple[Array, 
     given, sphere = np.sum(errors**2, axis=1), fibonacci_sphere(400, randomize=False)
     shells, (ratios, angles) = acquisition.shell_index, np.zeros((2, len(values)))
     usual = {shell: np.median((given * dof)[shells == shell]) for shell in np.unique(shells)}
-    # Parallel fibres, as in a phantom, cannot tell one direction from another.
     strengths = np.linalg.svd(solution[-5:], compute_uv=False)
-    for volume in np.flatnonzero((dof > 0.3) & (strengths[-1] > 0.2 * strengths[0])):
+    testable = (1 - dof < _MAX_LEVERAGE) & (strengths[-1] > _MIN_WEAKEST_SD * strengths[0])
+    for volume in np.flatnonzero(testable):
         typical = usual[shells[volume]] / dof[volume] + 1e-4 * values.shape[1]
         if given[volume] < _MIN_DIRECTION_RATIO * typical:
             continue
@@ -183,6 +198,6 @@ def _better_directions(values: Array, acquisition: Acquisition) -> tuple[Array, 
         best = others.argmin()
         cosine = min(abs(sphere[best] @ acquisition.bvecs[volume]), 1)
         angles[volume] = np.degrees(np.arccos(cosine))
-        fits = others[best] < min(given[volume] / _MIN_DIRECTION_RATIO, 2 * typical)
+        fits = others[best] < min(given[volume] / _MIN_DIRECTION_RATIO, _MAX_LEFT_RATIO * typical)
         ratios[volume] = given[volume] / others[best] * (fits and angles[volume] > _MIN_ANGLE)
     return ratios, angles

@@ -22,8 +22,8 @@ from mcshore_bids.model.kernel import FW_DIFFUSIVITY, recovery
 
 # Gains are differences of logarithms, so 0.03 is about 3%. The thresholds were tuned on the scans
 # of ``benchmarks.checks``.
-#: A joined image is rescaled if its gain exceeds this, and two standard errors.
-_MIN_GAIN = 0.03
+#: A joined image is rescaled if its gain exceeds this, and this many standard errors.
+_MIN_GAIN, _MIN_GAIN_Z = 0.03, 2.0
 #: A step within one image must exceed this gain, which is more than a scanner drifts,
 _MIN_STEP = 0.1
 #: and this many standard errors.
@@ -34,10 +34,12 @@ _MIN_EXCESS = 0.1
 _MAX_IMAGE_RANGE = 0.02
 #: or the brain's mean by less than this fraction of the least that recovery would give.
 _MAX_BRAIN_RANGE = 0.25
+#: That is tested only if recovery must vary the brain's mean by more than this.
+_MIN_EXPECTED_RANGE = 0.2
 
 #: The SD of a head's log mean between repeats, and the prior SD of its anisotropy.
 _LEVEL_SD, _ANISOTROPY_SD = 0.02, 0.3
-#: No brain has a shorter mean T2 than this, in seconds.
+#: In seconds. A judgement of the shortest mean T2 that a brain could have.
 _MIN_T2 = 0.02
 
 
@@ -61,7 +63,8 @@ def image_gains(levels: Array, acquisition: Acquisition, images: Array) -> tuple
     regressors = members[:, free].T @ _residual_matrix(acquisition)
     covariance = np.linalg.inv(regressors @ members[:, free])
     logs, errors = covariance @ regressors @ logarithm(levels), np.sqrt(covariance.diagonal())
-    gains[free] = np.exp(logs * (np.abs(logs) > np.maximum(_MIN_GAIN, 2 * _LEVEL_SD * errors)))
+    significant = np.abs(logs) > np.maximum(_MIN_GAIN, _MIN_GAIN_Z * _LEVEL_SD * errors)
+    gains[free] = np.exp(logs * significant)
     return gains, references
 
 
@@ -139,7 +142,7 @@ def is_equalised(data: Array, mask: Array, acquisition: Acquisition) -> bool:
     # (T1 = 0.3 s) to a high field (1.5 s), with a noise floor of 15%.
     t1 = np.geomspace(0.3, 1.5, 12)[:, None] * [1, 1.5]
     expected = np.ptp(np.log(np.hypot(recovery(unweighted, t1), 0.15).mean(axis=1)), axis=1).min()
-    return expected > 10 * _MAX_IMAGE_RANGE and (
+    return expected > _MIN_EXPECTED_RANGE and (
         log_range(mask) < _MAX_BRAIN_RANGE * expected
         or log_range(np.ones_like(mask)) < _MAX_IMAGE_RANGE
     )

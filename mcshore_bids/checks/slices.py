@@ -83,7 +83,10 @@ def slice_delays(
 
 
 def _costs(samples: list[Array], acquisition: Acquisition) -> tuple[Array, Array]:
-    """Return the square of the voxels' mean relative residual (delays, slices), and the delays.
+    """Return the cost (delays, slices) of each delay in each slice, and the delays.
+
+    A voxel's relative residual is that of the curve that fits it best. The cost is the square of
+    their mean over the slice.
 
     At each inversion time the b = 0 volumes are averaged, and so are the weighted ones. The two
     sets share a curve, but each has its own amplitude, since the diffusivity is unknown.

@@ -14,9 +14,9 @@ from mcshore_bids.model.tensor import determines_tensor
 
 logger = logging.getLogger(__name__)
 
-#: Beyond this b-value, too little is left of the slope at b = 0.
+#: In s/mm². Above this b-value, kurtosis makes the MD of a single shell too low. A convention.
 _HIGH_B = 2000.0
-#: A band limit may exceed the highest shell by this factor, which is the jitter within a shell.
+#: A band limit may exceed the highest shell by this factor, a convention for the jitter of a shell.
 _BEYOND_SHELL = 1.1
 
 
@@ -85,7 +85,7 @@ def _log_unsupported(fitted: Acquisition, order: int | None, options: FitOptions
     if not len(shells := fitted.shells):
         return
     if not determines_tensor(fitted):
-        logger.warning("The directions do not fix a tensor, so FA is not written.")
+        logger.warning("The directions do not determine a tensor, so FA is not written.")
     if order is None:
         return
     if band_limit(fitted, options) > _BEYOND_SHELL * max(shells[-1], 50):

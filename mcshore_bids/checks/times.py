@@ -19,7 +19,7 @@ logger = logging.getLogger(__name__)
 #: An inversion time is an outlier if its RMSE is this many times that of any other. Tuned on
 #: simulated scans.
 _MIN_RMSE_RATIO = 2.0
-#: That test needs this many inversion times, and so does the advice to exclude one.
+#: That test needs this many inversion times, and so does the advice to exclude one. A convention.
 _MIN_TIMES = 5
 #: With more gains than this, a message names only the largest, and does not advise excluding them.
 _MAX_NAMED = 3
