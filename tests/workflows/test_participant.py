@@ -25,7 +25,7 @@ def stage_graph(bids, **settings):
 
 def test_the_manual_draws_the_default_workflow(bids):
     page = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text(encoding="utf-8")
-    assert set(re.findall(r"^ +(\w+) --> (\w+)$", page, re.M)) == set(stage_graph(bids).edges)
+    assert set(re.findall(r"(\w+) --> (?=(\w+))", page)) == set(stage_graph(bids).edges)
 
 
 def test_methods_share_the_tensor_and_a_spectrum_of_their_kind(bids):
