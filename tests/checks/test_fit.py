@@ -37,7 +37,7 @@ def test_noise_is_measured_without_a_model():
 
 
 def test_two_full_shells_support_everything(caplog):
-    assert support(table(SHELLS)) == ["3D-SHORE: fits 62 of 62 volumes, radial order 4"]
+    assert support(table(SHELLS)) == ["3D-SHORE: fits 62 of 62 volumes, radial order 6"]
     assert not caplog.messages
 
 
