@@ -124,7 +124,8 @@ def _contents(value: Any, attributes: tuple[str, ...], seen: set[Any]) -> Iterat
     Of a module or a class, the code can use only the `attributes` that it names. Libraries are
     not followed, since their versions describe them.
     """
-    value = getattr(value, "py_func", value)
+    # The Python source of a compiled function, or of an intrinsic.
+    value = getattr(value, "py_func", None) or getattr(value, "_defn", value)
     if isinstance(value, FunctionType):
         yield value.__module__, value.__qualname__
         if value not in seen and not _is_library(value.__module__):
@@ -159,4 +160,4 @@ def _function_contents(function: FunctionType, seen: set[Any]) -> Iterator[objec
 
 
 def _is_library(module: str) -> bool:
-    return module.partition(".")[0] in {"numba", "numpy", *sys.stdlib_module_names}
+    return module.partition(".")[0] in {"llvmlite", "numba", "numpy", *sys.stdlib_module_names}

@@ -4,6 +4,7 @@ Each 1D filter of `scipy.ndimage` is turned into a banded matrix and applied by 
 which gives SciPy's result in float32 several times as fast.
 """
 
+import math
 from collections.abc import Iterable
 from functools import lru_cache
 
@@ -11,12 +12,13 @@ import numpy as np
 from scipy import ndimage
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.jit import compiled
 
 #: A banded matrix: its number of rows, and the rows, columns and values of its dense blocks.
 Band = tuple[int, list[tuple[slice, slice, Array]]]
 
-#: Rows in each block. With one dense matrix, the cost per voxel would grow with the image's size.
-_BLOCK_ROWS = 32
+#: The fewest rows in a block. With one dense matrix, the cost per voxel would grow with the image.
+_MIN_BLOCK_ROWS = 16
 #: Weights below this are lost in the rounding of float32, and are set to zero.
 _MIN_WEIGHT = 1e-7
 
@@ -43,6 +45,36 @@ def spline_coefficients(image: Array) -> Array:
     return _apply(image, map(_spline, image.shape))
 
 
+def laplacian(image: Array, spacing: Array) -> Array:
+    """Return −∇² of an image (x, y, z) by second differences, with its edge voxels repeated.
+
+    `spacing` holds the three voxel sizes. The result's product with the image is Σ‖∇image‖².
+    """
+    x, y, z = np.asarray(spacing, np.float32) ** -2
+    return _laplacian(np.require(image, np.float32, ["C", "W"]), x, y, z)
+
+
+@compiled
+def _laplacian(
+    image: Array, along_x: np.float32, along_y: np.float32, along_z: np.float32
+) -> Array:
+    result, (nx, ny, nz) = np.empty_like(image), image.shape
+    for x in range(nx):
+        west, east = max(x - 1, 0), min(x + 1, nx - 1)
+        for y in range(ny):
+            south, north = max(y - 1, 0), min(y + 1, ny - 1)
+            for z in range(nz):
+                twice = image[x, y, z] + image[x, y, z]
+                across_x = along_x * (twice - image[west, y, z] - image[east, y, z])
+                across_y = along_y * (twice - image[x, south, z] - image[x, north, z])
+                result[x, y, z] = across_x + across_y
+            for z in range(nz - 1):
+                result[x, y, z] += along_z * (image[x, y, z] - image[x, y, z + 1])
+            for z in range(nz - 1):
+                result[x, y, z + 1] += along_z * (image[x, y, z + 1] - image[x, y, z])
+    return result
+
+
 def fill_gaps(image: Array) -> Array:
     """Give NaN and infinite voxels the nearest finite value, so that no filter propagates them.
 
@@ -56,15 +88,17 @@ def fill_gaps(image: Array) -> Array:
 
 def _apply(image: Array, bands: Iterable[Band]) -> Array:
     """Multiply each of the last three axes by its matrix."""
-    channels = image.shape[:-3]
-    for size, blocks in bands:
-        # Each product filters the first spatial axis and moves it to the end, so that three
-        # products restore the order of the axes without a transposed copy.
-        lines = image.reshape(*channels, image.shape[-3], -1).mT
-        result = np.empty((*lines.shape[:-1], size), np.float32)
+    for axis, (size, blocks) in enumerate(bands, image.ndim - 3):
+        before, after = image.shape[:axis], image.shape[axis + 1 :]
+        result = np.empty((*before, size, *after), np.float32)
+        lines, filtered = (a.reshape(math.prod(before), a.shape[axis], -1) for a in (image, result))
         for rows, columns, block in blocks:
-            np.matmul(lines[..., columns], block.T, out=result[..., rows])
-        image = result.reshape(*channels, *image.shape[-2:], size)
+            if after:
+                np.matmul(block, lines[:, columns], out=filtered[:, rows])
+            else:
+                # One large product is far faster than a matrix–vector product for each line.
+                np.matmul(lines[:, columns, 0], block.T, out=filtered[:, rows, 0])
+        image = result
     return image
 
 
@@ -86,8 +120,11 @@ def _spline(size: int) -> Band:
 
 def _band(matrix: Array) -> Band:
     matrix, blocks = np.where(np.abs(matrix) > _MIN_WEIGHT, matrix, 0).astype(np.float32), []
-    for first in range(0, len(matrix), _BLOCK_ROWS):
-        rows = slice(first, first + _BLOCK_ROWS)
+    # Under a wide filter, neighbouring blocks would mostly read the same columns again.
+    width = np.count_nonzero(matrix, axis=1).max()
+    count = _MIN_BLOCK_ROWS * max(width // (2 * _MIN_BLOCK_ROWS), 1)
+    for first in range(0, len(matrix), count):
+        rows = slice(first, first + count)
         used = np.flatnonzero(matrix[rows].any(axis=0))
         columns = slice(used[0], used[-1] + 1)
         blocks.append((rows, columns, matrix[rows, columns]))

@@ -12,6 +12,7 @@ import numpy as np
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.filters import spline_coefficients
 from mcshore_bids.jit import compiled
+from mcshore_bids.simd import add_scaled, load_four
 
 #: The spline weights of this many points are computed at once, in a loop that vectorises.
 _BATCH_SIZE = 256
@@ -94,28 +95,25 @@ def _cubic(spline: Array, voxels: Array, values: Array) -> None:
     """Sum the 4 × 4 × 4 weighted coefficients around each point. `spline` is padded by 2."""
     starts = np.empty((3, _BATCH_SIZE), np.uint32)
     weights = np.empty((3, 4, _BATCH_SIZE), np.float32)
+    coefficients, y_stride = spline.reshape(-1), spline.shape[2]
+    x_stride, zero = spline.shape[1] * y_stride, np.float32(0)
     for first in range(0, len(values), _BATCH_SIZE):
         batch = values[first : first + _BATCH_SIZE]
         for axis in range(3):
             coordinates = voxels[axis, first : first + _BATCH_SIZE]
             _cubic_weights(coordinates, spline.shape[axis] - 4, starts[axis], weights[axis])
         for n in range(len(batch)):
-            i, j, k = starts[0, n], starts[1, n], starts[2, n]
-            along_x, along_y = _column(weights[0], n), _column(weights[1], n)
-            along_z, total = _column(weights[2], n), np.float32(0)
+            corner = starts[0, n] * x_stride + starts[1, n] * y_stride + starts[2, n]
+            # The sums over x and y are taken for all four z at once.
+            line = (zero, zero, zero, zero)
             for a in range(4):
+                plane = (zero, zero, zero, zero)
                 for b in range(4):
-                    x, y, line = np.uint64(i + a), np.uint64(j + b), np.float32(0)
-                    for c in range(4):
-                        line += along_z[c] * spline[x, y, np.uint64(k + c)]
-                    total += along_x[a] * along_y[b] * line
-            batch[n] = total
-
-
-@compiled
-def _column(weights: Array, n: int) -> tuple[Any, ...]:
-    """Return a point's four weights as a tuple, which the compiler keeps in registers."""
-    return weights[0, n], weights[1, n], weights[2, n], weights[3, n]
+                    four = load_four(coefficients, corner + a * x_stride + b * y_stride)
+                    plane = add_scaled(plane, weights[1, b, n], four)
+                line = add_scaled(line, weights[0, a, n], plane)
+            total = line[0] * weights[2, 0, n] + line[1] * weights[2, 1, n]
+            batch[n] = total + line[2] * weights[2, 2, n] + line[3] * weights[2, 3, n]
 
 
 @compiled

@@ -7,6 +7,10 @@ import numpy as np
 from scipy import ndimage
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.jit import compiled
+
+#: `dilate` counts squared distances in integers, whose minima vectorise. This is the one sought.
+_SQUARED_DISTANCE = 2**28
 
 
 def dilate(region: Array, distance: float, spacing: Array) -> Array:
@@ -16,14 +20,46 @@ def dilate(region: Array, distance: float, spacing: Array) -> Array:
     """
     if not region.any():
         return region.copy()
-    squares = np.where(region, np.float32(0), np.float32(np.inf))
-    for axis, size in enumerate(spacing):
-        before, after = (np.moveaxis(image, axis, 0) for image in (squares.copy(), squares))
-        for step in range(1, int(distance / size) + 1):
-            further = before + np.float32(step * size) ** 2
-            np.minimum(after[step:], further[:-step], out=after[step:])
-            np.minimum(after[:-step], further[step:], out=after[:-step])
-    return np.asarray(squares <= distance**2)
+    squares = tuple(
+        np.int32(_SQUARED_DISTANCE * (lengths[lengths <= distance] / (distance or 1)) ** 2)
+        for lengths in map(np.multiply, map(np.arange, region.shape), spacing)
+    )
+    # With this gap after each row, a shift of a flattened plane never reaches the next row.
+    padded = np.zeros((*region.shape[:2], region.shape[2] + len(squares[2]) - 1), bool)
+    padded[..., : region.shape[2]] = region
+    near = _within(padded.reshape(len(region), -1), padded.shape[2], squares)
+    return np.ascontiguousarray(near.reshape(padded.shape)[..., : region.shape[2]])
+
+
+@compiled
+def _within(planes: Array, row: int, squares: tuple[Array, Array, Array]) -> Array:
+    """Mark the voxels within `_SQUARED_DISTANCE` of the region, a plane at a time.
+
+    `planes` (x, y·z) have rows of length `row`. `squares` holds for each axis the squared lengths
+    of 0, 1, 2, ... steps.
+    """
+    near, reach = np.empty_like(planes), len(squares[0]) - 1
+    far = np.int32(2 * _SQUARED_DISTANCE)
+    for x in range(len(planes)):
+        nearest = np.full(planes.shape[1], far, np.int32)
+        for other in range(max(x - reach, 0), min(x + reach + 1, len(planes))):
+            square = squares[0][abs(other - x)]
+            for n in range(len(nearest)):
+                nearest[n] = min(nearest[n], square if planes[other, n] else far)
+        for stride, lengths in ((row, squares[1]), (np.intp(1), squares[2])):
+            before = nearest.copy()
+            for step in range(1, len(lengths)):
+                _lower(nearest[step * stride :], before, lengths[step])
+                _lower(nearest[: -step * stride], before[step * stride :], lengths[step])
+        for n in range(len(nearest)):
+            near[x, n] = nearest[n] <= _SQUARED_DISTANCE
+    return near
+
+
+@compiled
+def _lower(nearest: Array, neighbours: Array, square: np.int32) -> None:
+    for n in range(len(nearest)):
+        nearest[n] = min(nearest[n], np.int32(neighbours[n] + square))
 
 
 def erode(region: Array, distance: float, spacing: Array) -> Array:

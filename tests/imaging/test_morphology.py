@@ -8,7 +8,7 @@ SPACING = np.array([1.0, 1.5, 2.5])
 REGION = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(24, 20, 12)), 1) > 0
 
 
-@pytest.mark.parametrize("distance", [0.5, 1.6, 3.1])
+@pytest.mark.parametrize("distance", [0, 0.5, 1.6, 2.5, 3.1, 40])
 def test_dilation_and_erosion_agree_with_the_distance_transform(distance):
     outside, inside = (ndimage.distance_transform_edt(r, SPACING) for r in (~REGION, REGION))
     assert np.array_equal(dilate(REGION, distance, SPACING), outside <= distance)

@@ -77,9 +77,8 @@ def _copy(source: Array, target: Array, workers: Workers) -> None:
 
 @compiled
 def _copy_slab(source: Array, target: Array) -> None:
-    """Copy (y, z, volumes) between the two memory layouts, one cache line of volumes at a time."""
+    """Copy (y, z, volumes) between the two memory layouts. One row along z stays in the cache."""
     for y in range(source.shape[0]):
-        for first in range(0, source.shape[2], _CACHE_LINE):
+        for volume in range(source.shape[2]):
             for z in range(source.shape[1]):
-                for volume in range(first, min(first + _CACHE_LINE, source.shape[2])):
-                    target[y, z, np.uint64(volume)] = source[y, z, np.uint64(volume)]
+                target[y, z, volume] = source[y, z, volume]

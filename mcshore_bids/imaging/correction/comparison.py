@@ -91,17 +91,18 @@ class Comparison:
         """Sample every volume in its pose (volumes, 4, 4), and predict it."""
         samples = np.empty((len(poses), 4, sampler.points.shape[1]), np.float32)
         in_view = np.empty((len(poses), sampler.points.shape[1]), bool)
+        values = np.empty(in_view.shape, np.float32)
         # With the largest value scaled to 1, sums of squares cannot overflow float32.
         scaled = replace(sampler, scales=sampler.scales / sampler.scales.max() / 2**15)
 
         def read(volumes: slice) -> None:
             for volume in range(len(poses))[volumes]:
                 samples[volume], in_view[volume] = scaled.read(volume, poses[volume])
+                values[volume] = samples[volume, 0]
 
         workers.map(read, workers.at_most(_CHUNK_VOLUMES).chunks(len(poses)))
-        values = samples[:, 0].copy()
         _predict_in_place(samples, values, predictor, workers)
-        weights = _point_weights(values - samples[:, 0], predictor)
+        weights = _point_weights(values, samples[:, 0], predictor)
         weights *= in_view.mean(axis=0) > _MIN_FRACTION_IN_VIEW
         return cls(sampler, predictor, values, in_view, samples, weights, workers)
 
@@ -195,20 +196,22 @@ def _predict_in_place(
     workers.map(predict, workers.chunks(columns.shape[1]))
 
 
-def _point_weights(residuals: Array, predictor: VolumePredictor) -> Array:
+def _point_weights(values: Array, expected: Array, predictor: VolumePredictor) -> Array:
     """Weight each point by 1 / SD of its residuals, so that tracts and the eyes count little."""
-    squares = np.diag(predictor.precision).astype(np.float32)[:, None] * residuals**2
+    squares, precisions = values - expected, np.diag(predictor.precision).astype(np.float32)
+    squares *= squares
     # A corrupted volume has large residuals throughout the brain, and would leave all the weight
     # to the background. Each volume's total is therefore capped at the 90th percentile.
-    totals = np.maximum(squares.sum(axis=1), 1e-30)
-    variances = np.minimum(np.quantile(totals, 0.9, method="lower") / totals, 1) @ squares
+    totals = np.maximum(precisions * squares.sum(axis=1), 1e-30)
+    caps = np.minimum(np.quantile(totals, 0.9, method="lower") / totals, 1)
+    variances = (caps * precisions) @ squares
     median = np.median(variances[variances > 0]) if variances.any() else 1
     return np.asarray((variances / median + _VARIANCE_FLOOR) ** -0.5, np.float32)
 
 
 def _solve_updates(design: Array, cells: Array) -> Adjustments:
     """Solve the regressions of designs (volumes, rows, n), and divide the results by −gain."""
-    products = (design @ design.mT).astype(float)
+    products = np.array([_gram(rows) for rows in design])
     solution, influence = _regress(design, products, _FIRST_EDDY_ROW, cells)
     gains, gain_errors = solution[:, _GAIN_ROW], np.linalg.norm(influence[:, _GAIN_ROW], axis=1)
     informative = gains > _MIN_GAIN_Z * gain_errors
@@ -236,9 +239,8 @@ def _regress(design: Array, products: Array, rows: int, cells: Array) -> tuple[A
     """
     inverse = np.linalg.pinv(products[:, :rows, :rows], 1e-7, hermitian=True)
     solution = inverse @ products[:, :rows, -1:]
-    residuals = design[:, -1:] - solution.mT.astype(np.float32) @ design[:, :rows]
     edges = np.append(cells, design.shape[2]).astype(np.uint64)
-    return solution[..., 0], inverse @ _scores(design, residuals, rows, edges)
+    return solution[..., 0], inverse @ _scores(design, solution[..., 0].astype(np.float32), edges)
 
 
 @compiled
@@ -278,14 +280,43 @@ def _fill_design(
 
 
 @compiled
-def _scores(design: Array, residuals: Array, rows: int, edges: Array) -> Array:
+def _gram(rows: Array) -> Array:
+    """Return ``rows @ rows.T``, for which BLAS is slow when the rows are few and long."""
+    last, products = len(rows) - 1, np.zeros((len(rows), len(rows)))
+    for start in range(0, rows.shape[1], _CHUNK_POINTS):
+        points = slice(start, start + _CHUNK_POINTS)
+        # Two rows meet two others, so that each value that is loaded serves twice.
+        for i in range(0, len(rows), 2):
+            for j in range(0, i + 1, 2):
+                k, m = min(i + 1, last), min(j + 1, last)
+                a, b, c, d = rows[i][points], rows[k][points], rows[j][points], rows[m][points]
+                ac = ad = bc = bd = np.float32(0)
+                for n in range(len(a)):
+                    ac, ad = ac + a[n] * c[n], ad + a[n] * d[n]
+                    bc, bd = bc + b[n] * c[n], bd + b[n] * d[n]
+                # An odd last row is its own partner, and each of its sums must be added once.
+                before = products[i, j], products[i, m], products[k, j], products[k, m]
+                products[i, j], products[i, m] = before[0] + ac, before[1] + ad
+                products[k, j], products[k, m] = before[2] + bc, before[3] + bd
+    for i in range(len(rows)):
+        for j in range(i):
+            products[j, i] = products[i, j]
+    return products
+
+
+@compiled
+def _scores(design: Array, solution: Array, edges: Array) -> Array:
     """Return the sum of X·residual over the points of each cell, as (volumes, rows, cells)."""
-    scores = np.empty((len(design), rows, len(edges) - 1))
+    scores = np.empty((len(design), solution.shape[1], len(edges) - 1))
     for volume in range(len(design)):
-        for row in range(rows):
+        residuals = design[volume, -1].copy()
+        for row, coefficient in enumerate(solution[volume]):
+            for n in range(len(residuals)):
+                residuals[n] -= coefficient * design[volume, row, n]
+        for row in range(solution.shape[1]):
             for cell in range(len(edges) - 1):
                 total = np.float32(0)
                 for n in range(edges[cell], edges[cell + 1]):
-                    total += design[volume, row, n] * residuals[volume, 0, n]
+                    total += design[volume, row, n] * residuals[n]
                 scores[volume, row, cell] = total
     return scores

@@ -70,7 +70,7 @@ class Sampler:
     def store(self, volume: int, image: Array) -> None:
         """Quantise and keep one filtered image (z, y, x)."""
         self.scales[volume] = max(image.max(), -image.min(), 1e-30) / np.iinfo(np.int16).max
-        self.images[volume] = np.rint(image / self.scales[volume])
+        np.rint(image / self.scales[volume], out=self.images[volume], casting="unsafe")
 
     def within(self, region: Array) -> "Sampler":
         """Return a sampler of the same images, with its points in the mask `region`."""
@@ -133,10 +133,11 @@ def make_samplers(series: Series, mask: Array, workers: Workers) -> tuple[Sample
 
     def fill(volumes: slice, images: Array) -> None:
         for volume, image in enumerate(images, volumes.start):
-            smooth = blur(np.abs(fill_gaps(image.T)), _FINE_SIGMA / sizes, steps)
+            filled = fill_gaps(image.T)
+            smooth = blur(np.abs(filled, out=filled), _FINE_SIGMA / sizes, steps)
             low_pass = blur(smooth, _COARSE_SIGMA / sizes / steps)
             coarse.store(volume, low_pass[:: further[0], :: further[1], :: further[2]].T)
-            fine.store(volume, (smooth - low_pass).T)
+            fine.store(volume, np.subtract(smooth, low_pass, out=smooth).T)
 
     for_each_batch(series.data, fill, workers, "Smoothing")
     return coarse, fine
