@@ -5,8 +5,8 @@ would hold the whole series in both orders and spend most of its time in zlib, s
 headers only and ISA-L does the compression.
 """
 
-import gzip
 import shutil
+import struct
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from io import BufferedIOBase
@@ -26,6 +26,9 @@ _BLOCK = 2**23
 _PIECE = 2**22
 #: Compressing takes most of the time of writing and reading, so it must save this fraction.
 _MIN_SAVING = 0.2
+#: It names the deflate method, and neither a file, a time nor an operating system.
+_GZIP_HEADER = b"\x1f\x8b\x08" + bytes(6) + b"\xff"
+_MAX_STORED_BYTES = 2**16 - 1
 
 
 def is_gzipped(path: Path) -> bool:
@@ -83,12 +86,28 @@ def write_nifti(path: Path, array: Array, grid: Grid, *, n_jobs: int = 1) -> Non
 
 def copy_nifti(source: Path, target: Path, *, n_jobs: int = 1) -> None:
     """Copy an image byte for byte into a gzip file, uncompressed if its values are mostly noise."""
-    with open_nifti(source) as original, target.open("wb") as file:
+    with open_nifti(source) as original, target.open("wb", buffering=_PIECE) as file:
         sample = original.read(_PIECE)
-        shrinks = len(isal_zlib.compress(sample, 1)) < (1 - _MIN_SAVING) * len(sample)
-        with _compressor(file, n_jobs) if shrinks else gzip.GzipFile("", "wb", 0, file, 0) as copy:
-            copy.write(sample)
-            shutil.copyfileobj(original, copy, _PIECE)
+        original.seek(0)
+        if len(isal_zlib.compress(sample, 1)) < (1 - _MIN_SAVING) * len(sample):
+            with _compressor(file, n_jobs) as copy:
+                shutil.copyfileobj(original, copy, _PIECE)
+        else:
+            _store(original, file)
+
+
+def _store(original: BufferedIOBase, file: BinaryIO) -> None:
+    """Write gzip (RFC 1952) of stored blocks (RFC 1951, section 3.2.4).
+
+    ISA-L cannot leave data uncompressed, and zlib spends most of its time on the checksum.
+    """
+    file.write(_GZIP_HEADER)
+    checksum = length = 0
+    while block := original.read(_MAX_STORED_BYTES):
+        file.write(struct.pack("<?HH", False, len(block), len(block) ^ 0xFFFF) + block)
+        checksum, length = isal_zlib.crc32(block, checksum), length + len(block)
+    # An empty block is marked as the last.
+    file.write(struct.pack("<?HHII", True, 0, 0xFFFF, checksum, length % 2**32))
 
 
 def _copy_transposed(source: Array, target: Array) -> None:
