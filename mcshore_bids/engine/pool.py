@@ -74,11 +74,15 @@ class Pool:
         """Queue a job. This may be called while `outcomes` is being read."""
         self._waiting.insert(0 if first else len(self._waiting), job)
 
+    def start(self) -> None:
+        """Start the queued jobs for which there is room, and return at once."""
+        while self._waiting and (threads := self._threads_for(self._waiting[0])):
+            self._start(self._waiting.popleft(), threads)
+
     def outcomes(self) -> Iterator[tuple[Job, Outcome]]:
         """Run the queue, and yield each job as it ends."""
         while self._waiting or self._running:
-            while self._waiting and (threads := self._threads_for(self._waiting[0])):
-                self._start(self._waiting.popleft(), threads)
+            self.start()
             # A dead worker's pipe may be held open by its children, so look at the process too.
             ready = wait([worker.results for worker in self._running], timeout=1)
             for worker in list(self._running):

@@ -32,6 +32,6 @@ def preload_module(name: str) -> None:
 def preload_numba() -> None:
     """Make Numba register its types and functions, which it does on the first call of all."""
     with _long_lived():
-        from numba import njit
+        from numba.core.registry import cpu_target
 
-        njit(lambda: 0)()
+        cpu_target.target_context.refresh()

@@ -74,10 +74,13 @@ class StudyRun:
 
     def run(self) -> dict[str, list[str]]:
         """Do all that is queued, and return the problems of each subject."""
-        preload_module("reports.participant")
         if self._sources and self._plugin.is_local:
             preload_numba()
         with self._pool:
+            if self._sources:
+                self._pool.start()
+            # A series begins by unpacking its image on one core, which leaves another for this.
+            preload_module("reports.participant")
             for job, outcome in self._pool.outcomes():
                 if job in self._sources:
                     self._finish(*self._sources.pop(job), outcome)
