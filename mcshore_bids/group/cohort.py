@@ -69,6 +69,12 @@ class Cohort:
         _warn(scans, missing)
         absent = [{KEY: name, SOURCE: name} for name in missing if name not in begun]
         quality = tables.quality_table(scans, [*unfinished, *absent])
+        if len(rejected := quality.loc[quality["verdict"] == "reject", SOURCE].unique()):
+            logger.warning(
+                "The verdict on %s is reject, but no scan is left out unasked. Choose the others "
+                "with --participant-label or --bids-filter-file.",
+                abridged(rejected),
+            )
         return cls(scans, entities, study.columns, quality, missing)
 
 

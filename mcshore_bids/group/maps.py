@@ -22,6 +22,7 @@ from mcshore_bids.io.derivatives.columns import ALPHA, VOXEL_COLUMNS
 from mcshore_bids.io.derivatives.group import GroupFolder, MapKey
 from mcshore_bids.io.derivatives.record import Record
 from mcshore_bids.model.maps import MAPS, NO_UNITS, describe_map
+from mcshore_bids.model.methods import methods_by_label
 from mcshore_bids.parallel import Workers
 
 logger = logging.getLogger(__name__)
@@ -165,6 +166,8 @@ class _Analysis:
     ) -> None:
         description, units, _ = describe_map(*key[1:])
         brain, space = self.maps.brain, self.maps.space
+        if (method := methods_by_label().get(key[0])) and method.assumptions:
+            keys = keys | {"FreeWaterAssumptions": method.assumptions}
         for stat, values in images.items():
             image = np.zeros(brain.shape, np.float32)
             image[brain] = values

@@ -16,7 +16,12 @@ from mcshore_bids.errors import InputError
 from mcshore_bids.group.protocols import Protocol, read_protocol
 from mcshore_bids.imaging.statistics import unusually_high
 from mcshore_bids.io.bids.participants import KEY
-from mcshore_bids.io.derivatives.columns import FIT_COLUMNS, QC_COLUMNS, ROI_COLUMNS
+from mcshore_bids.io.derivatives.columns import (
+    FIT_COLUMNS,
+    QC_COLUMNS,
+    ROI_COLUMNS,
+    VERDICT_COLUMNS,
+)
 from mcshore_bids.io.derivatives.record import Record
 from mcshore_bids.io.formats.text import MISSING, check_file, read_json
 from mcshore_bids.settings import RESULT_KEYS, Settings
@@ -33,7 +38,16 @@ ENTITY_COLUMNS = {
     "dir": "direction",
     "inv": "inversion",
 }
-_TEXT_COLUMNS = ("model", "compartment", "metric", "atlas", "roi", "units")
+_TEXT_COLUMNS = (
+    "model",
+    "compartment",
+    "metric",
+    "atlas",
+    "roi",
+    "units",
+    "verdict",
+    "verdict_reasons",
+)
 #: Found from each scan and not set, but indices do not compare where they differ.
 _FITTED_SETTINGS = ("RadialOrder", "DiffusionTime")
 #: These may differ: each scan has its own bad volumes, and a copy of a map does not change it.
@@ -84,8 +98,10 @@ class SeriesResults:
             if path.name.endswith("_dseg.json")
         }
         transforms = [read_json(p) for p in record.paths if p.name.endswith("_xfm.json")]
-        registrations = [*atlases.values(), *transforms]
-        quality = _read(fit, FIT_COLUMNS).assign(
+        # A subject's own labels come through no template, and it need not have any.
+        atlases = {name: sidecar for name, sidecar in atlases.items() if "Template" in sidecar}
+        registrations = [s for s in (*atlases.values(), *transforms) if "RegistrationScore" in s]
+        quality = _read(fit, FIT_COLUMNS, optional=VERDICT_COLUMNS).assign(
             **_motion(record),
             registration_score=min(
                 (sidecar["RegistrationScore"] for sidecar in registrations), default=np.nan
@@ -193,16 +209,17 @@ def abridged(names: Collection[str]) -> str:
     return ", ".join([*names][:_NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")
 
 
-def _read(path: Path, columns: Collection[str]) -> pd.DataFrame:
+def _read(path: Path, columns: Collection[str], optional: Collection[str] = ()) -> pd.DataFrame:
     """Read columns of one of the project's own tables. A region named 007 or NA stays text."""
     check_file(path)
-    types = {name: str if name in _TEXT_COLUMNS else float for name in columns}
+    types = {name: str if name in _TEXT_COLUMNS else float for name in (*columns, *optional)}
     try:
-        return pd.read_csv(
-            path, sep="\t", usecols=[*types], dtype=types, na_values=MISSING, keep_default_na=False
-        )
+        table = pd.read_csv(path, sep="\t", dtype=types, na_values=MISSING, keep_default_na=False)
     except ValueError as error:
         raise InputError(path, f"it is damaged ({error})") from error
+    if absent := [name for name in columns if name not in table]:
+        raise InputError(path, f"it is damaged (it has no column {absent[0]})")
+    return table[[name for name in table if name in types]]
 
 
 def _motion(record: Record) -> dict[str, float]:

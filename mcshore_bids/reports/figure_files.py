@@ -11,6 +11,8 @@ from mcshore_bids.io.formats.atomic import atomic_path
 
 #: Text stays editable, and the same figure gives the same bytes.
 _SVG_SETTINGS: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "mcshore-bids"}
+#: Of the slices in a figure, which are its only raster images. Journals ask for 300.
+_SLICE_DPI = 300
 
 
 def saved(draw: Callable[..., Figure], path: Path) -> Callable[..., Figure]:
@@ -19,7 +21,7 @@ def saved(draw: Callable[..., Figure], path: Path) -> Callable[..., Figure]:
     def draw_and_save(*args: Any) -> Figure:
         figure = draw(*args)
         with rc_context(_SVG_SETTINGS), atomic_path(path) as partial:
-            figure.savefig(partial, metadata={"Date": None})
+            figure.savefig(partial, dpi=_SLICE_DPI, metadata={"Date": None})
         return figure
 
     return draw_and_save

@@ -12,15 +12,17 @@ from mcshore_bids.io.atlases.spaces import SPACES
 from mcshore_bids.io.derivatives.columns import ALPHA, COMPARISON_COLUMNS, CONFOUNDS, VOXEL_COLUMNS
 from mcshore_bids.io.derivatives.group import GroupFolder
 from mcshore_bids.io.formats.text import MISSING
+from mcshore_bids.model.methods import methods_by_label
 from mcshore_bids.reports import boxes, effects
 from mcshore_bids.reports.figure_files import saved
 from mcshore_bids.reports.mosaic import Tile, draw_mosaic, map_tiles
 from mcshore_bids.reports.outputs import read_stored, read_tsv
 from mcshore_bids.reports.page import Section, Table, number
 from mcshore_bids.reports.slices import Slicer
-from mcshore_bids.reports.style import coordinates, map_title
+from mcshore_bids.reports.style import coordinates, map_title, scaled_units
 
 _TEXT = ("space", "model", "compartment", "metric", "atlas", "roi", "contrast", "family")
+_ASSUMING = [label for label, method in methods_by_label().items() if method.assumptions]
 _MAPS_SHOWN, _FURTHER_REGIONS, _ROWS_SHOWN, _COURSES_SHOWN = 4, 12, 40, 8
 
 
@@ -159,7 +161,7 @@ class Findings:
             return pd.DataFrame(columns=[*columns, "map", "primary"])
         self.sidecars.append(self._folder.sidecar(desc))
         table = read_tsv(path, numeric=tuple(name for name in columns if name not in _TEXT))
-        names = pd.Series([map_title(*_key(row)[1:]) for row in table.itertuples()], dtype=str)
+        names = pd.Series([*map(_title, table.itertuples())], dtype=str)
         ambiguous = table.groupby(names)["model"].transform("nunique") > 1
         # Release 0.2 had no primary hypotheses, and no such column.
         table["primary"] = table.get("family") == "primary"
@@ -211,9 +213,17 @@ def _key(row: Any) -> tuple[str, str, str | None]:
     return row.model, row.metric, None if row.compartment == MISSING else row.compartment
 
 
+def _title(row: Any) -> str:
+    """Name a row's map, and mark one that rests on an assumed free-water fraction."""
+    model, metric, compartment = _key(row)
+    assumed = model in _ASSUMING and (metric == "fwf" or compartment == "iew")
+    return map_title(metric, compartment) + " (assumed)" * assumed
+
+
 def _leading(rows: pd.DataFrame) -> pd.DataFrame:
-    """Put the primary hypotheses first, and then free water, which the method is for."""
-    return rows.iloc[np.lexsort([rows["metric"] != "fwf", ~rows["primary"].astype(bool)])]
+    """Put the primary hypotheses first, then free water, and what is measured before the rest."""
+    keys = [rows["model"].isin(_ASSUMING), rows["metric"] != "fwf", ~rows["primary"].astype(bool)]
+    return rows.iloc[np.lexsort(keys)]
 
 
 def _largest(rows: pd.DataFrame) -> pd.DataFrame:
@@ -237,7 +247,7 @@ def _region_table(rows: pd.DataFrame, titles: Mapping[str, str]) -> Table:
     header = ["Region", "Map", "Method", "n", "Estimate (95% interval)", "Effect size", "p", "q"]
     cells = [
         [
-            *(row.roi, map_title(*_key(row)[1:]), titles[row.model], str(row.n)),
+            *(row.roi, _title(row), titles[row.model], str(row.n)),
             *(_estimate(row), f"{row.effect_size:.2f}", _p(row.p), _p(row.q)),
         ]
         for row in rows.itertuples()
@@ -249,7 +259,7 @@ def _peak_table(rows: pd.DataFrame, titles: Mapping[str, str]) -> Table:
     header = ["Map", "Method", "n", "Voxels tested", "Significant", "Peak", "Effect", "t", "p"]
     cells = [
         [
-            *(map_title(*_key(row)[1:]), titles[row.model], str(row.n)),
+            *(_title(row), titles[row.model], str(row.n)),
             *(f"{row.n_tested:,.0f}", f"{row.n_significant:,.0f}", _position(row)),
             *(number(row.effect), number(row.t), _p(row.p)),
         ]
@@ -259,8 +269,12 @@ def _peak_table(rows: pd.DataFrame, titles: Mapping[str, str]) -> Table:
 
 
 def _estimate(row: Any) -> str:
-    sign = "+" * (row.estimate > 0)
-    return f"{sign}{number(row.estimate)} ({number(row.ci_low)} to {number(row.ci_high)})"
+    """Spell an estimate with its interval and units: +0.05 (0.04 to 0.06) × 10⁻³ mm²/s."""
+    values = row.estimate, row.ci_low, row.ci_high
+    scale, units = scaled_units(row.metric, max(map(abs, values)))
+    estimate, low, high = (number(value / scale).replace("-", "−") for value in values)
+    text = f"{'+' * (row.estimate > 0)}{estimate} ({low} to {high})"
+    return f"{text}{' ×' * (scale != 1)} {units.strip(' ()')}".rstrip()
 
 
 def _position(row: Any) -> str:

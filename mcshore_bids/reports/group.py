@@ -1,6 +1,7 @@
 """The report of a study, drawn from the group tables."""
 
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 import numpy as np
@@ -25,11 +26,15 @@ _TITLES = {label: method.title for label, method in methods_by_label().items()}
 _TITLES["tensor"] = "Diffusion tensor"
 #: The columns of the QC table that the page shows, each with its heading and format.
 _QC_COLUMNS = {
+    "snr_b0": ("SNR, b = 0", ".0f"),
+    "snr_highest_shell": ("SNR, top shell", ".1f"),
     "mean_fd": ("Mean FD (mm)", ".2f"),
     "max_fd": ("Largest FD (mm)", ".2f"),
+    "excluded_slices": ("Excluded slices", ".1%"),
     "relative_residual": ("Residual", ".1%"),
     "registration_score": ("Registration", ".2f"),
     "flagged_fraction": ("Flagged", ".1%"),
+    "brain_coverage": ("Coverage", ".0%"),
     "n_voxels": ("Voxels", ",.0f"),
 }
 _MAX_LEVELS, _BINS = 7, 3
@@ -42,7 +47,9 @@ def write_group_report(output_dir: Path, *, group_by: str | None = None) -> Path
     """
     folder = GroupFolder(output_dir)
     qc_file, regions_file = folder.table("qc"), folder.table("rois")
+    # The group tables of releases 0.1 and 0.2 have no verdicts.
     qc = read_tsv(qc_file, numeric=tuple(_QC_COLUMNS))
+    qc = qc.assign(**{name: MISSING for name in ("verdict", "verdict_reasons") if name not in qc})
     columns = read_sidecar(regions_file)["ParticipantColumns"]
     regions = read_tsv(regions_file, numeric=boxes.STATISTICS)
     findings = Findings(folder)
@@ -59,14 +66,16 @@ def write_group_report(output_dir: Path, *, group_by: str | None = None) -> Path
 
     quality = Section("Quality control", _PAGE)
     caption = (
-        "Red cells are outliers. FD is framewise displacement, the residual is relative to the "
-        "signal, and the registration score is 1 at best. The links lead to the participant "
-        "reports and their warnings, and work while those lie beside this file."
+        "Red marks outliers and rejected scans; none is left out. FD is framewise displacement, "
+        "the residual is relative to the signal, and the registration score is 1 at best. The "
+        "links lead to the participant reports, and work while those lie beside this file."
     )
     quality.add_table("Each series and method", caption, _qc_table, qc, records, output_dir)
     models = {name: rows[rows["model"] == name] for name in _TITLES if name in set(rows["model"])}
     sidecars = [read_sidecar(qc_file), *findings.sidecars]
     warnings = [text for sidecar in sidecars for text in sidecar["Warnings"]]
+    fitted = [method for label, method in methods_by_label().items() if label in set(qc["model"])]
+    warnings += [f"{method.title}: {method.assumptions}" for method in fitted if method.assumptions]
     if not models:
         warnings.append("No subject has regional statistics, so there are no indices to compare.")
     return write_page(
@@ -94,15 +103,35 @@ def _facts(qc: pd.DataFrame) -> dict[str, str]:
     return {
         "Subjects": f"{done['participant_id'].nunique()}, with {done['source'].nunique()} series",
         "Methods": ", ".join(_TITLES.get(model, model) for model in done["model"].unique()),
+        "Verdicts": _verdicts(done.drop_duplicates("source")),
         "Outliers": ", ".join(outliers) or "none",
         "Missing": ", ".join(missing) or "none",
     }
 
 
+def _verdicts(scans: pd.DataFrame) -> str:
+    """Count the scans of each verdict, and name those that need attention."""
+    sources = dict(list(scans.groupby("verdict")["source"]))
+    parts = [f"keep {len(sources['keep'])}"] if "keep" in sources else []
+    for verdict, words in (("look", "look at"), ("reject", "reject")):
+        if verdict in sources:
+            parts.append(f"{words} {', '.join(sources[verdict])}")
+    if MISSING in sources:
+        parts.append(f"none for {len(sources[MISSING])} from an earlier release")
+    return "; ".join(parts)
+
+
+def _verdict_cell(row: dict[Any, Any]) -> Cell:
+    reasons = row["verdict_reasons"].replace(",", ", ").replace("_", " ")
+    text = row["verdict"] + f" ({reasons})" * (reasons != MISSING)
+    return Cell(text, "alert" * (row["verdict"] == "reject"))
+
+
 def _qc_table(qc: pd.DataFrame, records: list[Record], output_dir: Path) -> Table:
     warned = {r.stem: sum(notice.level == "warning" for notice in r.notices) for r in records}
-    columns = {name: spec for name, spec in _QC_COLUMNS.items() if qc[name].notna().any()}
-    rows = []
+    known = qc.dropna(axis="columns", how="all")
+    columns = {name: spec for name, spec in _QC_COLUMNS.items() if name in known}
+    rows, has_verdicts = [], bool((qc["verdict"] != MISSING).any())
     for row in qc.to_dict("records"):
         page, complete = f"{row['participant_id']}.html", row["status"] == "complete"
         name = row["participant_id"] if row["source"] == MISSING else row["source"]
@@ -116,8 +145,9 @@ def _qc_table(qc: pd.DataFrame, records: list[Record], output_dir: Path) -> Tabl
             )
             for key, (_, spec) in columns.items()
         ]
+        cells = [_verdict_cell(row)] * has_verdicts + cells
         rows.append([Cell(name, link=link), method, *cells, Cell(str(warned.get(name, MISSING)))])
-    headings = [heading for heading, _ in columns.values()]
+    headings = ["Verdict"] * has_verdicts + [heading for heading, _ in columns.values()]
     return Table(["Series", "Method", *headings, "Warnings"], rows)
 
 

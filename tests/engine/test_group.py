@@ -14,6 +14,7 @@ from mcshore_bids.io.derivatives.dataset import write_dataset_files
 from mcshore_bids.io.derivatives.group import GroupFolder
 from mcshore_bids.io.derivatives.naming import Destination
 from mcshore_bids.io.derivatives.record import Record, file_names
+from mcshore_bids.reports.group import write_group_report
 from mcshore_bids.reports.group_text import describe_tests
 from mcshore_bids.settings import Settings
 from tests.reports.pages import Page
@@ -43,6 +44,7 @@ class Study:
             return place.write_table(pd.DataFrame(rows), suffix, description="", **more)
 
         fit = {"model": "mcshore", "n_voxels": 9, "flagged_fraction": 0, "relative_residual": 0.03}
+        fit |= record.pop("quality", {})
         rmse = place.path("dwimap", ".nii.gz", model="mcshore", param="rmse")
         written = [
             table([fit], "stats", desc="qc"),
@@ -53,7 +55,7 @@ class Study:
         more = record.pop("rows", ())
         if regions:
             row = dict.fromkeys(ROI_COLUMNS, 1) | {
-                "model": "mcshore",
+                "model": fit["model"],
                 "metric": "fwf",
                 "compartment": None,
                 "mean": -1.5e-5,
@@ -68,7 +70,7 @@ class Study:
                 table(rows, "stats", desc="rois"),
                 table({"index": [1]}, "dseg", seg="JHU", metadata=sidecar),
             ]
-        record = {"status": "complete", "models": {"mcshore": ""}, **record}
+        record = {"status": "complete", "models": {fit["model"]: ""}, **record}
         files = file_names(written)
         Record(path=place.record_path, entities=place.entities, files=files, **record).write()
         return place
@@ -391,6 +393,26 @@ def test_q_counts_a_region_once_and_is_found_within_each_model_and_family(cohort
     assert table.loc["GCC", "q"] == table.loc["GCC", "p"]
     table = compared(cohort, primary=("fwf:GCC", "FA")).loc[["GCC", "WM"]]
     np.testing.assert_allclose(table["q"], stats.false_discovery_control(table["p"]), 1e-6)
+
+
+def test_the_report_keeps_an_assumed_fraction_apart_and_gives_the_verdicts(cohort):
+    for sub, verdict in enumerate(["keep", "keep", "look", "reject"], 7):
+        reasons = None if verdict == "keep" else "mean_fd,snr_b0"
+        quality = {"model": "fwshore", "verdict": verdict, "verdict_reasons": reasons, "snr_b0": 23}
+        cohort.add(str(sub), median=50 * sub, quality=quality)
+    table = compared(cohort, "a a a b b b a a b b", "30 " * 10).loc["GCC"].set_index("model")
+    assert table["n"].to_dict() == {"fwshore": 4, "mcshore": 6}
+    assert table["estimate"].to_dict() == pytest.approx({"fwshore": 100, "mcshore": 2})
+    assert "model mcshore leave out sub-10, sub-7, sub-8, sub-9" in cohort.warnings
+    assert "The verdict on sub-10 is reject" in cohort.warnings
+    rows = cohort.qc.set_index("source").loc[["sub-1", "sub-9"], ["verdict", "snr_b0"]]
+    assert rows.to_numpy().tolist() == [["n/a", "n/a"], ["look", "23"]]
+    text = Page(write_group_report(cohort.output)).text
+    assert "keep 2; look at sub-9; reject sub-10; none for 6 from an earlier release" in text
+    assert "sub-9 FW-SHORE look (mean fd, snr b0) 23" in text
+    assert "FW-SHORE: This free-water fraction rests on assumptions" in text
+    assert "GCC Free-water fraction (assumed) FW-SHORE 4" in text
+    assert "GCC Free-water fraction MC-SHORE (joint) 6" in text
 
 
 def test_a_filter_file_chooses_the_scans(study, tmp_path):
