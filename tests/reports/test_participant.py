@@ -78,7 +78,9 @@ def test_the_saved_curves_are_those_of_the_voxels_named(study):
     for voxel, (_, rows) in zip(
         voxels.round().astype(int), curves.groupby("percentile"), strict=True
     ):
-        np.testing.assert_allclose(rows["measured"], scan.get_fdata()[*voxel], rtol=1e-5)
+        kept = rows.dropna(subset="measured")
+        assert len(kept) > 0.95 * len(rows)
+        np.testing.assert_allclose(kept["measured"], scan.get_fdata()[*voxel, kept["volume"]], 1e-5)
         residual = np.sqrt(np.mean((rows["measured"] - rows["fitted"]) ** 2))
         assert residual == pytest.approx(rmse[*voxel], rel=1e-3)
 
@@ -130,7 +132,7 @@ def test_the_jhu_labels_and_the_users_own_are_drawn_and_named(copy):
 )
 def test_a_run_that_did_not_finish_shows_why_and_what_it_has(copy, status, errors, expected):
     (record,) = read_records(copy)
-    early = tuple(name for name in record.files if "model-" not in name)
+    early = tuple(name for name in record.files if not re.search("model-|desc-slices", name))
     replace(record, status=status, errors=errors, files=early).write()
     page = Page(write_participant_report(copy, "02"))
     assert expected in page.text

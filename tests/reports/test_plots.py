@@ -5,7 +5,7 @@ import pytest
 from mcshore_bids.reports import boxes, effects, plots
 from mcshore_bids.reports.findings import _largest
 from mcshore_bids.reports.style import render
-from mcshore_bids.reports.summary import _share
+from mcshore_bids.reports.summary import _percentage
 
 BRIGHT = pd.DataFrame({"volume": range(6), "shell": [0, 2500, 10000] * 2, "percentile": 50})
 BRIGHT = BRIGHT.assign(inversion_time=[1, 1, 1, 2, 2, 2], echo_time=0.08, bias=-9e4, rmse=9e4)
@@ -39,6 +39,7 @@ def test_without_recovery_the_weighted_volumes_set_the_scale():
 def test_the_verdict_names_the_largest_effect_on_free_water_and_not_the_least_p():
     names = {"map": ["MSD", "Free water", "Free water"], "metric": ["msd", "fwf", "fwf"]}
     rows = pd.DataFrame({**names, "roi": ["WM", "GM", "Genu"], "estimate": [9, 0.01, -0.3]})
+    rows["primary"] = False
     assert _largest(rows)["roi"].tolist() == ["Genu"]
     assert _largest(rows[:0]).empty
 
@@ -52,5 +53,5 @@ def test_an_effect_map_says_where_it_is_cut_and_that_nothing_is_significant():
 
 
 def test_a_share_is_not_rounded_to_all_or_nothing():
-    shares = [_share(n, 50_000) for n in (1, 500, 49_999, 50_000)]
+    shares = [_percentage(n, 50_000) for n in (1, 500, 49_999, 50_000)]
     assert shares == ["< 0.01%", "1.00%", "> 99.99%", "100.00%"]
