@@ -45,8 +45,13 @@ class Phantom:
     labels: Array
 
 
-def warped_template(atlas: Atlas, template: Volume, *, voxel_size: float = 2.5) -> Phantom:
-    """Return the FA template, turned, shrunk, warped by 3.5 mm RMS, dimmed and with noise."""
+def warped_template(
+    atlas: Atlas, template: Volume, *, voxel_size: float = 2.5, dilation: float = 0
+) -> Phantom:
+    """Return the FA template, rotated, shrunk, warped by 3.5 mm RMS, dimmed and with noise.
+
+    The walls of its ventricles move outwards by `dilation` mm.
+    """
     rng = np.random.default_rng(0)
     shape = np.rint(np.array([192, 230, 145]) / voxel_size).astype(int)
     grid = Volume(np.empty(shape), from_matvec(voxel_size * np.diag([-1, 1, 1]), [95, -110, -50]))
@@ -54,12 +59,36 @@ def warped_template(atlas: Atlas, template: Volume, *, voxel_size: float = 2.5) 
     warp = ndimage.gaussian_filter(rng.normal(size=(*shape, 3)), widths, mode="wrap")
     pose = Rotation.from_euler("xyz", [12, -5, 7], degrees=True).as_matrix() * [1.08, 1.02, 1.1]
     points = apply_affine(from_matvec(pose, [0, -14, -4]), grid.points() + 2 * warp / warp.std())
+    ventricles = np.zeros(shape)
+    if dilation:
+        points, ventricles = _dilate_ventricles(points, dilation)
 
     t1 = load_mni("t1").resampled(voxel_size).sample(apply_affine(JHU_TO_MNI2009, points), fill=0)
     fa = 0.85 * template.resampled(voxel_size).sample(points, fill=0) + rng.normal(0, 0.03, shape)
     md = np.interp(t1, [0.25, 0.65], [3e-3, 0.8e-3]) * rng.normal(1, 0.05, shape)
-    labels = atlas.labels.sample(points, order=0, fill=0)
+    fa += ventricles * (rng.normal(0.08, 0.03, shape) - fa)
+    md += ventricles * (rng.normal(3e-3, 1.5e-4, shape) - md)
+    labels = atlas.labels.sample(points, order=0, fill=0) * (ventricles < 0.5)
     return Phantom(np.clip(fa, 0, 1), md, Volume(t1 > 0.2, grid.affine), labels)
+
+
+def _dilate_ventricles(points: Array, dilation: float) -> tuple[Array, Array]:
+    """Return where points (..., 3) of the JHU space were before, and their fraction of ventricle.
+
+    The displacement is normal to the wall, and falls linearly to 0 at the brain's surface.
+    """
+    t1 = load_mni("t1").resampled(2)
+    depth = ndimage.distance_transform_edt(t1.data > 0.1, sampling=2)
+    x, y, z = np.moveaxis(t1.points(), -1, 0)
+    pieces = ndimage.label((t1.data < 0.45) & (depth > 25) & (abs(x) > 2) & (z > 8) & (y > -60))[0]
+    lateral = np.isin(pieces, 1 + np.argsort(np.bincount(pieces.ravel())[1:])[-2:])
+    distance = ndimage.gaussian_filter(ndimage.distance_transform_edt(~lateral, sampling=2), 0.5)
+    beyond = np.maximum(distance - dilation, 0)
+    length = np.minimum(distance, dilation) * depth / (depth + beyond + 1e-6)
+    steps = ndimage.gaussian_filter(length * np.gradient(distance, 2), (0, 1, 1, 1))
+    layers = np.stack([*steps, np.clip(1 - beyond / 2, 0, 1)], -1, dtype=np.float32)
+    found = Volume(layers, np.linalg.solve(JHU_TO_MNI2009, t1.affine)).sample(points)
+    return points - found[..., :3], found[..., 3]
 
 
 def simulated_brain(atlas: Atlas, *, voxel_size: float = 2.5) -> Phantom:

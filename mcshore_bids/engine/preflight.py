@@ -1,16 +1,33 @@
 """Checks of the call before any work: what it needs of the machine, and what it cannot use."""
 
 import logging
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import partial
+from itertools import chain
+from pathlib import Path
 
-from mcshore_bids.errors import MCShoreError, check_together
+from mcshore_bids.errors import InputError, MCShoreError, check_together
 from mcshore_bids.interfaces.hooks import Hook
 from mcshore_bids.io.atlases import jhu
-from mcshore_bids.io.atlases.labels import load_custom, read_volume
+from mcshore_bids.io.atlases.freesurfer import APARC_ASEG
+from mcshore_bids.io.atlases.labels import OWN_LABELS, load_custom, read_volume
+from mcshore_bids.io.atlases.spaces import MNI_SHAPES
+from mcshore_bids.io.bids.anatomy import (
+    ANATOMY_SUFFIXES,
+    LABEL_SUFFIXES,
+    find_same_grid,
+    is_called,
+    label_names,
+    subject_images,
+)
+from mcshore_bids.io.bids.layout import listing
+from mcshore_bids.io.bids.source import parse_name
+from mcshore_bids.io.derivatives.dataset import check_exists
+from mcshore_bids.io.formats.images import read_header
+from mcshore_bids.io.formats.limits import refuse
 from mcshore_bids.model.methods import TAKEN_BY, Method, unused_options
 from mcshore_bids.model.options import FitOptions
-from mcshore_bids.settings import RESULT_KEYS, Settings, flags_of
+from mcshore_bids.settings import ATLASES, RESULT_KEYS, Settings, flags_of
 from mcshore_bids.steps import STEPS
 from mcshore_bids.tables import resolve
 
@@ -35,7 +52,50 @@ def check_atlases(settings: Settings) -> None:
         folders = ", ".join(map(str, jhu.search_path(settings.atlas_dir).values()))
         raise MCShoreError(f"The JHU atlas is in none of {folders}. {jhu.HOW_TO_GET}")
     if settings.atlas_labels:
+        _refuse_native_labels(settings.atlas_labels, settings)
         load_custom(settings.atlas_labels)
+    if settings.fs_subjects_dir:
+        check_exists(settings.fs_subjects_dir)
+        if APARC_ASEG not in settings.own_atlases:
+            logger.warning("--fs-subjects-dir has no effect without --atlases %s.", APARC_ASEG)
+    check_together(*(partial(_check_own_atlas, name, settings) for name in settings.own_atlases))
+
+
+def _images(settings: Settings, suffixes: Sequence[str]) -> Iterator[Path]:
+    """Yield the native images of all subjects, also of those that this call leaves out."""
+    for dataset in (settings.bids_dir, *settings.derivatives):
+        yield from subject_images(dataset, suffixes)
+
+
+def _check_own_atlas(name: str, settings: Settings) -> None:
+    """Refuse a name that no subject has, which is most likely misspelt."""
+    if name == APARC_ASEG and (folder := settings.fs_subjects_dir):
+        if not any(chain(*(folder.glob(f"{up}/mri/{name}.mgz") for up in ("*", "*/*")))):
+            refuse(folder, f"no subject in it has mri/{name}.mgz", "Check --fs-subjects-dir.")
+    elif not any(is_called(path, name) for path in _images(settings, LABEL_SUFFIXES)):
+        found = sorted({label_names(path)[0] for path in _images(settings, LABEL_SUFFIXES)})
+        remedy = (
+            "Give --fs-subjects-dir."
+            if name == APARC_ASEG
+            else f"Choose from {listing([*ATLASES, *found])}, or add --derivatives."
+        )
+        cause = f"--atlases {name}: no subject has such a dseg, mask or roi in native space"
+        refuse(settings.bids_dir, cause, remedy)
+
+
+def _refuse_native_labels(path: Path, settings: Settings) -> None:
+    """Refuse labels of one subject, which a template's registration would misplace."""
+    entities, _, extension = parse_name(path)
+    if extension.endswith(".mgz"):
+        remedy = f"For FreeSurfer's labels, give --atlases {APARC_ASEG} and --fs-subjects-dir."
+        raise InputError(path, "--atlas-labels takes a NIfTI image in MNI space", remedy)
+    grid = read_header(path).grid
+    if tuple(grid.shape) in MNI_SHAPES or "MNI" in entities.get("space", ""):
+        return
+    if twin := find_same_grid(grid, _images(settings, ("dwi", *ANATOMY_SUFFIXES))):
+        refuse(path, f"it is on the grid of {twin.name}, so it is not in MNI space", OWN_LABELS)
+    elif "sub" in entities:
+        refuse(path, "its name is that of one subject's labels, without space-MNI", OWN_LABELS)
 
 
 def warn_of_unused_options(options: FitOptions, methods: Collection[Method]) -> None:

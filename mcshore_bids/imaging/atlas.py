@@ -10,8 +10,14 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.mapping import Registration
 from mcshore_bids.imaging.volume import Volume
 
-#: From the space of the JHU files to that of Nilearn's templates, in mm. Both are called MNI152,
-#: but the second brain is 5% larger. ``python -m benchmarks.regions`` measures it again.
+#: From FSL's ``MNI152_T1_2mm_brain``, which defines MNI152NLin6Asym, to Nilearn's templates, in mm.
+#: Fitted by antsRegistration 2.6 with mutual information.
+MNI6_TO_MNI2009 = from_matvec(
+    np.array([[1.014, 0.005, -0.003], [-0.023, 1.012, 0.002], [-0.001, -0.01, 1.02]]),
+    [-0.52, -0.05, -0.48],
+)
+#: From the space of the JHU files to that of Nilearn's templates. The JHU brain is on FSL's grid,
+#: but is 4% smaller than FSL's. ``python -m benchmarks.regions`` measures both transforms again.
 JHU_TO_MNI2009 = from_matvec(
     np.array([[1.06, 0.0, 0.0], [-0.03, 1.05, 0.01], [-0.01, -0.01, 1.05]]), [-0.6, 1.8, -0.7]
 )

@@ -36,6 +36,12 @@ class Registration:
     score: float
     overlap: float
 
+    @classmethod
+    def affine(cls, linear: Array) -> "Registration":
+        """Return a map that is known, and has no nonlinear part."""
+        zero = Volume(np.zeros((1, 1, 1, 3), np.float32), np.eye(4))
+        return cls(linear, zero, zero, 1.0, 1.0)
+
     @property
     def is_poor(self) -> bool:
         """Whether the score is too low to trust the regions."""

@@ -29,7 +29,9 @@ _MIN_VARIANCE_PRODUCT = 1e-5 / _WINDOW**6
 _INVERSION_STEPS = 6
 
 
-def fit_syn(first: Array, second: Array, iterations: Sequence[int]) -> tuple[Array, Array]:
+def fit_syn(
+    first: Array, second: Array, iterations: Sequence[int], ignored: Array | None = None
+) -> tuple[Array, Array]:
     """Find the warp between two images of one grid.
 
     Parameters
@@ -38,6 +40,9 @@ def fit_syn(first: Array, second: Array, iterations: Sequence[int]) -> tuple[Arr
         Already aligned as well as an affine transform can.
     iterations : sequence of int
         At each level, finest first. Each level has twice the voxel size of the last.
+    ignored : (x, y, z) ndarray of bool, optional
+        Voxels of `first` that are left out of the cost (Brett et al., 2001). The warp there
+        follows from its surroundings.
 
     Returns
     -------
@@ -55,9 +60,10 @@ def fit_syn(first: Array, second: Array, iterations: Sequence[int]) -> tuple[Arr
                 trilinear(image[None], scale * (grid + field))[0]
                 for image, field in zip(images, fields, strict=True)
             ]
+            weights = 1.0 if ignored is None else _weights(ignored, scale * (grid + fields[0]))
             fields = [
                 blur(_compose(grid, step, field), _WARP_SIGMA, mode="reflect")
-                for step, field in zip(_steps(*warped), fields, strict=True)
+                for step, field in zip(_steps(warped[0], warped[1], weights), fields, strict=True)
             ]
     to_first, to_second = fields
     return (
@@ -72,7 +78,13 @@ def _normalised(image: Array, sigma: float) -> Array:
     return np.asarray((image - image.min()) / (np.ptp(image) or 1))
 
 
-def _steps(first: Array, second: Array) -> list[Array]:
+def _weights(ignored: Array, voxels: Array) -> Array:
+    """Return 1 where the window at some voxel coordinates holds nothing ignored, and else 0."""
+    fraction = box_mean(trilinear(ignored[None], voxels)[0], _WINDOW)
+    return np.asarray(fraction < 0.5 / _WINDOW**3, np.float32)
+
+
+def _steps(first: Array, second: Array, weights: Array | float) -> list[Array]:
     """Return for each image the smoothed gradient of the local correlation, scaled to one step.
 
     With I and J the images less their local means, the metric is ⟨IJ⟩² / (⟨II⟩⟨JJ⟩). Its gradient
@@ -84,9 +96,8 @@ def _steps(first: Array, second: Array) -> list[Array]:
     variances, centred = local_mean(pair**2) - means**2, pair - means
     covariance = local_mean(first * second) - means[0] * means[1]
     variances = np.where(variances.clip(0).prod(axis=0) < _MIN_VARIANCE_PRODUCT, np.inf, variances)
-    forces = (
-        covariance / variances.prod(axis=0) * (centred[::-1] - covariance / variances * centred)
-    )
+    factor = weights * covariance / variances.prod(axis=0)
+    forces = factor * (centred[::-1] - covariance / variances * centred)
     steps = []
     for image, force in zip(pair, forces, strict=True):
         step = blur(force * np.stack(np.gradient(image)), _STEP_SIGMA, mode="reflect")

@@ -40,8 +40,11 @@ class Volume:
 
     def points(self) -> Array:
         """Return the world coordinates of every voxel, as (x, y, z, 3)."""
-        voxels = np.moveaxis(np.indices(self.data.shape[:3]), 0, -1)
-        return np.asarray(apply_affine(self.affine, voxels))
+        i, j, k = (
+            np.arange(size)[:, None] * step
+            for size, step in zip(self.data.shape[:3], self.affine[:3, :3].T, strict=True)
+        )
+        return np.asarray((i + self.affine[:3, 3])[:, None, None] + j[:, None] + k)
 
     def centre(self) -> Array:
         """Return the centre of mass in world coordinates."""
@@ -94,10 +97,19 @@ class Volume:
         shift = from_matvec(np.eye(3), low)
         return Volume(self.data[tuple(map(slice, low, high))], self.affine @ shift)
 
+    def smoothed(self, spacing: float) -> Array:
+        """Smooth from the resolution of the voxels to that of `spacing` mm.
+
+        Both are taken as full widths at half maximum, which add in quadrature.
+        """
+        widths = np.sqrt(np.maximum((spacing / voxel_sizes(self.affine)) ** 2 - 1, 0))
+        sigmas = widths / _FWHM_PER_SIGMA
+        return np.asarray(ndimage.gaussian_filter(self.data, sigmas, output=np.float32))
+
     def coarsened(self, spacing: float) -> "Volume":
         """Smooth, and keep every nth voxel, for float32 voxels of about `spacing` mm."""
         steps = np.maximum(np.rint(spacing / voxel_sizes(self.affine)), 1).astype(int)
-        data = self._smoothed(spacing)[:: steps[0], :: steps[1], :: steps[2]]
+        data = self.smoothed(spacing)[:: steps[0], :: steps[1], :: steps[2]]
         return Volume(np.ascontiguousarray(data), self.affine @ np.diag([*steps, 1]))
 
     def resampled(self, spacing: float) -> "Volume":
@@ -107,7 +119,7 @@ class Volume:
         shape = np.ceil((high - low) / spacing).astype(int) + 1
         grid = Volume(np.empty(shape), from_matvec(spacing * np.eye(3), low))
         inner = self.cropped(2 * spacing)
-        smooth = Volume(inner._smoothed(spacing), inner.affine)
+        smooth = Volume(inner.smoothed(spacing), inner.affine)
         return Volume(smooth.sample(grid.points(), fill=0), grid.affine)
 
     def _voxels(self, points: Array) -> Array:
@@ -124,12 +136,3 @@ class Volume:
         filled = self.data != 0
         used = (np.flatnonzero(filled.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1)))
         return np.transpose([indices[[0, -1]] for indices in used])
-
-    def _smoothed(self, spacing: float) -> Array:
-        """Smooth from the resolution of the voxels to that of `spacing` mm.
-
-        Both are taken as full widths at half maximum, which add in quadrature.
-        """
-        widths = np.sqrt(np.maximum((spacing / voxel_sizes(self.affine)) ** 2 - 1, 0))
-        sigmas = widths / _FWHM_PER_SIGMA
-        return np.asarray(ndimage.gaussian_filter(self.data, sigmas, output=np.float32))

@@ -14,7 +14,7 @@ from mcshore_bids.imaging.resampling import interpolate, locate
 from mcshore_bids.imaging.statistics import is_summarised, unflagged_voxels
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.interfaces.base import InFile, Stage, StageInputs, StageOutputs
-from mcshore_bids.io.atlases.spaces import SPACES, to_scan
+from mcshore_bids.io.atlases.spaces import SPACES, choose_transform, to_scan
 from mcshore_bids.io.bids.source import parse_name
 from mcshore_bids.io.derivatives.indexes import read_on_grid, scalar_maps
 from mcshore_bids.io.derivatives.naming import sibling
@@ -65,13 +65,7 @@ class ResampleMaps(Stage):
             if not transforms:
                 logger.warning("No map was written in %s: the scan was not registered.", space)
                 continue
-            target = space if space in transforms else next(iter(transforms))
-            if target != space:
-                logger.info(
-                    "There is no registration to the template of %s, so the maps reach it through "
-                    "%s and a fixed affine transform, which is less exact.",
-                    *(space, target),
-                )
+            target = choose_transform(transforms, space)
             written += self._resample(space, transforms[target], target)
         return {"resampled_files": written, "written": written}
 
@@ -81,7 +75,7 @@ class ResampleMaps(Stage):
         mask, standard = self.mask(grid), SPACES[space]
         points = to_scan(standard.points(), space, transform, target)
         inside, voxels = locate(points, Volume(mask, grid.affine))
-        route = {"Transform": transform.name}
+        route = {"Transform": transform.name, "SpaceDefinition": standard.definition}
 
         def write(image: Any, suffix: str, keys: dict[str, Any], **entities: str | None) -> Path:
             shared = {"description": keys.get("Description", ""), "metadata": keys | route}

@@ -41,8 +41,8 @@ class _MapsInputs(StageInputs):
 
 
 class _RegionInputs(_MapsInputs):
-    segmentations_file = InFile(
-        "label image on the maps' grid, or WarpAtlases' index", mandatory=True
+    segmentations_file = InputMultiObject(
+        InFile(), mandatory=True, desc="label images on the maps' grid, or indexes of them"
     )
     mask_file = InFile("leave out the voxels outside it")
 
@@ -82,12 +82,14 @@ class RegionStatistics(_TableStage):
 
     def _run(self) -> dict[str, Any]:
         inputs = self.inputs
-        if not read_index(inputs.segmentations_file, "segmentations"):
+        if not any(read_index(path, "segmentations") for path in inputs.segmentations_file):
             return {"written": []}
         if not (first := next(scalar_maps(inputs.maps_files), None)):
             raise MCShoreError(f"There is no 3D map in {', '.join(inputs.maps_files)}.")
         grid = read_header(first[0]).grid
-        segmentations = read_segmentations(inputs.segmentations_file, grid)
+        segmentations = [
+            each for path in inputs.segmentations_file for each in read_segmentations(path, grid)
+        ]
         rows = [
             {
                 "model": maps.label,

@@ -1,6 +1,6 @@
 """The workflow of one whole series, from its files to its maps and regional statistics."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +9,7 @@ from nipype.pipeline.engine import Workflow
 from mcshore_bids.compat.arguments import give_source, settings_for_source
 from mcshore_bids.interfaces import BrainMask, LoadSeries, Overview, WriteMask
 from mcshore_bids.interfaces.base import SERIES_FIELDS
+from mcshore_bids.io.atlases.own import OwnLabels
 from mcshore_bids.io.bids.reading import Overrides
 from mcshore_bids.io.bids.source import Source
 from mcshore_bids.io.derivatives.naming import Destination
@@ -34,6 +35,7 @@ def init_series_wf(
     name: str = "series_wf",
     series_gb: float = USUAL_SERIES_GB,
     models: Mapping[str, Method] | None = None,
+    own_labels: Sequence[OwnLabels] | None = None,
     **options: Any,
 ) -> Workflow:
     """Load, mask, preprocess and fit a series, and summarise its maps by region.
@@ -48,6 +50,8 @@ def init_series_wf(
         For programs of earlier releases. ``inputnode.source`` supersedes it.
     models
         As for `init_fit_wf`.
+    own_labels
+        As for `init_regions_wf`.
     name, series_gb
         The workflow's name, and the size of the series as float32, which sets `mem_gb`.
     **options
@@ -68,7 +72,7 @@ def init_series_wf(
     wf = Wiring(Workflow(name), settings, destination, series_gb)
     scan = init_prepare_wf(wf, "scan_wf")
     fit = init_fit_wf(settings, destination, series_gb=series_gb, models=models)
-    regions = init_regions_wf(settings, destination, series_gb=series_gb)
+    regions = init_regions_wf(settings, destination, series_gb=series_gb, own_labels=own_labels)
     outputnode = wf.port("outputnode", [*_PREPARED, *FIT_FIELDS, *REGION_FIELDS])
     wf.link(wf.port("inputnode", _INPUTS), scan, *_INPUTS)
     wf.link(scan, fit, *SCAN_FIELDS)

@@ -2,21 +2,36 @@
 
 import logging
 import re
+import zlib
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+from nibabel.affines import obliquity
+from nibabel.freesurfer.mghformat import MGHError, MGHImage
+from nibabel.spatialimages import HeaderDataError
 
 from mcshore_bids.errors import InputError
 from mcshore_bids.imaging.atlas import Atlas
 from mcshore_bids.imaging.volume import Volume
-from mcshore_bids.io.formats.images import read_image
+from mcshore_bids.io.formats.images import check_size, read_image
 from mcshore_bids.io.formats.limits import refuse
-from mcshore_bids.io.formats.text import MISSING, fold_name, read_table, read_text
+from mcshore_bids.io.formats.text import MISSING, check_file, fold_name, read_table, read_text
 
 logger = logging.getLogger(__name__)
 
 _TABLE_EXTENSIONS = (".tsv", ".csv", ".xml", ".nii.txt")
+#: What NiBabel raises for a damaged MGH file.
+_DAMAGE = (
+    OSError,
+    EOFError,
+    ValueError,
+    KeyError,
+    TypeError,
+    zlib.error,
+    MGHError,
+    HeaderDataError,
+)
 #: Limits for a label image, several times those of FreeSurfer's and of the finest parcellations.
 _MAX_LABEL, _MAX_LABELS = 1_000_000, 5_000
 #: Integers that were stored with a scale slope are whole numbers to within this.
@@ -25,28 +40,39 @@ _ROUNDING = 0.01
 _MNI_CENTRE, _MNI_HALF_WIDTH = (0, -17, 5), (85, 105, 90)
 #: Labels with a smaller fraction of their voxels in that box are in another space. Not tuned.
 _MIN_INSIDE = 0.75
+#: A template's grid follows the world's axes to within a header's rounding, in radians.
+_MAX_OBLIQUITY = 1e-3
+
+OWN_LABELS = (
+    "--atlas-labels is for MNI space. Put a subject's own labels in their anat/ folder, as "
+    "sub-X_seg-NAME_dseg.nii.gz or sub-X_label-NAME_mask.nii.gz, and give --atlases NAME."
+)
+
+
+def read_3d(path: Path) -> Volume:
+    """Read a 3D image in NIfTI or in FreeSurfer's MGH format, with 0 in place of NaN."""
+    if path.suffix in {".mgz", ".mgh"}:
+        check_file(path)
+        try:
+            image = MGHImage.from_filename(path)
+            check_size(path, [*map(int, image.shape)])
+            data, affine = np.ascontiguousarray(image.dataobj, np.float32), image.affine
+        except _DAMAGE as error:
+            raise InputError(path, f"it is damaged ({error})", "Copy it again.") from error
+    else:
+        data, grid = read_image(path)
+        affine = grid.affine
+    if data.ndim != 3:
+        raise InputError(path, f"it has {data.shape[3]} volumes", "Give one 3D image.")
+    return Volume(np.where(np.isfinite(data), data, 0), affine)
 
 
 def read_volume(path: Path) -> Volume:
-    """Read a 3D image.
-
-    Returns
-    -------
-    Volume
-        With 0 in place of NaN.
-
-    Raises
-    ------
-    InputError
-        If it has several volumes, or only zeros.
-    """
-    data, grid = read_image(path)
-    if data.ndim != 3:
-        raise InputError(path, f"it has {data.shape[3]} volumes", "Give one 3D image.")
-    data = np.nan_to_num(data)
-    if not data.any():
+    """Read an image as `read_3d` does, and refuse one that holds only zeros."""
+    image = read_3d(path)
+    if not image.data.any():
         raise InputError(path, "all its voxels are zero", "Check that it is the right file.")
-    return Volume(data, grid.affine)
+    return image
 
 
 def read_labels(path: Path) -> tuple[Volume, list[int]]:
@@ -64,7 +90,11 @@ def read_labels(path: Path) -> tuple[Volume, list[int]]:
     InputError
         If its values are not whole numbers, or are negative, too large or too many.
     """
-    image = read_volume(path)
+    return whole_labels(path, read_volume(path))
+
+
+def whole_labels(path: Path, image: Volume) -> tuple[Volume, list[int]]:
+    """Check and round the values that were read from `path`, as `read_labels` describes."""
     values = np.unique(image.data[image.data != 0])
     whole = np.rint(values)
     # Stored integers with a scale slope come back a little off.
@@ -145,7 +175,13 @@ def load_custom(path: Path, table: Path | None = None) -> Atlas:
     inside = (np.abs(atlas.labelled_points()[1] - _MNI_CENTRE) < _MNI_HALF_WIDTH).all(axis=1)
     if inside.mean() < _MIN_INSIDE:
         cause = f"{1 - inside.mean():.0%} of its labelled voxels lie outside the MNI152 brain"
-        refuse(path, cause, "Give labels in MNI space, with a header that says so.")
+        refuse(path, cause, f"Give labels in MNI space, with a header that says so. {OWN_LABELS}")
+    if obliquity(labels.affine).max() > _MAX_OBLIQUITY:
+        logger.warning(
+            "The grid of %s is oblique, as that of a subject's own image is, but it is placed "
+            "through MNI space. %s",
+            *(path.name, OWN_LABELS),
+        )
     if atlas.is_mirrored():
         logger.warning(
             "The labels of %s that are named left lie on the right. They are used as they are; "

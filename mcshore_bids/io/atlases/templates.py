@@ -1,6 +1,7 @@
 """The templates that scans are registered to, and the transforms that are saved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from importlib.metadata import distribution
 from pathlib import Path
 from typing import Literal
 
@@ -9,9 +10,10 @@ import numpy as np
 from isal import igzip
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.imaging.atlas import Atlas
+from mcshore_bids.imaging.atlas import JHU_TO_MNI2009, Atlas
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.io.formats.atomic import atomic_path
+from mcshore_bids.io.formats.images import read_image
 
 
 @dataclass(frozen=True)
@@ -23,14 +25,17 @@ class Template:
     title
         Its name in messages.
     space
-        Its name in the ``from-`` and ``to-`` entities.
+        The standard space on whose grid it lies, as in the ``from-`` and ``to-`` entities.
+    to_mni2009 : (4, 4)
+        Takes its points to the same anatomy in Nilearn's template, as well as an affine can.
     """
 
     title: str
     space: str
+    to_mni2009: Array = field(default_factory=lambda: np.eye(4), compare=False)
 
 
-JHU_FA = Template("JHU FA", "MNI152NLin6Asym")
+JHU_FA = Template("JHU FA", "MNI152NLin6Asym", JHU_TO_MNI2009)
 MNI_T1 = Template("MNI152 T1", "MNI152NLin2009aSym")
 
 
@@ -47,14 +52,11 @@ def load_mni(kind: Literal["t1", "gm", "wm"]) -> Volume:
     Volume
         (197, 233, 189) voxels of 1 mm, as float32 from 0 to 1.
     """
-    # Nilearn takes over a second to import, which a run without its templates is spared.
-    from nilearn import datasets
-
-    tissues = {"gm": datasets.load_mni152_gm_template, "wm": datasets.load_mni152_wm_template}
-    load = datasets.load_mni152_template if kind == "t1" else tissues[kind]
-    image = load(resolution=1)
-    # A copy, since Nilearn hands every caller the same T1 image.
-    return Volume(np.array(image.dataobj, np.float32, order="C"), image.affine.copy())
+    # Importing Nilearn would take as long as a registration, so its files are read directly.
+    folder = Path(str(distribution("nilearn").locate_file("nilearn/datasets/data")))
+    data, grid = read_image(folder / f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz")
+    data /= data.max()
+    return Volume(data, grid.affine)
 
 
 def load_tissue() -> Atlas:

@@ -135,6 +135,15 @@ def read_registrations(path: str) -> dict[str, Registration]:
     return found
 
 
+def write_segmentations(path: Path, images: Mapping[Path, Segmentation]) -> Path:
+    """List label images, each with its regions and their whole sizes."""
+    entries = {
+        image: {"Atlas": found.atlas, "Regions": found.regions, "Sizes": found.sizes}
+        for image, found in images.items()
+    }
+    return write_index(path, entries)
+
+
 def read_segmentations(path: str, grid: Grid) -> list[Segmentation]:
     """Read label images.
 
