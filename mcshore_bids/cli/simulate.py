@@ -3,12 +3,12 @@
 import argparse
 import logging
 import math
-from collections.abc import Callable
 from functools import reduce
 from operator import or_
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mcshore_bids.cli.arguments import given, within
 from mcshore_bids.errors import MCShoreError
 
 if TYPE_CHECKING:
@@ -50,10 +50,10 @@ def add_parser(subparsers: Any) -> None:
     add = parser.add_argument
     add("out", type=Path, metavar="OUT", help="a new or empty folder")
     add("--phantom", choices=("brain", "paper"), default="brain", help="default: brain")
-    add("--subjects", type=_within(int, 1, 10_000), metavar="N", help="in all (default: 1)")
-    add("--snr", type=_within(float, 1, math.inf), help="at b = 0, fully relaxed (default: 30)")
-    add("--random-seed", dest="seed", type=_within(int, 0, 2**32 - 1), help="default: 0")
-    add("--kappa", type=_within(float, 0, 128), help="of the paper's phantom (default: 0.3)")
+    add("--subjects", type=within(int, 1, 10_000), metavar="N", help="in all (default: 1)")
+    add("--snr", type=within(float, 1, math.inf), help="at b = 0, fully relaxed (default: 30)")
+    add("--random-seed", dest="seed", type=within(int, 0, 2**32 - 1), help="default: 0")
+    add("--kappa", type=within(float, 0, 128), help="of the paper's phantom (default: 0.3)")
     _add_protocol(parser.add_argument_group("protocol (default: 448 volumes like MUDI's)"))
     _add_brain(parser.add_argument_group("brain phantom"))
 
@@ -67,10 +67,10 @@ def run(args: argparse.Namespace) -> int:
 
     acquisition = _acquisition(args)
     if args.phantom == "paper":
-        simulate_paper_study(args.out, acquisition, **_given(args, *_COMMON, "kappa"))
+        simulate_paper_study(args.out, acquisition, **given(args, *_COMMON, "kappa"))
     else:
-        effect = {name.removeprefix("effect_"): v for name, v in _given(args, *_EFFECT).items()}
-        options = _given(args, *_COMMON, *_BRAIN)
+        effect = {name.removeprefix("effect_"): v for name, v in given(args, *_EFFECT).items()}
+        options = given(args, *_COMMON, *_BRAIN)
         options["lesion"] = Lesion(args.lesion) if "lesion" in args else None
         simulate_study(args.out, acquisition, effect=Effect(**effect), **options)
     logger.info("Wrote %s, with %d volumes a subject.", args.out, len(acquisition))
@@ -85,9 +85,7 @@ def _add_protocol(group: Any) -> None:
         help="zebra (default); ordinary: three shells without inversion; stock: the ordinary scan "
         "and three short inversion series, each an image with its own receiver gain",
     )
-    add(
-        "--inversions", type=_within(int, 4, 200), metavar="N", help="a multiple of 4 (default: 28)"
-    )
+    add("--inversions", type=within(int, 4, 200), metavar="N", help="a multiple of 4 (default: 28)")
     add("--echo-times", nargs="+", help="default: 0.08; with --table, those to keep", **seconds)
     add(
         "--table",
@@ -102,7 +100,7 @@ def _add_protocol(group: Any) -> None:
 
 def _add_brain(group: Any) -> None:
     add = group.add_argument
-    add("--voxel-size", type=_within(float, 1, 20), metavar="MM", help="default: 2.5")
+    add("--voxel-size", type=within(float, 1, 20), metavar="MM", help="default: 2.5")
     add("--motion", action="store_true", help="move the head by up to 4 mm and 3 degrees")
     add("--scalp", action="store_true", help="add a scalp")
     add("--distortion", action="store_true", help="distort by up to 11 mm, and add a reversed scan")
@@ -112,15 +110,15 @@ def _add_brain(group: Any) -> None:
     add("--groups", type=int, choices=(1, 2), help="with 2, every second subject has the effect")
     add(
         "--effect-centre",
-        type=_within(float, -150, 150),
+        type=within(float, -150, 150),
         nargs=3,
         metavar=("X", "Y", "Z"),
         help="in MNI mm (default: 0 25 7, the genu of the corpus callosum)",
     )
-    add("--effect-radius", type=_within(float, 1, 200), metavar="MM", help="default: 12")
+    add("--effect-radius", type=within(float, 1, 200), metavar="MM", help="default: 12")
     add(
         "--effect-free-water",
-        type=_within(float, 0, 1),
+        type=within(float, 0, 1),
         metavar="FRACTION",
         help="fraction of the tissue that free water replaces (default: 0.15)",
     )
@@ -129,10 +127,10 @@ def _add_brain(group: Any) -> None:
         choices=_LESIONS,
         help="in the left hemisphere of the patients, or the only group",
     )
-    add("--sessions", type=_within(int, 1, 100), metavar="N", help="a year apart (default: 1)")
+    add("--sessions", type=within(int, 1, 100), metavar="N", help="a year apart (default: 1)")
     add(
         "--change",
-        type=_within(float, -1, 1),
+        type=within(float, -1, 1),
         metavar="FRACTION",
         help="what that fraction gains at each later session, in the patients or the only group "
         "(default: 0.05)",
@@ -144,12 +142,12 @@ def _acquisition(args: argparse.Namespace) -> "Acquisition":
     from mcshore_bids.simulate import protocol
 
     if "table" in args:
-        table = read_protocol(args.table, **_given(args, *_TABLE))
+        table = read_protocol(args.table, **given(args, *_TABLE))
         wanted = [table.echo_mask(time) for time in getattr(args, "echo_times", ())]
         return protocol.as_stock_series(table[reduce(or_, wanted)] if wanted else table)
     make = getattr(protocol, f"{getattr(args, 'protocol', 'zebra')}_protocol")
-    named: Acquisition = make(**_given(args, *_ZEBRA))
-    return named.replace(**_given(args, *_TIMINGS))
+    named: Acquisition = make(**given(args, *_ZEBRA))
+    return named.replace(**given(args, *_TIMINGS))
 
 
 def _refuse_unused(args: argparse.Namespace) -> None:
@@ -161,24 +159,11 @@ def _refuse_unused(args: argparse.Namespace) -> None:
         (groups == sessions == 1, _EFFECT, "needs --groups 2 or --sessions"),
         (sessions == 1, ("change",), "needs --sessions"),
         (getattr(args, "subjects", 1) < groups, ("groups",), "needs --subjects"),
-        (not _given(args, *_ARTEFACTS), ("phase_encoding",), "needs --distortion or --eddy"),
+        (not given(args, *_ARTEFACTS), ("phase_encoding",), "needs --distortion or --eddy"),
         ("table" in args, ("protocol", "inversions"), "cannot be combined with --table"),
         (getattr(args, "protocol", None) in _STOCK, _ZEBRA, "is for the zebra protocol"),
         ("table" not in args, ("columns",), "needs --table"),
     ]
     for applies, names, reason in rules:
-        if applies and (given := _given(args, *names)):
-            raise MCShoreError(f"--{next(iter(given)).replace('_', '-')} {reason}.")
-
-
-def _given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in names if name in args}
-
-
-def _within(kind: Callable[[str], float], low: float, high: float) -> Callable[[str], float]:
-    def number(text: str) -> float:
-        if not low <= (value := kind(text)) <= high:
-            raise argparse.ArgumentTypeError(f"must be from {low} to {high}, not {text}")
-        return value
-
-    return number
+        if applies and (unused := given(args, *names)):
+            raise MCShoreError(f"--{next(iter(unused)).replace('_', '-')} {reason}.")

@@ -4,10 +4,10 @@ import argparse
 from collections.abc import Sequence
 
 from mcshore_bids import __version__
-from mcshore_bids.cli import atlas, demo, importing, simulate
+from mcshore_bids.cli import atlas, demo, importing, protocol, simulate
 from mcshore_bids.cli.console import run_command
 
-_TOOLS = (demo, simulate, importing, atlas)
+_TOOLS = (demo, simulate, importing, protocol, atlas)
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -7,9 +7,11 @@ from itertools import permutations
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import InputError, Problems
+from mcshore_bids.io.formats.atomic import write_tsv
 from mcshore_bids.io.formats.gradients import Gradients, check_bvals, check_length, join_gradients
 from mcshore_bids.io.formats.numbers import read_numbers
 from mcshore_bids.io.formats.text import fold_name
@@ -99,6 +101,17 @@ def read_protocol(
     if "ti" in named:
         timings["inversion_times"][not_inverted] = np.nan
     return Acquisition(*gradients, **timings, b0_threshold=b0_threshold)
+
+
+def write_protocol(path: Path, acquisition: Acquisition) -> Path:
+    """Write a table for `read_protocol`, in seconds, with ``n/a`` for a time that is absent."""
+    times = {
+        "inversion_time": acquisition.inversion_times,
+        "echo_time": acquisition.echo_times,
+        "repetition_time": acquisition.repetition_times,
+    }
+    directions = dict(zip("xyz", acquisition.bvecs.T.round(6) + 0.0, strict=True))
+    return write_tsv(path, pd.DataFrame({"bval": acquisition.bvals, **directions, **times}))
 
 
 def _gradients(path: Path, named: dict[str, Array], b0_threshold: float) -> tuple[Array, Array]:

@@ -1,0 +1,1 @@
+"""Predicting the errors of a protocol, and designing one. Arrays only."""
