@@ -26,6 +26,7 @@ MOVED = {
     "group.permutation:PERMUTATIONS": "group.bootstrap:RESAMPLES",
     "group.permutation:PermutationTest": "group.bootstrap:WildBootstrap",
     "group.tables:subject_confounds": "group.tables:scan_confounds",
+    "imaging.correction.filters": "imaging.filters",
     "imaging.correction.guard:FURTHEST": "imaging.correction.guard:MAX_DISPLACEMENT",
     "imaging.correction.rigid:FEWEST_SLICES": "imaging.correction.rigid:MIN_SLICES",
     "imaging.correction.trajectory:UNKNOWN": "imaging.correction.trajectory:UNKNOWN_VARIANCE",
