@@ -58,7 +58,7 @@ class Numbers:
 def read_numbers(path: Path, *, missing: bool = False) -> Numbers:
     """Read lines of numbers, passing over blank lines, comments, and text above or after them.
 
-    With `missing`, a cell that says ``n/a`` or ``NA`` is NaN, and not an error.
+    With `missing`, a cell that is empty or says ``n/a`` or ``NA`` is NaN, and not an error.
     """
     text = read_text(path)
     if len(_CELL_END.split(text, maxsplit=MAX_NUMBERS)) > MAX_NUMBERS:
@@ -69,6 +69,8 @@ def read_numbers(path: Path, *, missing: bool = False) -> Numbers:
         raise InputError(path, "it holds no numbers", "Check that it is the right file.")
     commas = _commas_separate(list(lines.values()))
     rows = {line: _split(content, commas=commas) for line, content in lines.items()}
+    if missing and len(set(map(len, rows.values()))) > 1:
+        rows = _with_empty_cells(lines, commas=commas) or rows
     cells = [cell for row in rows.values() for cell in row]
     if missing:
         cells = ["nan" if cell.lower() in {"n/a", "na"} else cell for cell in cells]
@@ -141,6 +143,17 @@ def _split(line: str, *, commas: bool) -> list[str]:
     return [cell for quoted, bare in found if (cell := (quoted or bare).strip("'").rstrip(","))]
 
 
+def _with_empty_cells(lines: dict[int, str], *, commas: bool) -> dict[int, list[str]] | None:
+    """Split at each separator, if that gives every line the same number of cells."""
+    separator = "[\t;,]" if commas else "[\t;]"
+    rows = {
+        line: [cell.strip(' "') or "n/a" for cell in re.split(separator, content)]
+        for line, content in lines.items()
+    }
+    widths = set(map(len, rows.values()))
+    return rows if len(widths) == 1 and widths != {1} else None
+
+
 def _grouping_mark(path: Path, cells: Sequence[str]) -> str:
     """Return the mark that groups thousands, as in 1,236.4, or an empty string."""
     if any(re.match(r"[+-]?\d{4}", cell) for cell in cells):
@@ -148,11 +161,12 @@ def _grouping_mark(path: Path, cells: Sequence[str]) -> str:
     for mark, decimal in (",.", ".,"):
         marked = [cell for cell in cells if mark in cell]
         grouped = re.compile(rf"[1-9]\d?(\{mark}\d{{3}})+(\{decimal}\d+)?")
-        if not marked or not all(map(grouped.fullmatch, marked)):
+        if not (like := [cell for cell in marked if grouped.fullmatch(cell)]):
             continue
-        if any(decimal in cell for cell in cells):
+        has_decimals, all_like = any(decimal in cell for cell in cells), like == marked
+        if has_decimals and all_like:
             return mark
-        if any(re.fullmatch(r"[1-9]\d\d", cell) for cell in cells):
-            cause = f"the {mark!r} in {marked[0]!r} could mark decimals or thousands"
+        if has_decimals or (all_like and any(re.fullmatch(r"[1-9]\d\d", cell) for cell in cells)):
+            cause = f"the {mark!r} in {like[0]!r} could mark decimals or thousands"
             raise InputError(path, cause, "Write the numbers without thousands separators.")
     return ""

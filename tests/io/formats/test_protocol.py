@@ -74,3 +74,21 @@ def test_pulse_timings_come_from_a_header_and_options_win(tmp_path):
 def test_a_doubtful_table_is_not_guessed_at(tmp_path, order, columns, cause):
     with pytest.raises(MCShoreError, match=cause):
         read_protocol(save(tmp_path / "t", table(order)), columns=columns)
+
+
+@pytest.mark.parametrize("separator", ["\t", ",", ";"])
+@pytest.mark.parametrize("absent", ["n/a", "NA", "nan", ""])
+def test_a_volume_without_inversion_has_no_time(tmp_path, separator, absent):
+    rows = ["bval x y z ti tr", "0 0 0 0 ? 4000", "1000 1 0 0 ? 4000", "1000 0 1 0 4500 7500"]
+    path = tmp_path / "protocol.tsv"
+    path.write_text("\n".join(rows).replace(" ", separator).replace("?", absent))
+    found = read_protocol(path)
+    np.testing.assert_array_equal(found.inversion_times, [np.nan, np.nan, 4.5])
+    assert found.repetition_times.tolist() == [4, 4, 7.5]
+
+
+def test_a_point_that_marks_both_thousands_and_decimals_is_refused(tmp_path):
+    path = tmp_path / "protocol.tsv"
+    path.write_text("b\tx\ty\tz\tti\n3.000\t0,6\t0,8\t0\tn/a\n700\t1\t0\t0\t0.45\n")
+    with pytest.raises(MCShoreError, match=r"'3\.000' could mark decimals or thousands"):
+        read_protocol(path)
