@@ -35,11 +35,13 @@ def series_table(acquisition: Acquisition) -> Table:
     rows = []
     for number, series in split_series(acquisition).items():
         shells = zip(np.bincount(series.shell_index), [0, *series.shells], strict=True)
-        volumes = ", ".join(f"{count} × {b:.0f}" for count, b in shells if count)
+        volumes = ", ".join(f"{count} at {b:.0f}" for count, b in shells if count)
         inversion, repetition = series.inversion_times, series.repetition_times
         timings = [_milliseconds(inversion, "none"), _milliseconds(repetition, "unknown")]
         rows.append([str(number), *timings, volumes, _duration(scan_minutes(series))])
-    return Table(["Series", "TI (ms)", "TR (ms)", "Volumes × b (s/mm²)", "Time (min:s)"], rows)
+    return Table(
+        ["Series", "TI (ms)", "TR (ms)", "Volumes at each b (s/mm²)", "Time (min:s)"], rows
+    )
 
 
 def error_table(evaluation: Evaluation) -> Table:
@@ -51,14 +53,15 @@ def error_table(evaluation: Evaluation) -> Table:
             rows.append(["  its bias", *(f"{errors[kind].bias:+.3f}" for kind in _CLASSES)])
         if name == "fwf" and (bound := evaluation.calculated):
             rows.append(["  its Cramér–Rao bound", *(f"{bound[kind]:.3f}" for kind in _CLASSES)])
-    return Table(["Error in one voxel (noise alone)", *_CLASSES.values()], rows)
+    return Table(["Error in one voxel", *_CLASSES.values()], rows)
 
 
 def remarks(evaluation: Evaluation, effect: float) -> list[str]:
     """Say how the errors were found, and what they mean for a study of a difference `effect`."""
     method = (
         f"The errors are those of simulated voxels, fitted at an SNR of {evaluation.snr:g} "
-        "(relaxed grey matter at b = 0). Motion and artefacts add to them."
+        "(relaxed grey matter at b = 0). In brackets is what noise alone causes. Motion and "
+        "artefacts add to them."
     )
     if (errors := evaluation.free_water) is None:
         return [
