@@ -54,6 +54,7 @@ class Workers:
             The results, in the order of `tasks`.
         """
         hidden = None if self.progress and label else True
+        _keep_freed_memory()
         with _blas().limit(limits=1):
             pool = ThreadPoolExecutor(self.n_jobs)
             try:
@@ -115,6 +116,16 @@ def _zeros(part: Any, count: int) -> Any:
     if isinstance(part, RowArrays):
         return part.zeros(count)
     return np.zeros((count, *part.shape[1:]), part.dtype)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Have glibc reuse the arrays of one chunk for the next, instead of mapping fresh pages.
+
+    It raises its threshold for mapping to the size of the largest block yet freed, up to 32 MiB
+    (see M_MMAP_THRESHOLD in mallopt(3)). Page faults otherwise cost a fit up to a third more time.
+    """
+    np.empty(2**25 - 2**16, np.uint8)
 
 
 @cache
