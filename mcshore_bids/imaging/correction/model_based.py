@@ -21,7 +21,7 @@ from mcshore_bids.imaging.correction.linking import link
 from mcshore_bids.imaging.correction.predictor import VolumePredictor, contrast_groups
 from mcshore_bids.imaging.correction.rigid import about_median, no_motion, to_parameters, to_poses
 from mcshore_bids.imaging.correction.sampling import Sampler, make_samplers
-from mcshore_bids.imaging.correction.trajectory import most_likely_path
+from mcshore_bids.imaging.correction.trajectory import most_likely_path, place_groups
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.parallel import Workers
 
@@ -65,13 +65,14 @@ def estimate_motion_and_eddy(
     acquisition = series.acquisition
     coarse, fine = make_samplers(series, mask, workers)
     groups, points = contrast_groups(acquisition), fine.points.T
-    registration = _Registration(VolumePredictor.for_acquisition(acquisition), groups, workers)
+    predictor = VolumePredictor.for_acquisition(acquisition)
+    registration = _Registration(predictor, groups, acquisition.series_index, workers)
     start = no_motion(len(acquisition))
     # Joined series have their own gains, which are estimated again once the series are aligned.
     for _ in range(2 if acquisition.is_mixed else 1):
         if acquisition.is_mixed:
             values = np.array([coarse.read(*pair)[0][0] for pair in enumerate(start)])
-            gains = registration.predictor.series_gains(values, acquisition.series)
+            gains = predictor.series_gains(values, acquisition.series)
             coarse, fine = (replace(each, scales=each.scales / gains) for each in (coarse, fine))
         _, start = registration.refine(coarse, start, _COARSE_TOLERANCE)
 
@@ -89,7 +90,7 @@ def estimate_motion_and_eddy(
         final, eddy = registration.compare(fine, poses), np.zeros_like(poses)
 
     ratios = np.array(workers.map(final.residual_ratio, range(len(poses))))
-    poses = _link_groups(final.sampler, groups, poses, mask)
+    poses = _link_groups(final.sampler, groups, ~acquisition.inverted, poses, mask)
     return trusted_poses(poses, ratios, points, acquisition.numbers, force), eddy
 
 
@@ -99,6 +100,7 @@ class _Registration:
 
     predictor: VolumePredictor
     groups: Array
+    series: Array | None
     workers: Workers
 
     def compare(self, sampler: Sampler, poses: Array) -> Comparison:
@@ -126,8 +128,12 @@ class _Registration:
                 sampler = replace(sampler, eddy=currents.forms)
             path = np.zeros_like(current)
             for basis in _random_walk_bases(sampler.direction):
-                part = most_likely_path(current @ basis, measured @ basis, variances, coupling)
+                part = most_likely_path(
+                    current @ basis, measured @ basis, variances, coupling, self.series
+                )
                 path += part @ basis.T
+            if np.ptp(self.groups):
+                path = place_groups(current, path, variances, self.groups, self.series)
             poses = about_median(to_poses(path, centre), centre)
             change = np.sqrt(np.var(path - current, axis=0).sum() + eddy_change)
             logger.debug("Motion: the RMS update was %.3f mm.", change)
@@ -151,13 +157,14 @@ def _random_walk_bases(direction: Array) -> list[Array]:
     return [along, null_space(along.T)] if direction.any() else [np.eye(6)]
 
 
-def _link_groups(sampler: Sampler, groups: Array, poses: Array, mask: Array) -> Array:
-    """Register each contrast group to the one with the highest b-values."""
+def _link_groups(sampler: Sampler, groups: Array, plain: Array, poses: Array, mask: Array) -> Array:
+    """Register each contrast group to the last, or to its `plain` volumes without inversion."""
     *others, last = np.unique(groups)
     if not others:
         return poses
     deep = ndimage.distance_transform_edt(mask, sampling=voxel_sizes(sampler.affine)) > _MIN_DEPTH
     inner, linked = sampler.within(deep if deep.any() else mask), poses.copy()
+    reference = (groups == last) & (plain | ~plain.any())
     for group in others:
-        linked[groups == group] @= link(inner, poses, groups == group, groups == last)
+        linked[groups == group] @= link(inner, poses, groups == group, reference)
     return about_median(linked, sampler.centre)

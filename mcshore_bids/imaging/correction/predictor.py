@@ -32,6 +32,8 @@ _MAX_ANISOTROPY = 0.15
 _MIN_EIGENVALUE = 0.05
 #: Above this b-value, in s/mm², free water has lost 90% of its signal: exp(−750 × 0.003) = 0.1.
 _CSF_SUPPRESSED_B = 750.0
+#: An inversion at least halves the signal of CSF, which is then as weak at this b-value.
+_INVERTED_B = 500.0
 #: A volume has no prediction if the absolute weights of the others sum to less than this.
 _MIN_TOTAL_WEIGHT = 0.01
 _GAIN_ITERATIONS = 200
@@ -115,12 +117,17 @@ def contrast_groups(acquisition: Acquisition) -> Array:
 
     With several inversion times, all volumes form one group. Without them, the other shells
     cannot tell how much CSF a low shell shows. Each shell in which CSF is visible is then a group
-    of its own, and all higher shells form the last group.
+    of its own, and all higher shells form the last group. A few added inversion series do not
+    change that, and each one's volumes that show CSF form a further group.
     """
-    if has_t1_contrast(acquisition):
+    if has_t1_contrast(acquisition) and not acquisition.is_mixed:
         return np.zeros(len(acquisition), int)
     first_without_csf = np.searchsorted(acquisition.shells, _CSF_SUPPRESSED_B) + 1
-    return np.asarray(np.minimum(acquisition.shell_index, first_without_csf))
+    groups = np.minimum(acquisition.shell_index, first_without_csf)
+    if acquisition.is_mixed:
+        inverted = np.where(acquisition.bvals < _INVERTED_B, -1 - acquisition.series, groups.max())
+        groups = np.where(acquisition.inverted, inverted, groups)
+    return np.asarray(groups)
 
 
 def contrast_weights(known: Acquisition, wanted: Acquisition) -> Array:

@@ -21,7 +21,9 @@ _DAMPING = 0.02
 _ITERATIONS = 4
 
 
-def most_likely_path(current: Array, measured: Array, variances: Array, coupling: Array) -> Array:
+def most_likely_path(
+    current: Array, measured: Array, variances: Array, coupling: Array, series: Array | None = None
+) -> Array:
     """Combine each volume's measured pose parameters with the random-walk prior.
 
     A volume with a low variance keeps its own pose. One that shows little but noise, as at the
@@ -40,6 +42,8 @@ def most_likely_path(current: Array, measured: Array, variances: Array, coupling
         The variance of that error, in mm².
     coupling : (volumes, volumes)
         From `Comparison.coupling`.
+    series : (volumes,), optional
+        The scanner series of each volume. Between two of them the head may move freely.
 
     Returns
     -------
@@ -53,10 +57,33 @@ def most_likely_path(current: Array, measured: Array, variances: Array, coupling
     for _ in range(_ITERATIONS):
         squares = (np.diff(path, axis=0) ** 2).sum(axis=1)
         weights = (_DEGREES_OF_FREEDOM + size) / (prior_squares + squares)
+        if series is not None:
+            weights[np.diff(series) != 0] = 1 / UNKNOWN_VARIANCE
         walk = sparse.diags_array(variances) @ difference.T @ sparse.diags_array(weights)
         walk = walk @ difference
         path = current + np.linalg.solve(damped + walk, measured - current - walk @ current)
     return path
+
+
+def place_groups(
+    current: Array, path: Array, variances: Array, groups: Array, series: Array | None
+) -> Array:
+    """Shift each group of volumes in a `path` so that it continues its neighbours in time.
+
+    A group that moves as a whole takes its predictions along, so no residual can show that. The
+    shift that `most_likely_path` gives it is a small bias divided by the damping, which would add
+    up over the iterations. It is undone, and the random walk alone places the group.
+    """
+    members, path = np.equal.outer(groups, np.unique(groups)), path.copy()
+    for own in members.T:
+        path[own] -= np.median((path - current)[own], axis=0)
+    # The last group stays where it is. A volume without information follows its neighbours anyway.
+    regressors, errors = members[:, :-1].astype(float), np.minimum(variances, 1)
+    runs = np.zeros(len(path), int) if series is None else series
+    offsets = [
+        regress_steps(each, errors, regressors, runs, UNKNOWN_VARIANCE**0.5) for each in path.T
+    ]
+    return np.asarray(path - regressors @ np.transpose(offsets))
 
 
 def regress_steps(
