@@ -31,7 +31,7 @@ from mcshore_bids.io.bids.series_files import read_series, series_files
 _LABEL_OFFSET = np.full(3, 0.5)
 _WHITE = (2, 7, 16, 28, 41, 46, 60, 77, 85, 251, 252, 253, 254, 255)
 _FLUID = (0, 4, 5, 14, 15, 24, 31, 43, 44, 63)
-_REAL = {
+REAL_SCANS = {
     "straight": "bids-real/sub-wholebrain/dwi/sub-wholebrain_acq-straight_dwi.nii.gz",
     "tilted": "bids-real/sub-wholebrain/dwi/sub-wholebrain_acq-tilted_dwi.nii.gz",
     "prisma": "bids-real-pair/sub-prisma/dwi/sub-prisma_dir-AP_dwi.nii.gz",
@@ -82,7 +82,7 @@ def scan_from_labels(path: Path, voxel_size: float = 2.5, noise: float = 0.04) -
     return Scan(np.clip(fa * (1 - fluid) ** 2, 0, 1), md, Volume(inside > 0.5, grid))
 
 
-def _real_scan(path: Path) -> tuple[Scan, Volume]:
+def read_scan(path: Path) -> tuple[Scan, Volume]:
     """Return a real scan's tensor maps, and its mean diffusion-weighted image."""
     series = read_series(series_files(path))
     acquisition, affine = series.acquisition, series.grid.affine
@@ -116,8 +116,8 @@ def _known_poses(scan: Scan, t1: Volume, labels: Path) -> Iterator[list[object]]
 
 
 def _real_pairs(test_data: Path, scan: Scan, t1: Volume) -> Iterator[list[object]]:
-    real = {name: _real_scan(test_data / path) for name, path in _REAL.items()}
-    pairs = [(f"{name} scan, another person's T1w", real[name][0], t1) for name in _REAL]
+    real = {name: read_scan(test_data / path) for name, path in REAL_SCANS.items()}
+    pairs = [(f"{name} scan, another person's T1w", real[name][0], t1) for name in REAL_SCANS]
     pairs.append(("T1w mirrored", scan, Volume(t1.data, np.diag([-1, 1, 1, 1]) @ t1.affine)))
     pairs.append(("straight scan, tilted mean DWI", real["straight"][0], real["tilted"][1]))
     for name, case, image in pairs:

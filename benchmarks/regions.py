@@ -3,7 +3,7 @@
 Run as ``python -m benchmarks.regions``. MCSHORE_TEST_DATA names the folder of public test data.
 
 Each phantom is made from one of the two templates. Through the other template, the labels also
-carry the error of the fixed affine between the two, which the second table gives.
+carry the error of the fixed affine between the two, which the third table gives.
 """
 
 import tempfile
@@ -23,7 +23,7 @@ from mcshore_bids import MCShoreModel
 from mcshore_bids.arrays import Array
 from mcshore_bids.cli.app import main as mcshore_bids
 from mcshore_bids.imaging.atlas import JHU_TO_MNI2009, Atlas, segment
-from mcshore_bids.imaging.registration import register, t1_like
+from mcshore_bids.imaging.registration import register, t1_like, ventricle_volume
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.io.atlases.jhu import load_jhu
 from mcshore_bids.io.atlases.labels import read_volume
@@ -132,7 +132,9 @@ def planted_difference(
 
 def real_scan(stem: Path) -> tuple[pd.Series, bool]:
     """Return the median FA by region, and whether each left label lies left of its right one."""
-    rows = pd.read_csv(f"{stem}_desc-rois_stats.tsv", sep="\t").query("metric == 'fa'")
+    rows = pd.read_csv(f"{stem}_desc-rois_stats.tsv", sep="\t").query(
+        "metric == 'fa' and model == 'tensor'"
+    )
     labels = read_volume(Path(f"{stem}_seg-JHU_dseg.nii.gz"))
     x = ndimage.mean(labels.points()[..., 0], labels.data, [19, 20, 23, 24, 25, 26, 41, 42])
     return rows.set_index("roi")["median"], bool((x[1::2] < x[::2]).all())
@@ -154,6 +156,14 @@ def _known_warps(atlas: Atlas, template: Volume) -> Iterator[list[str]]:
             dice, score = place_regions(phantom, atlas, target)
             figures = [*(f"{d:.2f}" for d in [*dice, score]), f"{time.process_time() - start:.0f}"]
             yield [name, route, *figures, verdict(dice.min() >= 0.85)]
+
+
+def _large_ventricles(atlas: Atlas, template: Volume) -> Iterator[list[str]]:
+    for dilation in (3, 6, 15):
+        phantom = warped_template(atlas, template, dilation=dilation)
+        dice, score = place_regions(phantom, atlas, template)
+        volume = ventricle_volume(phantom.md, phantom.mask)
+        yield [f"{volume:.0f}", *(f"{value:.2f}" for value in [*dice, score])]
 
 
 def _between_templates(atlas: Atlas, template: Volume) -> list[list[str]]:
@@ -197,12 +207,13 @@ def _groups(test_data: Path) -> list[list[str]]:
 
 
 def main() -> None:
-    """Print the four tables."""
+    """Print the five tables."""
     test_data = data_folder()
     atlas = load_jhu(test_data / "atlases/JHU/JHU-ICBM-labels-1mm.nii.gz", None)
     template = read_volume(test_data / "atlases/JHU/JHU-ICBM-FA-2mm.nii.gz")
     header = ["Phantom, 2.5 mm", "Template", *REGIONS, "Score", "CPU s", "Dice ≥ 0.85"]
     print_table(header, _known_warps(atlas, template))
+    print_table(["Ventricles, ml", *REGIONS, "Score"], _large_ventricles(atlas, template))
     header = ["Affine from JHU to MNI 2009", "Mean error over the labels, mm"]
     print_table(header, _between_templates(atlas, template))
     print_table(["Real scans", "Straight", "Tilted", "Target", ""], list(_real_scans(test_data)))

@@ -17,7 +17,7 @@ MNI6_TO_MNI2009 = from_matvec(
     [-0.52, -0.05, -0.48],
 )
 #: From the space of the JHU files to that of Nilearn's templates. The JHU brain is on FSL's grid,
-#: but is 4% smaller than FSL's. ``python -m benchmarks.regions`` measures both transforms again.
+#: but is 4% smaller than FSL's. ``python -m benchmarks.regions`` measures it again.
 JHU_TO_MNI2009 = from_matvec(
     np.array([[1.06, 0.0, 0.0], [-0.03, 1.05, 0.01], [-0.01, -0.01, 1.05]]), [-0.6, 1.8, -0.7]
 )

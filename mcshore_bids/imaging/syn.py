@@ -8,7 +8,6 @@ A field is a float32 array (3, x, y, z) of displacements in voxels.
 """
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -60,7 +59,7 @@ def fit_syn(
                 trilinear(image[None], scale * (grid + field))[0]
                 for image, field in zip(images, fields, strict=True)
             ]
-            weights = 1.0 if ignored is None else _weights(ignored, scale * (grid + fields[0]))
+            weights = None if ignored is None else _weights(ignored, scale * (grid + fields[0]))
             fields = [
                 blur(_compose(grid, step, field), _WARP_SIGMA, mode="reflect")
                 for step, field in zip(_steps(warped[0], warped[1], weights), fields, strict=True)
@@ -79,24 +78,31 @@ def _normalised(image: Array, sigma: float) -> Array:
 
 
 def _weights(ignored: Array, voxels: Array) -> Array:
-    """Return 1 where the window at some voxel coordinates holds nothing ignored, and else 0."""
-    fraction = box_mean(trilinear(ignored[None], voxels)[0], _WINDOW)
-    return np.asarray(fraction < 0.5 / _WINDOW**3, np.float32)
+    """Return 0 where an image's value or gradient at some voxel coordinates is ignored, else 1."""
+    inside = trilinear(ignored[None], voxels)[0] > 0.1
+    return np.asarray(~ndimage.binary_dilation(inside), np.float32)
 
 
-def _steps(first: Array, second: Array, weights: Array | float) -> list[Array]:
+def _steps(first: Array, second: Array, weights: Array | None) -> list[Array]:
     """Return for each image the smoothed gradient of the local correlation, scaled to one step.
 
     With I and J the images less their local means, the metric is ⟨IJ⟩² / (⟨II⟩⟨JJ⟩). Its gradient
     for I is proportional to ⟨IJ⟩ / (⟨II⟩⟨JJ⟩) · (J − I ⟨IJ⟩ / ⟨II⟩) · ∇I, and likewise for J.
+    Voxels whose `weights` are 0 enter no mean and get no force.
     """
     pair = np.stack([first, second])
-    local_mean = partial(box_mean, width=_WINDOW)
+    total = 1 if weights is None else np.maximum(box_mean(weights, _WINDOW), _WINDOW**-3)
+
+    def local_mean(image: Array) -> Array:
+        if weights is None:
+            return box_mean(image, _WINDOW)
+        return np.asarray(box_mean(weights * image, _WINDOW) / total)
+
     means = local_mean(pair)
     variances, centred = local_mean(pair**2) - means**2, pair - means
     covariance = local_mean(first * second) - means[0] * means[1]
     variances = np.where(variances.clip(0).prod(axis=0) < _MIN_VARIANCE_PRODUCT, np.inf, variances)
-    factor = weights * covariance / variances.prod(axis=0)
+    factor = (covariance if weights is None else weights * covariance) / variances.prod(axis=0)
     forces = factor * (centred[::-1] - covariance / variances * centred)
     steps = []
     for image, force in zip(pair, forces, strict=True):

@@ -54,7 +54,11 @@ def test_the_group_table_has_every_model_compartment_and_region(study):
     assert set(table["roi"]) == {"GM", "WM", *BALLS}
     assert set(table["model"]) == {"tensor", "mcshore"}
     assert set(table.query("metric == 'rtop'")["compartment"]) == {"total", "iew"}
-    fa = table.query("metric == 'fa'").groupby("roi")[["median", "coverage"]].mean()
+    fa = (
+        table.query("metric == 'fa' and model == 'tensor'")
+        .groupby("roi")[["median", "coverage"]]
+        .mean()
+    )
     assert fa.loc["WM", "median"] > 2 * fa.loc["GM", "median"]
     assert fa["coverage"].between(0.9, 1).all()
 

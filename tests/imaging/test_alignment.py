@@ -8,7 +8,7 @@ from mcshore_bids.io.atlases.labels import read_volume
 
 @pytest.fixture(scope="module")
 def head(test_data):
-    scan = scan_from_labels(test_data / "anatomy/aparc+aseg.mgz", voxel_size=3.5)
+    scan = scan_from_labels(test_data / "anatomy/aparc+aseg.mgz", voxel_size=4)
     return scan, read_volume(test_data / "anatomy/T1w.nii.gz")
 
 

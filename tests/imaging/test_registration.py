@@ -4,13 +4,14 @@ import pytest
 from dipy.align.imwarp import SymmetricDiffeomorphicRegistration
 from dipy.align.metrics import CCMetric
 from nibabel.affines import apply_affine, from_matvec
+from nilearn.datasets import load_mni152_template
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from benchmarks.regions import place_regions, simulated_brain, warped_template
 from mcshore_bids.imaging.atlas import Atlas, segment
 from mcshore_bids.imaging.interpolation import trilinear
-from mcshore_bids.imaging.registration import register, why_unregistrable
+from mcshore_bids.imaging.registration import register, ventricle_volume, why_unregistrable
 from mcshore_bids.imaging.syn import fit_syn
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.io.atlases.jhu import load_jhu
@@ -81,6 +82,12 @@ def test_syn_undoes_a_warp_as_well_as_dipys_does(template):
     assert ours < min(1.1 * dipys, none / 2)
 
 
+def test_the_template_is_the_one_that_nilearn_loads():
+    theirs, ours = load_mni152_template(resolution=1), load_mni("t1")
+    np.testing.assert_array_equal(ours.affine, theirs.affine)
+    assert np.abs(ours.data - theirs.dataobj).max() < 1e-6
+
+
 def test_changing_a_template_does_not_change_the_next_one_loaded():
     load_mni("t1").data[:] = 0
     assert load_mni("t1").data.max() == 1
@@ -112,6 +119,29 @@ def test_storage_order_changes_nothing(scan, template, registration):
     again = register(stored, stored.data > 0.1, template)
     points = scan.points()[scan.data > 0.5]
     assert np.abs(again.to_template(points) - registration.to_template(points)).max() < 0.05
+
+
+def test_a_lesion_that_is_left_out_does_not_move_the_brain_around_it(template):
+    head = template.resampled(6)
+    mask, distance = head.data > 0.1, np.linalg.norm(head.points() - [-35, -10, 25], axis=-1)
+    damaged = Volume(np.where(distance < 25, 0.2, head.data), head.affine)
+    points = head.points()[mask & (distance > 25) & (distance < 40)]
+    counted, left_out = (
+        np.linalg.norm(
+            register(damaged, mask, template, lesion).to_template(points) - points, axis=1
+        )
+        for lesion in (None, distance < 25)
+    )
+    assert left_out.mean() < min(0.5, counted.mean() / 2)
+
+
+@pytest.mark.parametrize("fluid_md", [3e-3, 1.8e-3])
+def test_ventricles_are_the_deep_fluid_and_not_the_sulci(fluid_md):
+    grid = Volume(np.empty((50, 50, 50)), from_matvec(3 * np.eye(3), [-75, -75, -75]))
+    radius = np.linalg.norm(grid.points(), axis=-1)
+    md = np.where((radius < 33) | (radius > 66), fluid_md, 0.75e-3)
+    volume = ventricle_volume(md, Volume(radius < 70, grid.affine))
+    assert volume == pytest.approx(4 / 3 * np.pi * 3.3**3, rel=0.03)
 
 
 def test_a_scan_that_is_no_brain_is_poor(scan, template):
