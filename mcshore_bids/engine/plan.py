@@ -16,6 +16,8 @@ from mcshore_bids.errors import InputError, InputErrors, MCShoreError, ModelErro
 from mcshore_bids.interfaces import FitModel
 from mcshore_bids.interfaces.account import collect_notices, explain
 from mcshore_bids.io.atlases.jhu import find_jhu
+from mcshore_bids.io.atlases.own import OwnLabels
+from mcshore_bids.io.bids.anatomy import find_own_labels
 from mcshore_bids.io.bids.discovery import NoScans, find_sources
 from mcshore_bids.io.bids.encoding import has_both_polarities
 from mcshore_bids.io.bids.fieldmaps import describe_fieldmap
@@ -31,6 +33,7 @@ from mcshore_bids.settings import ATLASES, RESULT_KEYS, Settings
 from mcshore_bids.steps import HOOK, STEPS
 from mcshore_bids.tables import resolve
 from mcshore_bids.workflows import init_series_wf
+from mcshore_bids.workflows.regions import needs_template
 from mcshore_bids.workflows.wiring import BASE_GB, USUAL_SERIES_GB
 
 logger = logging.getLogger(__name__)
@@ -62,6 +65,7 @@ class SourcePlan:
     errors: list[str] = field(default_factory=list)
     series_gb: float = USUAL_SERIES_GB
     fits: list[str] = field(default_factory=list)
+    own_labels: list[OwnLabels] = field(default_factory=list)
 
     @property
     def overrides(self) -> Overrides:
@@ -94,6 +98,7 @@ class SourcePlan:
             name=name,
             series_gb=self.series_gb,
             models=self.methods,
+            own_labels=self.own_labels,
         )
         inputs = workflow.get_node("inputnode").inputs
         inputs.source = self.source
@@ -121,6 +126,7 @@ class SourcePlan:
             f"models: tensor, {', '.join(method.title for method in self.methods.values())}",
             *self.fits,
             f"atlases: {', '.join([*atlases, *labels]) or 'none'}",
+            *(own.describe() for own in self.own_labels),
             *(f"also in space: {space}" for space in settings.output_spaces),
             f"memory: about {self.memory_mb} MB",
             f"output: {self.destination().path('*', '')}",
@@ -226,6 +232,14 @@ def _plan_source(settings: Settings, source: Source, notices: list[Notice]) -> S
             plan.found = inspection.describe()
             _choose_methods(plan, inspection)
             _check_memory(plan, inspection)
+        with _noting(plan.errors):
+            plan.own_labels = find_own_labels(
+                source,
+                [*settings.derivatives[::-1], settings.bids_dir],
+                settings.own_atlases,
+                subjects_dir=settings.fs_subjects_dir,
+                lesions=needs_template(settings),
+            )
     plan.errors = list(dict.fromkeys(plan.errors))
     return plan
 

@@ -15,7 +15,13 @@ from mcshore_bids.group.tables import abridged
 from mcshore_bids.imaging.resampling import interpolate, locate
 from mcshore_bids.imaging.statistics import unflagged_voxels
 from mcshore_bids.imaging.volume import Volume
-from mcshore_bids.io.atlases.spaces import SPACES, to_scan
+from mcshore_bids.io.atlases.spaces import (
+    SPACES,
+    choose_transform,
+    is_from_jhu,
+    is_in_earlier_space,
+    to_scan,
+)
 from mcshore_bids.io.derivatives.group import MapKey
 from mcshore_bids.io.derivatives.record import Record
 from mcshore_bids.io.formats.images import read_image
@@ -148,10 +154,12 @@ def _routes(records: Sequence[Record], space: str) -> list[tuple[Record, Path, s
     """Return the scans that have a transform, each with it and the space that it leads to."""
     routes, unregistered = [], []
     for record in records:
-        for target in sorted(SPACES, key=lambda name: name != space):
-            if path := record.find("xfm", ".nii.gz", from_="dwi", to=target, mode="image"):
-                routes.append((record, path, target))
-                break
+        found = {
+            to: record.find("xfm", ".nii.gz", from_="dwi", to=to, mode="image") for to in SPACES
+        }
+        if transforms := {to: path for to, path in found.items() if path}:
+            target = choose_transform(transforms, space)
+            routes.append((record, transforms[target], target))
         else:
             unregistered.append(record.stem)
     if unregistered:
@@ -160,12 +168,18 @@ def _routes(records: Sequence[Record], space: str) -> list[tuple[Record, Path, s
             "whole brain, run their participant level with --output-spaces.",
             *(space, abridged(unregistered)),
         )
-    if bridged := [record.stem for record, _, target in routes if target != space]:
-        logger.log(
-            logging.INFO if len(bridged) == len(routes) else logging.WARNING,
-            "%d of %d scans reach %s through the other template and a fixed affine transform, "
-            "which is less exact: %s.",
-            *(len(bridged), len(routes), space, abridged(bridged)),
+    if through_jhu := [record.stem for record, path, _ in routes if is_from_jhu(path)]:
+        logger.warning(
+            "%d of %d scans reach %s through the JHU FA template, which is less exact than the "
+            "T1 template: %s. Run their participant level again.",
+            *(len(through_jhu), len(routes), space, abridged(through_jhu)),
+        )
+    if outdated := [r.stem for r in records if any(map(is_in_earlier_space, r.paths))]:
+        logger.warning(
+            "An earlier release wrote the MNI152NLin6Asym files of %s, in a space 4%% smaller than "
+            "FSL's. The group maps are corrected for that, but the files are not: run the "
+            "participant level again before using them in another program.",
+            abridged(outdated),
         )
     return routes
 

@@ -5,6 +5,7 @@ import os
 # Nipype asks a server for its latest version unless this is set before it is imported.
 os.environ["NIPYPE_NO_ET"] = "1"
 
+from mcshore_bids.interfaces.anatomy import AlignAnatomy, WarpLabels
 from mcshore_bids.interfaces.checks import CheckScan, CheckVolumes, ExcludeDropouts
 from mcshore_bids.interfaces.correction import CorrectGeometry
 from mcshore_bids.interfaces.diagnostics import Diagnostics, Overview

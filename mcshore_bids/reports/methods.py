@@ -18,6 +18,7 @@ from mcshore_bids.io.formats.atomic import write_text
 from mcshore_bids.reports.group_text import describe_tests
 from mcshore_bids.reports.model_text import describe_models, listed
 from mcshore_bids.reports.outputs import Outputs, read_sidecar, read_tsv
+from mcshore_bids.reports.own_regions import describe_own_regions
 from mcshore_bids.reports.page import attempt, readable_records
 from mcshore_bids.reports.references import Reference, cited_in, spell_citations
 from mcshore_bids.settings import OUTPUT_SPACES
@@ -141,6 +142,7 @@ def _regions(outputs: Outputs) -> Iterator[str]:
             "[@avants2008], and labels were brought to the native grid by nearest "
             "neighbour. Regional statistics leave out voxels whose fit was flagged."
         )
+    yield from describe_own_regions(outputs)
     files = " ".join(outputs.record.files)
     if spaces := [space for space in OUTPUT_SPACES if f"_space-{space}_" in files]:
         yield f"The scalar maps were taken to {listed(spaces)} {_RESAMPLED}"

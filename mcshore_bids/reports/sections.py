@@ -6,7 +6,7 @@ from functools import partial
 
 from mcshore_bids.imaging.mapping import MIN_SCORE
 from mcshore_bids.model.maps import map_names
-from mcshore_bids.reports import boxes, drawings, plots, summary
+from mcshore_bids.reports import boxes, drawings, own_regions, plots, summary
 from mcshore_bids.reports.dropouts import draw_slices
 from mcshore_bids.reports.outputs import Outputs, read_tsv
 from mcshore_bids.reports.page import Section, side_by_side
@@ -120,6 +120,10 @@ def _scan_section(outputs: Outputs) -> Section:
 
 def _anatomy_section(outputs: Outputs) -> Section:
     section = Section("Anatomy", outputs.record.stem)
+    if own_regions.own_labels(outputs):
+        section.add_figure(
+            "Own regions", own_regions.CAPTION, own_regions.draw_own_regions, outputs
+        )
     if any(map(outputs.labels, drawings.ATLAS_TITLES)):
         caption = (
             "Outlines of white matter should follow the bright tracts. The score is the scan's "

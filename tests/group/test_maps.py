@@ -12,7 +12,7 @@ from nibabel.affines import apply_affine
 
 from benchmarks.group_study import CENTRE, NOISE, in_ball, write_participants, write_scan
 from mcshore_bids.cli.app import main
-from mcshore_bids.imaging.atlas import JHU_TO_MNI2009
+from mcshore_bids.imaging.atlas import MNI6_TO_MNI2009
 from mcshore_bids.io.derivatives.group import GroupFolder
 from mcshore_bids.reports.group_text import describe_tests
 from tests.reports.pages import Page
@@ -82,12 +82,11 @@ def test_the_report_leads_with_what_differs(study):
     assert [image["alt"] for image in page.find("img")][:3] == titles
 
 
-def test_the_other_space_is_reached_and_earlier_results_do_not_linger(copy, capfd):
+def test_the_other_space_is_reached_and_earlier_results_do_not_linger(copy):
     (copy / "out/group/notes.txt").write_text("mine")
     assert run(copy, f"--output-spaces {OTHER_SPACE} --participant-label 6 7") == 0
-    assert "2 of 2 scans reach MNI152NLin6Asym through the other template" in capfd.readouterr().err
     mean, points = statmap(copy, "stat-mean", OTHER_SPACE)
-    centre = apply_affine(JHU_TO_MNI2009, points[mean > 0.62].mean(axis=0))
+    centre = apply_affine(MNI6_TO_MNI2009, points[mean > 0.62].mean(axis=0))
     assert np.linalg.norm(centre - CENTRE) < 1
     names = {path.name for path in (copy / "out/group").iterdir()}
     assert not [name for name in names if SPACE in name or "comparison" in name or name[0] == "."]

@@ -135,7 +135,7 @@ def remove_stale_files(record: Record) -> None:
     for sidecar in folder.glob(f"{record.stem}_*.json"):
         if sidecar.name not in record.files and _names_record(sidecar, record):
             # The sidecar goes last, so that a deletion that is interrupted can be finished.
-            for extension in (".nii.gz", ".tsv", ".bval", ".bvec", ".json"):
+            for extension in (".nii.gz", ".tsv", ".txt", ".bval", ".bvec", ".json"):
                 sibling(sidecar, extension).unlink(missing_ok=True)
             removed += 1
     for start in ("model-", "desc-", "seg-", "from-", "space-", "dwiref.", "record."):
