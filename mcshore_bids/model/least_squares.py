@@ -12,9 +12,9 @@ import numpy as np
 from mcshore_bids.arrays import Array
 from mcshore_bids.jit import compiled
 
-#: A chunk of this many voxels stays in the processor's cache. It fills whole vector registers, and
-#: is no power of two, whose rows would all compete for the same places there.
-CHUNK_SIZE = 480
+#: In smaller chunks of voxels, threads wait for each other at the GIL; larger ones leave the cache.
+#: It fills whole vector registers, and is no power of two, whose rows would share cache sets.
+CHUNK_SIZE = 992
 
 
 def lanes(signals: Array | Sequence[Array]) -> Array:

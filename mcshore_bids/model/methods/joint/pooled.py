@@ -54,8 +54,6 @@ _logger = logging.getLogger(__name__)
 
 #: The calibration uses this radial order whatever the user's, so that all methods can share it.
 _ORDER = 6
-#: The small sample makes two chunks of this size, so that a second thread has work.
-_CHUNK_SIZE = 288
 #: The starting SD of the noise, in working units: an SNR of about 30.
 _START_SIGMA = 3.0
 #: The noise has converged when its median SD and floor change by less than this fraction, and no
@@ -75,9 +73,11 @@ class _Schedule(NamedTuple):
     tolerance_factor: float
     #: The number of coils needs a converged floor in every voxel, which only the small sample has.
     fit_coils: bool
+    #: The small sample makes two chunks, so that a second thread has work.
+    chunk_size: int
 
 
-_SMALL_SAMPLE, _LARGE_SAMPLE = _Schedule(12, 3, 2, True), _Schedule(4, 1, 4, False)
+_SMALL_SAMPLE, _LARGE_SAMPLE = _Schedule(12, 3, 2, True, 288), _Schedule(4, 1, 4, False, 672)
 
 
 @dataclass(frozen=True)
@@ -187,7 +187,7 @@ def calibrate(
     def others(t1: float) -> Array:
         return fluids.other_fluid(t1) & has_t1
 
-    pool = _Pool(acquisition, start, workers.at_most(_CHUNK_SIZE))
+    pool = _Pool(acquisition, start, workers)
     every = np.arange(len(few))
     small = Voxels(voxels.take(rows[few]), Layout((len(few),), every), np.arange(len(acquisition)))
     pool.iterate(small, every, tensors[few], lambda t1: others(t1)[few], _shrunk, _SMALL_SAMPLE)
@@ -226,6 +226,7 @@ class _Pool:
 
         Given free water's T1, `other_fluid` marks the rows that may inform the noise alone.
         """
+        self._workers = replace(self._workers, chunk_size=schedule.chunk_size)
         inverted = self._acquisition.inversion_times is not None
         noise = NoiseMap.uniform(self._calibration.noise, len(voxels), self._levels, inverted)
         for iteration in range(schedule.max_iterations):
