@@ -124,6 +124,7 @@ MOVED = {
     "reports.diagnostics:OddTime": "checks.times:OutlierTime",
     "reports.diagnostics:odd_inversion_times": "checks.times:outlier_inversion_times",
     "reports.set_aside": "reports.dropouts",
+    "reports.dropouts:slices_table": "reports.diagnostics:slices_table",
     "workflows.pool": "engine.pool",
     "workflows.preload": "engine.preload",
     "workflows.preproc:check_preproc": "engine.preflight:check_preproc",

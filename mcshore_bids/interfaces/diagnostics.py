@@ -25,7 +25,6 @@ from mcshore_bids.model.gradients import distinct_gradients
 from mcshore_bids.model.identifiability import has_t1_contrast
 from mcshore_bids.model.methods import METHODS, SHORE
 from mcshore_bids.reports import diagnostics
-from mcshore_bids.reports.dropouts import slices_table
 
 #: In a brain, these percentiles of T1 or MD fall in white matter, grey matter, its border with
 #: CSF, and CSF.
@@ -162,7 +161,8 @@ class Diagnostics(Stage):
         """List the slices that all methods excluded, if any."""
         fitted, numbers = np.nan_to_num(tensor.pd) > 0, series.acquisition.numbers
         axis = (dropouts := all_dropouts(series, tensor.dropouts)).axis
-        if (table := slices_table(series.data, fitted, numbers, axis, dropouts)).empty:
+        table = diagnostics.slices_table(series.data, fitted, numbers, axis, dropouts)
+        if table.empty:
             return []
         text = "Slices that were excluded for dropout, or of which some samples are missing."
         sizes = {"SliceAxis": axis, "Slices": fitted.shape[axis], "Volumes": numbers.max() + 1}

@@ -5,6 +5,10 @@ import pandas as pd
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.voxels import Dropouts
+
+#: A slice is listed if it lacks this fraction of its samples. Integer images hold a few zeros.
+_MIN_MISSING = 0.1
 
 #: The inversion times from this quantile up count as the most recovered.
 RECOVERED_QUANTILE = 0.8
@@ -106,3 +110,37 @@ def as_measured(measured: Array, predicted: Array) -> Array:
     """
     magnitude = np.abs(predicted)
     return magnitude if np.nansum(measured * (magnitude - predicted)) > 0 else predicted
+
+
+def slices_table(
+    data: Array, mask: Array, numbers: Array, axis: int, dropouts: Dropouts | None
+) -> pd.DataFrame:
+    """List the slices that were excluded for dropout, and those that lack samples.
+
+    Parameters
+    ----------
+    data : (x, y, z, volumes)
+        As it was fitted. A sample that is zero or not finite is missing.
+    mask : (x, y, z)
+        The fitted voxels.
+    numbers : (volumes,)
+        Each volume's number in the input.
+    axis
+        Along which slices are counted.
+    dropouts
+        The excluded slices, along that axis.
+
+    Returns
+    -------
+    DataFrame
+        ``volume``, ``slice``, ``dropped`` (1 or 0), and the fraction of the mask ``missing``.
+    """
+    missing = np.zeros((mask.shape[axis], len(numbers)))
+    planes = zip(np.moveaxis(data, axis, 0), np.moveaxis(mask, axis, 0), strict=True)
+    for index, (plane, inside) in enumerate(planes):
+        if len(values := plane[inside]):
+            missing[index] = np.mean((values == 0) | ~np.isfinite(values), axis=0)
+    dropped = dropouts.dropped if dropouts else np.zeros(missing.shape, bool)
+    volumes, slices = np.nonzero((dropped | (missing >= _MIN_MISSING)).T)
+    columns = {"dropped": dropped[slices, volumes].astype(int), "missing": missing[slices, volumes]}
+    return pd.DataFrame({"volume": numbers[volumes], "slice": slices, **columns})

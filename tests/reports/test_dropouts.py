@@ -1,7 +1,7 @@
 import numpy as np
 
 from mcshore_bids.model.voxels import Dropouts
-from mcshore_bids.reports.dropouts import slices_table
+from mcshore_bids.reports.diagnostics import slices_table
 
 
 def test_dropped_and_missing_slices_are_listed_by_the_inputs_numbers():

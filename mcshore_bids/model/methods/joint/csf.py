@@ -6,7 +6,6 @@ outnumber the voxels of pure CSF, so neither the median nor the mode of the flui
 
 import numpy as np
 from scipy import ndimage
-from scipy.signal import find_peaks
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.identifiability import DEFAULT_FW_T1
@@ -65,13 +64,23 @@ class FluidClusters:
         return np.asarray(self._mostly_fluid & (nearest > 0))
 
 
+def _key_saddle(density: Array, peak: int) -> float:
+    """Return the level from which `scipy.signal`, which is slow to import, measures prominence.
+
+    On each side, find the lowest point before the density exceeds the peak. This is the higher.
+    """
+    sides = density[peak::-1], density[peak:]
+    return float(max(side[np.maximum.accumulate(side) <= side[0]].min() for side in sides))
+
+
 def _peaks(log_t1: Array) -> Array:
     """Return the significant modes of a sample of log T1. There is always at least one."""
     width = _BANDWIDTH / (_LOG_T1_EDGES[1] - _LOG_T1_EDGES[0])
     counts = np.histogram(log_t1, _LOG_T1_EDGES)[0].astype(float)
     # Scaled so that a voxel adds 1 at its own T1.
     density = ndimage.gaussian_filter1d(counts, width, mode="constant") * np.sqrt(2 * np.pi) * width
-    peaks, found = find_peaks(density, prominence=_MIN_PEAK_VOXELS)
-    valleys = np.maximum(density[peaks] - found["prominences"], 0)
-    peaks = peaks[found["prominences"] > _MIN_PEAK_Z * np.sqrt(valleys)]
+    peaks = 1 + np.flatnonzero((density[1:-1] > density[:-2]) & (density[1:-1] >= density[2:]))
+    valleys = np.array([_key_saddle(density, peak) for peak in peaks])
+    prominences = density[peaks] - valleys
+    peaks = peaks[(prominences >= _MIN_PEAK_VOXELS) & (prominences > _MIN_PEAK_Z * valleys**0.5)]
     return np.asarray(_LOG_T1_EDGES[peaks] if len(peaks) else [np.median(log_t1)])
