@@ -37,13 +37,15 @@ def fill_missing(values: Array) -> Array:
         return values
     known = np.where(present & (present.mean(axis=1, keepdims=True) >= 0.5), values, 0)
     scale = np.abs(known).max() or 1
-    known, filled = known / scale, known / scale
+    filled, incomplete = known / scale, ~present.all(axis=1)
+    rows, present = filled[incomplete], present[incomplete]
     # Few components come first: with many, the PCA would learn the zeros that it starts from.
     for rank in np.minimum([1, 1, 1, 2, _COMPONENTS], -(-values.shape[1] // 4)):
         sample = filled[:: -(-len(filled) // 2000)]
         basis = np.linalg.eigh(sample.T @ sample)[1][:, -rank:]
         for _ in range(3):
-            filled = np.where(present, known, filled @ basis @ basis.T)
+            np.copyto(rows, rows @ basis @ basis.T, where=~present)
+        filled[incomplete] = rows
     return np.asarray(filled * scale)
 
 

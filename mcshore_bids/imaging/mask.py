@@ -20,6 +20,7 @@ from mcshore_bids.imaging.morphology import (
     largest_component,
 )
 from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.parallel import Workers
 
 #: An image with fewer voxels across its slices than this cannot span a head. Chosen, not tuned.
 _MIN_WIDTH = 12
@@ -50,7 +51,7 @@ _SHADING_SD, _SHADING_ITERATIONS = 0.15, 5
 _GLOBAL_WEIGHT = 1e-3
 
 
-def brain_mask(data: Array, acquisition: Acquisition, affine: Array) -> Array:
+def brain_mask(data: Array, acquisition: Acquisition, affine: Array, *, n_jobs: int = 1) -> Array:
     """Find the brain, with its ventricles, sulci and lesions.
 
     Every tissue has an inversion time that nulls it, so the mask is drawn on means over all of
@@ -66,6 +67,8 @@ def brain_mask(data: Array, acquisition: Acquisition, affine: Array) -> Array:
         Only its b-values are used.
     affine : (4, 4)
         From voxels to RAS+ mm. Its orientation tells the skull base from the vault.
+    n_jobs
+        Threads that read the series.
 
     Returns
     -------
@@ -73,7 +76,7 @@ def brain_mask(data: Array, acquisition: Acquisition, affine: Array) -> Array:
         Every voxel with signal if the image has no background, as in a phantom, or if its
         background is zero already. Empty only if no voxel has signal.
     """
-    unweighted, weighted = _mean_images(data, acquisition)
+    unweighted, weighted = _mean_images(data, acquisition, n_jobs)
     measured = unweighted + weighted > 0
     slice_axis = int(np.argmin(voxel_sizes(affine) * measured.shape))
     if sorted(measured.shape)[1] < _MIN_WIDTH or not measured.any():
@@ -85,7 +88,7 @@ def brain_mask(data: Array, acquisition: Acquisition, affine: Array) -> Array:
     return fill_holes(measured, slice_axis) if stripped else brain
 
 
-def _mean_images(data: Array, acquisition: Acquisition) -> tuple[Array, Array]:
+def _mean_images(data: Array, acquisition: Acquisition, n_jobs: int = 1) -> tuple[Array, Array]:
     """Return the mean magnitude of the lowest shell, and that of the next shells."""
     bvals = acquisition.bvals
     lowest = acquisition.shell_index == acquisition.shell_index.min()
@@ -93,7 +96,9 @@ def _mean_images(data: Array, acquisition: Acquisition) -> tuple[Array, Array]:
     groups = np.stack([lowest, weighted if weighted.any() else lowest], axis=1)
     weights = (groups / groups.sum(axis=0)).astype(np.float32)
     means = np.empty((*data.shape[:3], 2), np.float32)
-    for index, slab in enumerate(data):
+
+    def average(index: int) -> None:
+        slab = data[index]
         with np.errstate(invalid="ignore"):
             means[index] = np.abs(slab, dtype=np.float32) @ weights
         gaps = ~np.isfinite(means[index]).all(axis=-1)
@@ -101,6 +106,8 @@ def _mean_images(data: Array, acquisition: Acquisition) -> tuple[Array, Array]:
         present = np.isfinite(magnitude)
         totals = np.where(present, magnitude, 0) @ weights
         means[index, gaps] = totals / np.maximum(present @ weights, 1e-6)
+
+    Workers(n_jobs).map(average, range(len(data)))
     return means[..., 0], means[..., 1]
 
 

@@ -114,7 +114,8 @@ class BrainMask(Stage):
             mask = load_mask(given, series.grid)
             logger.info("The brain mask is %s (%s voxels).", given.name, f"{mask.sum():,}")
         else:
-            mask = brain_mask(series.data, series.acquisition, series.grid.affine)
+            affine, n_jobs = series.grid.affine, self.inputs.n_jobs
+            mask = brain_mask(series.data, series.acquisition, affine, n_jobs=n_jobs)
             logger.info("No brain mask was given, so one was computed from the scan.")
         if not mask.any():
             raise MCShoreError("No voxel holds any signal. Check the image, or give a brain mask.")

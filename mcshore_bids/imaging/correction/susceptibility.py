@@ -24,7 +24,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.correction.rigid import HEAD_RADIUS, MIN_SLICES, grid_centre, to_poses
 from mcshore_bids.imaging.correction.warps import PhaseEncoding, Warps, slope
-from mcshore_bids.imaging.filters import blur
+from mcshore_bids.imaging.filters import blur, laplacian
 from mcshore_bids.imaging.interpolation import Spline
 from mcshore_bids.imaging.series import Grid
 
@@ -219,11 +219,12 @@ class _Level:
             _along_axis(matrix, self.grid.shape, axis)
             for matrix in (differences, differences.T, differences.T**2)
         )
-        self.laplacian = _laplacian(self.grid)
+        self.sizes = voxel_sizes(self.grid.affine)
         # The unknown is the field in Hz, whereas α and β apply to the shift in mm.
         mm_per_hz = np.mean(sizes[:, axis] * [view.encoding.readout_time for view in views])
         self.alpha = float(_MEMBRANE_WEIGHT * mm_per_hz**2)
         self.beta = float(_BENDING_LENGTH * length * mm_per_hz) ** 2
+        self.regulariser_diagonal = _regulariser_diagonal(self.grid, self.alpha, self.beta)
 
         # A basis (6, k) of the pose parameters that are estimated.
         along = np.pad(grid.affine[:3, axis], (0, 3))
@@ -318,7 +319,7 @@ class _Level:
         g_f -= self.derivative_t @ (_BARRIER_WEIGHT * self.jacobian_rates @ state.folding)
         h_ff, diagonal = self._field_hessian(by_value, by_slope, state.folding > 0)
         h_pf = np.array([to_field(changes) for changes in by_pose.swapaxes(0, 1)])
-        inverse, shape = np.linalg.pinv(h_pp), self.laplacian.shape
+        inverse, shape = np.linalg.pinv(h_pp), (len(g_f), len(g_f))
         schur, jacobi = (
             LinearOperator(shape, product, dtype=np.float32)
             for product in (lambda f: h_ff(f) - inverse @ (h_pf @ f) @ h_pf, lambda f: f / diagonal)
@@ -349,13 +350,13 @@ class _Level:
             return np.asarray(data + self._regulariser(field))
 
         data = direct + 2 * cross * self.derivative.diagonal() + self.derivative_t_squared @ sloped
-        bending = self.laplacian.power(2) @ np.ones_like(data)
-        return product, data + self.alpha * self.laplacian.diagonal() + self.beta * bending
+        return product, data + self.regulariser_diagonal
 
     def _regulariser(self, field: Array) -> Array:
         """Return R·f with R = α·L + β·L², so that f·R·f is the penalty on a field f (n,)."""
-        curvature = self.laplacian @ field
-        return np.asarray(self.alpha * curvature + self.beta * (self.laplacian @ curvature))
+        image = field.reshape(self.grid.shape)
+        inner = self.alpha * image + self.beta * laplacian(image, self.sizes)
+        return laplacian(inner, self.sizes).ravel()
 
     def _pose_derivatives(self, image: Array) -> Array:
         """Return the derivatives (k, n) of an unwarped image (n,) by the estimated parameters."""
@@ -379,9 +380,14 @@ def _along_axis(matrix: Array, shape: tuple[int, ...], axis: int) -> sparse.dia_
     return sparse.dia_array((diagonals, [-after, 0, after]), shape=(size, size))
 
 
-def _laplacian(grid: Grid) -> sparse.dia_array:
-    """Return L such that ``u @ L @ u`` is the sum of ‖∇u‖², with the gradient per mm."""
-    sizes = voxel_sizes(grid.affine)
-    steps = [np.diff(np.eye(count), axis=0) / sizes[a] for a, count in enumerate(grid.shape)]
-    x, y, z = (_along_axis(step.T @ step, grid.shape, axis) for axis, step in enumerate(steps))
-    return (x + y + z).todia()
+def _regulariser_diagonal(grid: Grid, alpha: float, beta: float) -> Array:
+    """Return the diagonal (n,) of α·L + β·L², where L is the matrix of `laplacian`.
+
+    Each neighbour at a distance h puts −1/h² into a voxel's row of L, and adds 1/h² to its
+    diagonal. The diagonal of L² is the sum of that row's squares.
+    """
+    indices = np.indices(grid.shape, sparse=True)
+    counts = [np.float32(i > 0) + (i < n - 1) for i, n in zip(indices, grid.shape, strict=True)]
+    axes = list(zip(counts, voxel_sizes(grid.affine).tolist(), strict=True))
+    diagonal, squares = (sum(count / size**power for count, size in axes) for power in (2, 4))
+    return np.ravel(alpha * diagonal + beta * (diagonal**2 + squares))
