@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.acquisition import Acquisition, distinct_rows
 from mcshore_bids.model.voxels import Dropouts
 
 #: Anisotropy of the log signal grows with b up to about here, in s/mm², and then levels off.
@@ -67,8 +67,7 @@ def logarithm(values: Array) -> Array:
 
 def label_rows(*columns: Array | None) -> Array:
     """Give one label, from 0, to the volumes that agree in every given column (volumes,)."""
-    keys = np.column_stack([column for column in columns if column is not None])
-    return np.unique(keys.round(3), axis=0, return_inverse=True)[1].ravel()
+    return distinct_rows(*(column.round(3) for column in columns if column is not None))[1]
 
 
 def contrasts(acquisition: Acquisition) -> Array:
