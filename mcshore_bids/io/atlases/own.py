@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from mcshore_bids.errors import InputError
 from mcshore_bids.imaging.atlas import Atlas
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.io.atlases.freesurfer import aparc_aseg_names
@@ -71,8 +70,7 @@ def load_own(path: Path, name: str, table: Path | None = None) -> Atlas:
     table = table or names_beside(path)
     names = read_names(table) if table else aparc_aseg_names() if "aseg" in path.name else {}
     if table and not names.keys() & {*present}:
-        cause = f"it names none of the labels in {path.name}"
-        raise InputError(table, cause, "Give the table of that image, or remove it.")
+        logger.warning("%s names none of the labels in %s.", table.name, path.name)
     if not names and len(present) == 1:
         names = {present[0]: name}
     if unnamed := [label for label in present if label not in names]:
