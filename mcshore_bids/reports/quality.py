@@ -8,6 +8,9 @@ from mcshore_bids.model.acquisition import ECHO_TOLERANCE
 from mcshore_bids.reports.diagnostics import RECOVERED_QUANTILE
 from mcshore_bids.reports.outputs import Outputs, read_sidecar, read_stored, read_tsv
 
+#: A brain's volume over its largest cross-section to the power 1.5: 0.61 to 0.66 in three scans.
+_BRAIN_SHAPE = 0.63
+
 
 def measure_quality(outputs: Outputs) -> dict[str, float]:
     """Return the measures of a finished scan, by their columns in the quality table."""
@@ -29,18 +32,21 @@ def measure_quality(outputs: Outputs) -> dict[str, float]:
     }
 
 
-def ellipsoid_coverage(mask: Array) -> float:
+def coverage_of_mask(mask: Array, voxel_sizes: Array) -> float:
     """Estimate the fraction of a brain that lies in the field of view, from its mask (x, y, z).
 
     The brain is taken as an ellipsoid. A face of the image that cuts it at the relative height h
     shows 1 − h² of its largest cross-section, and cuts off (1 − h)²·(2 + h)/4 of its volume.
+    A slab does not show h, and its volume is compared with that of a brain of its cross-section.
     """
-    coverage = 1.0
-    for axis in range(3):
-        areas = mask.sum(axis=tuple({0, 1, 2} - {axis}))
-        heights = np.sqrt(1 - areas[[0, -1]] / areas.max())
-        coverage *= 1 - np.sum((1 - heights) ** 2 * (2 + heights) / 4)
-    return float(coverage)
+    areas = [mask.sum(axis=tuple({0, 1, 2} - {axis})) for axis in range(3)]
+    heights = np.sqrt([1 - each[[0, -1]] / each.max() for each in areas])
+    coverage = np.prod(1 - np.sum((1 - heights) ** 2 * (2 + heights) / 4, axis=1))
+    if coverage > 0.5:
+        return float(coverage)
+    voxel = np.prod(voxel_sizes)
+    widest = max(each.max() * voxel / size for each, size in zip(areas, voxel_sizes, strict=True))
+    return float(min(mask.sum() * voxel / (_BRAIN_SHAPE * widest**1.5), 0.5))
 
 
 def _coverage(outputs: Outputs) -> float:
@@ -51,7 +57,9 @@ def _coverage(outputs: Outputs) -> float:
         for each in sidecars
         if "TemplateOverlap" in each and not each["RegistrationPoor"]
     ]
-    return float(np.mean(overlaps)) if overlaps else ellipsoid_coverage(outputs.slicer.mask)
+    if overlaps:
+        return float(np.mean(overlaps))
+    return coverage_of_mask(outputs.slicer.mask, outputs.slicer.voxel_sizes)
 
 
 def _signal_at_b0(outputs: Outputs) -> float:

@@ -56,7 +56,8 @@ def overview_section(outputs: Outputs) -> Section:
     if outputs.weighted or any(outputs.map(model, "pd") for model in models):
         first = next((model for model in models if outputs.map(model, "fwf")), "")
         caption = _assumptions(outputs, first) + (
-            f"{_DIRECTION_COLOURS} In every picture the subject's right (R) is on the left."
+            f"{_DIRECTION_COLOURS} Flat blue in a grey image marks excluded or missing values. In "
+            "every picture the subject's right (R) is on the left."
         )
         section.add_figure("Overview", caption, drawings.overview, outputs)
     return section

@@ -68,13 +68,13 @@ class Slicer:
         margin = np.ceil(_MARGIN_MM / self._sizes).astype(int)
         low, high = self._inside.min(axis=0) - margin, self._inside.max(axis=0) + margin + 1
         self._box = [slice(max(start, 0), stop) for start, stop in zip(low, high, strict=True)]
-        self._stored_sizes = voxel_sizes(affine)
+        self.voxel_sizes = voxel_sizes(affine)
         self.mask = mask
 
     @cached_property
     def core(self) -> Array:
         """The mask without its rim, where noise gives outliers, if that leaves enough of it."""
-        core = distance_transform_edt(self.mask, sampling=self._stored_sizes) > _RIM_MM
+        core = distance_transform_edt(self.mask, sampling=self.voxel_sizes) > _RIM_MM
         return self.mask if self.mask.all() or 4 * core.sum() < self.mask.sum() else core
 
     def cuts(self, count: int) -> list[Cut]:

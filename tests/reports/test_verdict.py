@@ -9,7 +9,7 @@ import pytest
 import mcshore_bids
 from mcshore_bids.io.derivatives.record import Notice, read_records
 from mcshore_bids.reports.outputs import Outputs
-from mcshore_bids.reports.quality import ellipsoid_coverage, measure_quality
+from mcshore_bids.reports.quality import coverage_of_mask, measure_quality
 from mcshore_bids.reports.verdict import PROTOCOL_PHRASES, RUINOUS_PHRASES, judge
 from mcshore_bids.simulate.brain import make_brain
 from mcshore_bids.simulate.protocol import zebra_protocol
@@ -67,7 +67,7 @@ def test_each_phrase_of_the_verdict_is_still_in_a_message():
 def test_the_coverage_of_a_cut_brain_is_found_from_its_mask(slices):
     mask = make_brain(9).mask
     part = mask[..., slices]
-    assert ellipsoid_coverage(part) == pytest.approx(part.sum() / mask.sum(), abs=0.15)
+    assert coverage_of_mask(part, np.full(3, 9)) == pytest.approx(part.sum() / mask.sum(), abs=0.1)
 
 
 def test_the_table_and_the_page_give_one_verdict(study):
