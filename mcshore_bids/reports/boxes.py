@@ -1,5 +1,6 @@
 """Figures of the regional statistics, for one series and for a group."""
 
+import textwrap
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -16,6 +17,7 @@ from mcshore_bids.reports.style import (
     COMPARTMENT_NAMES,
     INK,
     PALETTE,
+    WIDTH,
     chart,
     map_title,
     scaled_units,
@@ -31,8 +33,11 @@ REGION_NAMES = (
 #: Every other atlas is the user's own.
 BUILT_IN_ATLASES = ("JHU", "tissue")
 _MAX_CUSTOM_REGIONS, _MAX_NAME_LENGTH = 8, 28
-#: Inches between rows of panels, for the tick labels of one and the titles of the next.
-_BETWEEN = 0.55
+#: Inches between rows of panels, for the tick labels of one and two lines of the next one's titles.
+_BETWEEN = 0.66
+#: Of a panel's title, with room for wide capitals.
+_CHARACTERS_PER_INCH = 14.5
+_NO_BREAK = "\N{NO-BREAK SPACE}"
 _METRICS = map_names("measure")
 _COLOURS = {"total": PALETTE[4], "iew": PALETTE[1], "n/a": "#aab4be"}
 
@@ -66,9 +71,9 @@ def in_regions(table: pd.DataFrame, further: Iterable[tuple[str, str]]) -> pd.Da
 
 
 def by_map(rows: pd.DataFrame) -> Iterator[tuple[str, str | None, pd.DataFrame]]:
-    """Yield each map's metric, compartment and `headline_rows`, in the order of the reports."""
+    """Yield each map's metric, compartment and `headline_rows`, with free water first."""
     maps = dict(list(rows.groupby(["metric", "compartment"])))
-    for metric in _METRICS:
+    for metric in sorted(_METRICS, key=lambda name: name != "fwf"):
         for compartment in _COLOURS:
             if (found := maps.get((metric, compartment))) is not None:
                 yield metric, compartment if compartment in COMPARTMENT_NAMES else None, found
@@ -93,7 +98,7 @@ def draw_boxes(rows: pd.DataFrame) -> Figure:
             axes.vlines(median, y - height / 2, y + height / 2, color=INK, lw=1.2)
             # A few outliers can drag a mean far away, and must not set the scale.
             axes.add_artist(_dots(mean, y))
-        axes.set_title(MAPS[metric].title + units)
+        set_title(axes, MAPS[metric].title, units)
     shown = [name for name in COMPARTMENT_NAMES if name in set(rows["compartment"])]
     if len(shown) > 1:
         patches = [Patch(color=_COLOURS[name], label=COMPARTMENT_NAMES[name]) for name in shown]
@@ -122,9 +127,17 @@ def draw_group(rows: pd.DataFrame, colours: dict[str, str]) -> Figure:
             axes.vlines(middle, y - 0.7 * width, y + 0.7 * width, color=colour, lw=1.2)
         if first.setdefault(metric, axes) is not axes:
             axes.sharex(first[metric])
-        axes.set_title(map_title(metric, compartment) + units)
+        set_title(axes, map_title(metric, compartment), units)
     add_legend(figure, colours)
     return figure
+
+
+def set_title(axes: Axes, title: str, units: str) -> None:
+    """Title a panel, on two lines if it is too narrow for one. The units stay together."""
+    inches = axes.get_position().width * WIDTH
+    text = f"{title} {units.strip().replace(' ', _NO_BREAK)}"
+    lines = textwrap.fill(text, int(inches * _CHARACTERS_PER_INCH), break_on_hyphens=False)
+    axes.set_title(lines.replace(_NO_BREAK, " "))
 
 
 def add_legend(figure: Figure, colours: dict[str, str]) -> None:
@@ -168,7 +181,7 @@ def region_panels(
     font = FontProperties()
     widest = max(text_to_path.get_text_width_height_descent(n, font, False)[0] for n in names) / 72
     height = row_height * len(names)
-    figure = chart(rows * (height + _BETWEEN) + 0.3, left=widest + 0.2, top=0.52, bottom=0.33)
+    figure = chart(rows * (height + _BETWEEN) + 0.3, left=widest + 0.2, top=0.63, bottom=0.33)
     grid = figure.add_gridspec(rows, columns, hspace=_BETWEEN / height, wspace=0.14)
     panels = [figure.add_subplot(grid[divmod(index, columns)]) for index in range(count)]
     for index, axes in enumerate(panels):

@@ -16,7 +16,7 @@ from scipy.ndimage import gaussian_filter
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.volume import Volume
 from mcshore_bids.io.derivatives.columns import ALPHA
-from mcshore_bids.reports.boxes import add_legend, region_panels, shortened
+from mcshore_bids.reports.boxes import add_legend, region_panels, set_title, shortened
 from mcshore_bids.reports.slices import Cut, Slicer
 from mcshore_bids.reports.style import ALERT, INK, MUTED, PALETTE, chart, coordinates, scaled_units
 
@@ -72,7 +72,7 @@ def draw_forest(rows: pd.DataFrame) -> Figure:
             marker, size, edge = ("D", 6, INK) if primary else ("o", 4.7, edge)
             x, y = part["estimate"] / scale, part["region"].cat.codes
             axes.plot(x, y, marker, ms=size, mfc=face, mec=edge)
-        axes.set_title(f"{title}{units}")
+        set_title(axes, title, units)
     return figure
 
 

@@ -1,7 +1,6 @@
 """The report of a study, drawn from the group tables."""
 
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote
 
 import numpy as np
@@ -26,16 +25,14 @@ _TITLES = {label: method.title for label, method in methods_by_label().items()}
 _TITLES["tensor"] = "Diffusion tensor"
 #: The columns of the QC table that the page shows, each with its heading and format.
 _QC_COLUMNS = {
-    "snr_b0": ("SNR, b = 0", ".0f"),
+    "snr_b0": ("SNR, b\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}0", ".0f"),
     "snr_highest_shell": ("SNR, top shell", ".1f"),
     "mean_fd": ("Mean FD (mm)", ".2f"),
-    "max_fd": ("Largest FD (mm)", ".2f"),
     "excluded_slices": ("Excluded slices", ".1%"),
     "relative_residual": ("Residual", ".1%"),
     "registration_score": ("Registration", ".2f"),
     "flagged_fraction": ("Flagged", ".1%"),
     "brain_coverage": ("Coverage", ".0%"),
-    "n_voxels": ("Voxels", ",.0f"),
 }
 _MAX_LEVELS, _BINS = 7, 3
 
@@ -49,7 +46,7 @@ def write_group_report(output_dir: Path, *, group_by: str | None = None) -> Path
     qc_file, regions_file = folder.table("qc"), folder.table("rois")
     # The group tables of releases 0.1 and 0.2 have no verdicts.
     qc = read_tsv(qc_file, numeric=tuple(_QC_COLUMNS))
-    qc = qc.assign(**{name: MISSING for name in ("verdict", "verdict_reasons") if name not in qc})
+    qc = qc.assign(**{name: qc.get(name, MISSING) for name in ("verdict", "verdict_reasons")})
     columns = read_sidecar(regions_file)["ParticipantColumns"]
     regions = read_tsv(regions_file, numeric=boxes.STATISTICS)
     findings = Findings(folder)
@@ -66,11 +63,11 @@ def write_group_report(output_dir: Path, *, group_by: str | None = None) -> Path
 
     quality = Section("Quality control", _PAGE)
     caption = (
-        "Red marks outliers and rejected scans; none is left out. FD is framewise displacement, "
-        "the residual is relative to the signal, and the registration score is 1 at best. The "
-        "links lead to the participant reports, and work while those lie beside this file."
+        "Red marks an outlier or the reason for a verdict, but no scan is left out. FD is "
+        "framewise displacement, the residual is relative to the signal, and the registration "
+        "score is 1 at best. The links work while the participant reports lie beside this file."
     )
-    quality.add_table("Each series and method", caption, _qc_table, qc, records, output_dir)
+    quality.add_table("Each series", caption, _qc_table, qc, records, output_dir)
     models = {name: rows[rows["model"] == name] for name in _TITLES if name in set(rows["model"])}
     sidecars = [read_sidecar(qc_file), *findings.sidecars]
     warnings = [text for sidecar in sidecars for text in sidecar["Warnings"]]
@@ -121,34 +118,30 @@ def _verdicts(scans: pd.DataFrame) -> str:
     return "; ".join(parts)
 
 
-def _verdict_cell(row: dict[Any, Any]) -> Cell:
-    reasons = row["verdict_reasons"].replace(",", ", ").replace("_", " ")
-    text = row["verdict"] + f" ({reasons})" * (reasons != MISSING)
-    return Cell(text, "alert" * (row["verdict"] == "reject"))
-
-
 def _qc_table(qc: pd.DataFrame, records: list[Record], output_dir: Path) -> Table:
     warned = {r.stem: sum(notice.level == "warning" for notice in r.notices) for r in records}
     known = qc.dropna(axis="columns", how="all")
-    columns = {name: spec for name, spec in _QC_COLUMNS.items() if name in known}
-    rows, has_verdicts = [], bool((qc["verdict"] != MISSING).any())
+    measures = {name: spec for name, spec in _QC_COLUMNS.items() if name in known}
+    rows = []
     for row in qc.to_dict("records"):
-        page, complete = f"{row['participant_id']}.html", row["status"] == "complete"
+        page = f"{row['participant_id']}.html"
         name = row["participant_id"] if row["source"] == MISSING else row["source"]
-        link = quote(page) if (output_dir / page).is_file() else ""
-        method = Cell(_TITLES[row["model"]]) if complete else Cell("missing", "alert")
-        outliers = [metric.strip() for metric in row["outlier_metrics"].split(",")]
-        cells = [
-            Cell(
-                MISSING if pd.isna(row[key]) else format(row[key], spec),
-                "alert" * (key in outliers),
-            )
-            for key, (_, spec) in columns.items()
-        ]
-        cells = [_verdict_cell(row)] * has_verdicts + cells
-        rows.append([Cell(name, link=link), method, *cells, Cell(str(warned.get(name, MISSING)))])
-    headings = ["Verdict"] * has_verdicts + [heading for heading, _ in columns.values()]
-    return Table(["Series", "Method", *headings, "Warnings"], rows)
+        verdict = row["verdict"] if row["status"] == "complete" else "missing"
+        marked = f"{row['outlier_metrics']},{row['verdict_reasons']}".split(",")
+        cells = {
+            "Series": Cell(name, link=quote(page) if (output_dir / page).is_file() else ""),
+            "Method": Cell(_TITLES.get(row["model"], MISSING)),
+            "Verdict": Cell(verdict, "alert" * (verdict in {"reject", "missing"})),
+        }
+        for key, (heading, spec) in measures.items():
+            text = MISSING if pd.isna(row[key]) else format(row[key], spec)
+            cells[heading] = Cell(text, "alert" * (key in marked))
+        cells["Warnings"] = Cell(str(warned.get(name, MISSING)), "alert" * ("warnings" in marked))
+        rows.append(cells)
+    header = [*rows[0]]
+    if len({*qc["model"]} - {MISSING}) < 2:
+        header.remove("Method")
+    return Table(header, [[cells[heading] for heading in header] for cells in rows])
 
 
 def _with_levels(table: pd.DataFrame, qc: pd.DataFrame, column: str | None) -> pd.DataFrame:
@@ -202,10 +195,12 @@ def _model_section(
     section = Section(_TITLES[model], _PAGE)
     caption = (
         "A dot is the median of one series in a region, and a line the median of the dots. The "
-        "tables below name each one. "
+        "tables below name each one, for every map. "
     ) + boxes.REGION_NAMES * ("JHU" in set(rows["atlas"]))
     draw = saved(boxes.draw_group, folder.figure("subjects", model=model))
-    section.add_figure("By region and subject", caption, draw, rows, colours)
+    # With both compartments there would be nearly thirty panels.
+    drawn = rows[rows["compartment"] != "total"] if "iew" in set(rows["compartment"]) else rows
+    section.add_figure("By region and subject", caption, draw, drawn, colours)
     for metric, compartment, mine in boxes.by_map(rows):
         scale, units = scaled_units(metric, rows.loc[rows["metric"] == metric, "median"].max())
         title = map_title(metric, compartment) + units

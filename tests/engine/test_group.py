@@ -409,7 +409,7 @@ def test_the_report_keeps_an_assumed_fraction_apart_and_gives_the_verdicts(cohor
     assert rows.to_numpy().tolist() == [["n/a", "n/a"], ["look", "23"]]
     text = Page(write_group_report(cohort.output)).text
     assert "keep 2; look at sub-9; reject sub-10; none for 6 from an earlier release" in text
-    assert "sub-9 FW-SHORE look (mean fd, snr b0) 23" in text
+    assert "sub-9 FW-SHORE look 23" in text
     assert "FW-SHORE: This free-water fraction rests on assumptions" in text
     assert "GCC Free-water fraction (assumed) FW-SHORE 4" in text
     assert "GCC Free-water fraction MC-SHORE (joint) 6" in text

@@ -33,7 +33,7 @@ def test_the_report_shows_each_model_and_links_to_the_subjects(study):
 
 def test_the_qc_table_counts_each_series_warnings(study):
     text = Page(study / "group.html").text
-    counts = dict(re.findall(r"(sub-0\d) MC-SHORE \(joint\) [^s]* (\d+) sub-", text))
+    counts = dict(re.findall(r"(sub-0\d) MC-SHORE \(joint\) \w+ [^s]* (\d+) sub-", text))
     assert counts == {"sub-01": "0", "sub-02": "1"}
 
 
@@ -91,8 +91,9 @@ def test_any_column_splits_the_subjects(tables, tmp_path, values, legend):
 
 
 def test_outliers_are_marked_and_a_study_without_regions_says_so(tables, tmp_path):
+    sound = {"verdict": "look", "verdict_reasons": "snr_b0"}
     tables("rois", lambda table: table[:0])
-    tables("qc", lambda qc: qc[:1].assign(outlier="true", outlier_metrics="mean_fd,max_fd"))
+    tables("qc", lambda qc: qc[:1].assign(outlier="true", outlier_metrics="mean_fd", **sound))
     page = Page(write_group_report(tmp_path))
     assert [cell.get("class") for cell in page.find("td")].count("alert") == 2
     assert "Outliers sub-01" in page.text
