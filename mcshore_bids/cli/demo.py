@@ -13,11 +13,11 @@ from mcshore_bids.settings import Settings
 
 logger = logging.getLogger(__name__)
 
-#: What two cores do in two minutes. In coarser voxels the correction of motion fails.
-_SUBJECTS, _VOXEL_SIZE = 4, 6.0
-#: 192 volumes in 90 directions, which the default radial order needs.
-_INVERSIONS, _REPEATS = 12, 2
-#: In mm, which takes in most of the genu, and a share of free water that so few subjects can show.
+#: Enough for a significant voxel, and few enough for two minutes on two cores.
+_SUBJECTS = 8
+#: In mm. In coarser voxels the correction of motion fails.
+_VOXEL_SIZE = 6.0
+#: A radius in mm that takes in most of the genu, and enough free water for so few subjects.
 _EFFECT_RADIUS, _EFFECT_SIZE = 20.0, 0.25
 #: The study's own regions, which need no atlas: balls around these points of MNI space, in mm.
 _REGIONS = {
@@ -95,7 +95,7 @@ def _write_regions(out: Path) -> Path:
 def _simulate(out: Path) -> None:
     from mcshore_bids.io.formats.atomic import write_text
     from mcshore_bids.simulate.brain import Effect
-    from mcshore_bids.simulate.protocol import zebra_protocol
+    from mcshore_bids.simulate.protocol import stock_protocol
     from mcshore_bids.simulate.study import simulate_study
 
     marker, partial = out / ".mcshore-demo", out / ".partial-bids"
@@ -108,7 +108,7 @@ def _simulate(out: Path) -> None:
     shutil.rmtree(partial, ignore_errors=True)
     simulate_study(
         partial,
-        zebra_protocol(inversions=_INVERSIONS, repeats=_REPEATS),
+        stock_protocol(),
         subjects=_SUBJECTS,
         groups=2,
         effect=Effect(radius=_EFFECT_RADIUS, free_water=_EFFECT_SIZE),

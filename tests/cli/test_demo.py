@@ -15,7 +15,10 @@ from tests.tiny_scan import save
 @pytest.fixture(scope="module")
 def derivatives(tmp_path_factory):
     out = tmp_path_factory.mktemp("demo")
-    assert main(["demo", str(out)]) == 0
+    with pytest.MonkeyPatch.context() as patch:
+        # Half the time. Four subjects are too few for a significant voxel, but show the effect.
+        patch.setattr("mcshore_bids.cli.demo._SUBJECTS", 4)
+        assert main(["demo", str(out)]) == 0
     return out / "derivatives"
 
 
