@@ -15,7 +15,12 @@ from mcshore_bids.planning.bound import Bound, group_contrasts
 #: a stock sequence inverts the next slices while it waits.
 _INVERSION_TIMES = np.array([0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0, 1.2, 1.5, 1.8, 2.2, 2.6, 3.0])
 _MAX_TI_FRACTION = 0.5
-#: The b-values on offer for the low shell, in s/mm². Series with and without inversion share it.
+#: The last inversion time is at least this, or the longest on offer. White matter has then nearly
+#: recovered, which tells a series' gain from the inversion's efficiency. Without such a time the
+#: calibration was seen to miss gains by up to 15%.
+_LONG_TI = 2.2
+#: The b-values on offer for the low shell, in s/mm². Series with and without inversion share it,
+#: so a scan that is added to offers its own shells within this range instead, if it has any.
 _LOW_SHELLS = np.array([500, 600, 700, 800, 1000, 1200])
 #: A series has at least this many volumes, which is the shortest gradient table that GE reads.
 #: A shell without inversion has as many, which determine a tensor, or none.
@@ -83,7 +88,7 @@ class Search:
     ) -> None:
         self._adding = existing is not None
         self._times = _INVERSION_TIMES[_MAX_TI_FRACTION * repetition_time >= _INVERSION_TIMES]
-        self._lows = np.unique(np.minimum(_LOW_SHELLS, max_b if self._adding else max_b / 2))
+        self._lows = _low_shells(max_b, existing)
         self._upper = [round(2 * max_b / 3, -2), max_b]
         shells = [0, *self._lows]
         offered = [(time, b) for time in self._times for b in shells]
@@ -123,8 +128,8 @@ class Search:
         inverted = volumes - sum(plain)
         series = min(inverted // MIN_VOLUMES, _MAX_SERIES)
         counts = (*np.bincount(np.arange(inverted) % (2 * series)).tolist(), *plain)
-        for last in (1, 0.7):
-            places = np.linspace(0, last, series) * (len(self._times) - 1)
+        for power in (1, 2):
+            places = np.linspace(0, 1, series) ** power * (len(self._times) - 1)
             times = tuple(self._times[places.round().astype(int)].tolist())
             yield Choice(times, self._lows[len(self._lows) // 2], counts)
 
@@ -139,7 +144,9 @@ class Search:
         # biases T1, and free water by an amount that averaging over a region does not lower.
         for old in choice.inversion_times[len(times) == _MAX_SERIES :]:
             for new in set(self._times.tolist()) - times:
-                yield choice._replace(inversion_times=tuple(sorted(times - {old} | {new})))
+                changed = tuple(sorted(times - {old} | {new}))
+                if changed[-1] >= min(_LONG_TI, self._times[-1]):
+                    yield choice._replace(inversion_times=changed)
         for low in self._lows:
             yield choice._replace(low_shell=low)
         for source, target in permutations(range(len(choice.counts)), 2):
@@ -165,6 +172,14 @@ class Search:
     def _plain_minimum(volumes: int) -> list[int]:
         high = max(_MIN_HIGH, round(_HIGH_FRACTION * volumes))
         return [max(2, volumes // _VOLUMES_PER_B0), MIN_VOLUMES, 0, high]
+
+
+def _low_shells(max_b: float, existing: Acquisition | None) -> Array:
+    if existing is None:
+        return np.unique(np.minimum(_LOW_SHELLS, max_b / 2))
+    own = existing.shells.round(-1)
+    own = own[(own >= _LOW_SHELLS[0]) & (own <= _LOW_SHELLS[-1])]
+    return own if len(own) else np.unique(np.minimum(_LOW_SHELLS, max_b))
 
 
 def new_volumes(bvals: Array, times: Array, series: Array, repetition_time: float) -> Acquisition:
