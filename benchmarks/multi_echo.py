@@ -97,6 +97,7 @@ def main() -> None:
     }
     print_table(["", "measured"], findings.items())
     rows = [[round(1e3 * echo), *held_out(acquisition, data, mask, echo)] for echo in ECHOES[1:]]
+    rows.append(["mean", *np.mean(rows, axis=0)[1:]])
     print_table(["held out, ms", "all b", "b = 0", "two exponentials", "one"], rows)
     if len(sys.argv) > 1:
         _draw(fit, mask, fraction, t2).savefig(sys.argv[1])

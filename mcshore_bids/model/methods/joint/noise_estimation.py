@@ -11,7 +11,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from mcshore_bids.arrays import Array, RowArrays
-from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.acquisition import Acquisition, distinct_rows
+from mcshore_bids.model.identifiability import echo_delays
 from mcshore_bids.model.methods.joint.signal import Compartments
 from mcshore_bids.model.methods.joint.solver import GaussNewton, Iteration
 from mcshore_bids.model.noise import Mismatch, NoiseMap, Samples, refine_floor, rician_mean
@@ -137,7 +138,7 @@ def estimate_noise(
     by_volume = dof / (squares.sum(axis=1) + 1e-12) @ squares / counts
     stated = stated_levels(acquisition)
     by_volume *= (old.levels / stated) ** 2 / np.maximum(1 - leverage, 1e-3)
-    levels = stated * _level_factors(by_volume, counts, leverage, acquisition.shell_index)
+    levels = stated * _level_factors(by_volume, counts, leverage, acquisition)
     variance = squares @ (old.levels / levels) ** 2 / chdtri(dof, 0.5)
     sigma = np.exp(smooth(np.log(np.maximum(variance, MIN_SIGMA**2)), dof) / 2)
     floor = 0 * sigma
@@ -146,12 +147,16 @@ def estimate_noise(
     return NoiseMap(sigma.astype("f4"), floor.astype("f4"), levels, coils, old.inverted)
 
 
-def _level_factors(variance: Array, counts: Array, leverage: Array, shells: Array) -> Array:
+def _level_factors(
+    variance: Array, counts: Array, leverage: Array, acquisition: Acquisition
+) -> Array:
     """Return each volume's noise level over the stated one, from its `variance` in those units.
 
     Volumes are shrunk towards their shell, and shells towards the scan. Shells may differ, since
-    b = 0 is often noisier than the rest.
+    b = 0 is often noisier than the rest. Echoes may not: noise does not change with the echo time,
+    and a fit that trusted one echo more would leave it ever smaller residuals.
     """
+    shells, echoes = acquisition.shell_index, echo_delays(acquisition).round(3)
     factors, usable = np.ones(len(counts)), (leverage < _MAX_LEVERAGE) & (variance > 0)
     if not usable.any():
         return factors
@@ -162,7 +167,12 @@ def _level_factors(variance: Array, counts: Array, leverage: Array, shells: Arra
     shell_dof = np.bincount(shell, dof)
     by_shell = np.bincount(shell, dof * variance) / shell_dof
     between = _shrunk(by_shell / np.median(by_shell[shell]), shell_dof)
-    ratios = _shrunk(variance / by_shell[shell], dof) * between[shell]
+    cell = distinct_rows(shell, echoes[usable])[1]
+    by_cell = np.bincount(cell, dof * variance) / np.bincount(cell, dof)
+    ratios = _shrunk(variance / by_cell[cell], dof) * between[shell]
+    # A volume that cannot show its own noise takes that of its shell.
+    for index, ratio in zip(np.unique(shells[usable]), between, strict=True):
+        factors[shells == index] = np.sqrt(ratio / np.median(ratios))
     factors[usable] = np.sqrt(ratios / np.median(ratios))
     return np.clip(factors, *_LEVEL_LIMITS)
 

@@ -21,6 +21,8 @@ from mcshore_bids.model.methods.joint.signal import Y00, Compartments
 #: tissue from mimicking free water, and wide to leave a tumour its long T1.
 _LOG_T1_SD, _TISSUE_FRACTIONS = (0.5, 1.0), (0.1, 0.4)
 TYPICAL_R2STAR, _R2STAR_SD = 18.0, 15.0
+#: The SD of the change of R2 with b, in 1/s. T2s of 60 and 80 ms differ by 4/s.
+_R2_CHANGE_SD = 3.0
 #: With two tissues, the data determine the product of their differences in T1 and in shape far
 #: better than either difference. So there is a prior on the ratio of their T1s, which is that of
 #: grey to white matter, and one on the difference of their fractions.
@@ -147,7 +149,7 @@ def build_penalty(
     tissue = amplitudes.sum(axis=1)
     variance = sigma**2 + (_MODEL_ERROR * (tissue + np.abs(voxels.free_water))) ** 2
     log_t1 = tissues * size + np.arange(tissues)
-    centre = np.zeros(log_t1[-1] + 2 + has_echoes, np.float32)
+    centre = np.zeros(log_t1[-1] + 2 + 2 * has_echoes, np.float32)
     centre[log_t1] = np.log(TYPICAL_T1 * TYPICAL_T1_RATIO ** (log_t1 - log_t1.mean()))
 
     entries = [_entry(len(centre) - 1, np.full(len(voxels), 0 if has_fluid else _FIXED))]
@@ -162,8 +164,9 @@ def build_penalty(
         entries.append((k * size + prior.entries[0], k * size + prior.entries[1], shape))
         entries.append(_entry(log_t1[k], variance / log_t1_sd**2))
     if has_echoes:
-        centre[-2] = TYPICAL_R2STAR
-        entries.append(_entry(len(centre) - 2, variance / _R2STAR_SD**2))
+        centre[-3] = TYPICAL_R2STAR
+        entries.append(_entry(len(centre) - 3, variance / _R2STAR_SD**2))
+        entries.append(_entry(len(centre) - 2, variance / _R2_CHANGE_SD**2))
     if tissues == 2:
         stiffness = variance * (_FIRST_STEP_STIFFNESS if first else 1)
         difference_sd = _FRACTION_DIFFERENCE_SD * np.hypot(tissue, sigma) / Y00

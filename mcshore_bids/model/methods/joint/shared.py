@@ -121,9 +121,11 @@ def update_shared(
         source = ("pure voxels" if enough_pure else "pooled fit") if t1_known else "default"
     # Only free water, which has no bound pool, tells transfer from a poor inversion.
     fit_transfer = fit_efficiency and solver.has_free_water and t1_known
+    # Without T1, a tissue with several T2s would pass for free water of another R2 in mixtures.
+    fit_r2 = has_t1 or enough_pure
     fit_gains = np.isin(np.arange(len(old.series_gains)), _fitted_series(solver.acquisition))
     fitted = np.array(
-        [fit_efficiency, fit_transfer, t1_known and source != "set", True, *fit_gains]
+        [fit_efficiency, fit_transfer, t1_known and source != "set", fit_r2, *fit_gains]
     )
     bounds = _BOUNDS[:, _kinds(fitted)]
     if not has_t1:

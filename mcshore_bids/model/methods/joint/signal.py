@@ -1,10 +1,11 @@
 """The joint model's parameters, its signal and its derivatives.
 
-s = Σ_c R(TI | T1_c)·exp(−bD)·P_c(b, u)·exp(−ΔTE·R2*) + p·R(TI | T1_fw)·exp(−b·D_fw − ΔTE·R2*_fw)
+s = Σ_c R(TI | T1_c)·exp(−bD)·P_c(b, u)·exp(−ΔTE·R2(b)) + p·R(TI | T1_fw)·exp(−b·D_fw − ΔTE·R2_fw)
 
 P_c is a 3D-SHORE expansion (Bogusz and Pieciak, equation 7) in its polynomial form, so each tissue
 is a sum of the atoms of their equation 8, and free water is one atom of their equation 4. ΔTE
-counts from the shortest echo.
+counts from the shortest echo. The tissue's transverse rate is R2(b) = R2* + ΔR2·(1 − exp(−b·D_R2)),
+since the water that is left at high b, mostly in axons, has another T2 than the rest.
 """
 
 from dataclasses import dataclass
@@ -26,6 +27,8 @@ Y00 = float(1 / np.sqrt(4 * np.pi))
 _TRANSFER_TIME = 0.07
 #: The bound pool is taken to grow linearly with 1/T1, and to vanish at this 1/T1 of CSF, in 1/s.
 _WATER_RATE = 0.25
+#: The D_R2 above, in µm²/ms: by how much the water that fades with b outruns the water that stays.
+_R2_DIFFUSIVITY = 0.5
 #: Volumes within 4° and 1% in b of each other share a row of the approximate Hessian.
 _SAME_DIRECTION, _SAME_B = np.cos(np.radians(4)), 0.01
 
@@ -42,14 +45,17 @@ class Compartments(RowArrays):
         In seconds.
     diffusivity : (voxels,)
         The D of the basis, in µm²/ms. It is set between iterations, and not fitted by a step.
-    r2star, free_water : (voxels,)
-        The tissue's R2*, in 1/s, and the amplitude p of free water.
+    r2star, r2_change : (voxels,)
+        The tissue's R2* at b = 0, and its change ΔR2 towards high b, in 1/s.
+    free_water : (voxels,)
+        The amplitude p.
     """
 
     polynomial: Array
     t1: Array
     diffusivity: Array
     r2star: Array
+    r2_change: Array
     free_water: Array
 
     @property
@@ -67,8 +73,8 @@ class Compartments(RowArrays):
         """Return a copy with the first `count` tissues, adding empty ones if need be."""
         kept = np.minimum(np.arange(count), self.t1.shape[1] - 1)
         polynomial = self.polynomial[:, kept] * (kept == np.arange(count))[:, None]
-        rest = (array.copy() for array in (self.diffusivity, self.r2star, self.free_water))
-        return Compartments(polynomial, self.t1[:, kept], *rest)
+        rest = self.diffusivity, self.r2star, self.r2_change, self.free_water
+        return Compartments(polynomial, self.t1[:, kept], *(array.copy() for array in rest))
 
     def expanded(self, order: int, new_order: int, diffusivity: Array) -> "Compartments":
         """Return nearly the same signals in the basis of `new_order`, with the scale `diffusivity`.
@@ -88,6 +94,7 @@ class Compartments(RowArrays):
             self.t1.copy(),
             diffusivity.astype(np.float32),
             self.r2star.copy(),
+            self.r2_change.copy(),
             self.free_water.copy(),
         )
 
@@ -136,26 +143,30 @@ class SignalModel:
         first, time_of = distinct_rows(0 * self.b, *timings)
         self._times = acquisition[first]
         first, weighting_of = distinct_rows(self.b, self.delay)
-        self._weightings = np.array([self.b[first], self.delay[first]])
+        self._delay_at_high_b = self.delay * -np.expm1(-_R2_DIFFUSIVITY * self.b)
+        self._weightings = np.array([self.b, self.delay, self._delay_at_high_b])[:, first]
         self._indices = np.column_stack([self.terms.row, time_of, weighting_of])
 
     def linearise(self, voxels: Compartments) -> tuple[Array, Jacobian]:
         """Return the signal (voxels, volumes) and its derivatives.
 
-        The parameters are each tissue's polynomial, each log T1, then R2* where echoes differ,
-        then p.
+        The parameters are each tissue's polynomial, each log T1, then R2* and ΔR2 where echoes
+        differ, then p.
         """
-        decay = np.exp(-self._weightings.T @ np.array([voxels.diffusivity, voxels.r2star]))
+        decay = np.exp(
+            -self._weightings.T @ np.array([voxels.diffusivity, voxels.r2star, voxels.r2_change])
+        )
         tissues, size = voxels.t1.shape[1], (len(self.b), len(voxels))
         shapes = self.terms.distinct @ voxels.polynomial.transpose(1, 2, 0)
         curves = np.array([self._recovery(t1) for t1 in voxels.t1.T])
         signal, blocks = np.empty(size, np.float32), np.empty((tissues, *size), np.float32)
-        columns = np.empty((tissues + self.has_echoes + 1, *size), np.float32)
+        columns = np.empty((tissues + 2 * self.has_echoes + 1, *size), np.float32)
         water = self.free_water_atom, voxels.free_water.astype(np.float32)
         _assemble(shapes, curves, decay, self._indices, *water, signal, blocks, columns)
         if self.has_echoes:
             minus_tissue = columns[-1] * voxels.free_water - signal
-            np.multiply(minus_tissue, self.delay[:, None], out=columns[-2])
+            np.multiply(minus_tissue, self.delay[:, None], out=columns[-3])
+            np.multiply(minus_tissue, self._delay_at_high_b[:, None], out=columns[-2])
         return signal.T, Jacobian(self.terms, blocks.mT, columns.mT)
 
     def _recovery(self, t1: Array) -> tuple[Array, Array]:

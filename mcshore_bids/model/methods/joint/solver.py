@@ -32,6 +32,9 @@ _TYPICAL_DIFFUSIVITY, _MAX_START_DIFFUSIVITY = 0.7, 0.9
 #: The range of the basis' diffusivity. Beside free water it ends lower, since tissue that was as
 #: fast as free water could take its place.
 _MIN_DIFFUSIVITY, _MAX_DIFFUSIVITY, _MAX_DIFFUSIVITY_BESIDE_WATER = 0.02, 4.0, 2.2
+#: Without T1 to tell the two apart it ends lower still. Tuned on ``benchmarks.multi_echo``, where a
+#: higher limit lets the ventricles pass for tissue.
+_MAX_DIFFUSIVITY_WITHOUT_T1 = 1.5
 #: Faster tissue is flagged as `Flag.FLUID_LIKE`. Tuned on ``benchmarks.lesions``: simulated healthy
 #: tissue stays under 1, and the tumours whose free water comes out wrong lie above this.
 _FLUID_LIKE_DIFFUSIVITY = 1.25
@@ -41,6 +44,8 @@ _RESCALING_LIMITS = (0.6, 1.5)
 _START_T1_LIMITS = (0.4, 2.0)
 #: A voxel whose T1 (s) or R2* (1/s) ends at one of these is flagged. No brain tissue comes near.
 _T1_LIMITS, _R2STAR_LIMITS = (0.05, 8.0), (-50.0, 300.0)
+#: These only keep the exponentials finite, in 1/s.
+_R2_CHANGE_LIMITS = (-50.0, 50.0)
 #: The signal is far from linear in log T1, so a step that changes it by more is scaled down.
 _MAX_LOG_T1_STEP = 0.4
 #: Backtracking line search: a step that raises the objective is tried at these lengths in turn.
@@ -127,7 +132,9 @@ class GaussNewton(SignalModel):
         self._cooling = calibration.fw_diffusivity / FW_DIFFUSIVITY
         self._reference, fastest = reference_x(acquisition), _MAX_DIFFUSIVITY
         if self.has_free_water:
-            fastest = _MAX_DIFFUSIVITY_BESIDE_WATER * self._cooling
+            has_t1 = acquisition.inversion_times is not None
+            fastest = _MAX_DIFFUSIVITY_BESIDE_WATER if has_t1 else _MAX_DIFFUSIVITY_WITHOUT_T1
+            fastest *= self._cooling
         self._scale_limits = self._reference * np.array([_MIN_DIFFUSIVITY, fastest])
         self.priors: dict[int, ShapePrior] = {
             1: shape_prior(order, "tissue" if self.has_free_water else "mixed", self._reference)
@@ -143,7 +150,8 @@ class GaussNewton(SignalModel):
             t1 = np.clip(t1, *_START_T1_LIMITS)
         polynomial = np.zeros((len(pd), 1, self.basis.size), np.float32)
         polynomial[:, 0, 0] = pd / Y00
-        rest = [np.clip(self._reference * md, *self._scale_limits), TYPICAL_R2STAR + 0 * pd, 0 * pd]
+        scale, zeros = np.clip(self._reference * md, *self._scale_limits), 0 * pd
+        rest = [scale, TYPICAL_R2STAR + zeros, zeros, zeros]
         return Compartments(polynomial, t1[:, None].astype(np.float32), *np.array(rest, np.float32))
 
     def tissue_scale(self, voxels: Compartments, order: int, sigma: Array) -> Array:
@@ -222,9 +230,9 @@ class GaussNewton(SignalModel):
 
     def parameters(self, voxels: Compartments) -> Array:
         """Stack the parameters in the order of `linearise`, as (parameters, voxels)."""
-        r2star = [voxels.r2star] if self.has_echoes else []
+        rates = [voxels.r2star, voxels.r2_change] if self.has_echoes else []
         polynomial = voxels.polynomial.reshape(len(voxels), -1)
-        parts = np.vstack([polynomial.T, np.log(voxels.t1.T), *r2star, voxels.free_water])
+        parts = np.vstack([polynomial.T, np.log(voxels.t1.T), *rates, voxels.free_water])
         return np.ascontiguousarray(parts)
 
     def moved(self, voxels: Compartments, change: Array) -> Compartments:
@@ -234,7 +242,8 @@ class GaussNewton(SignalModel):
             moved[: log_t1.start].T.reshape(voxels.polynomial.shape),
             np.exp(np.clip(moved[log_t1].T, *np.log(_T1_LIMITS, dtype=np.float32))),
             voxels.diffusivity,
-            np.clip(moved[-2], *_R2STAR_LIMITS) if self.has_echoes else voxels.r2star,
+            np.clip(moved[-3], *_R2STAR_LIMITS) if self.has_echoes else voxels.r2star,
+            np.clip(moved[-2], *_R2_CHANGE_LIMITS) if self.has_echoes else voxels.r2_change,
             moved[-1] * self.has_free_water,
         )
 
