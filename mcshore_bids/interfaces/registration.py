@@ -135,7 +135,7 @@ class Register(ScanStage):
     def _run(self) -> dict[str, Any]:
         mask, grid = self.brain(self.path("fa_file"))
         fa, md = self.tensor_maps(grid)
-        registrations, written = {}, []
+        registrations, written = {}, list[Path]()
         if reason := why_unregistrable(mask, fa, any_size=self.inputs.force):
             logger.info("Registration and the atlases were skipped: %s.", reason)
         elif found := self._register(fa, md, mask, lesion := self._lesion(mask, grid)):

@@ -114,8 +114,9 @@ class _Finder:
         """Return the labels that go by a name, if the subject has them."""
         subject, session = self.source.entities["sub"], self.source.entities.get("ses")
         if name == APARC_ASEG and self.subjects_dir:
-            image = find_aparc_aseg(self.subjects_dir, subject, session)
-            return image and OwnLabels(name, image, None, find_t1(image) or self._anatomy(image))
+            if not (image := find_aparc_aseg(self.subjects_dir, subject, session)):
+                return None
+            return OwnLabels(name, image, None, find_t1(image) or self._anatomy(image))
         if not (candidates := [path for path in self._labels() if is_called(path, name)]):
             return None
         ranks = {
