@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from mcshore_bids import __version__
 from mcshore_bids.cli.arguments import given, within
 from mcshore_bids.errors import InputError, MCShoreError, ModelError
+from mcshore_bids.settings import OPTIONS
 
 if TYPE_CHECKING:
     from mcshore_bids.model.acquisition import Acquisition
@@ -36,7 +37,8 @@ def add_parser(subparsers: Any) -> None:
         metavar="LABEL",
         help="default: all",
     )
-    add("--join", nargs="+", metavar="ENTITY", help="as for mcshore-bids, such as acq")
+    join = OPTIONS["join"]
+    add("--join", nargs="+", choices=join.choices, metavar=join.metavar, help=join.help)
     add("--columns", nargs="+", metavar="NAME", help="the table's columns, as for `mcshore import`")
     add("--repetition-time", help="of every volume, in place of what the source says", **_SECONDS)
 
@@ -152,7 +154,7 @@ def _sidecar(evaluation: "Evaluation") -> dict[str, Any]:
     errors, bound = evaluation.simulated, evaluation.calculated or {}
     return {
         "Description": "Errors are those of one voxel: RMS from the truth (total), between scans "
-        "(sd), and bias. They are absolute for fwf and gfa, and otherwise relative.",
+        "(sd), and bias. They are absolute for fwf, fa and gfa, and otherwise relative.",
         "GeneratedBy": [{"Name": "mcshore-bids", "Version": __version__}],
         "SNR": evaluation.snr,
         "Minutes": evaluation.minutes,

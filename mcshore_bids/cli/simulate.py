@@ -3,6 +3,7 @@
 import argparse
 import logging
 import math
+from collections.abc import Callable
 from functools import reduce
 from operator import or_
 from pathlib import Path
@@ -17,8 +18,8 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 _ZEBRA = ("inversions", "echo_times")
-#: The other protocols, each of which has a function in `mcshore_bids.simulate.protocol`.
-_STOCK = ("ordinary", "stock")
+#: The protocols of stock sequences. The last two are those that the manual recommends.
+_STOCK = ("ordinary", "stock", "added", "dedicated")
 _TIMINGS = ("repetition_time", "big_delta", "small_delta")
 _TABLE = ("columns", *_TIMINGS)
 _COMMON = ("subjects", "snr", "seed")
@@ -83,7 +84,8 @@ def _add_protocol(group: Any) -> None:
         "--protocol",
         choices=("zebra", *_STOCK),
         help="zebra (default); ordinary: three shells without inversion; stock: the ordinary scan "
-        "and three short inversion series, each an image with its own receiver gain",
+        "and three short inversion series, each an image with its own receiver gain; added: the "
+        "ordinary scan and five designed minutes; dedicated: ten designed minutes",
     )
     add("--inversions", type=within(int, 4, 200), metavar="N", help="a multiple of 4 (default: 28)")
     add("--echo-times", nargs="+", help="default: 0.08; with --table, those to keep", **seconds)
@@ -139,15 +141,23 @@ def _add_brain(group: Any) -> None:
 
 def _acquisition(args: argparse.Namespace) -> "Acquisition":
     from mcshore_bids.io.formats.protocol import read_protocol
+    from mcshore_bids.planning.design import design_protocol
     from mcshore_bids.simulate import protocol
 
     if "table" in args:
         table = read_protocol(args.table, **given(args, *_TABLE))
         wanted = [table.echo_mask(time) for time in getattr(args, "echo_times", ())]
         return protocol.as_stock_series(table[reduce(or_, wanted)] if wanted else table)
-    make = getattr(protocol, f"{getattr(args, 'protocol', 'zebra')}_protocol")
-    named: Acquisition = make(**given(args, *_ZEBRA))
-    return named.replace(**given(args, *_TIMINGS))
+    scan = protocol.ordinary_protocol()
+    pulses = {"big_delta": scan.big_delta, "small_delta": scan.small_delta}
+    makers: dict[str, Callable[[], Acquisition]] = {
+        "zebra": lambda: protocol.zebra_protocol(**given(args, *_ZEBRA)),
+        "ordinary": lambda: scan,
+        "stock": protocol.stock_protocol,
+        "added": lambda: design_protocol(5, 7.5, add_to=scan),
+        "dedicated": lambda: design_protocol(10, 7.5).replace(**pulses),
+    }
+    return makers[getattr(args, "protocol", "zebra")]().replace(**given(args, *_TIMINGS))
 
 
 def _refuse_unused(args: argparse.Namespace) -> None:

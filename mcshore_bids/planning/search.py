@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cache
-from itertools import permutations
+from itertools import pairwise, permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,9 @@ _MAX_TI_FRACTION = 0.5
 #: recovered, which tells a series' gain from the inversion's efficiency. Without such a time the
 #: calibration was seen to miss gains by up to 15%.
 _LONG_TI = 2.2
+#: Each inversion time is at least this many times the one before. With 1.5 and 2.2 s, where CSF has
+#: little signal at either, the calibration was seen to find a wrong T1 for it.
+_MIN_TI_RATIO = 1.7
 #: The b-values on offer for the low shell, in s/mm². Series with and without inversion share it,
 #: so a scan that is added to offers its own shells within this range instead, if it has any.
 _LOW_SHELLS = np.array([500, 600, 700, 800, 1000, 1200])
@@ -145,7 +148,8 @@ class Search:
         for old in choice.inversion_times[len(times) == _MAX_SERIES :]:
             for new in set(self._times.tolist()) - times:
                 changed = tuple(sorted(times - {old} | {new}))
-                if changed[-1] >= min(_LONG_TI, self._times[-1]):
+                apart = all(late >= _MIN_TI_RATIO * early for early, late in pairwise(changed))
+                if apart and changed[-1] >= min(_LONG_TI, self._times[-1]):
                     yield choice._replace(inversion_times=changed)
         for low in self._lows:
             yield choice._replace(low_shell=low)

@@ -22,7 +22,7 @@ _MAD_TO_SD = 1.4826
 
 @dataclass(frozen=True)
 class Error:
-    """The error of one quantity in one voxel: absolute for free water and GFA, else relative.
+    """The error of one quantity in one voxel: absolute for free water, FA and GFA, else relative.
 
     Attributes
     ----------
@@ -40,7 +40,7 @@ class Error:
 
 
 #: The quantities whose errors are not relative.
-ABSOLUTE = ("fwf", "gfa")
+ABSOLUTE = ("fwf", "fa", "gfa")
 
 
 def simulated_errors(acquisition: Acquisition, snr: float) -> dict[str, dict[str, Error]]:
@@ -78,7 +78,7 @@ def _maps(fit: MCShoreFit) -> dict[str, Array]:
         maps["msd"] = part.msd()
         for name in ("rtop", "rtap", "rtpp"):
             maps[f"{name}band"] = getattr(part, name)(part.band_limit)
-        maps["gfa"] = part.gfa()
+        maps |= {"fa": part.fa(), "gfa": part.gfa()}
     return maps
 
 

@@ -18,6 +18,7 @@ _QUANTITIES = {
     "rtopband": "RTOP, band-limited",
     "rtapband": "RTAP, band-limited",
     "rtppband": "RTPP, band-limited",
+    "fa": "FA",
     "gfa": "GFA",
 }
 #: An error of free water above this is as large as the changes that disease makes.

@@ -144,6 +144,13 @@ def test_a_stock_protocol_arrives_as_one_image_a_series_with_its_own_gain(tmp_pa
     np.testing.assert_allclose(found, gains * expected, rtol=0.01)
 
 
+def test_a_recommended_protocol_takes_its_minutes(tmp_path):
+    assert simulate(tmp_path, "--protocol", "dedicated", "--voxel-size", 20) == 0
+    found = series_of(tmp_path).acquisition
+    assert found.repetition_times.sum() == 600
+    assert found.series_index.max() == 3
+
+
 def test_a_table_with_and_without_inversion_is_split_into_its_series(tmp_path):
     given, table = stock_protocol()[96:], tmp_path / "protocol.tsv"
     columns = [given.bvals, *given.bvecs.T, given.inversion_times, np.nan, given.repetition_times]

@@ -84,9 +84,6 @@ def read_protocol(
         for name, values in zip(names, table.T, strict=True)
         if name in _GRADIENT or not np.isnan(values).all()
     }
-    not_inverted = np.isnan(named.get("ti", 0))
-    if "ti" in named:
-        named["ti"] = np.nan_to_num(named["ti"])
     problems = Problems()
     gradients = problems.attempt(_gradients, path, named, b0_threshold)
     options = option_timings(
@@ -98,8 +95,6 @@ def read_protocol(
     timings = problems.attempt(join_timings, [given | options], [path], [len(table)])
     problems.raise_any()
     assert gradients is not None and timings is not None  # noqa: PT018
-    if "ti" in named:
-        timings["inversion_times"][not_inverted] = np.nan
     return Acquisition(*gradients, **timings, b0_threshold=b0_threshold)
 
 
@@ -122,7 +117,7 @@ def _gradients(path: Path, named: dict[str, Array], b0_threshold: float) -> tupl
 
 def _timing(path: Path, name: str, values: Array) -> Timing:
     """Convert milliseconds without the warning that BIDS files get: here they are the custom."""
-    units = KINDS[_TIMES[name]].range.units(values)
+    units = KINDS[_TIMES[name]].range.units(np.nan_to_num(values))
     return Timing(values / units[0].divisor if len(units) == 1 else values, f"column {name}", path)
 
 
