@@ -27,8 +27,10 @@ from mcshore_bids.io.derivatives.dataset import bids_uri, dataset_links
 from mcshore_bids.io.derivatives.naming import Destination
 from mcshore_bids.io.derivatives.record import Notice, Record
 from mcshore_bids.machine import available_memory_mb
+from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.methods import Method
 from mcshore_bids.model.selection import resolve_method
+from mcshore_bids.planning.bound import describe_free_water
 from mcshore_bids.settings import ATLASES, RESULT_KEYS, Settings
 from mcshore_bids.steps import HOOK, STEPS
 from mcshore_bids.tables import resolve
@@ -54,6 +56,8 @@ class SourcePlan:
         Each ``--method`` and what it means for this acquisition, without repeats.
     fits
         For each of those, its volumes and its radial order in words.
+    acquisition
+        Of the series, once it has been read.
     """
 
     source: Source
@@ -66,6 +70,7 @@ class SourcePlan:
     series_gb: float = USUAL_SERIES_GB
     fits: list[str] = field(default_factory=list)
     own_labels: list[OwnLabels] = field(default_factory=list)
+    acquisition: Acquisition | None = None
 
     @property
     def overrides(self) -> Overrides:
@@ -125,6 +130,7 @@ class SourcePlan:
             f"preprocessing: {', '.join(steps) or 'none'}",
             f"models: tensor, {', '.join(method.title for method in self.methods.values())}",
             *self.fits,
+            *([describe_free_water(self.acquisition, settings.fit)] if self.acquisition else []),
             f"atlases: {', '.join([*atlases, *labels]) or 'none'}",
             *(own.describe() for own in self.own_labels),
             *(f"also in space: {space}" for space in settings.output_spaces),
@@ -229,7 +235,7 @@ def _plan_source(settings: Settings, source: Source, notices: list[Notice]) -> S
         _remark_on_sessions(plan)
         with _noting(plan.errors):
             inspection = inspect_source(source, plan.overrides)
-            plan.found = inspection.describe()
+            plan.found, plan.acquisition = inspection.describe(), inspection.acquisition
             _choose_methods(plan, inspection)
             _check_memory(plan, inspection)
         with _noting(plan.errors):

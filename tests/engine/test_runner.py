@@ -109,6 +109,7 @@ def test_a_dry_run_says_what_would_run_and_writes_nothing(bids, out, capfd):
     text = capfd.readouterr().out
     for expected in ["sub-01_dwi.bvec", "volumes: 80", "MC-SHORE(s), MC-SHORE (joint)", "memory:"]:
         assert expected in text
+    assert "free water: at an SNR of 30, expect an error of about 0.0" in text
     assert snapshot(bids.parent) == before
 
 
