@@ -1,11 +1,11 @@
 """Separable linear filters of 3D images.
 
-Each 1D filter of `scipy.ndimage` is turned into a banded matrix and applied by matrix products,
-which gives SciPy's result in float32 several times as fast.
+Each gives the result of `scipy.ndimage` in float32, several times as fast. Most turn SciPy's 1D
+filter into a banded matrix, and apply that by matrix products.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -21,6 +21,8 @@ Band = tuple[int, list[tuple[slice, slice, Array]]]
 _MIN_BLOCK_ROWS = 16
 #: Weights below this are lost in the rounding of float32, and are set to zero.
 _MIN_WEIGHT = 1e-7
+#: The pole p of the cubic B-spline's recursive filter (Unser, 1999).
+_POLE = 3**0.5 - 2
 
 
 def blur(
@@ -32,17 +34,22 @@ def blur(
     nth voxel is kept, with n from `steps`. `mode` extends the edges as in `scipy.ndimage`.
     """
     axes = zip(image.shape[-3:], np.broadcast_to(sigmas, 3), steps, strict=True)
-    return _apply(image, (_gaussian(*axis, mode) for axis in axes))
+    return _apply(image, [_gaussian(*axis, mode) for axis in axes])
 
 
 def box_mean(image: Array, width: int) -> Array:
     """Average an image (..., x, y, z) over cubes of `width` voxels, with its edges reflected."""
-    return _apply(image, (_box(size, width) for size in image.shape[-3:]))
+    return _apply(image, [_box(size, width) for size in image.shape[-3:]])
 
 
 def spline_coefficients(image: Array) -> Array:
     """Return the cubic B-spline coefficients of an image, with two mirrored ones at each end."""
-    return _apply(image, map(_spline, image.shape))
+    # Along z, where neighbours are adjacent in memory, the recursion would not vectorise.
+    nx, ny, nz = image.shape
+    along_z = _apply(image, [_spline(nz)])
+    along_y = _recursive_spline(along_z, _causal_start(ny))
+    along_x = _recursive_spline(along_y.reshape(1, nx, -1), _causal_start(nx))
+    return along_x.reshape(nx + 4, ny + 4, nz + 4)
 
 
 def laplacian(image: Array, spacing: Array) -> Array:
@@ -86,9 +93,9 @@ def fill_gaps(image: Array) -> Array:
     return image[tuple(nearest)] if finite.any() else np.zeros_like(image)
 
 
-def _apply(image: Array, bands: Iterable[Band]) -> Array:
-    """Multiply each of the last three axes by its matrix."""
-    for axis, (size, blocks) in enumerate(bands, image.ndim - 3):
+def _apply(image: Array, bands: Sequence[Band]) -> Array:
+    """Multiply each of the last axes by its matrix."""
+    for axis, (size, blocks) in enumerate(bands, image.ndim - len(bands)):
         before, after = image.shape[:axis], image.shape[axis + 1 :]
         result = np.empty((*before, size, *after), np.float32)
         lines, filtered = (a.reshape(math.prod(before), a.shape[axis], -1) for a in (image, result))
@@ -100,6 +107,44 @@ def _apply(image: Array, bands: Iterable[Band]) -> Array:
                 np.matmul(lines[:, columns, 0], block.T, out=filtered[:, rows, 0])
         image = result
     return image
+
+
+@lru_cache(maxsize=32)
+def _causal_start(size: int) -> Array:
+    """Return the weights of the first samples in 6·Σ pᵏ·s[−k], for a mirrored signal s."""
+    count = int(np.log(_MIN_WEIGHT) / np.log(-_POLE)) + 1
+    mirrored = np.pad(np.arange(size), (0, count), mode="reflect")[:count]
+    return np.bincount(mirrored, 6 * _POLE ** np.arange(count)).astype(np.float32)
+
+
+@compiled
+def _recursive_spline(planes: Array, start: Array) -> Array:
+    """Return the padded spline coefficients along the middle axis of (planes, size, n).
+
+    The causal pass is c⁺[k] = 6·s[k] + p·c⁺[k−1], and the anticausal c[k] = p·(c[k+1] − c⁺[k]).
+    """
+    pole, (_, size, count) = np.float32(_POLE), planes.shape
+    result = np.empty((len(planes), size + 4, count), np.float32)
+    for index in range(len(planes)):
+        s, c = planes[index], result[index, 2:-2]
+        c[0] = 0
+        for k, weight in enumerate(start):
+            for n in range(count):
+                c[0, n] += weight * s[k, n]
+        for k in range(1, size):
+            for n in range(count):
+                c[k, n] = np.float32(6) * s[k, n] + pole * c[k - 1, n]
+        for n in range(count):
+            c[-1, n] = pole / (pole * pole - 1) * (c[-1, n] + pole * c[max(size - 2, 0), n])
+        for k in range(size - 2, -1, -1):
+            for n in range(count):
+                c[k, n] = pole * (c[k + 1, n] - c[k, n])
+        period = max(2 * size - 2, 1)
+        for k in (-2, -1, size, size + 1):
+            mirrored = min(k % period, -k % period)
+            for n in range(count):
+                result[index, k + 2, n] = c[mirrored, n]
+    return result
 
 
 @lru_cache(maxsize=64)

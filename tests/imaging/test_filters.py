@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from mcshore_bids.imaging.filters import blur, box_mean, laplacian
+from mcshore_bids.imaging.filters import blur, box_mean, laplacian, spline_coefficients
 
 IMAGES = np.random.default_rng(0).random((2, 70, 9, 1), np.float32)
 
@@ -21,6 +21,13 @@ def test_the_laplacian_is_that_of_second_differences(shape):
         for axis, size in enumerate(spacing)
     )
     np.testing.assert_allclose(laplacian(image, spacing), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(30, 16, 20), (1, 2, 3), (3, 1, 1)])
+def test_the_spline_coefficients_are_scipys_with_mirrored_ends(shape):
+    image = np.random.default_rng(0).random(shape, np.float32)
+    expected = np.pad(ndimage.spline_filter(image, mode="mirror"), 2, mode="reflect")
+    np.testing.assert_allclose(spline_coefficients(image), expected, atol=1e-5)
 
 
 def test_the_box_mean_is_scipys():

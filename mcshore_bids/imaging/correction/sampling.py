@@ -70,7 +70,7 @@ class Sampler:
     def store(self, volume: int, image: Array) -> None:
         """Quantise and keep one filtered image (z, y, x)."""
         self.scales[volume] = max(image.max(), -image.min(), 1e-30) / np.iinfo(np.int16).max
-        np.rint(image / self.scales[volume], out=self.images[volume], casting="unsafe")
+        _quantise(image.T, self.scales[volume], self.images[volume].T)
 
     def within(self, region: Array) -> "Sampler":
         """Return a sampler of the same images, with its points in the mask `region`."""
@@ -153,6 +153,14 @@ def _draw_points(voxels: Array, affine: Array, count: int) -> tuple[Array, Array
     order = np.argsort(cell.ravel(), kind="stable")
     starts = np.flatnonzero(np.diff(cell.ravel()[order], prepend=-1))
     return np.ascontiguousarray(points[order].T, np.float32), starts
+
+
+@compiled
+def _quantise(values: Array, scale: np.float32, integers: Array) -> None:
+    for x in range(values.shape[0]):
+        for y in range(values.shape[1]):
+            for z in range(values.shape[2]):
+                integers[x, y, z] = np.int32(np.rint(values[x, y, z] / scale))
 
 
 @compiled

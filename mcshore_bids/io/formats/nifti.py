@@ -104,7 +104,8 @@ def _store(original: BufferedIOBase, file: BinaryIO) -> None:
     file.write(_GZIP_HEADER)
     checksum = length = 0
     while block := original.read(_MAX_STORED_BYTES):
-        file.write(struct.pack("<?HH", False, len(block), len(block) ^ 0xFFFF) + block)
+        file.write(struct.pack("<?HH", False, len(block), len(block) ^ 0xFFFF))
+        file.write(block)
         checksum, length = isal_zlib.crc32(block, checksum), length + len(block)
     # An empty block is marked as the last.
     file.write(struct.pack("<?HHII", True, 0, 0xFFFF, checksum, length % 2**32))
