@@ -67,7 +67,7 @@ def logarithm(values: Array) -> Array:
 
 def label_rows(*columns: Array | None) -> Array:
     """Give one label, from 0, to the volumes that agree in every given column (volumes,)."""
-    return distinct_rows(*(column.round(3) for column in columns if column is not None))[1]
+    return distinct_rows(*(np.round(1.0 * each, 3) for each in columns if each is not None))[1]
 
 
 def contrasts(acquisition: Acquisition) -> Array:
