@@ -53,6 +53,11 @@ GRADIENT_ECHO_SENTENCE = (
     "Susceptibility distortion was corrected, with its Jacobian, by a gradient-echo field map that "
     "was smoothed and rigidly aligned with the series."
 )
+#: Stands for the sentence of ``motion`` where each slice had its own inversion time.
+SLICE_MOTION_SENTENCE = (
+    "Head motion was estimated for each acquired volume against a slice-by-slice prediction, and "
+    "each sorted volume was reconstructed once from its slices in their own poses."
+)
 _RESAMPLED = "; each volume was resampled once and its b-vector rotated with it."
 
 #: In the order in which they run: what needs untouched voxels comes first.

@@ -37,7 +37,11 @@ def exclude_dropouts(series: Series, mask: Array) -> Series:
         excluded slice as ``[volume number, slice index]``.
     """
     acquisition, axis = series.acquisition, slice_axis(series)
-    dropped = abrupt_dropouts(series.data, mask, acquisition, axis).dropped
+    # Only slices of one contrast are compared with each other.
+    table, groups = series.slice_groups, [(mask, acquisition)]
+    if table is not None:
+        groups = [(table.within(mask, n), own) for n, own in enumerate(table.acquisitions)]
+    dropped = np.any([abrupt_dropouts(series.data, *own, axis).dropped for own in groups], axis=0)
     b0 = acquisition.b0_mask
     if b0.any() and len(essential := np.flatnonzero(dropped[:, b0].all(axis=1))):
         logger.warning(

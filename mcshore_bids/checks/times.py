@@ -79,7 +79,7 @@ def check_times(series: Series, mask: Array, outliers: list[OutlierTime]) -> Non
     outliers
         From `outlier_inversion_times`.
     """
-    if (times := series.acquisition.inversion_times) is None:
+    if (times := series.acquisition.inversion_times) is None or series.slice_groups:
         return
     gains = np.ones(len(times))
     for each in outliers:
@@ -89,8 +89,8 @@ def check_times(series: Series, mask: Array, outliers: list[OutlierTime]) -> Non
         logger.warning(
             "The slices seem to differ in inversion time, by %.2g s or more. The likely cause is "
             "one inversion pulse for many slices, or else a very uneven one. T1 and free water "
-            "will drift across the slices, since every slice of a volume must have that volume's "
-            "inversion time. Sort slice-shuffled data by inversion time first. If the timing is "
+            "will drift across the slices, unless each slice's inversion time is given as "
+            "InversionTimePerSlice, which `mcshore import` can build. If the timing is "
             "right, check that the images were not scaled separately, as to their own maxima.",
             np.ptp(np.quantile(delays, [0.1, 0.9])),
         )

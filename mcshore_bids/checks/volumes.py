@@ -24,8 +24,10 @@ from mcshore_bids.checks.gains import (
     image_gains,
     is_equalised,
 )
+from mcshore_bids.checks.shuffling import check_slices
 from mcshore_bids.errors import ModelError
 from mcshore_bids.imaging.series import Series
+from mcshore_bids.imaging.slice_contrast import as_uniform
 from mcshore_bids.model.acquisition import Acquisition, name_volumes
 from mcshore_bids.model.slice_profile import abrupt_dropouts
 
@@ -67,9 +69,12 @@ def check_volumes(
     Raises
     ------
     ModelError
-        If the inversion times were scaled to one brightness, which erases the recovery.
+        If the inversion times were scaled to one brightness, which erases the recovery, or
+        for the faults that `check_slices` finds.
     """
-    data, acquisition, (names, images) = series.data, series.acquisition, source_images(series)
+    check_slices(series, mask, keep=keep_gains)
+    data, acquisition = as_uniform(series).data, series.acquisition
+    names, images = source_images(series)
     if len(names) == 1 and is_equalised(data, mask, acquisition):
         text = (
             "The b = 0 images are equally bright at every inversion time. Either they were "
@@ -99,8 +104,8 @@ def check_volumes(
     if keep.all() and (gains == 1).all():
         return series
     phase = None if series.phase is None else series.phase.compress(keep, axis=3)
-    data = _rescaled(data, keep, gains[keep])
-    return replace(series, data=data, phase=phase, acquisition=acquisition[keep])
+    data, slices = _rescaled(series.data, keep, gains[keep]), series.slices and series.slices[keep]
+    return replace(series, data=data, phase=phase, acquisition=acquisition[keep], slices=slices)
 
 
 def source_images(series: Series) -> tuple[list[str], Array]:

@@ -2,7 +2,13 @@
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 from typing import Any
+
+from mcshore_bids.model.slice_scheme import SLICE_ORDERS
+
+#: The fields of `SliceScheme` that `add_scheme` gives options.
+SCHEME = ("multiband", "order", "shift")
 
 
 def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
@@ -19,3 +25,23 @@ def within(kind: Callable[[str], float], low: float, high: float) -> Callable[[s
         return value
 
     return number
+
+
+def add_scheme(group: Any) -> None:
+    """Add the options that say in which order a sequence reads its slices."""
+    add = partial(group.add_argument, default=argparse.SUPPRESS)
+    add(
+        "--slice-shift",
+        dest="shift",
+        type=within(int, -1000, 1000),
+        metavar="N",
+        help="each time the order changes, slices are read N excitations earlier; 0 if never",
+    )
+    add("--slice-order", dest="order", choices=SLICE_ORDERS, help="along the voxel axis, at first")
+    add(
+        "--multiband-factor",
+        dest="multiband",
+        type=within(int, 1, 64),
+        metavar="M",
+        help="slices read by one excitation (default: 1)",
+    )

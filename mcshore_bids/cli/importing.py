@@ -4,7 +4,14 @@ import argparse
 import re
 import shlex
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from mcshore_bids.cli.arguments import SCHEME, add_scheme, given, within
+from mcshore_bids.errors import MCShoreError
+from mcshore_bids.model.slice_scheme import SliceScheme
+
+if TYPE_CHECKING:
+    from mcshore_bids.io.formats.slice_protocol import SliceTiming
 
 
 def add_parser(subparsers: Any) -> None:
@@ -16,7 +23,13 @@ def add_parser(subparsers: Any) -> None:
     )
     add = parser.add_argument
     add("image", type=Path, metavar="IMAGE", help="a 4D NIfTI image")
-    add("table", type=Path, metavar="TABLE", help="direction, b and timings: a row for each volume")
+    add(
+        "table",
+        type=Path,
+        metavar="TABLE",
+        help="direction, b and timings: a row for each volume, for each excitation in the order "
+        "played, or for each volume and slice",
+    )
     add("bids_dir", type=Path, metavar="BIDS_DIR", help="the dataset to add it to")
     add("--participant-label", "--participant_label", required=True, **_label("sub"))
     add("--session-label", "--session_label", **_label("ses"))
@@ -46,7 +59,48 @@ def add_parser(subparsers: Any) -> None:
         help="b-values up to this, in s/mm², are written as 0 (default: 50)",
     )
     add("--overwrite", action="store_true", help="replace the scan if the dataset has it already")
+    _add_slices(parser.add_argument_group("slices with their own inversion times, as in ZEBRA"))
     parser.set_defaults(run=run)
+
+
+def _add_slices(group: Any) -> None:
+    add_scheme(group)
+    add, absent = group.add_argument, {"default": argparse.SUPPRESS}
+    seconds = {"type": within(float, 0, 15), "metavar": "SECONDS", **absent}
+    add(
+        "--shift-every",
+        type=within(int, 1, 20_000),
+        metavar="VOLUMES",
+        help="volumes between two changes of the order, or for each column of --slice-times "
+        "(default: 1)",
+        **absent,
+    )
+    add("--first-ti", help="of the first excitation (default: TABLE's inversion times)", **seconds)
+    add("--ti-spacing", dest="spacing", help="from one excitation to the next", **seconds)
+    add(
+        "--slice-times",
+        dest="matrix",
+        type=Path,
+        metavar="FILE",
+        help="inversion times in s or ms, with a row for each slice and a column for each "
+        "repetition, in place of the sequence's settings",
+        **absent,
+    )
+    add("--slice-axis", choices=tuple("ijk"), default="k", help="in the image (default: k)")
+
+
+def _slice_timing(args: argparse.Namespace) -> "SliceTiming | None":
+    from mcshore_bids.io.formats.slice_protocol import SliceTiming
+
+    scheme, times = (
+        given(args, *SCHEME, "shift_every"),
+        given(args, "first_ti", "spacing", "matrix"),
+    )
+    if "matrix" in args and given(args, *SCHEME, "first_ti", "spacing"):
+        raise MCShoreError("--slice-times replaces the sequence's settings. Give one or the other.")
+    if (scheme or times) and "matrix" not in args and not {"order", "shift"} <= set(scheme):
+        raise MCShoreError("Give --slice-order and --slice-shift, which is 0 without shuffling.")
+    return SliceTiming(scheme=SliceScheme(**scheme), **times) if scheme or times else None
 
 
 def run(args: argparse.Namespace) -> int:
@@ -64,6 +118,8 @@ def run(args: argparse.Namespace) -> int:
         mask=args.mask,
         frame=args.gradient_frame,
         overwrite=args.overwrite,
+        slices=_slice_timing(args),
+        slice_axis="ijk".index(args.slice_axis),
     )
     acquisition = scan.run(
         columns=args.columns,

@@ -9,8 +9,9 @@ from operator import or_
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mcshore_bids.cli.arguments import given, within
+from mcshore_bids.cli.arguments import SCHEME, add_scheme, given, within
 from mcshore_bids.errors import MCShoreError
+from mcshore_bids.model.slice_scheme import SliceScheme
 
 if TYPE_CHECKING:
     from mcshore_bids.model.acquisition import Acquisition
@@ -57,6 +58,7 @@ def add_parser(subparsers: Any) -> None:
     add("--kappa", type=within(float, 0, 128), help="of the paper's phantom (default: 0.3)")
     _add_protocol(parser.add_argument_group("protocol (default: 448 volumes like MUDI's)"))
     _add_brain(parser.add_argument_group("brain phantom"))
+    add_scheme(parser.add_argument_group("slices with their own inversion times (default: none)"))
 
 
 def run(args: argparse.Namespace) -> int:
@@ -73,6 +75,7 @@ def run(args: argparse.Namespace) -> int:
         effect = {name.removeprefix("effect_"): v for name, v in given(args, *_EFFECT).items()}
         options = given(args, *_COMMON, *_BRAIN)
         options["lesion"] = Lesion(args.lesion) if "lesion" in args else None
+        options["scheme"] = SliceScheme(**given(args, *SCHEME)) if "shift" in args else None
         simulate_study(args.out, acquisition, effect=Effect(**effect), **options)
     logger.info("Wrote %s, with %d volumes a subject.", args.out, len(acquisition))
     return 0
@@ -148,10 +151,17 @@ def _acquisition(args: argparse.Namespace) -> "Acquisition":
         table = read_protocol(args.table, **given(args, *_TABLE))
         wanted = [table.echo_mask(time) for time in getattr(args, "echo_times", ())]
         return protocol.as_stock_series(table[reduce(or_, wanted)] if wanted else table)
+    options = given(args, *_ZEBRA)
+    if getattr(args, "shift", 0):
+        from mcshore_bids.simulate.brain import make_brain
+
+        slices = make_brain(**given(args, "voxel_size")).grid.shape[2]
+        count = SliceScheme(**given(args, *SCHEME)).count(slices)
+        options |= {"inversions": count, "repeats": math.gcd(count, 4)}
     scan = protocol.ordinary_protocol()
     pulses = {"big_delta": scan.big_delta, "small_delta": scan.small_delta}
     makers: dict[str, Callable[[], Acquisition]] = {
-        "zebra": lambda: protocol.zebra_protocol(**given(args, *_ZEBRA)),
+        "zebra": lambda: protocol.zebra_protocol(**options),
         "ordinary": lambda: scan,
         "stock": protocol.stock_protocol,
         "added": lambda: design_protocol(5, 7.5, add_to=scan),
@@ -173,7 +183,12 @@ def _refuse_unused(args: argparse.Namespace) -> None:
         ("table" in args, ("protocol", "inversions"), "cannot be combined with --table"),
         (getattr(args, "protocol", None) in _STOCK, _ZEBRA, "is for the zebra protocol"),
         ("table" not in args, ("columns",), "needs --table"),
+        (bool(getattr(args, "shift", 0)), ("inversions",), "follows from the number of slices"),
     ]
+    if given(args, *SCHEME) and ("shift" not in args or args.phantom == "paper"):
+        raise MCShoreError("The slice options need --slice-shift and the brain phantom.")
+    if "shift" in args and getattr(args, "protocol", None) in _STOCK:
+        raise MCShoreError("--slice-shift is for the zebra protocol or a table.")
     for applies, names, reason in rules:
         if applies and (unused := given(args, *names)):
             raise MCShoreError(f"--{next(iter(unused)).replace('_', '-')} {reason}.")

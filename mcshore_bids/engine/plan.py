@@ -30,6 +30,7 @@ from mcshore_bids.machine import available_memory_mb
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.methods import Method
 from mcshore_bids.model.selection import resolve_method
+from mcshore_bids.model.slice_groups import check_groups
 from mcshore_bids.planning.bound import describe_free_water
 from mcshore_bids.settings import ATLASES, RESULT_KEYS, Settings
 from mcshore_bids.steps import HOOK, STEPS
@@ -289,6 +290,8 @@ def _choose_methods(plan: SourcePlan, inspection: Inspection) -> None:
     for name in plan.settings.methods:
         try:
             method = resolve_method(inspection.acquisition, name, plan.settings.fit)
+            if inspection.slices and not inspection.slices.is_uniform:
+                check_groups(inspection.slices, name, plan.settings.fit)
         except ModelError as error:
             plan.errors.append(str(InputError(plan.source.images[0], str(error))))
         else:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.slices import SliceTable
 
 if TYPE_CHECKING:
     from mcshore_bids.imaging.correction.warps import PhaseEncoding
@@ -41,6 +42,8 @@ class Series:
         Fields of the input's sidecar that a later step needs, such as the slice direction.
     encodings
         The phase encoding of each volume, by its number in the input. Empty if it is unknown.
+    slices
+        Where each slice had its own timing: how `data` was sorted, and what each slice holds.
     """
 
     data: Array
@@ -51,6 +54,12 @@ class Series:
     steps: tuple[str, ...] = ()
     metadata: Mapping[str, Any] = field(default_factory=dict)
     encodings: "Mapping[int, PhaseEncoding]" = field(default_factory=dict)
+    slices: SliceTable | None = None
+
+    @property
+    def slice_groups(self) -> SliceTable | None:
+        """`slices`, unless all of them have the contrasts of `acquisition`."""
+        return None if self.slices is None or self.slices.is_uniform else self.slices
 
     @property
     def volume_encodings(self) -> "list[PhaseEncoding]":

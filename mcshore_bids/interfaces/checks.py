@@ -10,6 +10,7 @@ from mcshore_bids.checks.dropouts import exclude_dropouts
 from mcshore_bids.checks.fit import check_motion
 from mcshore_bids.checks.gradients import check_gradients
 from mcshore_bids.checks.volumes import check_volumes
+from mcshore_bids.imaging.slice_contrast import as_uniform
 from mcshore_bids.interfaces.base import InFile, MaskedInputs, Stage, StageOutputs
 from mcshore_bids.interfaces.preproc import Step, StepInputs, StepOutputs
 from mcshore_bids.io.bids.raw import write_gradients
@@ -92,7 +93,7 @@ class CheckScan(Stage):
     def _run(self) -> dict[str, Any]:
         if confounds := self.path("confounds_file"):
             check_motion(pd.read_csv(confounds, sep="\t")["framewise_displacement"].to_numpy(float))
-        series = self.series()
+        series = as_uniform(self.series())
         frame = fsl_to_scanner(np.eye(3), series.grid.affine)
         written = np.array(series.metadata.get("GradientAxes", frame))
         changes = check_gradients(series, self.mask(series.grid), written)

@@ -15,10 +15,16 @@ from mcshore_bids.compat.fields import with_old_fields
 from mcshore_bids.errors import InputError, InputErrors
 from mcshore_bids.imaging.correction.combined import CORRECTIONS, Correction, correct_series
 from mcshore_bids.imaging.correction.fieldmaps import FieldMap
-from mcshore_bids.imaging.correction.rigid import motion_table
 from mcshore_bids.imaging.correction.warps import PhaseEncoding, eddy_displacement
 from mcshore_bids.imaging.series import Grid, Series
-from mcshore_bids.interfaces.preproc import FieldMapStep, ForcedInputs, ReverseInputs, StepOutputs
+from mcshore_bids.imaging.slice_contrast import as_uniform
+from mcshore_bids.interfaces.preproc import (
+    FieldMapStep,
+    ForcedInputs,
+    ReverseInputs,
+    StepOutputs,
+    confounds_table,
+)
 from mcshore_bids.io.bids.fieldmaps import describe_fieldmap, read_fieldmap
 from mcshore_bids.io.formats.atomic import write_tsv
 from mcshore_bids.reports.diagnostics import reference_image
@@ -64,7 +70,9 @@ class CorrectGeometry(FieldMapStep):
         encodings = [PhaseEncoding("j")] * len(series.acquisition)
         encodings = series.volume_encodings if steps - {"motion"} else encodings
         # Read now, or the whole input would be in memory beside the result.
-        before = reference_image(series.data, series.acquisition) if "distortion" in steps else None
+        before = None
+        if "distortion" in steps:
+            before = reference_image(as_uniform(series).data, series.acquisition)
         result = correct_series(
             series,
             mask,
@@ -119,7 +127,7 @@ class CorrectGeometry(FieldMapStep):
 
     def _write_confounds(self, result: Correction, mask: Array) -> Path:
         warps = result.warps
-        table = motion_table(warps.poses, warps.grid, result.series.acquisition.b0_mask)
+        table = confounds_table(warps.poses, result.series)
         if "eddy" in result.steps:
             brain = apply_affine(warps.grid.affine, np.argwhere(mask))
             table["eddy_displacement"] = eddy_displacement(warps.eddy, brain)

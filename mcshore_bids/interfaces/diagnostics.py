@@ -13,6 +13,7 @@ from mcshore_bids.checks.dropouts import all_dropouts
 from mcshore_bids.checks.times import OutlierTime, check_times, outlier_inversion_times
 from mcshore_bids.compat.fields import with_old_fields
 from mcshore_bids.imaging.series import Series
+from mcshore_bids.imaging.slice_contrast import as_uniform
 from mcshore_bids.interfaces.base import (
     InFile,
     MaskedInputs,
@@ -24,6 +25,7 @@ from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.gradients import distinct_gradients
 from mcshore_bids.model.identifiability import has_t1_contrast
 from mcshore_bids.model.methods import METHODS, SHORE
+from mcshore_bids.model.slices import SliceTable
 from mcshore_bids.reports import diagnostics
 
 #: In a brain, these percentiles of T1 or MD fall in white matter, grey matter, its border with
@@ -43,12 +45,10 @@ class Overview(Stage):
     input_spec = _OverviewInputs
 
     def _run(self) -> dict[str, Any]:
-        series = self.series()
-        acquisition, destination, mask = (
-            series.acquisition,
-            self.destination,
-            self.mask(series.grid),
-        )
+        series, destination = self.series(), self.destination
+        timing = [self._slice_timing(series.slices)] if series.slices else []
+        series = as_uniform(series)
+        acquisition, mask = series.acquisition, self.mask(series.grid)
         table = destination.write_table(
             diagnostics.acquisition_table(acquisition),
             "timeseries",
@@ -73,7 +73,17 @@ class Overview(Stage):
             units="arbitrary",
         )
         weighted = [self._weighted(series, mask)] if len(acquisition.shells) else []
-        return {"written": [table, image, *weighted]}
+        return {"written": [table, image, *weighted, *timing]}
+
+    def _slice_timing(self, slices: SliceTable) -> Path:
+        return self.destination.write_table(
+            diagnostics.slice_timing_table(slices),
+            "stats",
+            desc="slicetiming",
+            description="For each slice of each acquired volume: its inversion time in seconds, "
+            "its b-value in s/mm^2, its group of slices with the same contrasts, and the volume of "
+            "the sorted series that holds it.",
+        )
 
     def _weighted(self, series: Series, mask: Array) -> Path:
         acquisition = series.acquisition
@@ -112,6 +122,9 @@ class Diagnostics(Stage):
         fit, tensor = store.load(self.inputs.fit_file), store.load(self.inputs.tensor_file)
         ranking = "T1" if has_t1_contrast(fit.acquisition) else "MD"
         image = tensor.t1 if ranking == "T1" else tensor.md
+        if table := series.slice_groups:
+            # The fit's acquisition is that of its first group of slices.
+            image = np.where(table.within(image > 0, min(tensor.parts)), image, 0)
 
         sample = diagnostics.voxels_at_percentiles(image, _SAMPLE_PERCENTILES)
         outliers = outlier_inversion_times(

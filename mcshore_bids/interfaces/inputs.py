@@ -12,6 +12,7 @@ from nipype.utils.filemanip import ensure_list
 from mcshore_bids.compat.fields import with_old_fields
 from mcshore_bids.errors import MCShoreError
 from mcshore_bids.imaging.mask import brain_mask
+from mcshore_bids.imaging.slice_contrast import as_uniform
 from mcshore_bids.interfaces.base import (
     SERIES_FIELDS,
     InFile,
@@ -78,8 +79,11 @@ class LoadSeries(Stage):
             series = load_series(source, overrides, phase=phase, n_jobs=n_jobs, into=copy)
             image, *others = source.images
             whole = not others and read_header(image).volumes == len(series.acquisition)
+            whole = whole and copy.exists()
             stem, same_as = self.named("loaded"), image if whole else None
-            files = save_series(stem, series, same_as=same_as, copy=copy, n_jobs=n_jobs)
+            files = save_series(
+                stem, series, same_as=same_as, copy=copy if copy.exists() else None, n_jobs=n_jobs
+            )
         exported = [export_fieldmap(scans, self.folder) for scans in source.fieldmaps]
         outputs = dict(zip(SERIES_FIELDS, files.files, strict=True))
         return {**outputs, "fieldmap_files": [*(inputs.fieldmap_files or ()), *exported]}
@@ -115,7 +119,7 @@ class BrainMask(Stage):
             logger.info("The brain mask is %s (%s voxels).", given.name, f"{mask.sum():,}")
         else:
             affine, n_jobs = series.grid.affine, self.inputs.n_jobs
-            mask = brain_mask(series.data, series.acquisition, affine, n_jobs=n_jobs)
+            mask = brain_mask(as_uniform(series).data, series.acquisition, affine, n_jobs=n_jobs)
             logger.info("No brain mask was given, so one was computed from the scan.")
         if not mask.any():
             raise MCShoreError("No voxel holds any signal. Check the image, or give a brain mask.")

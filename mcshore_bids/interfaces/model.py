@@ -32,9 +32,12 @@ from mcshore_bids.model.maps import MAPS, describe_map
 from mcshore_bids.model.mcshore import MCShoreModel
 from mcshore_bids.model.methods import METHODS, SHORE, SPECTRA, Method, stage_options
 from mcshore_bids.model.options import FitOptions
+from mcshore_bids.model.slice_groups import SliceGroupModel
 from mcshore_bids.settings import FIT_KEYS
 
 logger = logging.getLogger(__name__)
+
+_Model = MCShoreModel | SliceGroupModel
 
 
 def map_field(param: str, compartment: str | None) -> str:
@@ -114,16 +117,20 @@ class _MapsStage(Stage):
 
 
 class _ModelStage(_MapsStage):
-    def _load(self, method: str) -> tuple[MCShoreModel, Series, Array]:
+    def _load(self, method: str) -> tuple[_Model, Series, Array]:
         """Return the model, the series and the mask."""
         series, options = self.series(), self.inputs.fit_options()
         if options["noise_sigma"] is None:
             options["noise_sigma"] = series.noise_sigma
-        n_jobs = self.inputs.n_jobs
-        model = MCShoreModel(series.acquisition, method, n_jobs=n_jobs, progress=True, **options)
+        options |= {"n_jobs": self.inputs.n_jobs, "progress": True}
+        model: _Model = (
+            SliceGroupModel(table, method, **options)
+            if (table := series.slice_groups)
+            else MCShoreModel(series.acquisition, method, **options)
+        )
         return model, series, self.mask(series.grid)
 
-    def _tensor(self, model: MCShoreModel, series: Series, mask: Array) -> tuple[TensorFit, Array]:
+    def _tensor(self, model: _Model, series: Series, mask: Array) -> tuple[TensorFit, Array]:
         """Fit the tensor, or read that of `FitTensor`. Return it with the mask that it lies in."""
         if not (path := self.path("tensor_file")):
             fitted = model.fit_tensor(series.data, mask)

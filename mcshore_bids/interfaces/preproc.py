@@ -56,6 +56,11 @@ _CONFOUNDS = {
 }
 
 
+def confounds_table(poses: Array, series: Series) -> pd.DataFrame:
+    """Call `motion_table`. The poses of a sorted series are those of its acquired volumes."""
+    return motion_table(poses, series.grid, None if series.slices else series.acquisition.b0_mask)
+
+
 class StepInputs(MaskedInputs):
     """The inputs of every preprocessing step."""
 
@@ -211,7 +216,7 @@ class CorrectMotion(Step):
         if (result := correct_motion(*self._load(), method, self.workers, force=force)) is None:
             return self._unchanged()
         series, poses = result
-        table = motion_table(poses, series.grid, series.acquisition.b0_mask)
+        table = confounds_table(poses, series)
         confounds = write_tsv(self.named("confounds.tsv"), table)
         return {**self._pass_on(series, method), "confounds_file": confounds}
 
@@ -245,7 +250,8 @@ class WritePreprocessed(Stage):
             write_image(image, series.data, series.grid, n_jobs=self.inputs.n_jobs)
         tables = raw.write_gradients(sibling(image, ""), series.acquisition, series.grid.affine)
         if confounds := self.path("confounds_file"):
-            rows = pd.read_csv(confounds, sep="\t").assign(volume=series.acquisition.numbers)
+            rows = pd.read_csv(confounds, sep="\t")
+            rows["volume"] = rows.index if series.slices else series.acquisition.numbers
             table = destination.write_table(
                 rows,
                 "timeseries",

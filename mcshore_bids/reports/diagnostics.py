@@ -5,6 +5,7 @@ import pandas as pd
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.slices import SliceTable
 from mcshore_bids.model.voxels import Dropouts
 
 #: A slice is listed if it lacks this fraction of its samples. Integer images hold a few zeros.
@@ -144,3 +145,18 @@ def slices_table(
     volumes, slices = np.nonzero((dropped | (missing >= _MIN_MISSING)).T)
     columns = {"dropped": dropped[slices, volumes].astype(int), "missing": missing[slices, volumes]}
     return pd.DataFrame({"volume": numbers[volumes], "slice": slices, **columns})
+
+
+def slice_timing_table(table: SliceTable) -> pd.DataFrame:
+    """List each slice of each acquired volume, with the sorted volume that it became part of."""
+    sorted_volumes, slices = np.indices(table.acquired.shape)
+    columns = {
+        "volume": table.acquired,
+        "slice": slices,
+        "inversion_time": table.by_slice("inversion_times"),
+        "bval": table.by_slice("bvals"),
+        "group": table.groups[slices],
+        "sorted_volume": sorted_volumes,
+    }
+    rows = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    return rows.sort_values(["volume", "slice"])

@@ -22,7 +22,7 @@ from mcshore_bids.reports.own_regions import describe_own_regions
 from mcshore_bids.reports.page import attempt, readable_records
 from mcshore_bids.reports.references import Reference, cited_in, spell_citations
 from mcshore_bids.settings import OUTPUT_SPACES
-from mcshore_bids.steps import GRADIENT_ECHO_SENTENCE, STEPS
+from mcshore_bids.steps import GRADIENT_ECHO_SENTENCE, SLICE_MOTION_SENTENCE, STEPS
 
 _MAX_SHELLS = 8
 #: ``--exclude-ti`` also takes milliseconds, which is what a larger value must be.
@@ -125,6 +125,11 @@ def _preparation(outputs: Outputs) -> Iterator[str]:
     sentences = {name: text for step in STEPS.values() for name, text in step.sentences.items()}
     if any(parse_name(Path(name))[1] in MEASUREMENTS for name in sidecar.get("FieldMapFiles", ())):
         sentences["distortion"] = GRADIENT_ECHO_SENTENCE
+    if outputs.slice_timing:
+        groups = read_tsv(outputs.slice_timing)["group"].nunique()
+        apart = f", and the {groups} sets of contrasts were fitted apart under one calibration"
+        yield f"Each slice had its own inversion time; slices were sorted{apart * (groups > 1)}."
+        sentences["motion"] = SLICE_MOTION_SENTENCE
     for step in dict.fromkeys(sidecar["PreprocessingSteps"]):
         yield sentences[step].format(programs=listed(programs or ["an outside program"]))
 

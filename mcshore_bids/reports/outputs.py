@@ -61,8 +61,8 @@ class Outputs:
         The brain mask, the reference image and one volume of the highest shell.
     field, distorted : Path or None
         The off-resonance field, and the reference image before its correction.
-    acquisition, confounds, slices, regions, quality : Path or None
-        The tables of volumes, motion, excluded slices, regional statistics and quality.
+    acquisition, confounds, slices, slice_timing, regions, quality : Path or None
+        The tables of volumes, motion, excluded slices, slice timing, regions and quality.
     """
 
     def __init__(self, record: Record) -> None:
@@ -75,6 +75,7 @@ class Outputs:
         self.acquisition = record.find("timeseries", ".tsv", desc="acquisition")
         self.confounds = record.find("timeseries", ".tsv", desc="confounds")
         self.slices = record.find("stats", ".tsv", desc="slices")
+        self.slice_timing = record.find("stats", ".tsv", desc="slicetiming")
         self.regions = record.find("stats", ".tsv", desc="rois")
         self.quality = record.find("stats", ".tsv", desc="qc")
 

@@ -10,6 +10,7 @@ from mcshore_bids.reports import boxes, drawings, own_regions, plots, summary
 from mcshore_bids.reports.dropouts import draw_slices
 from mcshore_bids.reports.outputs import Outputs, read_tsv
 from mcshore_bids.reports.page import Section, side_by_side
+from mcshore_bids.reports.slice_timing import draw_slice_timing
 
 _BOXES = (
     "Boxes span the quartiles of a region's unflagged voxels; the JHU regions and the tissues pool "
@@ -95,6 +96,12 @@ def _scan_section(outputs: Outputs) -> Section:
         )
         images = outputs.distorted, outputs.reference, outputs.field
         section.add_figure("Distortion", caption, drawings.distortion, outputs, *images)
+    if outputs.slice_timing:
+        caption = (
+            "The table by slice, as it was read. Hold it against the sequence: the order of the "
+            "slices, how far that order shifts, and the slices that are read at once."
+        )
+        section.add_figure("Slice timing", caption, draw_slice_timing, outputs.slice_timing)
     if outputs.slices:
         caption = (
             "A slice with dropout, a loss of signal from sudden motion, is excluded whole. Where "

@@ -20,6 +20,7 @@ from mcshore_bids.io.bids import raw
 from mcshore_bids.io.formats import atomic
 from mcshore_bids.machine import available_cores
 from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.slice_scheme import SliceScheme
 from mcshore_bids.parallel import Workers
 from mcshore_bids.simulate import paper
 from mcshore_bids.simulate.artefacts import Artefacts
@@ -27,6 +28,7 @@ from mcshore_bids.simulate.brain import EFFICIENCY, REFERENCE_SIGNAL, Brain, Eff
 from mcshore_bids.simulate.delivery import Delivered, deliver
 from mcshore_bids.simulate.lesions import Lesion
 from mcshore_bids.simulate.motion import random_motion
+from mcshore_bids.simulate.shuffled import scan_slices, slice_protocol
 
 logger = logging.getLogger(__name__)
 
@@ -74,6 +76,7 @@ def simulate_study(
     shading: bool = False,
     phase_encoding: str = "j-",
     seed: int = 0,
+    scheme: SliceScheme | None = None,
 ) -> None:
     """Write a dataset of simulated brains, each with its own shape, noise and motion.
 
@@ -108,6 +111,8 @@ def simulate_study(
         As in `Artefacts`. With `distortion`, a reversed b = 0 image is written to ``fmap``.
     seed
         Of everything random.
+    scheme
+        Gives each slice its own inversion time, as `slice_protocol` does.
     """
     planted = _planted_effects(effect, groups, sessions, change)
     move = partial(random_motion, len(acquisition), series_index=acquisition.series_index)
@@ -126,7 +131,9 @@ def simulate_study(
                     voxel_size, scalp=scalp, subject_seed=shape, effect=own, lesion=injury
                 )
                 poses = move(seed=path) if motion else None
-                _write_brain(root, name, brain, acquisition, snr, poses, artefacts, int(noise))
+                _write_brain(
+                    root, name, brain, acquisition, snr, poses, artefacts, int(noise), scheme
+                )
             raw.add_participant(root, label, group=group)
             if sessions > 1:
                 _write_sessions(root, f"sub-{label}", sessions)
@@ -227,15 +234,26 @@ def _write_brain(
     poses: Array | None,
     artefacts: Artefacts | None,
     seed: int,
+    scheme: SliceScheme | None,
 ) -> None:
     workers = Workers(min(available_cores(), _MAX_THREADS), progress=True)
     scan = partial(brain.scan, snr=snr, workers=workers)
-    series = scan(acquisition, motion=poses, artefacts=artefacts, seed=seed)
     readout = _readout(artefacts, brain.grid) if artefacts else {}
-    parts = deliver(series, seed)
-    for part in parts:
-        stem = _stem(root, name, part.suffix)
-        raw.write_series(stem, part.series, part.metadata | readout, n_jobs=workers.n_jobs)
+    options: dict[str, Any] = {"motion": poses, "artefacts": artefacts, "seed": seed}
+    if scheme:
+        if artefacts and artefacts.direction.startswith("k"):
+            raise ModelError("the phase encoding cannot lie along the axis of the slices")
+        by_slice = slice_protocol(acquisition, scheme, brain.grid.shape[2])
+        data, stem = scan_slices(brain, by_slice, snr=snr, **options), _stem(root, name, "dwi")
+        parts = deliver(Series(data, brain.grid, acquisition.replace(series_index=None)), seed)
+        sidecar = raw.write_by_slice(root, stem, by_slice, brain.grid.affine) | readout
+        atomic.write_json(stem.with_suffix(".json"), sidecar)
+        atomic.write_image(stem.with_suffix(".nii.gz"), data, brain.grid, n_jobs=workers.n_jobs)
+    else:
+        parts = deliver(scan(acquisition, **options), seed)
+        for part in parts:
+            stem = _stem(root, name, part.suffix)
+            raw.write_series(stem, part.series, part.metadata | readout, n_jobs=workers.n_jobs)
     truth = brain.truth(acquisition)
     if brain.effect and not truth["effect"].any():
         logger.warning("The effect's ball holds no voxel of %s's brain.", name)

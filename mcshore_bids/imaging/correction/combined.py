@@ -8,9 +8,11 @@ from itertools import chain
 import numpy as np
 
 from mcshore_bids.arrays import Array
+from mcshore_bids.errors import MCShoreError
+from mcshore_bids.imaging.correction.by_slice import correct_by_slice
 from mcshore_bids.imaging.correction.distortion import Distortion, FieldFinder
 from mcshore_bids.imaging.correction.fieldmaps import EpiFieldMap, FieldMap
-from mcshore_bids.imaging.correction.motion import why_unalignable
+from mcshore_bids.imaging.correction.guard import why_unalignable
 from mcshore_bids.imaging.correction.pairing import pose_between
 from mcshore_bids.imaging.correction.parts import Part, select
 from mcshore_bids.imaging.correction.resampling import resample
@@ -33,7 +35,7 @@ class Correction:
     series
         The corrected series, or the input itself if no step could be taken.
     warps
-        The transforms that were undone.
+        The transforms that were undone. For a sorted series, those of the acquired volumes.
     steps
         Those of `CORRECTIONS` that were taken.
     fieldmap
@@ -83,10 +85,13 @@ def correct_series(
         Apply the estimates that a threshold would reject. The warnings are still given.
     """
     taken = set(steps)
+    candidates = chain([EpiFieldMap("the reversed scan", [reverse])] if reverse else [], fieldmaps)
     if (reason := why_unalignable(series, mask, force=force)) and taken & {"motion", "eddy"}:
         also = ", and eddy with it" if "eddy" in taken else ""
         logger.info("Motion correction was skipped%s: %s.", also, reason)
         taken -= {"motion", "eddy"}
+    if series.slices is not None:
+        return _correct_by_slice(series, mask, encodings, workers, taken, candidates, force)
     members = [np.flatnonzero([e == kind for e in encodings]) for kind in dict.fromkeys(encodings)]
     parts = [
         Part.register(select(series, volumes), encodings[volumes[0]], mask, taken, workers, force)
@@ -94,9 +99,8 @@ def correct_series(
     ]
     distortion = Distortion(None, {0: np.eye(4)})
     if "distortion" in taken:
-        first = [EpiFieldMap("the reversed scan", [reverse])] if reverse else []
         finder = FieldFinder([p.under_one_gain() for p in parts], mask, taken, workers, force)
-        distortion = finder.find(chain(first, fieldmaps))
+        distortion = finder.find(candidates)
         del finder
     order = np.argsort(np.concatenate(members))
     poses = _poses_across_parts(parts, distortion, mask, workers)[order]
@@ -110,10 +114,35 @@ def correct_series(
     )
     # The parts may hold copies of the series, which must not be in memory beside the result.
     del parts
-    found = {"distortion": warps.field is not None, "eddy": warps.eddy.any(), "motion": True}
-    done = tuple(step for step in CORRECTIONS if step in taken and found[step])
+    done = _steps_done(taken, warps)
     corrected = resample(series, warps, mask, workers) if done else series
     return Correction(corrected, warps, done, distortion.fieldmap)
+
+
+def _steps_done(taken: set[str], warps: Warps) -> tuple[str, ...]:
+    found = {"distortion": warps.field is not None, "eddy": warps.eddy.any(), "motion": True}
+    return tuple(step for step in CORRECTIONS if step in taken and found[step])
+
+
+def _correct_by_slice(
+    series: Series,
+    mask: Array,
+    encodings: Sequence[PhaseEncoding],
+    workers: Workers,
+    steps: set[str],
+    fieldmaps: Iterable[FieldMap],
+    force: bool,
+) -> Correction:
+    if len(set(encodings)) > 1:
+        raise MCShoreError(
+            "Joined images whose slices have their own inversion times can be corrected only if "
+            "they share one phase encoding. Fit them apart."
+        )
+    corrected, warps, fieldmap = correct_by_slice(
+        series, mask, encodings[0], workers, steps=steps, fieldmaps=fieldmaps, force=force
+    )
+    done = _steps_done(steps, warps)
+    return Correction(corrected if done else series, warps, done, fieldmap)
 
 
 def _poses_across_parts(

@@ -1,4 +1,4 @@
-"""Rejecting estimates of motion and eddy currents that cannot be right.
+"""Rejecting scans too small to register, and estimates that cannot be right.
 
 With `force`, an estimate is kept, and the warning is still given.
 """
@@ -7,12 +7,14 @@ import logging
 from dataclasses import replace
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.correction.comparison import Comparison
 from mcshore_bids.imaging.correction.eddy import EddyCurrents
-from mcshore_bids.imaging.correction.rigid import displacement, no_motion
+from mcshore_bids.imaging.correction.rigid import MIN_SLICES, displacement, no_motion
 from mcshore_bids.imaging.correction.warps import eddy_displacement
+from mcshore_bids.imaging.series import Series
 from mcshore_bids.model.acquisition import name_volumes
 
 logger = logging.getLogger(__name__)
@@ -33,10 +35,31 @@ _MAX_REJECTED_FRACTION = 0.5
 #: axis had 1.6 to 14 times the χ² of the next and 0.23 mm or more, and on simulated heads, which
 #: stayed below 0.1 mm without eddy currents.
 _AXIS_CHI2_RATIO, _MIN_DEFORMATION = 1.5, 0.15
+#: ``motion`` skips a shorter brain, in mm, because its filters are sized for human heads. A
+#: judgement: a newborn's brain is well above it, and a rodent's well below.
+_MIN_BRAIN_LENGTH = 60.0
 _MAX_VOLUMES_NAMED = 12
 
 #: The last sentence of every message about a correction that a threshold prevented.
 OVERRIDE = "--force-correction overrides this"
+
+
+def why_unalignable(
+    series: Series, mask: Array, method: str = "motion", *, force: bool = False
+) -> str:
+    """Return a clause that says why the volumes cannot be registered, or "" if they can."""
+    extent = np.ptp(np.argwhere(mask), axis=0) + 1
+    length = (extent * voxel_sizes(series.grid.affine)).max()
+    too_thin = f"it needs {MIN_SLICES} slices of brain, and the scan has {extent.min()}"
+    if extent.min() < 2:
+        return too_thin
+    if len(series.acquisition) < 2:
+        return "the series has one volume"
+    if extent.min() < MIN_SLICES and not force:
+        return f"{too_thin}. {OVERRIDE}"
+    if method == "motion" and length < _MIN_BRAIN_LENGTH and not force:
+        return f"motion is made for human heads, and this brain is {length:.0f} mm long. {OVERRIDE}"
+    return ""
 
 
 def warn_rejected(subject: str, cause: str, force: bool) -> None:

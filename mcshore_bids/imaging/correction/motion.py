@@ -2,22 +2,17 @@
 
 import logging
 
-import numpy as np
-from nibabel.affines import voxel_sizes
-
 from mcshore_bids.arrays import Array
-from mcshore_bids.imaging.correction.guard import OVERRIDE
+from mcshore_bids.errors import MCShoreError
+from mcshore_bids.imaging.correction.by_slice import correct_by_slice
+from mcshore_bids.imaging.correction.guard import why_unalignable
 from mcshore_bids.imaging.correction.model_based import estimate_motion
 from mcshore_bids.imaging.correction.resampling import realign
-from mcshore_bids.imaging.correction.rigid import MIN_SLICES
+from mcshore_bids.imaging.correction.warps import PhaseEncoding
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.parallel import Workers
 
 logger = logging.getLogger(__name__)
-
-#: ``motion`` skips a shorter brain, in mm, because its filters are sized for human heads. A
-#: judgement: a newborn's brain is well above it, and a rodent's well below.
-_MIN_BRAIN_LENGTH = 60.0
 
 
 def correct_motion(
@@ -43,11 +38,22 @@ def correct_motion(
     series
         On the same grid, with rotated b-vectors.
     poses : (volumes, 4, 4)
-        Relative to the median pose.
+        Relative to the median pose. For a sorted series, those of the acquired volumes.
     """
     if reason := why_unalignable(series, mask, method, force=force):
         logger.info("Motion correction was skipped: %s.", reason)
         return None
+    if series.slices is not None:
+        if method == "motion-mi":
+            raise MCShoreError(
+                "motion-mi registers whole volumes, and these slices have their own inversion "
+                "times. Use the step motion."
+            )
+        # With motion alone, any phase encoding serves.
+        series, warps, _ = correct_by_slice(
+            series, mask, PhaseEncoding("j"), workers, steps=["motion"], force=force
+        )
+        return series, warps.poses
     if method == "motion-mi":
         # DIPY's registration takes a second to import.
         from mcshore_bids.imaging.correction.mutual_information import estimate_motion_mi
@@ -56,21 +62,3 @@ def correct_motion(
     else:
         poses = estimate_motion(series, mask, workers, force=force)
     return realign(series, poses, mask, workers), poses
-
-
-def why_unalignable(
-    series: Series, mask: Array, method: str = "motion", *, force: bool = False
-) -> str:
-    """Return a clause that says why the volumes cannot be registered, or "" if they can."""
-    extent = np.ptp(np.argwhere(mask), axis=0) + 1
-    length = (extent * voxel_sizes(series.grid.affine)).max()
-    too_thin = f"it needs {MIN_SLICES} slices of brain, and the scan has {extent.min()}"
-    if extent.min() < 2:
-        return too_thin
-    if len(series.acquisition) < 2:
-        return "the series has one volume"
-    if extent.min() < MIN_SLICES and not force:
-        return f"{too_thin}. {OVERRIDE}"
-    if method == "motion" and length < _MIN_BRAIN_LENGTH and not force:
-        return f"motion is made for human heads, and this brain is {length:.0f} mm long. {OVERRIDE}"
-    return ""

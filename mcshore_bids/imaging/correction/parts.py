@@ -9,8 +9,8 @@ from scipy import ndimage
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.correction.batches import take
+from mcshore_bids.imaging.correction.guard import why_unalignable
 from mcshore_bids.imaging.correction.model_based import estimate_motion_and_eddy
-from mcshore_bids.imaging.correction.motion import why_unalignable
 from mcshore_bids.imaging.correction.resampling import resample
 from mcshore_bids.imaging.correction.rigid import no_motion
 from mcshore_bids.imaging.correction.susceptibility import View

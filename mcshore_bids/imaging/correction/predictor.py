@@ -25,7 +25,7 @@ from mcshore_bids.model.kernel import FW_DIFFUSIVITY, recovery
 
 _SIMULATED_VOXELS = 2000
 #: σ: the noise and model error in a smoothed image, as a fraction of the fully relaxed signal.
-_NOISE_SD = 0.02
+NOISE_SD = 0.02
 #: The radial diffusivity of a simulated voxel is at most this fraction below its mean diffusivity.
 _MAX_ANISOTROPY = 0.15
 #: Eigenvectors of H with a smaller eigenvalue than this are dropped, for speed.
@@ -54,11 +54,11 @@ class VolumePredictor:
     @classmethod
     def for_acquisition(cls, acquisition: Acquisition) -> "VolumePredictor":
         """Build the predictor. Volumes of different `contrast_groups` do not predict each other."""
-        examples = _simulate_voxels(acquisition)
+        examples = simulate_voxels(acquisition)
         groups = contrast_groups(acquisition)
         covariance = examples.T @ examples / len(examples) * (groups[:, None] == groups)
         variances, vectors = np.linalg.eigh(covariance)
-        shrinkage = variances / (variances + _NOISE_SD**2)
+        shrinkage = variances / (variances + NOISE_SD**2)
         kept = shrinkage > _MIN_EIGENVALUE
         return cls((vectors[:, kept] * np.sqrt(shrinkage[kept])).astype(np.float32))
 
@@ -138,17 +138,24 @@ def contrast_weights(known: Acquisition, wanted: Acquisition) -> Array:
     """
     have_echo_times = known.echoes.size and wanted.echoes.size
     echo = min(known.echoes[0], wanted.echoes[0]) if have_echo_times else None
-    examples, target = _simulate_voxels(known, echo), _simulate_voxels(wanted, echo).mean(axis=1)
-    covariance = examples.T @ examples + len(examples) * _NOISE_SD**2 * np.eye(len(known))
+    examples, target = simulate_voxels(known, echo), simulate_voxels(wanted, echo).mean(axis=1)
+    covariance = examples.T @ examples + len(examples) * NOISE_SD**2 * np.eye(len(known))
     return np.linalg.solve(covariance, target @ examples).astype(np.float32)
 
 
-def _simulate_voxels(acquisition: Acquisition, first_echo: float | None = None) -> Array:
+def simulate_voxels(
+    acquisition: Acquisition,
+    first_echo: float | None = None,
+    *,
+    anisotropy: float = _MAX_ANISOTROPY,
+    signed: bool = False,
+) -> Array:
     """Return the magnitudes (voxels, volumes) of random mixtures of tissue and free water.
 
     The voxels are the same on every call. Tissue has gamma-distributed diffusivities, so that its
     signal is (1 + k·b·D)^(−1/k), where k is a third of the kurtosis. Free water is twice as bright
     as tissue. T2 decay is counted from `first_echo`. Times are in s, and diffusivities in mm²/s.
+    `anisotropy` is as `_MAX_ANISOTROPY`. With `signed` the signal keeps its sign and has no floor.
     """
     rng = np.random.default_rng(0)
 
@@ -157,8 +164,8 @@ def _simulate_voxels(acquisition: Acquisition, first_echo: float | None = None) 
 
     axes = rng.standard_normal((_SIMULATED_VOXELS, 3))
     cos_squared = (axes @ acquisition.bvecs.T) ** 2 / (axes**2).sum(axis=1, keepdims=True)
-    anisotropy = 1 + _MAX_ANISOTROPY * draw(0, 1) ** 2 * (3 * cos_squared - 1)
-    exponent = acquisition.bvals * draw(0.5e-3, 1.1e-3) * anisotropy
+    by_direction = 1 + anisotropy * draw(0, 1) ** 2 * (3 * cos_squared - 1)
+    exponent = acquisition.bvals * draw(0.5e-3, 1.1e-3) * by_direction
     k, inversion_efficiency = draw(0.01, 0.5), draw(0.75, 1)[:, 0]
     tissue_t1, water_t1 = np.exp(draw(np.log(0.5), np.log(2)))[:, 0], draw(2, 4.5)[:, 0]
     tissue = (1 + k * exponent) ** (-1 / k) * recovery(acquisition, tissue_t1, inversion_efficiency)
@@ -171,4 +178,4 @@ def _simulate_voxels(acquisition: Acquisition, first_echo: float | None = None) 
         tissue *= np.exp(-delay / tissue_t2)
         water *= np.exp(-delay / water_t2)
     signal = density * ((1 - fraction) * tissue + 2 * fraction * water)
-    return np.asarray(np.hypot(signal, noise_floor))
+    return np.asarray(signal if signed else np.hypot(signal, noise_floor))

@@ -17,11 +17,11 @@ from mcshore_bids.imaging.series import Series
 from mcshore_bids.parallel import Workers
 
 #: A volume whose RMS displacement is below this, in voxels, is copied and not interpolated.
-_MIN_DISPLACEMENT = 0.05
+MIN_DISPLACEMENT = 0.05
 #: The Jacobian determinant is clipped here. Where the field folds the image it would be negative.
 _MIN_JACOBIAN = 0.1
 #: About this many brain voxels are used to measure a volume's displacement and noise factor.
-_SAMPLE_SIZE = 4000
+SAMPLE_SIZE = 4000
 
 
 def resample(series: Series, warps: Warps, mask: Array, workers: Workers) -> Series:
@@ -46,7 +46,7 @@ def resample(series: Series, warps: Warps, mask: Array, workers: Workers) -> Ser
         lowered the standard deviation of each volume's noise.
     """
     brain = np.argwhere(mask)
-    sample = brain[:: -(-len(brain) // _SAMPLE_SIZE)].T
+    sample = brain[:: -(-len(brain) // SAMPLE_SIZE)].T
     sizes = voxel_sizes(series.grid.affine)
     aligned, factors = np.empty(series.data.shape, np.float32), np.ones(series.data.shape[3])
 
@@ -55,9 +55,9 @@ def resample(series: Series, warps: Warps, mask: Array, workers: Workers) -> Ser
             voxels, jacobian = warps.locate(volume)
             moved = voxels[:, *sample]
             distance = np.sqrt(sizes**2 @ np.mean((moved - sample) ** 2, axis=1))
-            if distance > _MIN_DISPLACEMENT * sizes.min():
-                image[...] = _unwarp(image.T, voxels, jacobian).T
-                factors[volume] = _noise_factor(moved)
+            if distance > MIN_DISPLACEMENT * sizes.min():
+                image[...] = unwarp(image.T, voxels, jacobian).T
+                factors[volume] = noise_factor(moved)
 
     for_each_batch(series.data, correct, workers, "Resampling", out=aligned)
     acquisition = in_head_frame(series.acquisition, warps.poses)
@@ -72,7 +72,7 @@ def realign(series: Series, poses: Array, mask: Array, workers: Workers) -> Seri
     return resample(series, Warps.rigid(series.grid, poses), mask, workers)
 
 
-def _unwarp(image: Array, voxels: Array, jacobian: Array) -> Array:
+def unwarp(image: Array, voxels: Array, jacobian: Array) -> Array:
     """Resample one image. A sample whose nearest voxel is not finite becomes NaN."""
     filled = fill_gaps(image)
     result = Spline(filled).at(voxels)
@@ -86,7 +86,7 @@ def _unwarp(image: Array, voxels: Array, jacobian: Array) -> Array:
     return result
 
 
-def _noise_factor(voxels: Array) -> float:
+def noise_factor(voxels: Array) -> float:
     """Return the standard deviation of unit white noise, interpolated at coordinates (3, n).
 
     Its variance is the sum of the squared interpolation weights, a product over the three axes.

@@ -133,6 +133,9 @@ def inspect_epi(
     problems = Problems()
     parts = [read_timings(scan, problems) for scan in scans]
     problems.raise_any()
+    if any(timing.values.ndim == 2 for part in parts for timing in part.values()):
+        remedy = "Give a reversed scan whose slices all have one contrast, or sort it first."
+        raise InputError(scans[0].image, "its slices have their own inversion times", remedy)
     parts = [{key: part[key] for key in _TIMES if all(key in p for p in parts)} for part in parts]
     times = join_timings(parts, [h.path for h in headers], [h.volumes for h in headers])
     return shared_encoding(scans), headers, table, times

@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any, Literal
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.errors import InputError, Problems
+from mcshore_bids.errors import InputError, ModelError, Problems
 from mcshore_bids.imaging.series import Grid
+from mcshore_bids.io.bids.by_slice import describe_slices
 from mcshore_bids.io.bids.raw import (
     add_participant,
     timing_metadata,
+    write_by_slice,
     write_dataset,
     write_gradients,
 )
@@ -28,7 +30,9 @@ from mcshore_bids.io.formats.images import (
 )
 from mcshore_bids.io.formats.nifti import is_gzipped
 from mcshore_bids.io.formats.protocol import read_protocol
+from mcshore_bids.io.formats.slice_protocol import SliceTiming, read_slice_protocol
 from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.slices import SliceTable
 
 logger = logging.getLogger(__name__)
 
@@ -37,7 +41,11 @@ _TO_SCANNER = {"fsl": fsl_to_scanner, "voxel": voxel_to_scanner, "scanner": lamb
 
 @dataclass(frozen=True, kw_only=True)
 class Import:
-    """One scan to import. `frame` is that of the table's directions."""
+    """One scan to import.
+
+    `frame` is that of the table's directions. `slices` gives each slice along the voxel axis
+    `slice_axis` its own inversion time, unless the table has a row for each slice.
+    """
 
     image: Path
     table: Path
@@ -47,6 +55,8 @@ class Import:
     mask: Path | None = None
     frame: Literal["fsl", "scanner", "voxel"] = "fsl"
     overwrite: bool = False
+    slices: SliceTiming | None = None
+    slice_axis: int = 2
 
     @property
     def stem(self) -> Path:
@@ -54,13 +64,27 @@ class Import:
         return self._path(self.bids_dir, "dwi")
 
     def run(self, **table_options: Any) -> Acquisition:
-        """Check everything, then write. The options are those of `read_protocol`."""
-        header, protocol, mask = self._check(table_options)
-        grid = _placed(header.grid)
-        acquisition = protocol.replace(bvecs=_TO_SCANNER[self.frame](protocol.bvecs, grid.affine))
+        """Check everything, then write. The options are those of `read_protocol`.
+
+        Where the slices have their own timing, the first slice's acquisition is returned.
+        """
+        header, protocols, mask = self._check(table_options)
+        grid, to_scanner = _placed(header.grid), _TO_SCANNER[self.frame]
+        acquisition, *others = (
+            p.replace(bvecs=to_scanner(p.bvecs, grid.affine)) for p in protocols
+        )
         write_dataset(self.bids_dir, self.bids_dir.resolve().name)
-        write_gradients(self.stem, acquisition, grid.affine)
-        write_json(self.stem.with_suffix(".json"), timing_metadata(acquisition))
+        # A table of the scan that is being replaced would win over the new sidecar.
+        if self.overwrite and self.stem.with_suffix(".tsv").resolve() != self.table.resolve():
+            self.stem.with_suffix(".tsv").unlink(missing_ok=True)
+        if others:
+            by_slice, axis = [acquisition, *others], self.slice_axis
+            sidecar = write_by_slice(self.bids_dir, self.stem, by_slice, grid.affine, axis)
+            logger.info("The slices: %s.", describe_slices(SliceTable.sorting(by_slice, axis)))
+        else:
+            write_gradients(self.stem, acquisition, grid.affine)
+            sidecar = timing_metadata(acquisition)
+        write_json(self.stem.with_suffix(".json"), sidecar)
         self._write_mask(mask, grid)
         # The image goes last, since without it nobody takes the other files for a scan.
         _copy_image(header, grid, self.stem.with_suffix(".nii.gz"))
@@ -68,14 +92,13 @@ class Import:
         add_participant(self.bids_dir, self.subject)
         return acquisition
 
-    def _check(self, table_options: dict[str, Any]) -> tuple[Header, Acquisition, Array | None]:
+    def _check(
+        self, table_options: dict[str, Any]
+    ) -> tuple[Header, list[Acquisition], Array | None]:
         problems = Problems()
         header = problems.attempt(read_header, self.image)
-        protocol = problems.attempt(read_protocol, self.table, **table_options)
+        protocol = problems.attempt(self._protocols, header, table_options)
         mask = problems.attempt(load_mask, self.mask, header.grid) if self.mask and header else None
-        if header and protocol:
-            rows = len(protocol)
-            problems.attempt(check_length, self.table, "rows", rows, self.image, header.volumes)
         if self.bids_dir.exists() and not self.bids_dir.is_dir():
             problems.add(InputError(self.bids_dir, "it is not a folder", "Check the path."))
         for existing in self.stem.parent.glob(f"{self.stem.name}.nii*"):
@@ -88,6 +111,28 @@ class Import:
         assert header and protocol  # noqa: PT018
         verify_image(header)
         return header, protocol, mask
+
+    def _protocols(self, header: Header | None, options: dict[str, Any]) -> list[Acquisition]:
+        """Return the acquisition of the whole image, or that of each of its slices."""
+        timings = {key: value for key, value in options.items() if key != "columns"}
+        by_slice = read_slice_protocol(self.table, **timings)
+        protocols = by_slice or [read_protocol(self.table, **options)]
+        if header is None:
+            return protocols
+        slices = header.grid.shape[self.slice_axis]
+        if by_slice and (self.slices or len(by_slice) != slices):
+            cause = f"it lists {len(by_slice)} slices of each volume, and the image has {slices}"
+            raise InputError(
+                self.table, cause, "Check --slice-axis, and give no other slice option."
+            )
+        if self.slices:
+            try:
+                return self.slices.by_slice(protocols[0], header.volumes, slices)
+            except ModelError as error:
+                raise InputError(self.table, str(error), "Check the slice options.") from None
+        what = "volumes" if by_slice else "rows"
+        check_length(self.table, what, len(protocols[0]), self.image, header.volumes)
+        return protocols
 
     def _write_mask(self, mask: Array | None, grid: Grid) -> None:
         stem = self._path(self.bids_dir / MASKS, "desc-brain_mask")

@@ -2,7 +2,7 @@
 
 import fcntl
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,9 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.io.formats.atomic import write_image, write_json, write_text, write_tsv
 from mcshore_bids.io.formats.frames import scanner_to_fsl
-from mcshore_bids.io.formats.text import read_table
+from mcshore_bids.io.formats.slice_columns import GRADIENT_COLUMNS
+from mcshore_bids.io.formats.slice_protocol import slice_values
+from mcshore_bids.io.formats.text import read_table, read_text
 from mcshore_bids.model.acquisition import Acquisition
 
 BIDS_VERSION = "1.10.0"
@@ -50,6 +52,48 @@ def write_gradients(stem: Path, acquisition: Acquisition, affine: Array) -> list
         write_text(Path(f"{stem}.bval"), _line(acquisition.bvals)),
         write_text(Path(f"{stem}.bvec"), "".join(map(_line, bvecs.T))),
     ]
+
+
+def write_by_slice(
+    root: Path, stem: Path, by_slice: Sequence[Acquisition], affine: Array, axis: int = 2
+) -> dict[str, Any]:
+    """Write the tables of a scan whose slices have their own timing, and return its sidecar.
+
+    The ``.bval`` and ``.bvec`` are the first slice's. Where the gradient or the echo time differs
+    between slices, a ``_dwi.tsv`` lists it, which the dataset at `root` hides from the validator.
+    """
+    first = by_slice[0]
+    write_gradients(stem, first, affine)
+    sidecar = timing_metadata(first.replace(inversion_times=None))
+    sidecar["SliceEncodingDirection"] = "ijk"[axis]
+    sidecar["InversionTimePerSlice"] = np.transpose([a.inversion_times for a in by_slice]).round(9)
+    if (recovery := slice_values(by_slice, "repetition_times")) is not None:
+        sidecar.pop("RepetitionTimePreparation", None)
+        sidecar["RepetitionTime"] = round(float(recovery.mean()), 6)
+        sidecar["RepetitionTimePerSlice"] = recovery.round(9)
+    columns = {}
+    if any(slice_values(by_slice, name) is not None for name in ("bvals", "bvecs")):
+        rows = [np.column_stack([a.bvals, scanner_to_fsl(a.bvecs, affine)]) for a in by_slice]
+        columns = dict(zip(GRADIENT_COLUMNS, np.transpose(rows), strict=True))
+    if (echoes := slice_values(by_slice, "echo_times")) is not None:
+        columns["echo_time"] = echoes
+    if columns:
+        numbers = dict(
+            zip(("volume", "slice"), np.indices((len(first), len(by_slice))), strict=True)
+        )
+        table = pd.DataFrame({name: each.ravel() for name, each in (numbers | columns).items()})
+        write_tsv(Path(f"{stem}.tsv"), table)
+        _ignore(root, "*_dwi.tsv")
+    return sidecar
+
+
+def _ignore(root: Path, pattern: str) -> None:
+    """Add a line to ``.bidsignore``, unless it is there."""
+    with _locked(root):
+        path = root / ".bidsignore"
+        lines = read_text(path).splitlines() if path.exists() and path.stat().st_size else []
+        if pattern not in lines:
+            write_text(path, "\n".join([*lines, pattern, ""]))
 
 
 def timing_metadata(acquisition: Acquisition) -> dict[str, Any]:

@@ -14,7 +14,16 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.errors import InputError, Problems
 from mcshore_bids.imaging.series import Grid, Series
 from mcshore_bids.io.bids.assumptions import check_merged, describe_frame, log_assumptions
+from mcshore_bids.io.bids.by_slice import (
+    check_slice_shape,
+    describe_slices,
+    slice_gradients,
+    slice_table,
+    sorted_slices,
+)
+from mcshore_bids.io.bids.exclusions import without_inversion_times, without_volumes
 from mcshore_bids.io.bids.joining import scanner_series
+from mcshore_bids.io.bids.originals import restore_timings
 from mcshore_bids.io.bids.phase import check_not_phase, load_phase, phase_header
 from mcshore_bids.io.bids.series_metadata import with_input_numbers, with_metadata
 from mcshore_bids.io.bids.sidecars import metadata_of
@@ -39,7 +48,6 @@ from mcshore_bids.io.formats.images import (
 )
 from mcshore_bids.io.formats.spool import hidden_companion
 from mcshore_bids.io.formats.timings import (
-    Timing,
     join_timings,
     option_timings,
     read_timings,
@@ -47,6 +55,7 @@ from mcshore_bids.io.formats.timings import (
 )
 from mcshore_bids.io.formats.units import span
 from mcshore_bids.model.acquisition import Acquisition, name_volumes
+from mcshore_bids.model.slices import SliceTable
 
 logger = logging.getLogger(__name__)
 
@@ -90,13 +99,19 @@ class Inspection:
     acquisition
         Of the volumes that are kept, with directions in the scanner's frame.
     keep
-        For each volume of the images in turn, whether it is kept.
+        For each volume of the images in turn, whether it is read.
+    slices
+        Where each slice has its own timing. `acquisition` is then that of the sorted volumes.
+    excluded : (volumes, slices), optional
+        The slices of those that the user left out. None unless the images have yet to be sorted.
     """
 
     source: Source
     headers: tuple[Header, ...]
     acquisition: Acquisition
     keep: Array
+    slices: SliceTable | None = None
+    excluded: Array | None = None
 
     @property
     def grid(self) -> Grid:
@@ -123,6 +138,7 @@ class Inspection:
             f"grid: {' × '.join(map(str, self.grid.shape))} voxels of {sizes} mm, "
             f"stored {''.join(aff2axcodes(affine))}",
             *describe_acquisition(self.acquisition),
+            *([f"slices: {describe_slices(self.slices)}"] if self.slices else []),
             f"directions: {describe_frame(source.scans[0])}",
             f"mask: {source.mask or 'none given'}",
         ]
@@ -164,6 +180,8 @@ def inspect_source(source: Source, overrides: Overrides = _AS_WRITTEN) -> Inspec
     """
     found = _inspect(source, overrides)
     log_assumptions(source, found.headers[0], found.acquisition)
+    if found.slices and found.excluded is not None:
+        logger.info("The slices of %s: %s.", source.name, describe_slices(found.slices))
     return found
 
 
@@ -191,21 +209,32 @@ def _inspect(source: Source, overrides: Overrides) -> Inspection:
         header.volumes if header else len(table.bvals) if table else 0
         for header, table in zip(headers, tables, strict=True)
     ]
-    timings = _timings(source, overrides, volumes, problems)
+    timings = _timings(source, overrides, headers, volumes, problems)
     keep = None
     if timings is not None:
-        keep = problems.attempt(_kept, source, timings, overrides.exclude_ti, sum(volumes))
+        keep = problems.attempt(
+            without_inversion_times, source, timings, overrides.exclude_ti, sum(volumes)
+        )
     problems.raise_any()
     assert gradients is not None and timings is not None and keep is not None  # noqa: PT018
     bvals, bvecs = gradients
     traces = lacks_direction(bvals, bvecs, overrides.b0_threshold)
     bvecs = np.where(traces[:, None], 1, bvecs)
-    whole = Acquisition(bvals, bvecs, **timings, b0_threshold=overrides.b0_threshold)
+    first = {key: times[:, 0] if np.ndim(times) == 2 else times for key, times in timings.items()}
+    whole = Acquisition(bvals, bvecs, **first, b0_threshold=overrides.b0_threshold)
     check_merged(source, whole)
     if whole.is_mixed and len(source.scans) > 1:
         whole = whole.replace(series_index=np.repeat(scanner_series(source.scans), volumes))
-    keep = _without_volumes(source, keep, overrides.exclude_volumes, traces)
-    return Inspection(source, readable, whole[keep], keep)
+    by_slice = keep.reshape(len(whole), -1)
+    keep = without_volumes(source, by_slice.any(axis=1), overrides.exclude_volumes, traces)
+    if (table := slice_table(source, readable, whole, timings, overrides.trust_units)) is None:
+        return Inspection(
+            source, readable, whole[keep], keep, sorted_slices(source, readable, whole[keep])
+        )
+    kept = np.broadcast_to(by_slice & keep[:, None], table.acquired.shape)
+    kept = np.take_along_axis(kept, table.acquired, axis=0)
+    table, excluded = table[kept.any(axis=1)], ~kept[kept.any(axis=1)]
+    return Inspection(source, readable, table.acquisitions[0], keep | True, table, excluded)
 
 
 def load_series(
@@ -230,7 +259,8 @@ def load_series(
     n_jobs
         Threads.
     into
-        A ``.npy`` file to hold the voxels in place of memory.
+        A ``.npy`` file to hold the voxels in place of memory. It is not made for a scan whose
+        slices have to be sorted.
     handed_on
         An earlier stage of this run wrote it. Its volumes keep their numbers from that run's
         input, and what was assumed of that input is not logged again.
@@ -247,12 +277,14 @@ def load_series(
     )
     series = with_metadata(series, source, found.headers)
     if handed_on:
-        return with_input_numbers(series, metadata_of(source.scans[0]), found.headers[0])
-    return series
+        series = with_input_numbers(series, metadata_of(source.scans[0]), found.headers[0])
+    return replace(series, slices=found.slices and found.slices.like(series.acquisition))
 
 
 def _read_voxels(found: Inspection, n_jobs: int, into: Path | None) -> tuple[Array, Inspection]:
     """Return the voxels, and the inspection without the volumes that prove to be blank."""
+    if found.slices and found.excluded is not None:
+        return found.slices.sort(read_volumes(found.headers, n_jobs=n_jobs), found.excluded), found
     copy = hidden_companion(found.headers[0].path, "npy")
     if copy.exists() and len(found.headers) == 1 and found.keep.all() and into is None:
         return np.load(copy, mmap_mode="r"), found
@@ -267,7 +299,8 @@ def _read_voxels(found: Inspection, n_jobs: int, into: Path | None) -> tuple[Arr
 
 def _read_phase(found: Inspection) -> Array | None:
     if found.source.has_phase:
-        return load_phase(found.source.scans, found.headers, found.keep)
+        phase = load_phase(found.source.scans, found.headers, found.keep)
+        return found.slices.sort(phase) if found.slices and found.excluded is not None else phase
     hidden = hidden_companion(found.headers[0].path, "phase.nii")
     if not hidden.exists() or len(found.headers) > 1:
         return None
@@ -283,7 +316,8 @@ def _without_blank(found: Inspection, blank: Array) -> Inspection:
     keep, numbers = found.keep.copy(), np.flatnonzero(found.keep)[blank]
     keep[numbers] = False
     logger.warning("Left out for holding no signal: %s.", name_volumes(numbers))
-    return replace(found, acquisition=found.acquisition[~blank], keep=keep)
+    slices = found.slices and found.slices[~blank]
+    return replace(found, acquisition=found.acquisition[~blank], keep=keep, slices=slices)
 
 
 def _on_one_grid(source: Source, headers: list[Header | None]) -> list[Header | None]:
@@ -308,6 +342,10 @@ def _check_scan(scan: ImageFiles, header: Header | None, problems: Problems) -> 
     # A phase image that was never fetched stands in the way only of a run that needs it.
     if header and scan.phase and scan.phase.image.exists():
         problems.attempt(phase_header, scan.phase, header)
+    faults = Problems()
+    if by_slice := header and faults.attempt(slice_gradients, scan, header):
+        return by_slice[0]
+    problems.attempt(faults.raise_any)
     volumes, affine = (header.volumes, header.grid.affine) if header else (None, np.eye(4))
     return problems.attempt(read_gradients, scan, volumes=volumes, affine=affine)
 
@@ -328,13 +366,21 @@ def _check_images(source: Source, headers: tuple[Header, ...], problems: Problem
 
 
 def _timings(
-    source: Source, overrides: Overrides, volumes: list[int], problems: Problems
+    source: Source,
+    overrides: Overrides,
+    headers: list[Header | None],
+    volumes: list[int],
+    problems: Problems,
 ) -> dict[str, Any] | None:
     """Return the timings as arguments of `Acquisition`, or None if they have a problem."""
     faults = Problems()
     parts = [read_timings(scan, faults) for scan in source.scans]
+    for scan, header, part in zip(source.scans, headers, parts, strict=True):
+        for key in [key for key, timing in part.items() if timing.values.ndim == 2]:
+            if not (header and faults.attempt(check_slice_shape, part[key], scan, header)):
+                del part[key]
     if source.originals:
-        parts = faults.attempt(_restore_timings, source, parts, faults) or parts
+        parts = faults.attempt(restore_timings, source, parts, faults) or parts
     options = option_timings(big_delta=overrides.big_delta, small_delta=overrides.small_delta)
     parts = [part | options for part in parts]
     problems.attempt(faults.raise_any)
@@ -348,96 +394,3 @@ def _timings(
         join_timings, readable, source.images, counts, trust_units=overrides.trust_units
     )
     return timings if complete else None
-
-
-def _restore_timings(
-    source: Source, parts: list[dict[str, Timing]], problems: Problems
-) -> list[dict[str, Timing]]:
-    """Take from the raw scans the timings that a preprocessing tool did not pass on."""
-    originals = [read_timings(scan, problems) for scan in source.originals]
-    if len(originals) != len(parts):
-        inversions = [
-            raw["inversion_times"].values if "inversion_times" in raw else np.nan
-            for raw in originals
-        ]
-        varied = len(np.unique(np.hstack(inversions))) > 1
-        own = parts[0].get("inversion_times")
-        if varied and len(parts) == 1 and not (own and own.per_volume):
-            cause = f"it merges {len(originals)} raw images, whose inversion times it does not list"
-            remedy = "Add InversionTimePerVolume to its sidecar."
-            raise InputError(source.images[0], cause, remedy)
-        originals = [_agreed(originals)] * len(parts)
-    restored = []
-    for part, original, scan in zip(parts, originals, source.scans, strict=True):
-        lost = {
-            key: timing
-            for key, timing in original.items()
-            if key not in part or (timing.per_volume and not part[key].per_volume)
-        }
-        if lost:
-            names = ", ".join(timing.name for timing in lost.values())
-            logger.info("%s takes %s from the raw scan.", scan.image.name, names)
-        restored.append(part | lost)
-    return restored
-
-
-def _agreed(originals: list[dict[str, Timing]]) -> dict[str, Timing]:
-    """Return the timings that all the raw scans give as one and the same number."""
-    first, *others = shared_timings(originals)
-    return {
-        key: timing
-        for key, timing in first.items()
-        if not timing.per_volume
-        and all(np.array_equal(other[key].values, timing.values) for other in others)
-    }
-
-
-def _kept(
-    source: Source, timings: dict[str, Any], excluded: tuple[float, ...], count: int
-) -> Array:
-    keep, times = np.ones(count, bool), timings.get("inversion_times")
-    if times is None:
-        if excluded:
-            logger.warning(
-                "--exclude-ti does not apply to %s: it has no inversion times.", source.name
-            )
-        return keep
-    for wanted in excluded:
-        time = _match_inversion_time(source.images[0], times[~np.isnan(times)], wanted)
-        keep &= (left := ~(np.abs(times - time) <= 5e-4))
-        logger.info("The %d volumes at TI = %g s were left out.", np.sum(~left), time)
-    if not keep.any():
-        raise InputError(source.images[0], "--exclude-ti leaves no volume", "Exclude fewer times.")
-    return keep
-
-
-def _without_volumes(
-    source: Source, keep: Array, excluded: tuple[int, ...], traces: Array
-) -> Array:
-    """Leave out the volumes that the user names, and the trace images."""
-    if absent := [number for number in excluded if not 0 <= number < len(keep)]:
-        cause = f"its series has no {name_volumes(absent)} to exclude"
-        remedy = f"--exclude-volumes takes numbers from 0 to {len(keep) - 1}."
-        raise InputError(source.images[0], cause, remedy)
-    if excluded:
-        keep = keep & ~np.isin(np.arange(len(keep)), excluded)
-        logger.info("Left out as --exclude-volumes asks: %s.", name_volumes(excluded))
-    if (keep & traces).any():
-        logger.warning(
-            "Left out as a trace image, which has a b-value but no direction: %s.",
-            name_volumes(np.flatnonzero(keep & traces)),
-        )
-    if not (keep := keep & ~traces).any():
-        raise InputError(source.images[0], "--exclude-volumes leaves no volume", "Exclude fewer.")
-    return keep
-
-
-def _match_inversion_time(image: Path, times: Array, wanted: float) -> float:
-    """Return the time that the user means, who may have rounded it or typed milliseconds."""
-    for seconds in (wanted, wanted / 1e3):
-        nearest = float(times[np.argmin(np.abs(times - seconds))])
-        if abs(nearest - seconds) <= max(1e-3, 0.01 * nearest):
-            return nearest
-    known = ", ".join(f"{time:g}" for time in np.unique(times)[:100])
-    cause = f"it has no inversion time of {wanted:g} s to exclude"
-    raise InputError(image, cause, f"Choose from {known}.")

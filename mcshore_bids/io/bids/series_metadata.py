@@ -9,6 +9,7 @@ import numpy as np
 from mcshore_bids.arrays import Array
 from mcshore_bids.errors import Problems
 from mcshore_bids.imaging.series import Series
+from mcshore_bids.io.bids.by_slice import slices_metadata
 from mcshore_bids.io.bids.encoding import encoding_metadata, read_encodings
 from mcshore_bids.io.bids.raw import timing_metadata
 from mcshore_bids.io.bids.sidecars import Metadata, metadata_of
@@ -47,6 +48,7 @@ def series_metadata(series: Series) -> dict[str, Any]:
     return {
         **timing_metadata(acquisition),
         **series.metadata,
+        **slices_metadata(series.slices),
         **encoding_metadata(series.volume_encodings),
         **{name: value for name, value in fields.items() if value is not None},
     }

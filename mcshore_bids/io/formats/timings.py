@@ -15,6 +15,7 @@ from mcshore_bids.io.bids.source import ImageFiles, parse_name
 from mcshore_bids.io.formats import units
 from mcshore_bids.io.formats.gradients import check_length
 from mcshore_bids.io.formats.numbers import parse_numbers
+from mcshore_bids.io.formats.slice_columns import read_slice_columns
 from mcshore_bids.io.formats.text import MISSING, fold_name, read_table, read_text
 from mcshore_bids.model.acquisition import ECHO_TOLERANCE
 
@@ -26,7 +27,8 @@ class Kind:
     """One timing: its plausible values, its sidecar fields, and its column in a ``_dwi.tsv``.
 
     The `fields` must agree with each other. The `exact` ones replace them where they are given.
-    If it is `optional`, some volumes of a series may lack it, and have NaN.
+    If it is `optional`, some volumes of a series may lack it, and have NaN. The field `by_slice`
+    has a list for each volume, and wins over all others.
     """
 
     range: units.TimeRange
@@ -34,6 +36,7 @@ class Kind:
     column: str | None = None
     exact: tuple[str, ...] = ()
     optional: bool = False
+    by_slice: str | None = None
 
 
 #: By the name of the argument of `Acquisition`. The first field is the usual one.
@@ -43,6 +46,7 @@ KINDS = {
         ("InversionTime", "InversionTimePerVolume"),
         "inversion_time",
         optional=True,
+        by_slice="InversionTimePerSlice",
     ),
     "echo_times": Kind(units.ECHO, ("EchoTime", "EchoTimePerVolume"), "echo_time"),
     "repetition_time": Kind(
@@ -51,6 +55,7 @@ KINDS = {
         "repetition_time",
         # The time between inversions, as BIDS and dcm2niix name it. A volume may take several.
         exact=("RepetitionTimePreparation", "RepetitionTimeInversion"),
+        by_slice="RepetitionTimePerSlice",
     ),
     "big_delta": Kind(units.BIG_DELTA, ("BigDelta", "LargeDelta")),
     "small_delta": Kind(units.SMALL_DELTA, ("SmallDelta",)),
@@ -63,7 +68,10 @@ _ANY_SECONDS = units.TimeRange(0, np.inf, np.inf)
 
 @dataclass(frozen=True)
 class Timing:
-    """One number, or one for each volume, with its name and the file or option that gave it."""
+    """A timing as written, with its name and the file or option that gave it.
+
+    `values` is one number, (volumes,), or (volumes, slices) with the slices along the voxel axis.
+    """
 
     values: Array
     name: str
@@ -72,7 +80,7 @@ class Timing:
     @property
     def per_volume(self) -> bool:
         """Whether it was written as a list."""
-        return self.values.ndim == 1
+        return self.values.ndim > 0
 
     @property
     def known(self) -> Array:
@@ -91,9 +99,20 @@ def read_timings(scan: ImageFiles, problems: Problems) -> dict[str, Timing]:
         if key == "repetition_time" and not exact:
             exact = _between_excitations(metadata, timings.get("inversion_times"), problems)
         given += exact or _written(metadata, kind.fields, problems, kind.optional)
+        if field := kind.by_slice and metadata.find(kind.by_slice):
+            given += filter(None, [problems.attempt(_from_lists, field, kind.optional)])
         if timing := problems.attempt(_choose, given):
-            timings[key] = timing
+            timings[key] = replace(timing, values=along_voxel_axis(timing.values, metadata))
     return timings
+
+
+def along_voxel_axis(values: Array, metadata: Metadata) -> Array:
+    """Reverse values (volumes, slices) if ``SliceEncodingDirection`` ends in a minus sign.
+
+    As for BIDS's ``SliceTiming``, the first value is then that of the slice with the largest index.
+    """
+    reverse = any(text.endswith("-") for text in metadata.strings("SliceEncodingDirection"))
+    return values[:, ::-1] if reverse and values.ndim == 2 else values
 
 
 def option_timings(**options: float | None) -> dict[str, Timing]:
@@ -138,7 +157,8 @@ def join_timings(
     -------
     dict
         In seconds, with one value for each volume. A volume without inversion has NaN. A pulse
-        timing is one number, unless it changes with the echo time.
+        timing is one number, unless it changes with the echo time. A timing that any image gives
+        by slice is (volumes, slices).
     """
     problems = Problems()
     joined: dict[str, list[Timing]] = {}
@@ -201,6 +221,9 @@ def _from_field(field: Field, optional: bool) -> Timing | None:
     # MATLAB writes a column as a list of lists, and a template may leave numbers in quotes.
     items = [item[0] if isinstance(item, list) and len(item) == 1 else item for item in items]
     items = [MISSING if item is None else item for item in items]
+    if any(isinstance(item, list) for item in items):
+        remedy = "If each slice has its own inversion time, name it InversionTimePerSlice."
+        raise InputError(field.path, f"{field.name} has a list for each volume", remedy)
     cells = [item.strip() if isinstance(item, str) else repr(item) for item in items]
     places = [f"{field.name} of volume {n}" for n in range(len(cells))]
     values = parse_times(field.path, cells, places if listed else [field.name], optional)
@@ -212,9 +235,30 @@ def _from_field(field: Field, optional: bool) -> Timing | None:
     return Timing(values.reshape(()), field.name, field.path) if values[0] != 0 else None
 
 
+def _from_lists(field: Field, optional: bool) -> Timing:
+    """Read a field with a list for each volume. A volume without inversion may be one ``null``."""
+    rows = field.value if isinstance(field.value, list) else []
+    lengths = {len(row) for row in rows if isinstance(row, list)}
+    remedy = "Give one list for each volume, with one value for each slice."
+    if not lengths or any(not isinstance(row, list) and row is not None for row in rows):
+        raise InputError(field.path, f"{field.name} is not a list of lists", remedy)
+    if len(lengths) > 1:
+        cause = f"the lists of {field.name} have from {min(lengths)} to {max(lengths)} values"
+        raise InputError(field.path, cause, remedy)
+    count = lengths.pop()
+    items = [item for row in rows for item in row or [None] * count]
+    texts = [MISSING if item is None else str(item).strip() for item in items]
+    cells, first, inverse = np.unique(texts, return_index=True, return_inverse=True)
+    places = [f"{field.name} of volume {n // count}, slice {n % count}" for n in first]
+    values = parse_times(field.path, cells.tolist(), places, optional)[inverse]
+    return Timing(values.reshape(len(rows), count), field.name, field.path)
+
+
 def _read_columns(path: Path) -> dict[str, Timing]:
-    text = fold_name(read_text(path))
     known = {kind.column: key for key, kind in KINDS.items() if kind.column}
+    if by_slice := read_slice_columns(path):
+        return {known[name]: Timing(v, name, path) for name, v in by_slice.items() if name in known}
+    text = fold_name(read_text(path))
     required = next((column for column in known if fold_name(column) in text), None)
     if required is None:
         return {}
@@ -233,7 +277,8 @@ def _choose(given: list[Timing]) -> Timing | None:
     """Prefer a list, since a converter leaves the first volume's time beside it as a number."""
     if not given:
         return None
-    first, *others = [timing for timing in given if timing.per_volume] or given
+    finest = max(timing.values.ndim for timing in given)
+    first, *others = [timing for timing in given if timing.values.ndim == finest]
     for other in others:
         if not _same_times(first.values, other.values):
             cause = f"{other.name} disagrees with {first.name} in {first.path.name}"
@@ -266,12 +311,13 @@ def _in_seconds(
             problems.attempt(check_length, timing.path, what, len(timing.values), image, count)
     problems.raise_any()
     found = iter(_units(kind, [timing for timing in given if timing]))
-    return [
-        replace(timing, values=np.full(count, timing.values / next(found).divisor))
-        if timing
-        else Timing(np.full(count, np.nan), kind.fields[0], image)
-        for timing, image, count in zip(given, images, volumes, strict=True)
-    ]
+    slices = max(timing.values.shape[1:] for timing in given if timing)
+    seconds = []
+    for timing, image, count in zip(given, images, volumes, strict=True):
+        values = timing.values / next(found).divisor if timing else np.array(np.nan)
+        timing = timing or Timing(values, kind.fields[0], image)
+        seconds.append(replace(timing, values=np.full((*slices, count), values.T).T))
+    return seconds
 
 
 def _scanner_series(image: Path) -> frozenset[tuple[str, str]]:
@@ -303,6 +349,8 @@ def _units(kind: Kind, timings: list[Timing]) -> list[units.Unit]:
 
 
 def _check_order(shorter: Timing, longer: Timing, meaning: str) -> None:
+    times = np.reshape(np.broadcast_arrays(shorter.values.T, longer.values.T), (2, -1))
+    shorter, longer = replace(shorter, values=times[0]), replace(longer, values=times[1])
     worst = np.argmax(np.nan_to_num(shorter.values) - longer.values)
     if shorter.values[worst] > longer.values[worst]:
         where = "" if longer.path == shorter.path else f" in {longer.path.name}"
