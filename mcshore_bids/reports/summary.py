@@ -94,7 +94,8 @@ def flags_table(outputs: Outputs, flags_file: Path) -> Table:
     -------
     Table
     """
-    flags = read_stored(flags_file)[outputs.slicer.mask]
+    # Earlier releases stored them in one byte, which is too narrow for the later flags.
+    flags = read_stored(flags_file)[outputs.slicer.mask].astype(int)
     counts = {"No flag.": np.count_nonzero(flags == 0)}
     counts |= {text: np.count_nonzero(flags & flag.value) for flag, text in DESCRIPTIONS.items()}
     rows = [[text, f"{n:,}", _percentage(int(n), flags.size)] for text, n in counts.items() if n]
