@@ -195,14 +195,10 @@ class ShoreBasis:
         terms = 2 ** (a - 1) * gamma(a) * gammainc(a, np.square(limit)[..., None] / 2)
         return np.asarray(terms @ self._by_degree.T)
 
-    def radial(self, q: Array) -> Array:
-        """Return G_nl(q | 1), (n, size), at radii q (n,) in units of √ζ."""
-        x = np.square(q)[:, None]
+    def radial(self, q: ArrayLike) -> Array:
+        """Return G_nl(q | 1), (size,) or (n, size), at a radius or n radii in units of √ζ."""
+        x = np.square(q)[..., None]
         return np.asarray(x**self._degrees * np.exp(-x / 2) @ self._by_degree.T)
-
-    def slopes(self) -> Array:
-        """Return the derivative of each G_nl(q | 1) with respect to q², at q = 0."""
-        return np.asarray(self._by_degree @ ((self._degrees == 1) - (self._degrees == 0) / 2))
 
     def _term_scale(self, zeta: Array, tau: float) -> Array:
         scale = np.asarray(zeta, float)[:, None]

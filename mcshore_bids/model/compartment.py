@@ -30,8 +30,9 @@ class CompartmentFit:
     RTOP, RTAP and RTPP integrate the signal over all b, so they extrapolate it beyond the highest
     shell. With ``bmax``, in s/mm², the integral stops there. Use that to compare scans.
 
-    FA, MD, AD and RD are those of the signal's second cumulant at b = 0, so MSD = 6τ·MD. A tensor
-    that is fitted at b = 1000 s/mm² gives a lower MD wherever the kurtosis is positive.
+    FA, MD, AD and RD are those of the signal's second cumulant at b = 0, so MSD = 6τ·MD. Its
+    anisotropy is estimated as in kurtosis imaging. A tensor that is fitted at b = 1000 s/mm² gives
+    a lower MD wherever the kurtosis is positive.
 
     Attributes
     ----------
@@ -109,7 +110,7 @@ class CompartmentFit:
         """Return the ODF's three largest peaks (..., 9), laid out as MRtrix3's.
 
         Each is a vector in the frame of the b-vectors, as long as the ODF is high. Missing peaks
-        are NaN.
+        are 0.
         """
         return self._fill(lambda signal: find_peaks(signal.odf_sh()))
 

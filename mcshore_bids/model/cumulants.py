@@ -63,6 +63,12 @@ def tensor_of(diffusivity: Array) -> Array:
     return np.asarray(diffusivity @ np.linalg.inv(_to_harmonics()))
 
 
+def initial_decay(inner: Array, outer: Array) -> Array:
+    """Solve for b·D(u) from the shells of `mean_kurtosis`, and return its harmonics (n, 6)."""
+    first, second = _logarithms(inner, outer)
+    return np.asarray((second / 2 - 2 * first) @ _from_sphere())
+
+
 def mean_kurtosis(inner: Array, outer: Array) -> Array:
     """Solve for K(u) along each direction from two shells, and average it over the sphere.
 
@@ -78,11 +84,20 @@ def mean_kurtosis(inner: Array, outer: Array) -> Array:
     -------
     (n,) ndarray
     """
-    shells = np.array([inner, outer], np.float32) @ _on_sphere(harmonic_order(inner.shape[1]))
-    first, second = np.log(np.maximum(shells, _MIN_SIGNAL))
+    first, second = _logarithms(inner, outer)
     decay = second / 2 - 2 * first  # b·D(u)
     kurtosis = (3 * second - 6 * first) / (decay**2 + np.float32(1e-20))
     return np.asarray(kurtosis.clip(*_KURTOSIS_LIMITS).mean(axis=1))
+
+
+def _logarithms(*shells: Array) -> Array:
+    values = np.array(shells, np.float32) @ _on_sphere(harmonic_order(shells[0].shape[1]))
+    return np.asarray(np.log(np.maximum(values, _MIN_SIGNAL)))
+
+
+@cache
+def _from_sphere() -> Array:
+    return np.linalg.pinv(_on_sphere(2))
 
 
 @cache

@@ -9,17 +9,21 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import eval_legendre
+from numpy.polynomial.polynomial import polyval
+from scipy.special import eval_legendre, gamma, gammainc
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.basis import B_UNIT, shore_basis, zeta_of
-from mcshore_bids.model.cumulants import tensor_of
+from mcshore_bids.model.cumulants import initial_decay, tensor_of
 from mcshore_bids.model.harmonics import harmonic_count, harmonics, principal_direction
 
 #: The keys of `Propagator.indices`.
 INDICES = ("rtop", "rtap", "rtpp", "msd", "gfa")
 _SPHERE_INTEGRAL = np.sqrt(4 * np.pi)  # of Y_00
+#: A tensor's anisotropy is read at this x = bD and at twice it. In white matter those are near
+#: b = 700 and 1400 s/mm². Chosen on the tissues of ``benchmarks.tissue_tensor``.
+_TENSOR_X = 0.5
 
 
 @dataclass(frozen=True)
@@ -34,14 +38,20 @@ class Expansion:
         Not normalised: their signal at q = 0 is the compartment's amplitude.
     zeta : (n,) ndarray
         The scale, in 1/mm².
+    remainder : (n, degrees) ndarray, optional
+        The isotropic part of the fitted signal that this order cannot hold, as coefficients of
+        x^d·exp(−x) with x = q²/2ζ. It has no amplitude, MSD or RTOP, and integrals over all q
+        leave it out. Without it, real grey matter's kurtosis would be a third too high.
     """
 
     order: int
     coefficients: Array
     zeta: Array
+    remainder: Array | None = None
 
     def __getitem__(self, rows: slice | Array) -> "Expansion":
-        return Expansion(self.order, self.coefficients[rows], self.zeta[rows])
+        remainder = None if self.remainder is None else self.remainder[rows]
+        return Expansion(self.order, self.coefficients[rows], self.zeta[rows], remainder)
 
     def amplitude(self) -> Array:
         """Return the signal at q = 0, (n,), which is the integral of the propagator."""
@@ -73,18 +83,43 @@ class Expansion:
             scale = 1 / (4 * np.pi**2 * scale)
         radial = basis.moments(power, limit if np.isinf(limit) else limit / np.sqrt(scale))
         integrals = self._by_harmonic(radial * (-1.0) ** (basis.degree * displacement), order)
-        return np.asarray(integrals * scale[:, None] ** ((2 * power - 1) / 4))
+        integrals *= scale[:, None] ** ((2 * power - 1) / 4)
+        if self.remainder is not None and np.isfinite(limit) and not displacement:
+            # With a = d + (power + 1)/2, each term gives (2ζ)^(a − d)·γ(a, limit²/2ζ)/2.
+            a = np.arange(self.remainder.shape[1]) + (power + 1) / 2
+            terms = gamma(a) * gammainc(a, limit**2 / (2 * scale[:, None])) * self.remainder
+            integrals[:, 0] += _SPHERE_INTEGRAL * (2 * scale) ** a[0] * terms.sum(axis=1) / 2
+        return integrals
 
-    def shell(self, q: float, order: int) -> Array:
-        """Return the signal at |q| = `q`, in 1/mm, as harmonics (n, harmonics) up to `order`."""
-        scale = self.zeta.astype(float)
-        radial = shore_basis(self.order).radial(q / np.sqrt(scale))
-        return np.asarray(self._by_harmonic(radial, order) * scale[:, None] ** -0.75)
+    def shell(self, x: Array | float, order: int) -> Array:
+        """Return the signal at x = q²/2ζ, a number or (n,), as harmonics up to `order`."""
+        radial = shore_basis(self.order).radial(np.sqrt(2 * x))
+        shell = self._by_harmonic(radial, order) * self.zeta.astype(float)[:, None] ** -0.75
+        shell[:, :1] += _SPHERE_INTEGRAL * self._remainder_at(np.reshape(x, (-1, 1)))
+        return np.asarray(shell)
 
-    def slope(self) -> Array:
-        """Return the signal's derivative in q² at q = 0, as harmonics (n, 6) of l = 0 and 2."""
-        slopes = self._by_harmonic(shore_basis(self.order).slopes(), 2)
-        return np.asarray(slopes * self.zeta.astype(float)[:, None] ** -1.75)
+    def signal(self, tau: float, at: Acquisition) -> Array:
+        """Return the signal (n, volumes) at some gradients. `tau` is the fit's diffusion time."""
+        series = shore_basis(self.order).signal(self.coefficients, self.zeta, tau, at)
+        return series + self._remainder_at(np.outer(zeta_of(self.zeta, tau), at.bvals))
+
+    def anisotropy(self, tau: float) -> Array:
+        """Return the amplitude times the l = 2 part (n, 5) of the diffusivity at b = 0, in mm²/s.
+
+        It comes from the kurtosis model, solved at two shells. The expansion's own slope at b = 0
+        follows the prior more than the data: it put the FA of real white matter 0.03 lower.
+        """
+        amplitude = self.amplitude()[:, None]
+        weight = np.divide(1, amplitude, out=np.zeros_like(amplitude), where=amplitude > 0)
+        inner, outer = (self.shell(x, self.order) * weight for x in (_TENSOR_X, 2 * _TENSOR_X))
+        b = _TENSOR_X / zeta_of(self.zeta, tau)[:, None]
+        return np.asarray(amplitude * initial_decay(inner, outer)[:, 1:] / b)
+
+    def _remainder_at(self, x: Array) -> Array | float:
+        """Evaluate `remainder` at x, (n, k) or (1, k)."""
+        if self.remainder is None:
+            return 0.0
+        return np.asarray(polyval(x, self.remainder.T[..., None], tensor=False) * np.exp(-x))
 
     def _by_harmonic(self, radial: Array, order: int) -> Array:
         """Sum coefficient × `radial`, (size,) or (n, size), over the functions of each harmonic."""
@@ -174,19 +209,20 @@ class Propagator:
     def tensor(self, tau: float) -> Array:
         """Return the signal's second cumulant at b = 0, as diffusion tensors (n, 6) in mm²/s.
 
-        Near the origin E = 1 − 4π²τq²·uᵀDu, where τ is the diffusion time `tau`, in seconds.
+        Its trace is exact, MSD/2τ, where τ is the diffusion time `tau` in seconds.
         """
-        return tensor_of(self._sum(Expansion.slope) / (-4 * np.pi**2 * tau))
+        mean = self._moment(4, 0, displacement=True) * 4 * np.pi / (6 * tau)
+        tissues = [part for part in self._parts if part.order]
+        rest = sum((part.anisotropy(tau) for part in tissues), np.zeros((len(mean), 5)))
+        return tensor_of(np.hstack([mean, rest / self.amplitude[:, None]]))
 
     def shell(self, q: float) -> Array:
         """Return the signal at |q| = `q`, in 1/mm, as harmonics (n, harmonics) up to `order`."""
-        return self._sum(lambda part: part.shell(q, self.order))
+        return self._sum(lambda part: part.shell(q**2 / 2 / part.zeta.astype(float), self.order))
 
     def signal(self, tau: float, at: Acquisition) -> Array:
         """Return E (n, volumes) at some gradients. `tau` is the diffusion time of the fit."""
-        return self._sum(
-            lambda part: shore_basis(part.order).signal(part.coefficients, part.zeta, tau, at)
-        )
+        return self._sum(lambda part: part.signal(tau, at))
 
     def _moment(self, power: int, order: int, **keywords: Any) -> Array:
         return self._sum(lambda part: part.moment(power, order, **keywords))

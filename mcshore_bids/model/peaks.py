@@ -32,9 +32,9 @@ def find_peaks(odfs: Array) -> Array:
     -------
     (n, 9) ndarray
         The x, y and z of each peak, largest first, as from MRtrix3's ``sh2peaks``. The length of
-        a peak is the ODF's value there. Missing peaks are NaN.
+        a peak is the ODF's value there. Missing peaks are 0.
     """
-    peaks = np.full((len(odfs), _PEAKS, 3), np.nan, np.float32)
+    peaks = np.zeros((len(odfs), _PEAKS, 3), np.float32)
     if order := harmonic_order(odfs.shape[1]):
         on_grid, hessians, neighbours = _tables(order)
         odfs = np.nan_to_num(odfs.astype(np.float32))

@@ -80,7 +80,7 @@ def test_colour_fa_and_the_peak_follow_the_fibre(fit):
     np.testing.assert_allclose(fit.iew.rgb()[0], fit.iew.fa()[0, :, None] * np.abs(axes), atol=0.08)
     cosines = np.vecdot(peaks[:, :3], axes) / np.linalg.norm(peaks[:, :3], axis=1)
     assert np.abs(cosines).min() > np.cos(np.radians(8))
-    assert np.isnan(peaks[:, 3:]).all()
+    assert not peaks[:, 3:].any()
 
 
 def test_the_kurtosis_is_that_of_dipys_fit_to_the_true_signal(fit):
@@ -110,3 +110,8 @@ def test_the_predicted_tissue_has_neither_free_water_nor_relaxation(fit):
     removed = fit.total.predict(SHELLS)[0] - tissue
     free = (fit.pd * fit.fw_fraction)[0, :, None] * np.exp(-3e-3 * SHELLS.bvals)
     np.testing.assert_allclose(removed[:, :41], free[:, :41], atol=0.01)
+
+
+def test_a_compartment_predicts_the_signal_that_was_fitted(fit):
+    relaxed = fit.predict(SHELLS.replace(inversion_times=60.0))[0]
+    np.testing.assert_allclose(fit.total.predict(SHELLS)[0], relaxed.clip(0), atol=0.05)

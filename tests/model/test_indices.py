@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
@@ -14,6 +16,7 @@ from mcshore_bids.model.indices import INDICES, Expansion, Propagator
 from mcshore_bids.simulate.signals import tensor_attenuation
 
 TAU = 0.03
+REMAINDER = np.array([[0, 0, 0.6, -0.2]])
 TURN = Rotation.from_rotvec([0.4, -0.9, 0.5]).as_matrix()
 
 
@@ -81,6 +84,9 @@ def fibre():
 
 def signal_of(part, points):
     values = shore_basis(part.order).matrix(at(points), part.zeta[0]) @ part.coefficients[0]
+    if part.remainder is not None:
+        x = np.sum(points**2, axis=1) / (2 * part.zeta[0])
+        values += np.polyval(part.remainder[0, ::-1], x) * np.exp(-x)
     return values / part.amplitude()[0]
 
 
@@ -102,7 +108,7 @@ def test_indices_equal_numerical_integrals_of_the_signal(fibre):
 
 @pytest.mark.parametrize("qmax", [15.0, 41.0, 90.0])
 def test_band_limited_indices_equal_numerical_integrals_of_the_signal(fibre, qmax):
-    parts = [fibre, expand([3e-3] * 3, 0)]
+    parts = [replace(fibre, remainder=REMAINDER), expand([3e-3] * 3, 0)]
     nodes, weights = np.polynomial.legendre.leggauss(30)
     radii, weights = qmax * (nodes + 1) / 2, weights * qmax / 2
 
@@ -139,18 +145,18 @@ def test_indices_equal_those_of_dipys_isotropic_map_mri(fibre):
     assert found["gfa"] == pytest.approx(gfa(odf), rel=0.01)
 
 
-@pytest.mark.parametrize("order", [2, 6])
-def test_the_tensor_and_the_shells_are_those_of_the_signal(order):
-    parts = [expand([1.7e-3, 0.4e-3, 0.3e-3], order), expand([3e-3] * 3, 0)]
-    amplitudes, (x, y, z) = [part.amplitude()[0] for part in parts], spiral(20).T
+def test_the_tensor_of_gaussians_is_the_mean_of_their_tensors():
+    eigenvalues = np.array([1.2e-3, 0.8e-3, 0.5e-3])
+    found = Propagator([expand(eigenvalues, 8), expand([3e-3] * 3, 0)]).tensor(TAU)[0]
+    expected = TURN * (eigenvalues + 3e-3) / 2 @ TURN.T
+    np.testing.assert_allclose(found, expected[[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]], atol=3e-6)
 
-    def signal(q):
-        return np.average([signal_of(part, q * spiral(20)) for part in parts], 0, amplitudes)
 
-    found = Propagator(parts)
-    np.testing.assert_allclose(harmonics(order, spiral(20)) @ found.shell(30)[0], signal(30))
-    along = found.tensor(TAU)[0] @ [x * x, y * y, z * z, 2 * x * y, 2 * x * z, 2 * y * z]
-    np.testing.assert_allclose(along, (1 - signal(0.01)) / (4 * np.pi**2 * TAU * 1e-4), rtol=1e-5)
+def test_a_shell_and_a_prediction_hold_the_series_and_its_remainder(fibre):
+    points, part = 30 * spiral(20), replace(fibre, remainder=REMAINDER)
+    found, expected = Propagator([part]), signal_of(part, points)
+    np.testing.assert_allclose(harmonics(6, spiral(20)) @ found.shell(30)[0], expected)
+    np.testing.assert_allclose(found.signal(TAU, at(points))[0], expected)
 
 
 def test_a_signal_without_amplitude_has_no_indices(fibre):

@@ -29,14 +29,14 @@ def test_peaks_have_the_directions_and_heights_of_the_lobes(order, heights, coun
     peaks = find_peaks(lobes(heights, order)).reshape(-1, 3, 3)
     expected = np.diag(np.add(heights, 0.05))[:count]
     np.testing.assert_allclose(np.abs(peaks[:, :count] @ TURNS) - expected, 0, atol=1e-3)
-    assert np.isnan(peaks[:, count:]).all()
+    assert not peaks[:, count:].any()
 
 
 @pytest.mark.parametrize(
     "odf", [[1.0], [1.0] + [0] * 27, [0.0] * 28, [np.nan] * 28, [-1.0] + [0] * 5]
 )
 def test_a_sphere_or_an_undefined_odf_has_no_peak(odf):
-    assert np.isnan(find_peaks(np.array([odf]))).all()
+    assert not find_peaks(np.array([odf])).any()
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +49,7 @@ def test_the_peaks_are_those_that_dipy_finds_on_a_fine_sphere(irregular):
     values = irregular @ harmonics(6, sphere.vertices).T
     for own, peaks in zip(values, find_peaks(irregular).reshape(-1, 3, 3), strict=True):
         directions, heights, _ = peak_directions(own, sphere)
-        found = peaks[np.isfinite(peaks[:, 0])]
+        found = peaks[peaks.any(axis=1)]
         np.testing.assert_allclose(np.abs(found @ directions.T).max(axis=0), heights, rtol=5e-3)
         assert len(found) == len(heights)
 
