@@ -169,11 +169,11 @@ class Findings:
 
     def _confounds_caption(self) -> str:
         text = "Both bias the maps, so the subjects should be alike in them. A line is a mean."
-        for test in self._model["Confounds"]:
-            if test["p"] is not None:
-                name, contrast = CONFOUNDS[test["measure"]], self._contrasts[test["contrast"]]
-                text += f" {name}, {contrast}: p = {_p(test['p'])}."
-        return text
+        tests = [test for test in self._model["Confounds"] if test["p"] is not None]
+        for measure, name in CONFOUNDS.items():
+            if found := [_p(test["p"]) for test in tests if test["measure"] == measure]:
+                text += f" {name}: p = {', '.join(found)}."
+        return text + " Each p belongs to one contrast, in order." * (len(self._contrasts) > 1)
 
     def _image(self, row: Any, stat: str, contrast: str | None = None) -> Array:
         return read_stored(self._folder.statmap(row.space, _key(row), contrast, stat))
