@@ -242,14 +242,20 @@ def _shuffled_slices(scan: Scan, rng: Rng) -> bool:
 
 
 def _fit_warns(change: Callable[[Scan, Rng], Scan], words: str) -> Trial:
-    """Fit a faulty copy of each still scan, only once however many thresholds are tried."""
+    """Fit a faulty copy of each still scan, only once however many thresholds are tried.
+
+    A copy that the fit refuses counts as found.
+    """
     copies: dict[str, Scan] = {}
 
     def trial(scan: Scan, rng: Rng) -> bool | None:
         if scan.is_moving:
             return None
         copy = copies.setdefault(scan.name, change(scan.sampled(), rng))
-        return _says(copy.fit_warnings(), words)
+        try:
+            return _says(copy.fit_warnings(), words)
+        except ModelError:
+            return True
 
     return trial
 

@@ -42,6 +42,8 @@ def outlier_inversion_times(
 ) -> list[OutlierTime]:
     """Find the inversion times whose images are wrongly scaled, or fitted far worse than the rest.
 
+    One corrupted inversion time biases the gains of the sound ones, so that cause is tested first.
+
     Parameters
     ----------
     acquisition
@@ -51,17 +53,23 @@ def outlier_inversion_times(
     """
     if acquisition.inversion_times is None or not len(measured):
         return []
-    if gains := inversion_gains(measured, acquisition):
-        return [
-            OutlierTime(round(time, 4), _how_bright(gain), gain) for time, gain in gains.items()
-        ]
-    errors = np.fmin(np.abs(measured - predicted), np.abs(measured - np.abs(predicted)))
-    power = pd.DataFrame(errors**2).mean().groupby(acquisition.inversion_times.round(4)).mean()
-    rmse = np.sqrt(power).sort_values()
-    if len(rmse) < _MIN_TIMES or not rmse.iloc[-1] > _MIN_RMSE_RATIO * rmse.iloc[-2] > 0:
-        return []
-    ratio = rmse.iloc[-1] / rmse.iloc[-2]
-    return [OutlierTime(rmse.index[-1], f"leave {ratio:.1f} times the residual of any other")]
+    rmse = _rmse_beyond_gain(measured, predicted, acquisition.inversion_times).sort_values()
+    if len(rmse) >= _MIN_TIMES and rmse.iloc[-1] > _MIN_RMSE_RATIO * rmse.iloc[-2]:
+        ratio = rmse.iloc[-1] / rmse.iloc[-2]
+        return [OutlierTime(rmse.index[-1], f"leave {ratio:.1f} times the residual of any other")]
+    gains = inversion_gains(measured, acquisition)
+    return [OutlierTime(round(time, 4), _how_bright(gain), gain) for time, gain in gains.items()]
+
+
+def _rmse_beyond_gain(measured: Array, predicted: Array, times: Array) -> "pd.Series[float]":
+    """Return each inversion time's RMSE of magnitudes, after it was given the best gain."""
+    present = np.isfinite(measured) & np.isfinite(predicted)
+    y, fit = (np.where(present, np.abs(each), 0).astype(float) for each in (measured, predicted))
+    terms = {"n": present, "yy": y * y, "yf": y * fit, "ff": fit * fit}
+    sums = pd.DataFrame({name: term.sum(axis=0) for name, term in terms.items()})
+    sums = sums.groupby(times.round(4)).sum()
+    squares = (sums.yy - sums.yf**2 / sums.ff).clip(lower=1e-12 * sums.yy.max())
+    return ((squares / sums.n) ** 0.5).dropna()
 
 
 def check_times(series: Series, mask: Array, outliers: list[OutlierTime]) -> None:

@@ -76,3 +76,12 @@ def test_a_noisy_inversion_time_is_named_though_its_scale_is_right():
     (outlier,) = outlier_inversion_times(acquisition, data, truth)
     assert outlier.inversion_time == pytest.approx(time, abs=1e-4)
     assert "times the residual" in outlier.finding
+
+
+def test_a_corrupted_inversion_time_is_not_blamed_on_the_gain_of_another():
+    acquisition = protocol(5)
+    truth, time = mixtures(acquisition), np.unique(acquisition.inversion_times)[3]
+    sigma = np.where(acquisition.inversion_times == time, 30, 3)
+    data = np.abs(truth) + sigma * np.random.default_rng(1).standard_normal(truth.shape)
+    (outlier,) = outlier_inversion_times(acquisition, data, truth)
+    assert (outlier.inversion_time, outlier.gain) == (pytest.approx(time, abs=1e-4), None)
