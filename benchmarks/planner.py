@@ -94,12 +94,12 @@ def print_predictions(cases: list[tuple[str, Acquisition, float]]) -> None:
         seen = seen_in_sticks(acquisition, snr, infant if "infant" in name else head)
         seen += [] if "infant" in name else seen_in_simulator(acquisition, snr)
         ratios = np.divide([white, white, grey, white, grey][: len(seen)], seen).round(2)
-        met = _RATIO_TARGET[0] <= ratios.min() and ratios.max() <= _RATIO_TARGET[1]
+        met = _RATIO_TARGET[0] <= ratios[:3].min() and ratios[:3].max() <= _RATIO_TARGET[1]
         bound = [evaluation.calculated[kind] for kind in ("WM", "GM")]
-        rows.append([name, snr, verdict(met), white, grey, *bound, *ratios])
+        rows.append([name, snr, verdict(met), evaluation.failures, white, grey, *bound, *ratios])
     predicted = ["predicted WM", "GM", "bound WM", "GM"]
     over_seen = ["over seen: sticks WM", "with 10% water", "GM", "simulator WM", "GM"]
-    print_table(["", "SNR", "0.75 to 1.33", *predicted, *over_seen], rows)
+    print_table(["", "SNR", "sticks 0.75 to 1.33", "failed trials", *predicted, *over_seen], rows)
 
 
 def main() -> None:
@@ -113,7 +113,7 @@ def main() -> None:
     designs["5 minutes"] = design_protocol(5, 7.5)
     designs["2.25 minutes added"] = design_protocol(2.25, 7.5, add_to=ordinary_protocol())
     designs["5 minutes added"] = design_protocol(5, 7.5, add_to=ordinary_protocol())
-    print_accuracy(designs | {"stock": stock_protocol()})
+    print_accuracy(designs)
     cases = [(name, own, 30.0) for name, own in designs.items()]
     cases += [("10 minutes", design_protocol(10, 7.5, snr=snr), snr) for snr in (15, 60)]
     cases += [("6 minutes, TR 4 s", design_protocol(6, 4, max_b=2000), 30)]

@@ -19,8 +19,8 @@ from mcshore_bids.planning.search import Choice, Search, appended, min_volumes, 
 DEFAULT_MAX_B, _MAX_B_RANGE = 3000.0, (1500.0, 6000.0)
 #: What the table of a new protocol gives as the echo time, in s, unless it is told.
 NOMINAL_ECHO_TIME = 0.08
-#: The range of the repetition time, in s. With a shorter one, free water hardly recovers.
-_REPETITION_RANGE = (2.0, 30.0)
+#: The range of the repetition time, in s. At 2 s free water hardly recovers, and most trials failed.
+_REPETITION_RANGE = (3.0, 30.0)
 #: More volumes than this would be no single sitting.
 _MAX_VOLUMES = 1000
 

@@ -12,6 +12,11 @@ from mcshore_bids.planning.trial import Error, simulated_errors
 
 #: The two-sided significance level and the power for which groups are sized.
 ALPHA, POWER = 0.05, 0.8
+#: A trial whose error in white or grey matter exceeds the bound by this factor has gone wrong,
+#: usually in its calibration. Sound trials in ``benchmarks.planner`` stay below 1.2.
+_MAX_OVER_BOUND = 1.3
+#: There are then this many trials in all, and the median one counts.
+_TRIALS = 3
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,8 @@ class Evaluation:
         The error of free water from `calculated_errors`. None if free water cannot be measured.
     simulated
         The errors of every map from `simulated_errors`.
+    trials, failures
+        The number of simulated scans, and of those whose error was far above the bound.
     """
 
     acquisition: Acquisition
@@ -33,6 +40,8 @@ class Evaluation:
     minutes: float | None
     calculated: dict[str, float] | None
     simulated: dict[str, dict[str, Error]]
+    trials: int = 1
+    failures: int = 0
 
     @property
     def free_water(self) -> dict[str, Error] | None:
@@ -47,9 +56,18 @@ def evaluate_protocol(acquisition: Acquisition, snr: float = DEFAULT_SNR) -> Eva
     """
     if not 0 < snr < np.inf:
         raise ModelError(f"the SNR must be positive and finite, not {snr:g}")
-    simulated = simulated_errors(acquisition, snr)
-    calculated = calculated_errors(acquisition, snr) if "fwf" in simulated else None
-    return Evaluation(acquisition, snr, scan_minutes(acquisition), calculated, simulated)
+    trials, minutes = [simulated_errors(acquisition, snr)], scan_minutes(acquisition)
+    if "fwf" not in trials[0] or (bound := calculated_errors(acquisition, snr)) is None:
+        return Evaluation(acquisition, snr, minutes, None, trials[0])
+
+    def over_bound(errors: dict[str, dict[str, Error]]) -> float:
+        return max((errors["fwf"][kind].total or 0) / bound[kind] for kind in ("WM", "GM"))
+
+    if over_bound(trials[0]) > _MAX_OVER_BOUND:
+        trials += [simulated_errors(acquisition, snr, seed) for seed in range(1, _TRIALS)]
+    median = sorted(trials, key=over_bound)[len(trials) // 2]
+    failures = sum(over_bound(errors) > _MAX_OVER_BOUND for errors in trials)
+    return Evaluation(acquisition, snr, minutes, bound, median, len(trials), failures)
 
 
 def scan_minutes(acquisition: Acquisition) -> float | None:

@@ -9,19 +9,23 @@ import numpy as np
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition
+from mcshore_bids.model.kernel import recovery
 from mcshore_bids.planning.bound import Bound, group_contrasts
 
 #: The inversion times on offer, in s. None may exceed this fraction of the repetition time, since
 #: a stock sequence inverts the next slices while it waits.
-_INVERSION_TIMES = np.array([0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0, 1.2, 1.5, 1.8, 2.2, 2.6, 3.0])
-_MAX_TI_FRACTION = 0.5
+_INVERSION_TIMES = np.array([0.1, 0.2, 0.3, 0.8, 1.0, 1.2, 1.5, 1.8, 2.2, 2.6, 3.0])
+_MAX_TI_FRACTION = 0.6
+#: Near the null of tissue the fit can give a magnitude the wrong sign, which the bound cannot see.
+#: So tissue with T1 in this range, in s, must have one sign and this fraction of its full signal.
+_TISSUE_T1, _MIN_SIGNAL = np.array([0.7, 1.5]), 0.1
 #: The last inversion time is at least this, or the longest on offer. White matter has then nearly
 #: recovered, which tells a series' gain from the inversion's efficiency. Without such a time the
 #: calibration was seen to miss gains by up to 15%.
 _LONG_TI = 2.2
-#: Each inversion time is at least this many times the one before. With 1.5 and 2.2 s, where CSF has
-#: little signal at either, the calibration was seen to find a wrong T1 for it.
-_MIN_TI_RATIO = 1.7
+#: Each inversion time is at least this many times the one before. With two near the null of CSF,
+#: such as 1.5 and 2.6 s, the calibration was seen to find a wrong T1 for it.
+_MIN_TI_RATIO = 1.8
 #: The b-values on offer for the low shell, in s/mm². Series with and without inversion share it,
 #: so a scan that is added to offers its own shells within this range instead, if it has any.
 _LOW_SHELLS = np.array([500, 600, 700, 800, 1000, 1200])
@@ -90,7 +94,7 @@ class Search:
         self, repetition_time: float, snr: float, max_b: float, existing: Acquisition | None
     ) -> None:
         self._adding = existing is not None
-        self._times = _INVERSION_TIMES[_MAX_TI_FRACTION * repetition_time >= _INVERSION_TIMES]
+        self._times = _usable_times(repetition_time)
         self._lows = _low_shells(max_b, existing)
         self._upper = [round(2 * max_b / 3, -2), max_b]
         shells = [0, *self._lows]
@@ -131,9 +135,10 @@ class Search:
         inverted = volumes - sum(plain)
         series = min(inverted // MIN_VOLUMES, _MAX_SERIES)
         counts = (*np.bincount(np.arange(inverted) % (2 * series)).tolist(), *plain)
-        for power in (1, 2):
-            places = np.linspace(0, 1, series) ** power * (len(self._times) - 1)
-            times = tuple(self._times[places.round().astype(int)].tolist())
+        first, *middle, last = self._times.tolist()
+        offers = [(first, time, last)[-series:] for time in middle]
+        allowed = [times for times in offers if self._well_spaced(times)]
+        for times in (allowed[0], allowed[-1]):
             yield Choice(times, self._lows[len(self._lows) // 2], counts)
 
     def _descend(self, choice: Choice) -> Choice:
@@ -147,9 +152,7 @@ class Search:
         # biases T1, and free water by an amount that averaging over a region does not lower.
         for old in choice.inversion_times[len(times) == _MAX_SERIES :]:
             for new in set(self._times.tolist()) - times:
-                changed = tuple(sorted(times - {old} | {new}))
-                apart = all(late >= _MIN_TI_RATIO * early for early, late in pairwise(changed))
-                if apart and changed[-1] >= min(_LONG_TI, self._times[-1]):
+                if self._well_spaced(changed := tuple(sorted(times - {old} | {new}))):
                     yield choice._replace(inversion_times=changed)
         for low in self._lows:
             yield choice._replace(low_shell=low)
@@ -160,6 +163,10 @@ class Search:
                 counts[target] += moved
                 if self._allowed(counts, len(times)):
                     yield choice._replace(counts=tuple(counts))
+
+    def _well_spaced(self, times: tuple[float, ...]) -> bool:
+        apart = all(late >= _MIN_TI_RATIO * early for early, late in pairwise(times))
+        return apart and times[-1] >= min(_LONG_TI, float(self._times[-1]))
 
     def _allowed(self, counts: list[int], series: int) -> bool:
         inverted, plain = counts[: 2 * series], counts[2 * series :]
@@ -176,6 +183,12 @@ class Search:
     def _plain_minimum(volumes: int) -> list[int]:
         high = max(_MIN_HIGH, round(_HIGH_FRACTION * volumes))
         return [max(2, volumes // _VOLUMES_PER_B0), MIN_VOLUMES, 0, high]
+
+
+def _usable_times(repetition_time: float) -> Array:
+    times = _INVERSION_TIMES[_MAX_TI_FRACTION * repetition_time >= _INVERSION_TIMES]
+    signals = recovery(new_volumes(0 * times, times, 0 * times, repetition_time), _TISSUE_T1)
+    return np.asarray(times[(signals.max(0) < -_MIN_SIGNAL) | (signals.min(0) > _MIN_SIGNAL)])
 
 
 def _low_shells(max_b: float, existing: Acquisition | None) -> Array:

@@ -43,13 +43,15 @@ class Error:
 ABSOLUTE = ("fwf", "fa", "gfa")
 
 
-def simulated_errors(acquisition: Acquisition, snr: float) -> dict[str, dict[str, Error]]:
+def simulated_errors(
+    acquisition: Acquisition, snr: float, seed: int = 0
+) -> dict[str, dict[str, Error]]:
     """Return the errors of the default method, by the name of each map and then by class.
 
     The indices are those of the tissue. If the acquisition gives no free water, there is no
     ``fwf``, and they are those of the whole voxel.
     """
-    voxels, rng = draw_population(), np.random.default_rng(0)
+    voxels, rng = draw_population(), np.random.default_rng(seed)
     scans = add_rician_noise(np.tile(voxels.signal(acquisition), (2, 1, 1)), 1 / snr, rng)
     if acquisition.is_mixed:
         series = acquisition.series

@@ -78,6 +78,12 @@ def remarks(evaluation: Evaluation, effect: float) -> list[str]:
         f"p < {ALPHA:g}). That counts noise alone: averaging a region lowers it, and differences "
         "between people raise it.",
     ]
+    if evaluation.failures:
+        sentences.append(
+            f"In {evaluation.failures} of {evaluation.trials} simulated scans the error was far "
+            "above the bound, so the fit is not reliable with this protocol at this SNR. The table "
+            "shows the median scan. More inversion volumes, with and without weighting, would help."
+        )
     if max(errors[kind].total or 0 for kind in ("WM", "GM")) > _LARGE_ERROR:
         sentences.append(
             f"An error above {_LARGE_ERROR:g} leaves single voxels of little use. Take larger "

@@ -83,7 +83,7 @@ def test_a_dataset_is_evaluated_once_for_each_protocol(bids, capsys):
     ("options", "cause"),
     [
         ("--minutes 2 --repetition-time 7.5", "at least 4.4 minutes"),
-        ("--minutes 10 --repetition-time 7500", "from 2 to 30 s"),
+        ("--minutes 10 --repetition-time 7500", "from 3 to 30 s"),
         ("--minutes 600 --repetition-time 7.5", "at most 125 minutes"),
         ("--minutes 10 --repetition-time 7.5 --max-b 1000", "from 1500"),
         ("--minutes 10 --repetition-time 7.5 --echo-time 80", "must be in seconds"),
