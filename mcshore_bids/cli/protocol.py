@@ -125,11 +125,22 @@ def _read(args: argparse.Namespace) -> dict[str, "Acquisition"]:
 
 def _distinct(found: dict[str, "Acquisition"]) -> list[tuple[list[str], "Acquisition"]]:
     """Group the names of series with the same shells and timings, each with its first one."""
-    from mcshore_bids.reports.protocol import series_table
+    from mcshore_bids.planning.bound import group_contrasts
 
     groups: dict[str, list[str]] = {}
     for name, acquisition in found.items():
-        groups.setdefault(str([series_table(acquisition), acquisition.echoes]), []).append(name)
+        own, counts = group_contrasts(acquisition)
+        # Rounding hides the jitter of b between subjects.
+        rows = (
+            counts,
+            own.bvals.round(-2),
+            own.inversion_times,
+            own.echo_times,
+            own.repetition_times,
+        )
+        groups.setdefault(str([row if row is None else row.tolist() for row in rows]), []).append(
+            name
+        )
     return [(names, found[names[0]]) for names in groups.values()]
 
 

@@ -1,5 +1,6 @@
 """Filling a number of minutes with the series of a stock sequence."""
 
+import logging
 import math
 from bisect import bisect_left
 from collections.abc import Callable
@@ -14,12 +15,14 @@ from mcshore_bids.planning.bound import DEFAULT_SNR, calculated_errors
 from mcshore_bids.planning.directions import spread_directions
 from mcshore_bids.planning.search import Choice, Search, appended, min_volumes, new_volumes
 
+logger = logging.getLogger(__name__)
+
 #: The highest shell of a new protocol, in s/mm², and its range. Below it the ODF cannot show
 #: crossing fibres; above it a clinical scanner's signal is mostly noise.
 DEFAULT_MAX_B, _MAX_B_RANGE = 3000.0, (1500.0, 6000.0)
 #: What the table of a new protocol gives as the echo time, in s, unless it is told.
 NOMINAL_ECHO_TIME = 0.08
-#: The range of the repetition time, in s. At 2 s free water hardly recovers, and most trials failed.
+#: The range of the repetition time, in s. At 2 s, where CSF hardly recovers, most trials failed.
 _REPETITION_RANGE = (3.0, 30.0)
 #: More volumes than this would be no single sitting.
 _MAX_VOLUMES = 1000
@@ -51,7 +54,7 @@ def design_protocol(
         The highest shell, in s/mm², and the echo time, in s. With `add_to`, those of that scan
         hold instead.
     add_to
-        A scan that takes the place of the series without inversion. It needs a repetition time.
+        A scan that takes the place of the series without inversion.
 
     Returns
     -------
@@ -67,13 +70,13 @@ def design_protocol(
     longest = math.floor(_MAX_VOLUMES * repetition_time / 60)
     if not minutes <= longest:
         raise ModelError(
-            f"{minutes:g} minutes would hold more than {_MAX_VOLUMES} volumes. "
-            f"Give at most {longest} minutes, and repeat the protocol."
+            f"{minutes:g} minutes cannot be planned for. Give at most {longest} minutes, "
+            f"since a protocol has at most {_MAX_VOLUMES} volumes."
         )
     if add_to is None:
         _check_range("A highest b-value", max_b, _MAX_B_RANGE, "s/mm²")
     else:
-        _check_base(add_to)
+        add_to = _as_base(add_to, repetition_time)
         max_b = round(add_to.shells[-1], -1)
     search, fewest = Search(repetition_time, snr, max_b, add_to), min_volumes(adding=bool(add_to))
 
@@ -118,13 +121,18 @@ def _check_range(what: str, value: float, limits: tuple[float, float], unit: str
         )
 
 
-def _check_base(scan: Acquisition) -> None:
+def _as_base(scan: Acquisition, repetition_time: float) -> Acquisition:
+    """Check that series can be added to a scan, and give it a repetition time if it has none."""
     if not (len(scan.shells) and scan.b0_mask.any()):
         raise ModelError("The scan to add to needs volumes at b = 0 and diffusion-weighted ones.")
-    if scan.repetition_times is None:
-        raise ModelError(
-            "The scan to add to has no repetition time. Add it to its sidecar or table."
-        )
+    if scan.repetition_times is not None:
+        return scan
+    logger.warning(
+        "The scan to add to has no repetition time, so %g s is assumed. The fit will need the true "
+        "one as RepetitionTime in its sidecar.",
+        repetition_time,
+    )
+    return scan.replace(repetition_time=repetition_time)
 
 
 def _table(search: Search, choice: Choice, repetition_time: float) -> Acquisition:

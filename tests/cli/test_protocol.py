@@ -88,13 +88,13 @@ def test_a_dataset_is_evaluated_once_for_each_protocol(bids, capsys):
         ("--minutes 10 --repetition-time 7.5 --max-b 1000", "from 1500"),
         ("--minutes 10 --repetition-time 7.5 --echo-time 80", "must be in seconds"),
         ("--minutes 3 --repetition-time 7.5 --add-to missing.nii.gz", "does not exist"),
-        ("--minutes 3 --repetition-time 7.5 --add-to scan.tsv", "no repetition time"),
+        ("--minutes 3 --repetition-time 7.5 --add-to scan.tsv", "needs volumes at b = 0"),
         ("--minutes 3 --repetition-time 7.5 --add-to scan.tsv --max-b 2000", "cannot be combined"),
     ],
 )
 def test_an_impossible_request_writes_nothing(tmp_path, monkeypatch, capfd, options, cause):
     monkeypatch.chdir(tmp_path)
-    write_protocol(tmp_path / "scan.tsv", ordinary_protocol().replace(repetition_time=None))
+    write_protocol(tmp_path / "scan.tsv", ordinary_protocol()[1:12])
     assert protocol("design", "out", *options.split()) == 2
     assert cause in capfd.readouterr().err
     assert not (tmp_path / "out").exists()

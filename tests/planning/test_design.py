@@ -43,10 +43,11 @@ def test_added_series_keep_the_scan_and_its_echo_and_beat_the_stock_ones():
     assert calculated_errors(protocol)["GM"] < calculated_errors(stock_protocol())["GM"]
 
 
-def test_added_series_need_no_stronger_gradients_than_the_scan():
+def test_a_scan_with_weak_gradients_and_no_repetition_time_can_be_added_to(caplog):
     scan = ordinary_protocol()[:40]
-    scan = scan.replace(bvals=np.minimum(scan.bvals, 650))
-    assert design_protocol(3, 7.5, add_to=scan).bvals.max() == 650
+    scan = scan.replace(bvals=np.minimum(scan.bvals, 450), repetition_time=None)
+    assert design_protocol(3, 7.5, add_to=scan).bvals.max() == 450
+    assert "7.5 s is assumed" in caplog.text
 
 
 @pytest.mark.parametrize(("repetition_time", "scan"), [(7.5, None), (4.5, ordinary_protocol())])

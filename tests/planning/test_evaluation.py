@@ -7,6 +7,8 @@ from mcshore_bids.model.harmonics import spiral
 from mcshore_bids.planning.bound import calculated_errors, describe_free_water
 from mcshore_bids.planning.evaluation import evaluate_protocol, group_size, scan_minutes
 from mcshore_bids.planning.population import draw_population
+from mcshore_bids.planning.trial import Error
+from mcshore_bids.reports.protocol import remarks
 from mcshore_bids.simulate.brain import make_brain
 from mcshore_bids.simulate.protocol import (
     MUDI_ECHOES,
@@ -60,3 +62,14 @@ def test_groups_of_the_given_size_find_the_effect_four_times_in_five():
     samples = np.random.default_rng(0).normal(0, 0.03, (2, 4000, group_size(0.03, 0.03)))
     found = stats.ttest_ind(samples[0], samples[1] + 0.03, axis=1).pvalue < 0.05
     assert 0.79 < found.mean() < 0.83
+
+
+def test_a_trial_far_above_the_bound_is_repeated_and_reported(monkeypatch):
+    def trial(acquisition, snr, seed=0):
+        error = Error(0.03, 0.0, [0.5, 0.04, 0.05][seed])
+        return {"fwf": {"WM": error, "GM": error, "lesion": error}}
+
+    monkeypatch.setattr("mcshore_bids.planning.evaluation.simulated_errors", trial)
+    evaluation = evaluate_protocol(stock_protocol())
+    assert evaluation.free_water["GM"].total == 0.05
+    assert "In 1 of 3 simulated scans" in " ".join(remarks(evaluation, 0.02))
