@@ -7,6 +7,7 @@ scan, and is given no mask. ``all`` runs every case. ``container`` needs the ima
 """
 
 import argparse
+import os
 import shutil
 import tempfile
 from dataclasses import dataclass
@@ -109,14 +110,18 @@ def run_case(folder: Path, name: str, baseline: Path, rounds: int) -> list[objec
 def run_container(folder: Path, image: Path) -> None:
     """Print the default job's time in a container with empty caches, and then with those caches."""
     bids, out, seconds = mudi_brain(folder), folder / "out-container", []
+    # Root hands over to the image's owner, since a cluster's users have no privileges either.
+    user = image.owner() if os.getuid() == 0 else None
     with tempfile.TemporaryDirectory() as caches:
         binds = f"{bids}:/data:ro,{caches}:/tmp,{out}:/out"
-        start = (shutil.which("apptainer"), "run", "--cleanenv", "--no-home", "--bind", binds)
+        start = (shutil.which("apptainer"), "run", "--cleanenv", "--no-home", "--pwd", "/tmp")
+        call = (image.resolve(), "/data", "/out", "participant", "--nprocs", 2)
         for _ in range(2):
             shutil.rmtree(out, ignore_errors=True)
             out.mkdir()
-            usage = measure(*start, image, "/data", "/out", "participant", "--nprocs", 2)
-            seconds.append(usage.seconds)
+            for path in (out, caches) if user else ():
+                shutil.chown(path, user)
+            seconds.append(measure(*start, "--bind", binds, *call, user=user).seconds)
         compiled = len(list(Path(caches).rglob("*.nbc")))
     ratio = seconds[0] / seconds[1]
     target = f"{_MAX_FIRST_OVER_LATER}: {verdict(ratio <= _MAX_FIRST_OVER_LATER)}"
@@ -175,7 +180,9 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", default=["default"], help=" ".join(known))
     parser.add_argument("--folder", type=Path, help="keep the simulated data and outputs here")
     parser.add_argument("--rounds", type=int, default=3, help="pairs of runs (default: 3)")
-    parser.add_argument("--image", type=Path, metavar="SIF", help="an image of this commit")
+    parser.add_argument(
+        "--image", type=Path, metavar="SIF", help="an image of this commit, or its sandbox"
+    )
     add_baseline(parser)
     args = parser.parse_args()
     if unknown := set(args.cases) - {*known, "all"}:

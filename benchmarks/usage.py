@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import pwd
 import resource
 import subprocess
 import sys
@@ -37,14 +38,17 @@ def add_baseline(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--baseline", type=checkout, metavar="DIR", required=True, help=text)
 
 
-def measure(*words: object, environment: Mapping[str, str] | None = None) -> Usage:
+def measure(
+    *words: object, environment: Mapping[str, str] | None = None, user: str | None = None
+) -> Usage:
     """Run a command of this environment, or one by its absolute path, and sample its memory."""
     program, *arguments = map(str, words)
     command = [Path(sys.executable).parent / program, *arguments]
     start, cpu, peak = time.perf_counter(), _children_cpu(), 0
     with tempfile.TemporaryFile("w+") as log:
         env = os.environ | dict(environment or {})
-        process = psutil.Popen(command, stdout=log, stderr=subprocess.STDOUT, env=env)
+        who = {"user": user, "group": pwd.getpwnam(user).pw_gid, "extra_groups": []} if user else {}
+        process = psutil.Popen(command, stdout=log, stderr=subprocess.STDOUT, env=env, **who)
         while process.poll() is None:
             peak = max(peak, _tree_memory(process))
             with suppress(psutil.TimeoutExpired):
