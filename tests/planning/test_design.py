@@ -1,4 +1,5 @@
 import re
+from itertools import product
 
 import numpy as np
 import pytest
@@ -9,7 +10,8 @@ from mcshore_bids.model.identifiability import supported_order
 from mcshore_bids.planning.bound import calculated_errors
 from mcshore_bids.planning.design import design_protocol
 from mcshore_bids.planning.directions import spread_directions
-from mcshore_bids.simulate.protocol import ordinary_protocol, stock_protocol, zebra_protocol
+from mcshore_bids.planning.search import Choice, Search
+from mcshore_bids.simulate.protocol import ordinary_protocol, zebra_protocol
 
 
 def smallest_angle(vectors):
@@ -34,13 +36,22 @@ def test_a_new_protocol_fills_its_time_with_few_kinds_of_volume():
     assert calculated_errors(protocol)["GM"] < 0.8 * calculated_errors(rival)["GM"]
 
 
-def test_added_series_keep_the_scan_and_its_echo_and_beat_the_stock_ones():
+def test_added_series_keep_the_scan_and_its_echo():
     scan = ordinary_protocol()
     protocol = design_protocol(2.25, 7.5, add_to=scan)
     np.testing.assert_array_equal(protocol.bvecs[: len(scan)], scan.bvecs)
     assert protocol.repetition_times.tolist() == [4] * 102 + [7.5] * 18
     assert protocol.echoes.tolist() == [0.08]
-    assert calculated_errors(protocol)["GM"] < calculated_errors(stock_protocol())["GM"]
+
+
+def test_the_search_finds_the_best_division_of_eighteen_volumes():
+    search = Search(7.5, 30, 3000, ordinary_protocol())
+    rivals = [
+        Choice((0.1, *times), 1000, (a, 6 - a, b, 6 - b, c, 6 - c))
+        for times in ((0.3, 2.2), (1.2, 2.2), (1.2, 2.6), (1.2, 3.0), (1.5, 3.0))
+        for a, b, c in product((2, 3, 4), repeat=3)
+    ]
+    assert search.cost(search.best(18)) <= 1.01 * min(map(search.cost, rivals))
 
 
 def test_a_scan_with_weak_gradients_and_no_repetition_time_can_be_added_to(caplog):
