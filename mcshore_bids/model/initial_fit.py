@@ -27,7 +27,6 @@ from mcshore_bids.model.methods.joint.pooled import (
     Pooled,
     Start,
     calibrate,
-    starting_calibration,
     typical_calibration,
 )
 from mcshore_bids.model.methods.joint.signal import Compartments
@@ -207,7 +206,7 @@ class _TensorFitter:
         return self.fit_values(self.take(rows))
 
     def fit_values(self, values: Array) -> Tensors:
-        signed, t1 = self._polarity.restore(values)
+        signed, t1 = self._polarity.restore(values, of_tissue=False)
         return fit_tensors(
             self.low, signed, t1, self._efficiency, isotropic=self._isotropic, steps=3
         )
@@ -265,7 +264,7 @@ def _calibrate(
     few = np.union1d(even, np.argsort(tensors.md)[-min(_FEW_FLUID, len(rows) // 10 + 1) :])
     unset = options.kernel == "full" and options.inversion_efficiency is None
     start = Start(
-        known if fixed else starting_calibration(acquisition, tensors, known),
+        known,
         fit_constants=not fixed,
         fit_efficiency=unset and determines_gains(acquisition),
         sigma=_stated_sigma(options, voxels),

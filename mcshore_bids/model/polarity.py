@@ -72,12 +72,14 @@ class Polarity:
         ]
         self._sizes = np.bincount(self._bin).astype(np.float32)
 
-    def restore(self, signals: Array) -> tuple[Array, Array]:
-        """Return the signed signals (voxels, volumes) and a rough T1 of the tissue (voxels,).
+    def restore(self, signals: Array, *, of_tissue: bool = True) -> tuple[Array, Array]:
+        """Return the signed signals (voxels, volumes) and a rough T1 (voxels,).
 
         Parameters
         ----------
         signals : (voxels, volumes)
+        of_tissue
+            Whether that is the T1 of the strongly weighted volumes, or one T1 for all.
 
         Returns
         -------
@@ -92,7 +94,8 @@ class Polarity:
         for group, bins, curves in self._cells:
             scores[group] += _match(totals[bins], counts[bins], self._sizes[bins], curves)
         scores += _COUPLING * scores.sum(axis=0)
-        t1 = _T1_VALUES[scores[-1, :, : len(_T1_VALUES)].argmax(axis=1)]
+        single = scores[..., : len(_T1_VALUES)]
+        t1 = _T1_VALUES[(single[-1] if of_tissue else single.sum(axis=0)).argmax(axis=1)]
         if self._signed:
             return signals, t1
         signed = np.empty_like(values)

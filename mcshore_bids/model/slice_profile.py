@@ -14,6 +14,7 @@ from scipy import ndimage
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition, distinct_rows
+from mcshore_bids.model.kernel import recovery
 from mcshore_bids.model.voxels import Dropouts, Rows
 
 #: The smallest step between adjacent slices that marks dropout, in the logarithm of their mean
@@ -31,6 +32,9 @@ _MIN_UNEXPLAINED = 0.2
 _MIN_VOXELS = 30
 #: With fewer volumes, there is no typical profile to compare a volume with.
 _MIN_VOLUMES = 5
+#: Near the null of white and grey matter, of these T1s in s, a volume holds mostly noise and lacks
+#: the others' profile. It is not tested if tissue keeps less than this fraction of its signal.
+_TISSUE_T1, _MIN_RECOVERY = (0.85, 1.4), 0.25
 #: The SD of a magnitude of pure noise, over its mean.
 _RAYLEIGH_CV = np.sqrt(4 / np.pi - 1)
 #: A slice's mean is taken over about this many voxels, for speed.
@@ -78,6 +82,7 @@ def abrupt_dropouts(
     candidates = search(np.full(residuals.shape, _MIN_STEP))
     sd = _step_sd(np.where(candidates, np.nan, residuals), areas[slices])
     dropped[slices] = candidates & search(np.fmax(_MIN_STEP, _MIN_Z * sd))
+    dropped[:, np.abs(recovery(acquisition, _TISSUE_T1)).mean(axis=0) < _MIN_RECOVERY] = False
     return Dropouts(axis, dropped)
 
 

@@ -21,8 +21,9 @@ from mcshore_bids.model.methods.joint.signal import Y00, Compartments
 #: tissue from mimicking free water, and wide to leave a tumour its long T1.
 _LOG_T1_SD, _TISSUE_FRACTIONS = (0.5, 1.0), (0.1, 0.4)
 TYPICAL_R2STAR, _R2STAR_SD = 18.0, 15.0
-#: The SD of the change of R2 with b, in 1/s. T2s of 60 and 80 ms differ by 4/s.
-_R2_CHANGE_SD = 3.0
+#: The SD of the change of R2 with b, in 1/s. In the slice of ``benchmarks.multi_echo`` that change
+#: is near 0 in grey matter, and −2.5 in white.
+_R2_CHANGE_SD = 1.5
 #: With two tissues, the data determine the product of their differences in T1 and in shape far
 #: better than either difference. So there is a prior on the ratio of their T1s, which is that of
 #: grey to white matter, and one on the difference of their fractions.

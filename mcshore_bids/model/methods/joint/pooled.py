@@ -140,17 +140,6 @@ def typical_calibration(
     )
 
 
-def starting_calibration(
-    acquisition: Acquisition, tensors: Tensors, known: Calibration
-) -> Calibration:
-    """Complete what is `known` with the T1 of the fluid that a sample of tensors shows."""
-    # Without the repetition time, the kernel shortens the T1 of CSF.
-    shortest = MIN_CSF_T1 / (1 if acquisition.repetition_times is not None else 2)
-    if known.fw_t1_source == "set":
-        return known
-    return replace(known, fw_t1=FluidClusters(tensors, known.fw_diffusivity).starting_t1(shortest))
-
-
 def calibrate(
     acquisition: Acquisition,
     voxels: Voxels,
@@ -181,19 +170,29 @@ def calibrate(
     start
         The starting values, and what to estimate.
     """
-    fluids = FluidClusters(tensors, start.calibration.fw_diffusivity)
-    has_t1 = has_t1_contrast(acquisition)
+    md, every = tensors.md, np.arange(len(few))
 
-    def others(t1: float) -> Array:
-        return fluids.other_fluid(t1) & has_t1
+    def fluids(calibration: Calibration) -> FluidClusters:
+        values = voxels.take(rows) / volume_gains(acquisition, calibration.series_gains)
+        return FluidClusters(acquisition, values, md, calibration)
 
+    clusters = fluids(start.calibration)
+    # Under rough gains the clusters are too far off to start from.
+    if start.fit_constants and not (
+        start.calibration.fw_t1_source == "set" or start.calibration.series_gains
+    ):
+        # Without the repetition time, the kernel shortens the T1 of CSF.
+        t1 = clusters.starting_t1(MIN_CSF_T1 / (2 if acquisition.repetition_times is None else 1))
+        start = replace(start, calibration=replace(start.calibration, fw_t1=t1))
     pool = _Pool(acquisition, start, workers)
-    every = np.arange(len(few))
     small = Voxels(voxels.take(rows[few]), Layout((len(few),), every), np.arange(len(acquisition)))
-    pool.iterate(small, every, tensors[few], lambda t1: others(t1)[few], _shrunk, _SMALL_SAMPLE)
+    rough = pool.iterate(
+        small, every, tensors[few], lambda t1: clusters.other_fluid(t1)[few], _shrunk, _SMALL_SAMPLE
+    )
+    clusters = fluids(rough.calibration)
     smooth = partial(smooth_field, voxels.layout, rows)
-    pooled = pool.iterate(voxels, rows, tensors, others, smooth, _LARGE_SAMPLE)
-    if has_t1 and len(rivals := fluids.rivals(pooled.calibration.fw_t1)):
+    pooled = pool.iterate(voxels, rows, tensors, clusters.other_fluid, smooth, _LARGE_SAMPLE)
+    if len(rivals := clusters.rivals(pooled.calibration.fw_t1)):
         _logger.warning(
             "The mask holds fluid with a T1 of %.1f s, such as a cyst or a cavity. It is not taken "
             "for free water, whose T1 is %.1f s, and its voxels are flagged unless they read as "

@@ -38,6 +38,9 @@ _MAX_STEP = np.array([0.15, 0.1, 0.3, 8.0, 0.2])
 _TOLERANCE = np.array([2e-3, 3e-3, 1e-2, 0.1, 2e-3])
 #: Without inversion, R2* alone defines free water, so it is kept within a fluid's range, in 1/s.
 _R2_BOUNDS_WITHOUT_T1 = (0.4, 4.0)
+#: The series' gains trade against free water's T1, and small errors of the model then move both.
+#: So beside them the prior on log T1 has this SD. Tuned on ``benchmarks.stock``.
+_LOG_T1_SD_BESIDE_GAINS = 0.02
 
 # The thresholds below were tuned on ``benchmarks.bias`` and ``benchmarks.robustness``.
 #: Transfer is modelled if it exceeds this many standard errors, and also this value, which a
@@ -47,6 +50,8 @@ _MIN_TRANSFER_Z, _MIN_TRANSFER = 4.0, 0.015
 _PURE_FRACTION, _MIN_PURE_VOXELS = 0.85, 10
 #: Otherwise it comes from those whose fraction exceeds this value and this many standard errors.
 _MIN_FRACTION, _MIN_FRACTION_Z = 0.05, 4.0
+#: A voxel's weight falls as the square of its score, beyond this many standard errors.
+_MAX_SCORE_Z = 8.0
 #: If the standard error of log T1 is larger than this, `DEFAULT_FW_T1` is used.
 _MAX_LOG_T1_ERROR = 0.1
 
@@ -97,6 +102,9 @@ def update_shared(
     # Where free water is only noise, its T1 would drift to whatever fits that noise best.
     mixed = voxels.fw_fraction > np.maximum(_MIN_FRACTION_Z * errors.fraction_error, _MIN_FRACTION)
     has_water = pure if enough_pure else mixed & ~solver.fluid_like(voxels)
+    if old.series_gains:
+        # Every voxel's free water bears on the gains, so the step must allow for it in all.
+        has_water = np.ones_like(has_water)
     # The signal is linear in η and in the transfer, so a unit step gives the exact derivative.
     steps = [
         replace(old, efficiency=old.efficiency + 1),
@@ -106,12 +114,16 @@ def update_shared(
 
     def run(weak_prior: bool, rows: slice) -> Array:
         part = voxels[rows], samples[rows], has_water[rows]
-        sums = _information_and_score(solver, stepped, *part, weak_prior)
-        return np.asarray(sums / errors.variance[rows, None, None])
+        root, score = _information_and_score(solver, stepped, *part, weak_prior)
+        variance = errors.variance[rows, None, None]
+        # A voxel whose own fit has failed can have a score that outweighs all the others.
+        squared_z = np.sum(score**2, axis=1, keepdims=True) / variance
+        weights = _MAX_SCORE_Z**2 / np.maximum(squared_z, _MAX_SCORE_Z**2) / variance
+        return np.asarray(weights * (root @ np.concatenate([root.mT, score], axis=2)))
 
     # In mixtures, tissue that is unlike the prior would pass for free water of another T1. So the
     # prior is used in full only if T1 is undetermined without it.
-    from_mixtures = has_t1 and has_water.any() and not enough_pure
+    from_mixtures = has_t1 and has_water.any() and not (enough_pure or old.series_gains)
     for weak_prior in (True, False) if from_mixtures else (False,):
         sums = workers.gather(partial(run, weak_prior), len(voxels)).sum(axis=0)
         if t1_known := sums[_LOG_T1, _LOG_T1] > _MAX_LOG_T1_ERROR**-2:
@@ -153,6 +165,8 @@ def _fitted_series(acquisition: Acquisition) -> Array:
 def _step(values: Array, sums: Array, fitted: Array, bounds: Array) -> Array:
     """Take a bounded step in the `fitted` values. Transfer that is not significant goes to 0."""
     mean, sd, longest = (table[_kinds(values)] for table in (_PRIOR_MEAN, _PRIOR_SD, _MAX_STEP))
+    if len(values) > _LOG_GAINS:
+        sd[_LOG_T1] = _LOG_T1_SD_BESIDE_GAINS
     information = (sums[:, :-1] + np.diag(sd**-2))[np.ix_(fitted, fitted)]
     score = (sums[:, -1] + (mean - values) / sd**2)[fitted]
     lower, upper = bounds
@@ -176,8 +190,8 @@ def _information_and_score(
     samples: Samples,
     has_water: Array,
     weak_prior: bool,
-) -> Array:
-    """Return each voxel's information matrix (n, n), with its score as one more column."""
+) -> tuple[Array, Array]:
+    """Return L (voxels, n, n) and z (voxels, n, 1), for the information LLᵀ and the score Lz."""
     signal, jacobian = solver.linearise(voxels)
     residuals, sigma = samples.compare(signal), samples.noise.sigma
     weights = residuals.robust(sigma, solver.bands)
@@ -200,4 +214,4 @@ def _information_and_score(
     present = np.array([column.any(axis=1) for column in derivatives])
     root = np.tril(factor.lower[count:, count:].transpose(2, 0, 1)) * present.T[..., None]
     score = factor.whiten(gradient)[count:].T[..., None]
-    return np.asarray(root.astype(float) @ np.concatenate([root.mT, score], axis=2))
+    return root.astype(float), score.astype(float)
