@@ -149,7 +149,7 @@ def trials(head: Head, seed: int) -> Iterator[dict[str, object]]:
 def main() -> None:
     """Print the fraction kept by kind of lesion, by site and by head, and the time of a mask."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=4, help="the mask was tuned on 0 to 3")
+    parser.add_argument("--seed", type=int, default=5, help="the mask was tuned on 0 to 4")
     seed = parser.parse_args().seed
     results, healthy = [], []
     for index, (name, head) in enumerate(heads()):

@@ -6,7 +6,7 @@ It leaves a cup-shaped dent in the mask. A healthy brain has such dents only at 
 lies in the cranial vault, or if the other hemisphere has brain at the mirrored position.
 
 Lengths are fractions of the brain's radius, which is about 70 mm in an adult. The constants were
-tuned on the heads and lesions of ``benchmarks.mask``, with its seeds 0 to 3.
+tuned on the heads and lesions of ``benchmarks.mask``, with its seeds 0 to 4.
 """
 
 from itertools import product
@@ -27,7 +27,8 @@ from mcshore_bids.imaging.morphology import connected_to, dilate, erode, large_c
 _MIN_EXTENT = 8
 #: Detail below this half-width is ignored in the brain's shape, and among its bright voxels.
 _SHAPE_DETAIL, _BRIGHT_DETAIL = 0.06, 0.045
-#: The middle of a dent is at least this far from the brain. Fissures and sinuses are narrower.
+#: The middle of a dent is at least this far from the brain, and over a voxel. Fissures and sinuses
+#: are narrower.
 _MIN_HALF_WIDTH = 0.075
 #: It is also at least this far inside the smooth envelope, or inside the mirrored brain.
 _MIN_ENVELOPE_DEPTH, _MIN_MIRROR_DEPTH = 0.07, 0.05
@@ -78,7 +79,7 @@ def find_dents(brain: Array, bright: Array, affine: Array, radius: float) -> Arr
     linear = affine[:3, :3] / radius
     centred = from_matvec(linear, -linear @ np.mean(np.nonzero(shape), axis=1))
     solid = opening(bright, _BRIGHT_DETAIL, spacing)
-    near = dilate(solid, _MIN_HALF_WIDTH, spacing)
+    near = dilate(solid, max(_MIN_HALF_WIDTH, 1.01 * spacing.min()), spacing)
     floor = dilate(near, 1.01 * spacing.max(), spacing)
 
     def enclosed(gaps: Array, start: Array, limit: float) -> Array:

@@ -202,3 +202,8 @@ def test_real_inversion_recovery(test_data):
     given = nb.load(test_data / "ir-brain/Mask-2slices.nii").get_fdata() > 0
     acquisition = Acquisition(np.zeros(9), np.zeros((9, 3)))
     assert dice(brain_mask(image.get_fdata(), acquisition, image.affine), given) > 0.95
+
+
+def test_a_healthy_head_has_no_dents_in_coarse_voxels():
+    brain = make_brain(8.0, subject_seed=1)
+    assert not find_dents(brain.mask, brain.mask, brain.grid.affine, 75).any()
