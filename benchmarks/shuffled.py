@@ -32,12 +32,16 @@ from mcshore_bids.simulate.shuffled import scan_slices, slice_protocol
 #: A slab of 24 slices, read two at a time, which a shift of 2 or 3 splits into as many groups.
 _VOXEL_SIZE, _SHAPE, _MULTIBAND = 3.0, (56, 68, 24), 2
 _EDGE_SLICES = 3
+#: Shifts and repeats. In the last case each group of slices has its own third of the directions.
+_CASES = ((1, 4), (2, 4), (3, 12), (0, 4), (3, 4))
 
 
-def sorted_scan(brain: Brain, shift: int, poses: Array | None) -> Series:
-    """Simulate a scan with this shift, and sort it."""
+def sorted_scan(brain: Brain, shift: int, repeats: int, poses: Array | None) -> Series:
+    """Simulate and sort a scan in which each direction occurs at `repeats` inversion times."""
     scheme, slices = SliceScheme(multiband=_MULTIBAND, shift=shift), brain.grid.shape[2]
-    by_slice = slice_protocol(zebra_protocol(inversions=scheme.count(slices)), scheme, slices)
+    by_slice = slice_protocol(
+        zebra_protocol(inversions=scheme.count(slices), repeats=repeats), scheme, slices
+    )
     table = SliceTable.sorting(by_slice)
     data = table.sort(scan_slices(brain, by_slice, motion=poses))
     return Series(data, brain.grid, table.acquisitions[0], slices=table)
@@ -58,11 +62,11 @@ def stripes(errors: Array, where: Array, groups: Array) -> float:
     return float(np.ptp([np.nanmedian(errors[where & (groups == g)]) for g in np.unique(groups)]))
 
 
-def accuracy_row(brain: Brain, shift: int) -> list[object]:
+def accuracy_row(brain: Brain, shift: int, repeats: int) -> list[object]:
     """Compare a still and a moving head with the truth."""
     mask = brain.mask.copy()
     mask[..., :_EDGE_SLICES] = mask[..., -_EDGE_SLICES:] = False
-    still = sorted_scan(brain, shift, None)
+    still = sorted_scan(brain, shift, repeats, None)
     fit, truth = fit_series(still, mask), brain.truth(still.acquisition)
     white, groups = mask & (truth["wm"] > 0.95), still.slices.groups
     t1 = fit.t1 / truth["t1"] - 1
@@ -73,7 +77,9 @@ def accuracy_row(brain: Brain, shift: int) -> list[object]:
     error = np.nanmean(np.abs(fit.fw_fraction - truth["fwf"])[mask])
 
     poses = random_motion(len(still.acquisition), translation=2, rotation=2, seed=shift)
-    moved, found = correct_motion(sorted_scan(brain, shift, poses), brain.mask, "motion", Workers())
+    moved, found = correct_motion(
+        sorted_scan(brain, shift, repeats, poses), brain.mask, "motion", Workers()
+    )
     # The corrected series lies in a pose of its own.
     offsets = np.linalg.inv(poses) @ found
     pose, points = offsets.mean(axis=0), apply_affine(brain.grid.affine, np.argwhere(mask))
@@ -82,7 +88,7 @@ def accuracy_row(brain: Brain, shift: int) -> list[object]:
     ratio = np.nanmean(np.abs(errors[mask & posed.mask])) / error
     return [
         shift,
-        groups.max() + 1,
+        f"{groups.max() + 1}{'' if still.slices.shares_gradients else ', own directions'}",
         100 * worst,
         100 * max(stripes(each, white, groups) for each in relative),
         stripes(fit.fw_fraction - truth["fwf"], mask, groups),
@@ -94,12 +100,12 @@ def accuracy_row(brain: Brain, shift: int) -> list[object]:
 
 
 def accuracy() -> None:
-    """Print the errors for a scan that can be sorted, two that cannot, and one without a shift."""
+    """Print the errors for a scan that can be sorted, and for some that cannot."""
     with np.errstate(invalid="ignore", divide="ignore"):
         brain = make_brain(_VOXEL_SIZE, shape=_SHAPE, scalp=True, subject_seed=1)
         header = ["shift", "groups", "worst slice's WM T1, %", "stripes in T1, MSD or FA, %"]
         header += ["in FW", "FW error", "moving: pose error, mm", "FW error over still", "3; 1.4"]
-        print_table(header, (accuracy_row(brain, shift) for shift in (1, 2, 3, 0)))
+        print_table(header, (accuracy_row(brain, *case) for case in _CASES))
 
 
 def cost() -> None:

@@ -45,7 +45,7 @@ _TABLE = (
 
 
 def check_slices(series: Series, mask: Array, *, keep: bool = False) -> None:
-    """Refuse a shuffled scan that lacks its table, or whose table runs the wrong way.
+    """Refuse a shuffled scan that lacks its table, or whose table is not its own.
 
     Parameters
     ----------
@@ -106,7 +106,7 @@ def _interaction(logs: Array) -> Array:
 
 
 def _table_fault(levels: Array, table: SliceTable) -> str | None:
-    """Describe a table that runs the wrong way. Warn of one that fits badly for another reason."""
+    """Describe a table that runs the wrong way, or that does not fit for another reason."""
     levels = table.as_acquired(levels)
     inversion, bvals = (table.as_acquired(table.by_slice(n)) for n in ("recovery_times", "bvals"))
     first = table.acquisitions[0]
@@ -126,19 +126,18 @@ def _table_fault(levels: Array, table: SliceTable) -> str | None:
             f"{residual:.0%}. Reverse the table, or the sign of SliceEncodingDirection."
         )
     if residual > _MAX_RESIDUAL:
-        logger.warning(
-            "The table by slice does not describe the images: it leaves a residual of %.0f%% in "
-            "the slices' mean signal, so the maps will be wrong. Check its slice order, shift and "
-            "multiband factor against the sequence, and that the images have not been sorted.",
-            100 * residual,
+        return (
+            f"The table by slice does not describe the images: it leaves a residual of {residual:.0%} "
+            "in the slices' mean signal. Check its slice order, shift and multiband factor against "
+            "the sequence, and that the images have not been sorted already."
         )
-    elif np.isfinite(repetition).any() and np.nanmax(repetition) == np.nanmin(repetition):
-        _check_history(np.where(bvals == 0, levels, np.nan), columns)
+    if np.isfinite(repetition).any() and np.nanmax(repetition) == np.nanmin(repetition):
+        _check_history(levels, columns)
     return None
 
 
 def _check_history(levels: Array, columns: Array) -> None:
-    """Warn if the b = 0 images show that a slice's time since its last excitation varies."""
+    """Warn if the images show that a slice's time since its last excitation varies."""
     history = np.array(
         [columns[0], times_since_excitation(columns[0], columns[1, :, 0]), columns[2]]
     )
@@ -160,7 +159,11 @@ def _residual(levels: Array, columns: Array) -> float:
     atoms += [(t1, FW_DIFFUSIVITY, eta) for t1 in _FLUID_T1 for eta in _EFFICIENCY]
     (t1, diffusivity, eta), squares = np.transpose(atoms), []
     for own, table in zip(levels.T, columns.T, strict=True):
-        if (used := np.isfinite(own) & ~np.isnan(table).any(axis=1)).sum() >= _MIN_VOLUMES:
+        used = np.isfinite(own) & ~np.isnan(table).any(axis=1)
+        # The b = 0 volumes, which have no anisotropy, are used alone if there are enough.
+        if (unweighted := used & (table[:, 2] == 0)).sum() >= _MIN_VOLUMES:
+            used = unweighted
+        if used.sum() >= _MIN_VOLUMES:
             inversion, repetition, b = table[used].T[..., None]
             recovered = 1 - (1 + eta) * np.exp(-inversion / t1) + eta * np.exp(-repetition / t1)
             # The constant stands for the noise floor.

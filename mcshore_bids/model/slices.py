@@ -22,6 +22,9 @@ from mcshore_bids.model.acquisition import Acquisition
 #: Decimals that count when two contrasts are compared: of times in s, of b in s/mm², and of a
 #: direction's components.
 _TIME_DECIMALS, _B_DECIMALS, _DIRECTION_DECIMALS = 3, 0, 3
+#: Two gradients count as one if no component of √b times the direction differs by more than this.
+#: It is 3% of the gradient at b = 1000 s/mm².
+_SAME_GRADIENT = 1.0
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,12 @@ class SliceTable:
     def is_uniform(self) -> bool:
         """Whether all slices of a sorted volume have one contrast."""
         return len(self.acquisitions) == 1
+
+    @property
+    def shares_gradients(self) -> bool:
+        """Whether all slices of a sorted volume have one gradient."""
+        gradients = [np.sqrt(each.bvals)[:, None] * each.bvecs for each in self.acquisitions]
+        return bool(np.ptp(gradients, axis=0).max() <= _SAME_GRADIENT)
 
     def within(self, mask: Array, group: int) -> Array:
         """Return the part of a mask (x, y, z) that lies in the slices of one group."""

@@ -53,8 +53,8 @@ def shuffled_protocol(
             f"{slices} slices with a multiband factor of {scheme.multiband} need a protocol with "
             f"{count} inversion times, each with equally many volumes"
         )
-    # Row k lists the volumes at the kth inversion time, by echo and then by b.
-    keys = (acquisition.bvals, acquisition.echo_times, labels)
+    # Row k lists the volumes at the kth inversion time, by echo and then in their own order.
+    keys = (acquisition.echo_times, labels)
     sets = np.lexsort([key for key in keys if key is not None]).reshape(count, -1)
     excitations = np.array(scheme.excitations(len(acquisition), slices))
     rows = sets[excitations, np.arange(len(acquisition))[:, None] // count]

@@ -25,7 +25,7 @@ from mcshore_bids.model.acquisition import Acquisition
 _ROWS, _COLUMNS = np.triu_indices(4)
 #: The prior standard deviations of the quadratic, linear and constant coefficients, in mm. They
 #: regularise what the gradient directions or the field of view leave undetermined.
-PRIOR_SD = np.array([0.1, 0.5, 2.0])[(_ROWS == 3).astype(int) + (_COLUMNS == 3)]
+_PRIOR_SD = np.array([0.1, 0.5, 2.0])[(_ROWS == 3).astype(int) + (_COLUMNS == 3)]
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class EddyCurrents:
         frame = np.diag([*[1 / HEAD_RADIUS] * 3, 1])
         frame[:3, 3] = -centre / HEAD_RADIUS
         gradients = np.sqrt(acquisition.bvals / 1000)[:, None] * acquisition.bvecs
-        return cls(gradients, np.zeros((3, len(PRIOR_SD))), frame)
+        return cls(gradients, np.zeros((3, len(_PRIOR_SD))), frame)
 
     @property
     def forms(self) -> Array:
@@ -63,12 +63,8 @@ class EddyCurrents:
 
     def terms(self, sampler: Sampler) -> Array:
         """Return the nine non-constant monomials (9, n) at the sampler's points."""
-        return self.monomials(sampler.points)[:-1]
-
-    def monomials(self, points: Array) -> Array:
-        """Return all ten monomials (10, n) at scanner coordinates (3, n)."""
-        points = self.frame[:, :3] @ points + self.frame[:, 3:]
-        return np.asarray(points[_ROWS] * points[_COLUMNS], np.float32)
+        points = self.frame[:, :3] @ sampler.points + self.frame[:, 3:]
+        return np.asarray((points[_ROWS] * points[_COLUMNS])[:-1], np.float32)
 
     def fit_deformation(self, updates: Array, precisions: Array, coupling: Array) -> Self:
         """Update the non-constant coefficients, by generalised least squares with their prior.
@@ -85,7 +81,7 @@ class EddyCurrents:
             From `Comparison.coupling`.
         """
         design, size = coupling @ self.gradients, self.coefficients[:, :-1].size
-        prior = np.tile(PRIOR_SD[:-1] ** -2, 3)
+        prior = np.tile(_PRIOR_SD[:-1] ** -2, 3)
         normal = np.einsum("va,vij,vb->aibj", design, precisions, design).reshape(size, size)
         right_side = np.einsum("va,vij,vj->ai", design, precisions, updates).ravel()
         right_side -= prior * self.coefficients[:, :-1].ravel()
@@ -114,6 +110,6 @@ class EddyCurrents:
         """
         coefficients, before = self.coefficients.copy(), self.coefficients[:, -1]
         total = shifts + self.gradients @ before
-        coefficients[:, -1] = regress_steps(total, variances, self.gradients, groups, PRIOR_SD[-1])
+        coefficients[:, -1] = regress_steps(total, variances, self.gradients, groups, _PRIOR_SD[-1])
         transferred = self.gradients @ (coefficients[:, -1] - before)
         return replace(self, coefficients=coefficients), transferred

@@ -1,4 +1,4 @@
-"""Head motion and eddy currents of a scan whose slices each have their own contrast.
+"""Head motion in a scan whose slices each have their own contrast.
 
 The head has one pose in each acquired volume, whose slices differ in contrast. So each slice is
 predicted at its own contrast c, and compared where it was measured, without interpolating it
@@ -7,8 +7,12 @@ across slices. At a point p of the slice, in a volume with the pose M,
     y(p) ≈ a(M⁻¹·(p − e·q(p))) · Φ(c)
 
 Φ holds the principal components of simulated voxels, a is the image of their coefficients on the
-head, and q is the shift of `eddy` along the phase-encoding axis e. Each iteration takes one step
-of preconditioned descent on a, and one Gauss–Newton step on the poses and on q.
+head, and q is the known shift by eddy currents along the phase-encoding axis e. Each iteration
+takes one step of preconditioned descent on a, and one Gauss–Newton step on the poses.
+
+This finds well how the acquired volumes that make up one sorted volume differ in pose. Their mean
+pose is biased by the anisotropy that they share, and is taken from `model_based` instead, which
+can filter a sorted volume in three dimensions.
 """
 
 import logging
@@ -21,8 +25,7 @@ from scipy import ndimage
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.correction.batches import for_each_batch
-from mcshore_bids.imaging.correction.eddy import PRIOR_SD, EddyCurrents
-from mcshore_bids.imaging.correction.guard import trusted_eddy, trusted_poses
+from mcshore_bids.imaging.correction.guard import trusted_poses
 from mcshore_bids.imaging.correction.predictor import NOISE_SD, VolumePredictor
 from mcshore_bids.imaging.correction.rigid import (
     HEAD_RADIUS,
@@ -33,6 +36,7 @@ from mcshore_bids.imaging.correction.rigid import (
     to_poses,
 )
 from mcshore_bids.imaging.correction.trajectory import UNKNOWN_VARIANCE, most_likely_path
+from mcshore_bids.imaging.correction.warps import Warps
 from mcshore_bids.imaging.filters import blur
 from mcshore_bids.imaging.interpolation import neighbours
 from mcshore_bids.imaging.series import Series
@@ -52,15 +56,18 @@ _SIGMA, _SPACING, _MARGIN = 4.5, 7.0, 8.0
 #: The poses are estimated from about this many of the points.
 _POSE_POINTS = 4000
 #: The iteration ends after this many steps, or when the RMS update is below this many mm.
-_MAX_ITERATIONS, _TOLERANCE = 20, 0.025
+_MAX_ITERATIONS, _TOLERANCE = 10, 0.04
+#: Anisotropy biases a step by at most this, in mm. Where a sorted volume's mean pose lies further
+#: off, as it may at the inversion null, the slices are believed. Tuned on benchmarks/shuffled.py.
+_MAX_BIAS = 0.5
 #: Added to each point's residual variance, as a fraction of the median one, to bound its weight.
 _VARIANCE_FLOOR = 0.5
 
 
-def estimate_slice_motion(
-    series: Series, mask: Array, axis: int | None, workers: Workers, *, force: bool = False
-) -> tuple[Array, EddyCurrents]:
-    """Estimate the pose of each acquired volume, and the eddy currents.
+def acquired_poses(
+    series: Series, mask: Array, sorted_warps: Warps, workers: Workers, *, force: bool = False
+) -> Array:
+    """Estimate the pose of each acquired volume.
 
     Parameters
     ----------
@@ -68,40 +75,53 @@ def estimate_slice_motion(
         Sorted, with its slices along the third axis.
     mask : (x, y, z) of bool
         The brain.
-    axis
-        The voxel axis of the phase encoding. With None, the eddy currents are left at zero.
+    sorted_warps
+        The mean pose and the eddy currents of each sorted volume.
     workers, force
         As for `estimate_motion_and_eddy`.
 
     Returns
     -------
-    poses : (acquired volumes, 4, 4)
+    (acquired volumes, 4, 4)
         Relative to the median pose, by the volume's number in the input.
-    currents
-        With a gradient for each sorted volume, which is that of the first group of slices.
     """
-    slices = _Slices.of(series, mask, axis, workers)
-    still = poses = no_motion(len(slices.values))
-    none = currents = EddyCurrents.none(series.acquisition, slices.centre)
-    image = np.zeros((*slices.shape, _COMPONENTS), np.float32)
+    assert series.slices is not None
+    slices, centre = _Slices.of(series, mask, sorted_warps, workers), grid_centre(series.grid)
+    to_sorted, to_acquired = _mixing(series.slices, mask.sum(axis=(0, 1)))
+    means = to_parameters(sorted_warps.poses, centre)
+    path, image = to_acquired @ means, np.zeros((*slices.shape, _COMPONENTS), np.float32)
+    few = slices.every(step := -(-len(slices.slice_of) // _POSE_POINTS))
     for _ in range(_MAX_ITERATIONS):
-        residuals = slices.improve(image, poses, currents)
+        poses, before = to_poses(path, centre), path
+        residuals = slices.improve(image, poses)[:, ::step]
         weights = _point_weights(residuals)
-        poses, currents, change = slices.register(image, poses, currents, residuals, weights)
-        logger.debug("Motion: the RMS update was %.3f mm.", change)
+        updates, variances = few.steps(image, poses, residuals, weights, centre)
+        measured = to_parameters(poses @ to_poses(updates, centre), centre)
+        path = most_likely_path(before, measured, variances, np.eye(len(path)))
+        offsets = means - to_sorted @ path
+        sizes = np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True), _MAX_BIAS)
+        path += to_acquired @ (offsets * _MAX_BIAS / sizes)
+        change = np.sqrt(np.var(path - before, axis=0).sum())
+        logger.debug("Motion between slices: the RMS update was %.3f mm.", change)
         if change < _TOLERANCE:
             break
+    poses = to_poses(path, centre)
+    moved, still = (few.errors(image, each, weights) for each in (poses, no_motion(len(poses))))
+    numbers = np.arange(len(poses))
+    return trusted_poses(about_median(poses, centre), moved / still, few.points.T, numbers, force)
 
-    def errors(poses: Array, currents: EddyCurrents) -> Array:
-        squares = (slices.residuals(image, poses, currents) * weights) ** 2
-        return np.asarray(squares.sum(axis=1) + 1e-30)
 
-    points, final = slices.points.T, errors(poses, currents)
-    if axis is not None:
-        ratios = final / errors(poses, none)
-        currents = currents if trusted_eddy(currents.forms, ratios, points, force) else none
-    ratios = final / errors(still, currents)
-    return trusted_poses(poses, ratios, points, np.arange(len(poses)), force), currents
+def _mixing(table: SliceTable, areas: Array) -> tuple[Array, Array]:
+    """Return the matrices that average over acquired volumes, and over sorted ones.
+
+    The weights are the areas of the brain in the slices that two such volumes have in common.
+    """
+    common = np.zeros((len(table.acquired), table.acquired.max() + 1))
+    np.add.at(common, (np.arange(len(common))[:, None], table.acquired), areas)
+    to_sorted, to_acquired = (
+        m / np.maximum(m.sum(axis=1, keepdims=True), 1) for m in (common, common.T)
+    )
+    return to_sorted, to_acquired
 
 
 @dataclass(frozen=True)
@@ -110,173 +130,125 @@ class _Slices:
 
     Attributes
     ----------
-    values : (acquired volumes, n)
-        y at the points, and NaN where it is missing.
+    values, shifts : (acquired volumes, n)
+        y and q at the points. y is NaN where it is missing.
     points : (3, n)
         In scanner coordinates, slice after slice.
     slice_of : (n,)
         The slice of each point.
     signals : (acquired volumes, slices, components)
         Φ(c).
-    gradients : (acquired volumes, slices, 3)
-        As in `EddyCurrents`.
+    direction : (3,)
+        e, in scanner coordinates.
     shape, affine
         The coarse grid of a.
-    centre, direction : (3,)
-        The centre of rotation, and e. That is 0 without eddy currents.
     """
 
     values: Array
+    shifts: Array
     points: Array
     slice_of: Array
     signals: Array
-    gradients: Array
+    direction: Array
     shape: tuple[int, ...]
     affine: Array
-    centre: Array
-    direction: Array
     workers: Workers
 
     @classmethod
-    def of(cls, series: Series, mask: Array, axis: int | None, workers: Workers) -> "_Slices":
-        table, grid = series.slices, series.grid
+    def of(cls, series: Series, mask: Array, warps: Warps, workers: Workers) -> "_Slices":
+        table, grid, sizes = series.slices, series.grid, voxel_sizes(series.grid.affine)
         assert table is not None
-        sizes = voxel_sizes(grid.affine)
         steps = np.array([*np.maximum(np.rint(_SPACING / sizes[:2]), 1), 1], int)
         near = ndimage.distance_transform_edt(~mask, sampling=sizes) <= max(_MARGIN, sizes.max())
-        near = near[:: steps[0], :: steps[1]]
+        near, affine = near[:: steps[0], :: steps[1]], grid.affine @ np.diag([*steps, 1])
         voxels = np.argwhere(near.T)[:, ::-1]
-        values = _smoothed(series, table, steps, voxels, workers)
+        points = np.vstack([apply_affine(affine, voxels).T, np.ones(len(voxels))]).astype(
+            np.float32
+        )
+        shifts = warps.eddy.reshape(-1, 16) @ np.einsum("in,jn->ijn", points, points).reshape(
+            16, -1
+        )
         signals = principal_signals(table, _COMPONENTS, _MAX_ANISOTROPY)[table.groups]
         signals = np.pad(signals, [(0, 0), (0, _COMPONENTS - signals.shape[1]), (0, 0)])
-        gradients = np.sqrt(table.by_slice("bvals") / 1000)[..., None] * table.by_slice("bvecs")
-        by_slice = (table.as_acquired(each) for each in (signals.transpose(2, 0, 1), gradients))
-        affine = grid.affine @ np.diag([*steps, 1])
-        direction = np.zeros(3) if axis is None else grid.affine[:3, axis] / sizes[axis]
         return cls(
-            values,
-            np.ascontiguousarray(apply_affine(affine, voxels).T, np.float32),
+            _smoothed(series, table, steps, voxels, workers),
+            np.nan_to_num(_as_acquired(shifts, table, voxels[:, 2])),
+            np.ascontiguousarray(points[:3]),
             voxels[:, 2].astype(np.uint32),
-            *(np.nan_to_num(each).astype(np.float32) for each in by_slice),
-            shape=near.shape,
-            affine=affine,
-            centre=grid_centre(grid),
-            direction=direction,
-            workers=workers,
+            np.nan_to_num(table.as_acquired(signals.transpose(2, 0, 1))).astype(np.float32),
+            (grid.affine[:3, warps.axes[0]] / sizes[warps.axes[0]]).astype(np.float32),
+            near.shape,
+            affine,
+            workers,
         )
 
-    def improve(self, image: Array, poses: Array, currents: EddyCurrents) -> Array:
+    def every(self, step: int) -> "_Slices":
+        """Return the same slices with every nth point."""
+        names = ("values", "shifts", "points", "slice_of")
+        return replace(
+            self, **{n: np.ascontiguousarray(getattr(self, n)[..., ::step]) for n in names}
+        )
+
+    def improve(self, image: Array, poses: Array) -> Array:
         """Update a in place, by descent with an exact line search. Return the new residuals.
 
         The objective is |y − A·a|² + σ²·|a|², where A predicts the slices. For a still head AᵀA is
         ΦᵀΦ in each voxel, and with that as the preconditioner one step reaches the minimum.
         """
-        voxels = self._voxels(poses, currents)
+        voxels = self._voxels(poses)
         residuals = self.values - self._predict(image, voxels)
-        present = np.isfinite(residuals)
-        residuals[~present] = 0
+        missing = np.isnan(residuals)
+        residuals[missing] = 0
         slope = self._transpose(residuals, voxels) - NOISE_SD**2 * image
-        normal = np.einsum("vzi,vzj->zij", self.signals, self.signals, optimize=True)
+        by_slice = self.signals.swapaxes(0, 1)
         # The slices beside a voxel's own move through it, and may bring other contrasts.
-        normal = ndimage.convolve1d(normal, [0.05, 0.9, 0.05], axis=0, mode="nearest")
-        inverses = np.linalg.inv(normal + NOISE_SD**2 * np.eye(_COMPONENTS))
-        step = np.einsum("xyzi,zij->xyzj", slope, inverses.astype(np.float32), optimize=True)
-        step = np.ascontiguousarray(step)
-        change = np.where(present, self._predict(step, voxels), 0)
+        normal = ndimage.convolve1d(
+            by_slice.mT @ by_slice, [0.05, 0.9, 0.05], axis=0, mode="nearest"
+        )
+        inverses = np.linalg.inv(normal + NOISE_SD**2 * np.eye(_COMPONENTS)).astype(np.float32)
+        step = np.ascontiguousarray(np.einsum("xyzi,zij->xyzj", slope, inverses, optimize=True))
+        change = self._predict(step, voxels)
+        change[missing] = 0
         curvature = _dot(change, change) + NOISE_SD**2 * _dot(step, step)
         length = np.float32(_dot(slope, step) / max(curvature, 1e-30))
         image += length * step
         return np.asarray(residuals - length * change)
 
-    def residuals(self, image: Array, poses: Array, currents: EddyCurrents) -> Array:
-        """Return y − A·a (acquired volumes, n), with 0 where a sample is missing."""
-        return np.nan_to_num(self.values - self._predict(image, self._voxels(poses, currents)))
+    def errors(self, image: Array, poses: Array, weights: Array) -> Array:
+        """Return each acquired volume's weighted sum of squared residuals."""
+        residuals = (self.values - self._predict(image, self._voxels(poses))) * weights
+        return np.asarray(np.nansum(residuals**2, axis=1) + 1e-30)
 
-    def register(
-        self, image: Array, poses: Array, currents: EddyCurrents, residuals: Array, weights: Array
-    ) -> tuple[Array, EddyCurrents, float]:
-        """Take one step. Return the poses, the eddy currents, and the RMS update in mm."""
-        chosen = slice(None, None, -(-len(weights) // _POSE_POINTS))
-        few = replace(
-            self,
-            values=self.values[:, chosen],
-            points=np.ascontiguousarray(self.points[:, chosen]),
-            slice_of=np.ascontiguousarray(self.slice_of[chosen]),
-        )
-        normal, scores = few._products(
-            image, poses, currents, residuals[:, chosen], weights[chosen]
-        )
-        inverse = np.linalg.pinv(normal[:, :6, :6], 1e-7, hermitian=True)
-        # Each slice's errors are taken as one cluster, as for the cells of `comparison`.
-        variances = np.sum((inverse @ scores[:, :6]) ** 2, axis=(1, 2)) / 6
-        variances = np.where(
-            variances > 0, np.minimum(variances, UNKNOWN_VARIANCE), UNKNOWN_VARIANCE
-        )
-        # Regressing the poses out of the other rows leaves the equations of the eddy currents.
-        absorbed = inverse @ normal[:, :6, 6:]
-        updates, eddy_change = absorbed[..., -1], np.zeros(currents.coefficients.shape)
-        if self.direction.any():
-            left = normal[:, 6:, 6:] - normal[:, 6:, :6] @ absorbed
-            precisions = np.trace(inverse, axis1=1, axis2=2) / 6 / variances
-            eddy_change = _eddy_step(np.tensordot(precisions, left, 1), currents.coefficients)
-            updates = updates - absorbed[..., :-1] @ eddy_change.ravel()
-            currents = replace(currents, coefficients=currents.coefficients + eddy_change)
-        current = to_parameters(poses, self.centre)
-        measured = to_parameters(poses @ to_poses(updates, self.centre), self.centre)
-        if self.direction.any() and not np.ptp(self.gradients, axis=1).any():
-            # With one gradient in a volume, only time tells its constant shift from motion.
-            by_volume = replace(currents, gradients=self.gradients[:, 0])
-            shifts, groups = measured[:, :3] @ self.direction, np.zeros(len(poses), int)
-            fitted, transferred = by_volume.fit_translation(shifts, variances, groups)
-            currents = replace(currents, coefficients=fitted.coefficients)
-            for parameters in (current, measured):
-                parameters[:, :3] -= np.outer(transferred, self.direction)
-        path = most_likely_path(current, measured, variances, np.eye(len(poses)))
-        # The image a stays where it is, so the median pose is removed only as far as it drifts.
-        change = np.sqrt(np.var(path - current, axis=0).sum() + np.sum(eddy_change**2) / 3)
-        return about_median(to_poses(path, self.centre), self.centre), currents, float(change)
-
-    def _products(
-        self, image: Array, poses: Array, currents: EddyCurrents, residuals: Array, weights: Array
+    def steps(
+        self, image: Array, poses: Array, residuals: Array, weights: Array, centre: Array
     ) -> tuple[Array, Array]:
-        """Return each volume's X·Xᵀ, and each slice's sum of X·residual (volumes, rows, slices).
+        """Return the update (acquired volumes, 6) of each pose, and its mean variance in mm².
 
-        The rows of X are the prediction's weighted derivatives by the six parameters of the pose
-        and by the 30 of the eddy currents, and then the residual.
+        The variance is the sandwich estimate, with the slices as clusters.
         """
-        voxels, terms = self._voxels(poses, currents), currents.monomials(self.points)
-        # Differences over a whole voxel do not favour whole-voxel shifts, as the slope would.
-        halves = 0.5 * np.eye(3, dtype=np.float32)[..., None]
-        slopes = [
-            self._predict(image, voxels + half) - self._predict(image, voxels - half)
-            for half in halves
+        voxels, halves = self._voxels(poses), 0.5 * np.eye(3, dtype=np.float32)[..., None]
+        # Differences over a whole voxel do not favour whole-voxel shifts, as the derivative would.
+        steps = [
+            self._predict(image, voxels - h) - self._predict(image, voxels + h) for h in halves
         ]
-        per_mm = np.linalg.inv(self.affine)[:3, :3].T.astype(np.float32)
-        levers = np.asarray((self.points - self.centre[:, None]) / HEAD_RADIUS, np.float32)
+        slopes = np.linalg.inv(self.affine)[:3, :3].T.astype(np.float32) @ np.stack(steps, axis=1)
+        slopes *= (weights * np.isfinite(self.values))[:, None]
+        levers = np.asarray((self.points - centre[:, None]) / HEAD_RADIUS, np.float32)
+        design = np.hstack([slopes, np.cross(levers[None], slopes, axis=1)])
         starts = np.flatnonzero(np.diff(self.slice_of.astype(int), prepend=-1))
+        scores = np.add.reduceat(design * (residuals * weights)[:, None], starts, axis=2)
+        influence = (
+            np.linalg.pinv((design @ design.mT).astype(float), 1e-7, hermitian=True) @ scores
+        )
+        variances = np.minimum(np.sum(influence**2, axis=(1, 2)) / 6, UNKNOWN_VARIANCE)
+        return influence.sum(axis=2), np.where(variances > 0, variances, UNKNOWN_VARIANCE)
 
-        def solve(volume: int) -> tuple[Array, Array]:
-            own = weights * np.isfinite(self.values[volume])
-            gradient = -own * np.nan_to_num(per_mm @ [slope[volume] for slope in slopes])
-            rows = [gradient, np.cross(levers, gradient, axis=0)]
-            if self.direction.any():
-                along = self.direction.astype(np.float32) @ gradient * terms
-                rows += [each * along for each in self.gradients[volume, self.slice_of].T]
-            design = np.vstack([*rows, own * residuals[volume]], dtype=np.float32)
-            return design @ design.T, np.add.reduceat(design[:6] * design[-1], starts, axis=1)
-
-        normal, scores = zip(*self.workers.map(solve, range(len(poses))), strict=True)
-        return np.array(normal, float), np.array(scores, float)
-
-    def _voxels(self, poses: Array, currents: EddyCurrents) -> Array:
+    def _voxels(self, poses: Array) -> Array:
         """Return where each point lies in a, as voxel coordinates (acquired volumes, 3, n)."""
         matrices = (np.linalg.inv(self.affine) @ np.linalg.inv(poses))[:, :3].astype(np.float32)
         voxels = matrices[..., :3] @ self.points
-        voxels += matrices[..., 3:]
-        if currents.coefficients.any():
-            by_axis = (currents.coefficients @ currents.monomials(self.points)).astype(np.float32)
-            along = (matrices[..., :3] @ self.direction).astype(np.float32)
-            _shift(voxels, self.gradients, self.slice_of, by_axis, along)
+        for own, matrix, shifts in zip(voxels, matrices, self.shifts, strict=True):
+            own += matrix[:, 3:] - np.outer(matrix[:, :3] @ self.direction, shifts)
         return np.asarray(voxels)
 
     def _predict(self, image: Array, voxels: Array) -> Array:
@@ -285,7 +257,7 @@ class _Slices:
         def run(rows: slice) -> None:
             _forward(image, voxels[rows], self.signals[rows], self.slice_of, result[rows])
 
-        self.workers.map(run, self._halves())
+        self.workers.map(run, self._parts())
         return result
 
     def _transpose(self, residuals: Array, voxels: Array) -> Array:
@@ -294,9 +266,9 @@ class _Slices:
             _backward(image, voxels[rows], self.signals[rows], self.slice_of, residuals[rows])
             return image
 
-        return np.asarray(sum(self.workers.map(run, self._halves())))
+        return np.asarray(sum(self.workers.map(run, self._parts())))
 
-    def _halves(self) -> list[slice]:
+    def _parts(self) -> list[slice]:
         """Split the volumes in a way that the number of threads does not change."""
         return self.workers.at_most(-(-len(self.values) // 4)).chunks(len(self.values))
 
@@ -322,8 +294,13 @@ def _smoothed(
         predictor = VolumePredictor.for_acquisition(acquisition)
         values /= predictor.series_gains(sample, acquisition.series)[:, None]
     values /= np.quantile(np.nan_to_num(np.fmax.reduce(values)), 0.75) or 1
-    acquired = np.full((table.acquired.max() + 1, len(voxels)), np.nan, np.float32)
-    acquired[table.acquired[:, voxels[:, 2]], np.arange(len(voxels))] = values
+    return _as_acquired(values, table, voxels[:, 2])
+
+
+def _as_acquired(values: Array, table: SliceTable, slice_of: Array) -> Array:
+    """Put values (sorted volumes, n) at points of some slices in the order of acquisition."""
+    acquired = np.full((table.acquired.max() + 1, len(slice_of)), np.nan, np.float32)
+    acquired[table.acquired[:, slice_of], np.arange(len(slice_of))] = values
     return acquired
 
 
@@ -333,28 +310,9 @@ def _point_weights(residuals: Array) -> Array:
     return np.asarray((variances / (np.median(variances) or 1) + _VARIANCE_FLOOR) ** -0.5)
 
 
-def _eddy_step(system: Array, coefficients: Array) -> Array:
-    """Solve normal equations, whose last column is the right side, under the prior of `eddy`."""
-    prior = np.tile(PRIOR_SD**-2, 3)
-    right_side = system[:-1, -1] - prior * coefficients.ravel()
-    return np.linalg.solve(system[:-1, :-1] + np.diag(prior), right_side).reshape(3, -1)
-
-
 def _dot(first: Array, second: Array) -> float:
     rows = len(first)
     return float(np.vecdot(first.reshape(rows, -1), second.reshape(rows, -1)).sum(dtype=float))
-
-
-@compiled
-def _shift(voxels: Array, gradients: Array, slice_of: Array, by_axis: Array, along: Array) -> None:
-    """Subtract e·q(p) in place. `by_axis` (3, n) is q for a unit gradient along each axis."""
-    for volume in range(len(voxels)):
-        for n in range(len(slice_of)):
-            shift = np.float32(0)
-            for axis in range(3):
-                shift += gradients[volume, slice_of[n], axis] * by_axis[axis, n]
-            for axis in range(3):
-                voxels[volume, axis, n] -= shift * along[volume, axis]
 
 
 @compiled

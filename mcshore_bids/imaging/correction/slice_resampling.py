@@ -17,7 +17,6 @@ from scipy.spatial.transform import Rotation
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.imaging.correction.batches import for_each_batch
-from mcshore_bids.imaging.correction.eddy import EddyCurrents
 from mcshore_bids.imaging.correction.resampling import (
     MIN_DISPLACEMENT,
     SAMPLE_SIZE,
@@ -26,12 +25,18 @@ from mcshore_bids.imaging.correction.resampling import (
     unwarp,
 )
 from mcshore_bids.imaging.correction.rigid import in_head_frame, no_motion
-from mcshore_bids.imaging.correction.warps import PhaseEncoding, Warps, slope
+from mcshore_bids.imaging.correction.warps import (
+    PhaseEncoding,
+    Warps,
+    as_tuples,
+    dot_point,
+    eddy_shift,
+    slope,
+)
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.imaging.slice_contrast import SliceContrasts
 from mcshore_bids.jit import compiled
 from mcshore_bids.model.acquisition import Acquisition
-from mcshore_bids.model.slices import SliceTable
 from mcshore_bids.parallel import Workers
 
 #: A voxel is missing if no slice passed within this many voxels of it.
@@ -48,25 +53,16 @@ class SliceWarps:
     ----------
     poses : (acquired volumes, 4, 4)
         By the volume's number in the input.
-    currents
-        Only their coefficients count: each slice has its own gradient.
+    eddy : (sorted volumes, 4, 4)
+        As in `Warps`. The slices of a sorted volume share their gradient.
     field : (x, y, z), optional
         The off-resonance field in Hz.
     """
 
     poses: Array
-    currents: EddyCurrents
+    eddy: Array
     encoding: PhaseEncoding
     field: Array | None = None
-
-    def eddy(self, gradients: Array) -> Array:
-        """Return the shifts (n, 4, 4) of `Warps.eddy` for the gradients (n, 3) of `eddy`."""
-        return replace(self.currents, gradients=gradients).forms
-
-
-def slice_gradients(table: SliceTable) -> Array:
-    """Return g of `eddy` for every slice, as (volumes, slices, 3)."""
-    return np.asarray(np.sqrt(table.by_slice("bvals") / 1000)[..., None] * table.by_slice("bvecs"))
 
 
 def resample_slices(series: Series, warps: SliceWarps, mask: Array, workers: Workers) -> Series:
@@ -78,15 +74,15 @@ def resample_slices(series: Series, warps: SliceWarps, mask: Array, workers: Wor
     field = np.zeros(mask.shape) if warps.field is None else warps.field
     shifts = np.array([field, slope(field, axis)], np.float32) * warps.encoding.voxels_per_hz
     motions = (np.linalg.inv(affine) @ warps.poses @ affine).astype(np.float32)
-    gradients, contrasts = slice_gradients(table), _Contrasts.of(series, warps, mask, workers)
+    contrasts = _Contrasts.of(series, warps, mask, workers)
     aligned, factors = np.empty(series.data.shape, np.float32), np.ones(series.data.shape[3])
 
     def correct(volumes: slice, images: Array) -> None:
         for volume, image in enumerate(images, volumes.start):
-            eddy = affine.T @ warps.eddy(gradients[volume]) @ affine / sizes[axis]
+            eddy = (affine.T @ warps.eddy[volume] @ affine / sizes[axis]).astype(np.float32)
             located = np.empty((5, *mask.shape), np.float32)
-            terms = (motions[table.acquired[volume]], eddy.astype(np.float32))
-            _locate(located, shifts, axis, *(np.moveaxis(each, 0, -1).copy() for each in terms))
+            motion = np.moveaxis(motions[table.acquired[volume]], 0, -1).copy()
+            _locate(located, shifts, axis, motion, as_tuples(eddy))
             moved = located[:, *sample][[0, 1, 4]]
             if np.sqrt(sizes**2 @ np.mean((moved - sample) ** 2, 1)) > MIN_DISPLACEMENT * min(
                 sizes
@@ -156,12 +152,12 @@ class _Contrasts:
 
 
 @compiled
-def _locate(result: Array, shifts: Array, axis: int, motion: Array, eddy: Array) -> None:
+def _locate(result: Array, shifts: Array, axis: int, motion: Array, eddy: Any) -> None:
     """Find where each slice crosses each column of the head.
 
     `result` (5, x, y, z) gets the three voxel coordinates of that point in the slice, its Jacobian
     determinant, and its height in the column. `shifts` (2, x, y, z) is τ·f and its slope along
-    the phase encoding. `motion` and `eddy` (4, 4, slices) are in voxel coordinates.
+    the phase encoding. `motion` (4, 4, slices) and `eddy` (4, 4) are in voxel coordinates.
     """
     one, last = np.float32(1), np.float32(result.shape[3] - 1)
     along_x, along_y = np.float32(axis == 0), np.float32(axis == 1)
@@ -173,13 +169,12 @@ def _locate(result: Array, shifts: Array, axis: int, motion: Array, eddy: Array)
                 nearest = np.uint32(min(max(height, np.float32(0)), last) + np.float32(0.5))
                 u = _row(motion, 0, z, i, j, height) + along_x * shifts[0, x, y, nearest]
                 v = _row(motion, 1, z, i, j, height) + along_y * shifts[0, x, y, nearest]
-                by_x, by_y = _row(eddy, 0, z, u, v, k), _row(eddy, 1, z, u, v, k)
-                shift = u * by_x + v * by_y + k * _row(eddy, 2, z, u, v, k)
-                shift += _row(eddy, 3, z, u, v, k)
-                stretch = one + np.float32(2) * (along_x * by_x + along_y * by_y)
+                by_x, by_y = dot_point(eddy[0], u, v, k), dot_point(eddy[1], u, v, k)
+                shift = eddy_shift(eddy, u, v, k)
+                jacobian = one + np.float32(2) * (along_x * by_x + along_y * by_y)
                 result[0, x, y, z], result[1, x, y, z] = u + along_x * shift, v + along_y * shift
                 result[2, x, y, z], result[4, x, y, z] = k, height
-                result[3, x, y, z] = (one + shifts[1, x, y, nearest]) * stretch
+                result[3, x, y, z] = (one + shifts[1, x, y, nearest]) * jacobian
 
 
 @compiled

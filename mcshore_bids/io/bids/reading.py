@@ -182,6 +182,11 @@ def inspect_source(source: Source, overrides: Overrides = _AS_WRITTEN) -> Inspec
     log_assumptions(source, found.headers[0], found.acquisition)
     if found.slices and found.excluded is not None:
         logger.info("The slices of %s: %s.", source.name, describe_slices(found.slices))
+        if not found.slices.shares_gradients:
+            logger.warning(
+                "The groups of slices have different gradient directions, and so different biases. "
+                "FA and the other maps of anisotropy may show stripes."
+            )
     return found
 
 
