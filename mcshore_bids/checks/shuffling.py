@@ -19,7 +19,8 @@ from mcshore_bids.model.slices import SliceTable, times_since_excitation
 
 logger = logging.getLogger(__name__)
 
-# The thresholds were tuned on the scans of ``benchmarks.shuffled``.
+# The thresholds were tuned on the scans of ``benchmarks.shuffled``, and on four real scans
+# without stripes, whose distance is 0.02 and whose sorting gains at most 2.8.
 #: A scan has stripes if half of its slices' log means are further than this from what the slice
 #: and the volume explain,
 _MIN_STRIPES = 0.06
@@ -119,17 +120,18 @@ def _table_fault(levels: Array, table: SliceTable) -> str | None:
         levels[table.as_acquired(table.by_slice("inverted")) == 0] = np.nan
     columns = np.array([inversion, repetition, bvals])
     residual = _residual(levels, columns)
-    if residual > _MIN_TABLE_GAIN * (reverse := _residual(levels, columns[..., ::-1])):
+    reverse = _residual(levels, columns[..., ::-1])
+    if residual > _MIN_TABLE_GAIN * reverse and reverse < _MAX_RESIDUAL:
         return (
             "The slices of the table run the other way from those of the image: reversed, it "
             f"leaves a residual of {reverse:.0%} in the slices' mean signal, against "
-            f"{residual:.0%}. Reverse the table, or the sign of SliceEncodingDirection."
+            f"{residual:.0%}. Check the slice order, and the sign of SliceEncodingDirection."
         )
     if residual > _MAX_RESIDUAL:
         return (
-            f"The table by slice does not describe the images: it leaves a residual of {residual:.0%} "
-            "in the slices' mean signal. Check its slice order, shift and multiband factor against "
-            "the sequence, and that the images have not been sorted already."
+            f"The table by slice does not describe the images: it leaves a residual of "
+            f"{residual:.0%} in the slices' mean signal. Check its slice order, shift and multiband "
+            "factor against the sequence, and that the images have not been sorted already."
         )
     if np.isfinite(repetition).any() and np.nanmax(repetition) == np.nanmin(repetition):
         _check_history(levels, columns)
