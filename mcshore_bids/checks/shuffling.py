@@ -129,9 +129,9 @@ def _table_fault(levels: Array, table: SliceTable) -> str | None:
         )
     if residual > _MAX_RESIDUAL:
         return (
-            f"The table by slice does not describe the images: it leaves a residual of "
-            f"{residual:.0%} in the slices' mean signal. Check its slice order, shift and multiband "
-            "factor against the sequence, and that the images have not been sorted already."
+            "The table by slice does not describe the images: it leaves a residual of "
+            f"{residual:.0%} in the slices' mean signal. Check its slice order, shift and "
+            "multiband factor against the sequence, and that the images have not been sorted already."
         )
     if np.isfinite(repetition).any() and np.nanmax(repetition) == np.nanmin(repetition):
         _check_history(levels, columns)

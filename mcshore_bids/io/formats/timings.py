@@ -183,7 +183,7 @@ def join_timings(
 def parse_times(path: Path, cells: Sequence[str], places: Sequence[str], optional: bool) -> Array:
     """Call `parse_numbers`. If the timing is `optional`, a cell that says ``n/a`` becomes NaN."""
     absent = np.array([optional and cell.lower() == MISSING for cell in cells], bool)
-    values, given = np.full(len(cells), np.nan), np.flatnonzero(~absent)
+    values, given = np.full(len(cells), np.nan), np.flatnonzero(~absent).tolist()
     values[given] = parse_numbers(path, [cells[n] for n in given], [places[n] for n in given])
     return values
 
