@@ -131,7 +131,7 @@ def _table_fault(levels: Array, table: SliceTable) -> str | None:
         return (
             "The table by slice does not describe the images: it leaves a residual of "
             f"{residual:.0%} in the slices' mean signal. Check its slice order, shift and "
-            "multiband factor against the sequence, and that the images have not been sorted already."
+            "multiband factor against the sequence, and that the images are not sorted already."
         )
     if np.isfinite(repetition).any() and np.nanmax(repetition) == np.nanmin(repetition):
         _check_history(levels, columns)
