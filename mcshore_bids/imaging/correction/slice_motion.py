@@ -48,15 +48,15 @@ from mcshore_bids.parallel import Workers
 logger = logging.getLogger(__name__)
 
 _COMPONENTS = 16
-#: As in `predictor`, the simulated voxels are only as anisotropic as grey matter.
-_MAX_ANISOTROPY = 0.15
+#: The radial diffusivity of a simulated voxel is at most this fraction below its mean diffusivity.
+_MAX_ANISOTROPY = 0.5
 #: Within a slice, the images are smoothed by a Gaussian of this SD and sampled this far apart, in
 #: mm. The points reach this far beyond the mask.
 _SIGMA, _SPACING, _MARGIN = 4.5, 7.0, 8.0
 #: The poses are estimated from about this many of the points.
 _POSE_POINTS = 4000
 #: The iteration ends after this many steps, or when the RMS update is below this many mm.
-_MAX_ITERATIONS, _TOLERANCE = 10, 0.04
+_MAX_ITERATIONS, _TOLERANCE = 20, 0.025
 #: Anisotropy biases a step by at most this, in mm. Where a sorted volume's mean pose lies further
 #: off, as it may at the inversion null, the slices are believed. Tuned on benchmarks/shuffled.py.
 _MAX_BIAS = 0.5
