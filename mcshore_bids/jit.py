@@ -100,8 +100,8 @@ class _DiskCache(caching.NullCache):
 
 def _folders() -> list[Path]:
     """Return the folders that Numba would use, in its order of preference."""
-    if numba.config.CACHE_DIR:
-        return [Path(numba.config.CACHE_DIR)]
+    if chosen := numba.config.CACHE_DIR:  # type: ignore[attr-defined]
+        return [Path(chosen)]
     # Unlike Path.expanduser, this does not raise an error for a user who has no home.
     user = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
     return [Path(__file__).with_name("__pycache__"), *[user / "numba"] * user.is_absolute()]

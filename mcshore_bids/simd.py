@@ -4,14 +4,16 @@ Numba vectorises long loops only. These give the same instructions to a loop of 
 support of a cubic spline. Each takes and returns tuples, which the compiler keeps in one register.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 _FOUR = types.UniTuple(types.float32, 4)
+#: An intrinsic is defined on Numba's types and called on values, so its annotations do not apply.
+intrinsic: Callable[[Any], Callable[..., Any]] = extending.intrinsic
 
 
 @intrinsic

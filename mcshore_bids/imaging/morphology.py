@@ -20,19 +20,17 @@ def dilate(region: Array, distance: float, spacing: Array) -> Array:
     """
     if not region.any():
         return region.copy()
-    squares = tuple(
-        np.int32(_SQUARED_DISTANCE * (lengths[lengths <= distance] / (distance or 1)) ** 2)
-        for lengths in map(np.multiply, map(np.arange, region.shape), spacing)
-    )
+    steps = (np.arange(count) * size for count, size in zip(region.shape, spacing, strict=True))
+    relative = (lengths[lengths <= distance] / (distance or 1) for lengths in steps)
+    squares = tuple((_SQUARED_DISTANCE * each**2).astype(np.int32) for each in relative)
     # With this gap after each row, a shift of a flattened plane never reaches the next row.
-    padded = np.zeros((*region.shape[:2], region.shape[2] + len(squares[2]) - 1), bool)
-    padded[..., : region.shape[2]] = region
+    padded = np.pad(np.ascontiguousarray(region, bool), [(0, 0), (0, 0), (0, len(squares[2]) - 1)])
     near = _within(padded.reshape(len(region), -1), padded.shape[2], squares)
     return np.ascontiguousarray(near.reshape(padded.shape)[..., : region.shape[2]])
 
 
 @compiled
-def _within(planes: Array, row: int, squares: tuple[Array, Array, Array]) -> Array:
+def _within(planes: Array, row: int, squares: tuple[Array, ...]) -> Array:
     """Mark the voxels within `_SQUARED_DISTANCE` of the region, a plane at a time.
 
     `planes` (x, y·z) have rows of length `row`. `squares` holds for each axis the squared lengths
