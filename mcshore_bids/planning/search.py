@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cache
-from itertools import pairwise, permutations
+from itertools import combinations, pairwise, permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -135,10 +135,8 @@ class Search:
         inverted = volumes - sum(plain)
         series = min(inverted // MIN_VOLUMES, _MAX_SERIES)
         counts = (*np.bincount(np.arange(inverted) % (2 * series)).tolist(), *plain)
-        first, *middle, last = self._times.tolist()
-        offers = [(first, time, last)[-series:] for time in middle]
-        allowed = [times for times in offers if self._well_spaced(times)]
-        for times in (allowed[0], allowed[-1]):
+        offers = self._sets_of_times(series)
+        for times in (offers[0], offers[-1]):
             yield Choice(times, self._lows[len(self._lows) // 2], counts)
 
     def _descend(self, choice: Choice) -> Choice:
@@ -147,13 +145,9 @@ class Search:
         return choice
 
     def _neighbours(self, choice: Choice) -> Iterator[Choice]:
-        times = set(choice.inversion_times)
-        # Of three, the shortest stays. Without it magnetisation transfer is taken for a gain, which
-        # biases T1, and free water by an amount that averaging over a region does not lower.
-        for old in choice.inversion_times[len(times) == _MAX_SERIES :]:
-            for new in set(self._times.tolist()) - times:
-                if self._well_spaced(changed := tuple(sorted(times - {old} | {new}))):
-                    yield choice._replace(inversion_times=changed)
+        series = len(choice.inversion_times)
+        for times in self._sets_of_times(series):
+            yield choice._replace(inversion_times=times)
         for low in self._lows:
             yield choice._replace(low_shell=low)
         for source, target in permutations(range(len(choice.counts)), 2):
@@ -161,12 +155,20 @@ class Search:
                 counts = list(choice.counts)
                 counts[source] -= moved
                 counts[target] += moved
-                if self._allowed(counts, len(times)):
+                if self._allowed(counts, series):
                     yield choice._replace(counts=tuple(counts))
 
-    def _well_spaced(self, times: tuple[float, ...]) -> bool:
-        apart = all(late >= _MIN_TI_RATIO * early for early, late in pairwise(times))
-        return apart and times[-1] >= min(_LONG_TI, float(self._times[-1]))
+    def _sets_of_times(self, series: int) -> list[tuple[float, ...]]:
+        # Three include the shortest. Without it magnetisation transfer is taken for a gain, which
+        # biases T1, and free water by an amount that averaging over a region does not lower.
+        offered = self._times.tolist()
+        return [
+            times
+            for times in combinations(offered, series)
+            if (series < _MAX_SERIES or times[0] == offered[0])
+            and times[-1] >= min(_LONG_TI, offered[-1])
+            and all(late >= _MIN_TI_RATIO * early for early, late in pairwise(times))
+        ]
 
     def _allowed(self, counts: list[int], series: int) -> bool:
         inverted, plain = counts[: 2 * series], counts[2 * series :]

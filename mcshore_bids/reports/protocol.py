@@ -78,6 +78,12 @@ def remarks(evaluation: Evaluation, effect: float) -> list[str]:
         f"p < {ALPHA:g}). That counts noise alone: averaging a region lowers it, and differences "
         "between people raise it.",
     ]
+    scan = evaluation.acquisition
+    if scan.is_mixed and scan.b0_mask[scan.inverted].all():
+        sentences.append(
+            "No inversion volume is diffusion-weighted. The fit is then biased by an amount that "
+            "differs between heads, and may be far worse than these errors say."
+        )
     if evaluation.failures:
         sentences.append(
             f"In {evaluation.failures} of {evaluation.trials} simulated scans the error was far "
