@@ -41,6 +41,19 @@ def zeta_of(diffusivity: ArrayLike, tau: float) -> Array:
     return 1 / (8 * np.pi**2 * tau * np.asarray(diffusivity, float))
 
 
+def incomplete_gammas(a: Array, x: ArrayLike) -> Array:
+    """Return the lower incomplete gamma function γ(a, x), (..., k), for k values of a one apart.
+
+    SciPy gives the last. The others follow much faster from a·γ(a, x) = γ(a + 1, x) + x^a·exp(−x).
+    """
+    # Far beyond this every γ(a, x) is complete, and infinity itself would give NaN.
+    x = np.minimum(x, 1e3)
+    values, term = [gamma(a[-1]) * gammainc(a[-1], x)], x ** a[0] * np.exp(-x)
+    for power in range(len(a) - 2, -1, -1):
+        values.append((values[-1] + term * x**power) / a[power])
+    return np.stack(values[::-1], axis=-1)
+
+
 class ShoreBasis:
     """The functions up to one radial order, in the sequence of equation 7.
 
@@ -192,7 +205,7 @@ class ShoreBasis:
             At another scale the integral is ζ^((2·power − 1)/4) times as large.
         """
         a = self._degrees + (power + 1) / 2
-        terms = 2 ** (a - 1) * gamma(a) * gammainc(a, np.square(limit)[..., None] / 2)
+        terms = 2 ** (a - 1) * incomplete_gammas(a, np.square(limit) / 2)
         return np.asarray(terms @ self._by_degree.T)
 
     def radial(self, q: ArrayLike) -> Array:

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
-from scipy.special import eval_legendre, gamma, gammainc
+from scipy.special import eval_legendre
 
 from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition
-from mcshore_bids.model.basis import B_UNIT, shore_basis, zeta_of
+from mcshore_bids.model.basis import B_UNIT, incomplete_gammas, shore_basis, zeta_of
 from mcshore_bids.model.cumulants import initial_decay, tensor_of
 from mcshore_bids.model.harmonics import harmonic_count, harmonics, principal_direction
 
@@ -87,7 +87,7 @@ class Expansion:
         if self.remainder is not None and np.isfinite(limit) and not displacement:
             # With a = d + (power + 1)/2, each term gives (2ζ)^(a − d)·γ(a, limit²/2ζ)/2.
             a = np.arange(self.remainder.shape[1]) + (power + 1) / 2
-            terms = gamma(a) * gammainc(a, limit**2 / (2 * scale[:, None])) * self.remainder
+            terms = incomplete_gammas(a, limit**2 / (2 * scale)) * self.remainder
             integrals[:, 0] += _SPHERE_INTEGRAL * (2 * scale) ** a[0] * terms.sum(axis=1) / 2
         return integrals
 

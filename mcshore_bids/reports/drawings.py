@@ -18,6 +18,8 @@ from mcshore_bids.reports.outputs import Outputs, read_sidecar, read_stored, rea
 from mcshore_bids.reports.style import WIDTH, coordinates, map_title
 
 ATLAS_TITLES = {"JHU": "JHU labels", "tissue": "Tissues", "custom": "Your labels"}
+#: FA and MD together show nearly all that these would.
+NOT_DRAWN = ("ad", "rd")
 #: These stand out against grey.
 _BRIGHT = ("#ff6b6b", "#ffd166", "#06d6a0", "#4cc9f0", "#e0aaff")
 
@@ -223,7 +225,7 @@ def regions(path: Path, model: str) -> Figure:
     Figure
     """
     rows = boxes.headline_rows(read_tsv(path, numeric=boxes.STATISTICS))
-    return boxes.draw_boxes(rows[rows["model"] == model])
+    return boxes.draw_boxes(rows[(rows["model"] == model) & ~rows["metric"].isin(NOT_DRAWN)])
 
 
 def curves(path: Path) -> Figure:

@@ -47,7 +47,7 @@ _RECOVERY_RESIDUALS = (
     " The noise floor lifts magnitude images above the fit where the signal is nulled, so a bump "
     "there is expected. A red band marks an inversion time that is an outlier."
 )
-_TENSOR_MAPS = ("fa", "rgb", "md", "ad", "rd", "mk")
+_TENSOR_MAPS = ("fa", "rgb", "md", "mk")
 _EXTRAPOLATED_MAPS = ("rtop", "rtap", "rtpp")
 
 
@@ -162,7 +162,7 @@ def _model_maps(outputs: Outputs, model: str, title: str) -> Section:
     add("Maps", caption, map_names("measure", "context", of_compartment=False))
     caption = "The tensor is that of the fitted signal as b tends to 0, and MK its mean kurtosis."
     add("Tensor and kurtosis", both + caption, _TENSOR_MAPS)
-    others = (*_TENSOR_MAPS, *_EXTRAPOLATED_MAPS)
+    others = (*_TENSOR_MAPS, *drawings.NOT_DRAWN, *_EXTRAPOLATED_MAPS)
     indices = [p for p in map_names("measure", "context", of_compartment=True) if p not in others]
     add("Indices", both + _EXTRAPOLATED, indices)
     add("Extrapolated indices", both + _EXTRAPOLATED, _EXTRAPOLATED_MAPS, folded=True)
