@@ -34,7 +34,7 @@ from mcshore_bids.model.methods.joint.csf import MIN_CSF_T1
 from mcshore_bids.model.methods.joint.search import SEARCH_ORDER, Search
 from mcshore_bids.model.methods.joint.signal import Y00, Compartments, SignalModel
 from mcshore_bids.model.methods.joint.solver import GaussNewton
-from mcshore_bids.model.methods.joint.tissue import tissue_basis, within_order
+from mcshore_bids.model.methods.joint.tissue import left_out, tissue_basis, within_order
 from mcshore_bids.model.voxels import Rows
 
 _logger = logging.getLogger(__name__)
@@ -214,7 +214,8 @@ def _tissue_expansion(scan: FitData, voxels: Compartments) -> Expansion:
         polynomial = within_order(polynomial, voxels.diffusivity[rows], basis.order)
         return basis.from_polynomial(polynomial, zeta[rows], tau).astype(np.float32)
 
-    return Expansion(basis.order, scan.workers.gather(coefficients, len(scan)), zeta)
+    remainder = left_out(voxels.polynomial, voxels.diffusivity, basis.order)
+    return Expansion(basis.order, scan.workers.gather(coefficients, len(scan)), zeta, remainder)
 
 
 def _gaussian(amplitude: Array, diffusivity: float, tau: float) -> Expansion:

@@ -2,7 +2,8 @@
 
 At order 6 the spherical mean has four coefficients. They cannot follow dispersed sticks from b = 0
 to 3000 s/mm² and also give their MSD, nor leave the tail beyond to the prior. A fifth can. It is
-folded into the others for the results, so the indices are closed forms of the coefficients written.
+folded into the others for the coefficients that are written, and for the integrals over all q. What
+folding changes is kept too, for the results that follow the signal within the measured range.
 """
 
 from functools import cache
@@ -55,12 +56,30 @@ def within_order(polynomial: Array, diffusivity: Array, order: int) -> Array:
     if tissue_basis(order).size == shore_basis(order).size:
         return polynomial
     top = order // 2 + 1
+    degrees, folded = np.arange(2, top), np.delete(polynomial, top, axis=1)
+    folded[:, degrees] += (
+        polynomial[:, top, None] * _folding(top) * diffusivity[:, None] ** (degrees - top)
+    )
+    return folded
+
+
+def left_out(polynomial: Array, diffusivity: Array, order: int) -> Array | None:
+    """Return what `within_order` takes from the signal, as the `remainder` of an `Expansion`.
+
+    Here `polynomial` is (voxels, tissues, size), and the tissues are summed.
+    """
+    if tissue_basis(order).size == shore_basis(order).size:
+        return None
+    top = order // 2 + 1
+    extra = polynomial[..., top].sum(axis=1) / diffusivity**top / np.sqrt(4 * np.pi)
+    return np.outer(extra, [0, 0, *-_folding(top), 1]).astype(np.float32)
+
+
+@cache
+def _folding(top: int) -> Array:
+    """Return the weights of x², x³, ... that stand in for x^top."""
     degrees = np.arange(2, top)
     rtop, terms = poch(1.5, degrees), _X[:, None] ** degrees * np.exp(-_X)[:, None]
     weights, free = rtop * poch(1.5, top) / (rtop @ rtop), null_space(rtop[None])
     weights += free @ np.linalg.pinv(terms @ free) @ (_X**top * np.exp(-_X) - terms @ weights)
-    folded = np.delete(polynomial, top, axis=1)
-    folded[:, degrees] += (
-        polynomial[:, top, None] * weights * diffusivity[:, None] ** (degrees - top)
-    )
-    return folded
+    return np.asarray(weights)
