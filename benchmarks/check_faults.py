@@ -211,21 +211,16 @@ def _every_time(scan: Scan, rng: Rng) -> bool:
 def _own_maxima(scan: Scan, rng: Rng) -> bool:
     peaks, times = scan.series.data.max(axis=(0, 1, 2)), _times(scan)
     faulty = scan.scaled([1000 / peaks[times == time].max() for time in times])
-    try:
-        named = _says(faulty.volume_warnings(), "own maximum")
-    except ModelError:
-        named = True
+    texts = faulty.volume_warnings()
+    named = _says(texts, "own maximum") or _says(texts, "equally bright")
     return named and not _says(faulty.time_warnings(), "slices seem")
 
 
 def _equalised(region: str, scan: Scan, rng: Rng) -> bool:
     data, b0, times = scan.series.data, scan.series.acquisition.b0_mask, _times(scan)
     means = data[scan.mask].mean(axis=0) if region == "brain" else data.mean(axis=(0, 1, 2))
-    try:
-        scan.scaled([1 / means[b0 & (times == time)].mean() for time in times]).volume_warnings()
-    except ModelError:
-        return True
-    return False
+    faulty = scan.scaled([1 / means[b0 & (times == time)].mean() for time in times])
+    return _says(faulty.volume_warnings(), "equally bright")
 
 
 def _delayed_slices(scan: Scan, rng: Rng) -> bool | None:

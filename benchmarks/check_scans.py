@@ -16,6 +16,7 @@ from mcshore_bids.checks.fit import check_fit, unstructured_noise
 from mcshore_bids.checks.gradients import check_gradients
 from mcshore_bids.checks.times import check_times, outlier_inversion_times
 from mcshore_bids.checks.volumes import check_volumes
+from mcshore_bids.errors import ModelError
 from mcshore_bids.imaging.mask import brain_mask
 from mcshore_bids.imaging.series import Grid, Series
 from mcshore_bids.interfaces.account import collect_notices
@@ -35,10 +36,13 @@ DELAYS = (0.0, 0.15, 0.3)
 
 
 def warnings_of(function: Callable[..., object], *arguments: object) -> list[str]:
-    """Call a function, and return the warnings that it logged."""
+    """Call a function, and return the warnings that it logged, or its refusal."""
     notices: list = []
-    with collect_notices(notices):
-        function(*arguments)
+    try:
+        with collect_notices(notices):
+            function(*arguments)
+    except ModelError as refusal:
+        return [f"Refused: {refusal}"]
     return [notice.text for notice in notices if notice.level == "warning"]
 
 
