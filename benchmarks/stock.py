@@ -29,7 +29,7 @@ COHORTS = {
 GAINS = np.array([1, 1.3, 1.2, 0.8], np.float32)
 #: DIPY fits one voxel at a time, so it gets about this many.
 _DIPY_VOXELS = 600
-_HEADER = ["FW error", "bias WM", "GM", "2 SE cover %"]
+_HEADER = ["FW error", "bias WM", "GM", "mean error WM", "2 SE cover %"]
 
 
 def cohort(shells: dict[int, int]) -> Acquisition:
@@ -51,7 +51,7 @@ def errors(head: Head, acquisition: Acquisition, data: Array, method: str = "joi
     error = np.nan_to_num(fit.fw_fraction[head.mask]) - head.fw_fraction
     covered = np.abs(error) <= 2 * fit.fw_fraction_se[head.mask]
     biases = (np.median(error[where]) for where in (head.white, head.grey))
-    return [np.abs(error).mean(), *biases, 100 * covered.mean()]
+    return [np.abs(error).mean(), *biases, error[head.white].mean(), 100 * covered.mean()]
 
 
 def main() -> None:

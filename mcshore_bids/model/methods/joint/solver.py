@@ -158,7 +158,8 @@ class GaussNewton(SignalModel):
         """Return the basis' D that would put each tissue's fall to 1/e at the reference x.
 
         This is one step of the fixed-point iteration D ← −D·ln E, where E is the tissue's
-        normalised spherical mean at that x. `order` is the radial order of `voxels`.
+        normalised spherical mean at that x. `order` is the radial order of `voxels`. Where
+        only the decay tells free water from tissue, D goes halfway to that of typical tissue.
         """
         if order == 0:
             return voxels.diffusivity
@@ -170,7 +171,11 @@ class GaussNewton(SignalModel):
         amplitude = np.maximum(voxels.amplitudes.sum(axis=1), 0) + added + 1e-6
         attenuation = (np.maximum(mean, 0) + added * decay) / amplitude
         factor = np.clip(-np.log(np.maximum(attenuation, 1e-6)), *_RESCALING_LIMITS)
-        return np.asarray(np.clip(diffusivity * factor, *self._scale_limits))
+        scale = diffusivity * factor
+        if self.calibration.assume_free_water:
+            # The prior is centred on the basis' D, so this assumes tissue near the typical one.
+            scale = np.sqrt(scale * (_TYPICAL_DIFFUSIVITY * self._cooling * self._reference))
+        return np.asarray(np.clip(scale, *self._scale_limits))
 
     def rescaled(self, voxels: Compartments, order: int, sigma: Array) -> Compartments:
         """Express voxels of radial order `order` in this basis, at their `tissue_scale`."""

@@ -35,6 +35,16 @@ def test_echo_times_give_free_water_and_t2(head, method):
     assert not {"t1", "t2star", "t1spectrum"} & {name for name, *_ in fit.maps()}
 
 
+def test_axons_with_a_longer_t2_do_not_hide_free_water():
+    acquisition = spin_echoes(0.07, 0.1, 0.13, 0.16, 0.19)
+    b, delay = acquisition.bvals / 1000, acquisition.echo_times - 0.07
+    pools = [(50, 0.25, 0.085), (42, 1.2, 0.06), (8, 3.0, 1.0)]
+    signal = sum(amount * np.exp(-b * d - delay / t2) for amount, d, t2 in pools)
+    fit = MCShoreModel(acquisition).fit(measure(np.tile(signal, (100, 1)), 200))
+    assert np.median(fit.fw_fraction) == pytest.approx(0.08, abs=0.02)
+    assert np.median(fit.t2) == pytest.approx(92 / (50 / 0.085 + 42 / 0.06), rel=0.05)
+
+
 def test_close_echoes_give_t2_and_use_every_shell_but_give_no_free_water(head):
     both = spin_echoes(0.06, 0.065)
     acquisition = both[both.b0_mask | ((both.bvals > 1500) == both.echo_mask(0.065))]
@@ -58,14 +68,16 @@ def test_in_vivo_the_free_water_is_where_b0_alone_finds_it(test_data):
     fit = MCShoreModel(acquisition).fit(signals)
     plain, _, _ = multi_echo.two_exponentials(signals[:, acquisition.b0_mask], multi_echo.ECHOES, 1)
     assert np.corrcoef(fit.fw_fraction, plain)[0, 1] > 0.7
+    white = multi_echo.regions(acquisition, signals)["white matter"]
+    assert np.median(fit.fw_fraction[white]) == pytest.approx(np.median(plain[white]), abs=0.025)
     assert 0.06 < np.nanmedian(fit.t2) < 0.08
     assert np.median(fit.rmse / signals[:, 0]) < 0.01
 
 
 def test_in_vivo_the_units_of_the_signal_do_not_move_the_t2_of_fluid(test_data):
     acquisition, data, mask = multi_echo.load(test_data)
-    model = MCShoreModel(acquisition)
-    rates = [model.fit(scale * data, mask).metadata["FreeWaterR2"] for scale in (1, 3)]
+    model, signals = MCShoreModel(acquisition), data[mask][::3]
+    rates = [model.fit_tensor(scale * signals).calibration.fw_r2star for scale in (1, 3)]
     assert rates[0] == pytest.approx(rates[1], abs=0.15)
     assert min(rates) > 0.5
 

@@ -41,6 +41,7 @@ def test_added_volumes_measure_free_water_and_the_gains(head, joined):
     assert np.abs(errors(head, fit)).mean() < 0.038
     assert abs(np.median(errors(head, fit)[head.white])) < 0.006
     assert fit.metadata["SeriesGains"] == pytest.approx(GAINS, rel=0.07)
+    assert fit.metadata["FreeWaterT1"] == pytest.approx(4.2, rel=0.1)
 
 
 def test_predictions_and_residuals_are_in_each_series_units(head, joined):
@@ -54,7 +55,7 @@ def test_predictions_and_residuals_are_in_each_series_units(head, joined):
         np.testing.assert_allclose(alone, predicted[:, volumes], rtol=0.02, atol=0.05)
 
 
-def test_a_given_calibration_is_kept(head):
+def test_a_given_calibration_is_kept_and_healthy_fluid_draws_no_warning(head, caplog):
     model, data = MCShoreModel(STOCK), scan(head, STOCK)
     whole = model.fit_tensor(data, head.mask)
     white = head.on_grid(head.white)
@@ -62,6 +63,7 @@ def test_a_given_calibration_is_kept(head):
     for key in ("SeriesGains", "InversionEfficiency", "IntensityScale"):
         assert part.metadata[key] == whole.metadata[key]
     np.testing.assert_allclose(part.t1[white], whole.t1[white], rtol=1e-3)
+    assert "fluid" not in caplog.text
 
 
 def test_one_flair_series_is_enough_for_joint_alone(head, caplog):

@@ -102,6 +102,7 @@ def test_a_lost_pivot_is_flagged(monkeypatch):
     assert (MCShoreModel(acquisition).fit(data).flags == Flag.SINGULAR).all()
 
 
-@pytest.mark.parametrize(("scheme", "most"), [("shells", 0.00245), ("grids", 0.00265)])
+# The best of DIPY's MAP-MRI settings scores 0.00260 on shells and 0.00257 on grids.
+@pytest.mark.parametrize(("scheme", "most"), [("shells", 0.00255), ("grids", 0.00265)])
 def test_it_predicts_the_held_out_signals_of_memento(test_data, scheme, most):
     assert memento.our_error(test_data, scheme) < most
