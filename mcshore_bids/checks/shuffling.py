@@ -26,6 +26,8 @@ logger = logging.getLogger(__name__)
 _MIN_STRIPES = 0.06
 #: and if sorting each slice's volumes by brightness divides that distance by this.
 _MIN_SORTING_GAIN = 2.5
+#: The stripes are dropout if more than this fraction of the volumes have none. A judgement.
+_MIN_INTACT = 0.15
 #: Another table is better if it divides the RMS residual of the slices' means by this.
 _MIN_TABLE_GAIN = 1.5
 #: A table does not describe a scan if that residual is above this fraction of the means.
@@ -91,13 +93,23 @@ def _stripes(levels: Array, acquisition: Acquisition) -> str | None:
         np.median(np.abs(np.vstack([_interaction(order(part)) for part in parts])))
         for order in (np.asarray, lambda part: np.sort(part, axis=0))
     )
-    if before < max(_MIN_STRIPES, _MIN_SORTING_GAIN * after):
+    if before < max(_MIN_STRIPES, _MIN_SORTING_GAIN * after) or _spares_volumes(parts):
         return None
     return (
         "The images have stripes that move through the slices from one volume to the next, as a "
         "slice-shuffled scan such as ZEBRA has: each slice of a volume has its own inversion "
         f"time. {_TABLE}"
     )
+
+
+def _spares_volumes(parts: list[Array]) -> bool:
+    """Test the rival cause: slice dropout leaves some volumes intact, and shuffling leaves none.
+
+    Dropout only darkens, so a slice's upper quartile is its level without any.
+    """
+    logs = np.vstack([part - np.quantile(part, 0.75, axis=0) for part in parts])
+    stripes = np.abs(logs - np.median(logs, axis=1, keepdims=True)).mean(axis=1)
+    return bool(np.mean(stripes < _MIN_STRIPES) > _MIN_INTACT)
 
 
 def _interaction(logs: Array) -> Array:

@@ -111,3 +111,11 @@ def test_heavy_dropout_in_real_scans_is_found_and_the_table_is_not_blamed(test_d
         assert not found[~dark].any()
         assert found.sum() >= 0.9 * dark.sum()
         assert faulty.volume_warnings() == faulty.gradient_warnings() == []
+
+
+def test_dropout_in_alternate_slices_is_not_refused_as_slice_shuffling():
+    series = bundles()
+    gains, rng = np.ones(series.data.shape[2:]), np.random.default_rng(0)
+    for volume in rng.permutation(np.flatnonzero(series.acquisition.bvals))[:27]:
+        gains[volume % 2 :: 2, volume] = 0.3
+    assert check_volumes(scaled(series, gains), MASK).data.shape == series.data.shape
