@@ -304,6 +304,6 @@ def _warn_of_protocol(solver: GaussNewton) -> None:
     if solver.calibration.series_gains and not determines_gains(acquisition):
         _logger.warning(
             "With one inversion time, the gain of its series cannot be told from the tissue's T1. "
-            "The T1 map is only relative, and must not be compared between scans. The free-water "
-            "fraction does not depend on it."
+            "The T1 map is only relative to an assumed 1.1 s, and must not be compared between "
+            "scans. The free-water fraction hardly depends on it."
         )

@@ -56,8 +56,8 @@ _logger = logging.getLogger(__name__)
 _ORDER = 6
 #: The starting SD of the noise, in working units: an SNR of about 30.
 _START_SIGMA = 3.0
-#: The noise has converged when its median SD and floor change by less than this fraction, and no
-#: voxel's floor changes by more than the second.
+#: The noise has converged when its median SD and floor change by less than the first fraction times
+#: the schedule's `tolerance_factor`, and no voxel's floor changes by more than the second.
 _NOISE_TOLERANCE, _LOCAL_FLOOR_TOLERANCE = 0.015, 0.1
 #: Without T1 contrast, voxels above this free-water fraction converge slowly. They get up to this
 #: many extra iterations, until their fraction changes by less than this.
@@ -69,7 +69,8 @@ class _Schedule(NamedTuple):
     #: In this many first iterations the voxels are fitted from scratch, since a fit under the
     #: starting calibration may have the wrong polarity.
     restarts: int
-    #: Multiplies the tolerances. Near the optimum, the last step all but reaches it.
+    #: Multiplies the tolerances. It can exceed 1, since the error that is left after a Gauss–Newton
+    #: step is much smaller than that step.
     tolerance_factor: float
     #: The number of coils needs a converged floor in every voxel, which only the small sample has.
     fit_coils: bool
@@ -82,7 +83,7 @@ _SMALL_SAMPLE, _LARGE_SAMPLE = _Schedule(12, 3, 2, True, 288), _Schedule(4, 1, 4
 
 @dataclass(frozen=True)
 class Pooled:
-    """What `calibrate` finds.
+    """What `calibrate` estimates by pooling the information of many voxels.
 
     Attributes
     ----------
@@ -170,46 +171,54 @@ def calibrate(
     start
         The starting values, and what to estimate.
     """
-    md, every = tensors.md, np.arange(len(few))
+    md, small_rows = tensors.md, np.arange(len(few))
 
     def fluids(calibration: Calibration) -> FluidClusters:
         values = voxels.take(rows) / volume_gains(acquisition, calibration.series_gains)
         return FluidClusters(acquisition, values, md, calibration)
 
     clusters = fluids(start.calibration)
-    # Under rough gains the clusters are too far off to start from.
+    # The starting gains can be 15% off, and the fluid's T1 with them. The default is then safer.
     if start.fit_constants and not (
         start.calibration.fw_t1_source == "set" or start.calibration.series_gains
     ):
-        # Without the repetition time, the kernel shortens the T1 of CSF.
+        # If the repetition time is unknown, incomplete recovery makes the T1 of CSF read too short.
         t1 = clusters.starting_t1(MIN_CSF_T1 / (2 if acquisition.repetition_times is None else 1))
         start = replace(start, calibration=replace(start.calibration, fw_t1=t1))
-    pool = _Pool(acquisition, start, workers)
-    small = Voxels(voxels.take(rows[few]), Layout((len(few),), every), np.arange(len(acquisition)))
-    rough = pool.iterate(
-        small, every, tensors[few], lambda t1: clusters.other_fluid(t1)[few], _shrunk, _SMALL_SAMPLE
+    calibrator = _Calibrator(acquisition, start, workers)
+    small = Voxels(
+        voxels.take(rows[few]), Layout((len(few),), small_rows), np.arange(len(acquisition))
+    )
+    rough = calibrator.iterate(
+        small,
+        small_rows,
+        tensors[few],
+        lambda t1: clusters.other_fluid(t1)[few],
+        _shrunk,
+        _SMALL_SAMPLE,
     )
     clusters = fluids(rough.calibration)
     smooth = partial(smooth_field, voxels.layout, rows)
-    pooled = pool.iterate(voxels, rows, tensors, clusters.other_fluid, smooth, _LARGE_SAMPLE)
-    if len(rivals := clusters.rivals(pooled.calibration.fw_t1)):
+    pooled = calibrator.iterate(voxels, rows, tensors, clusters.other_fluid, smooth, _LARGE_SAMPLE)
+    if len(other_t1 := clusters.rivals(pooled.calibration.fw_t1)):
         _logger.warning(
             "The mask holds fluid with a T1 of %.1f s, such as a cyst or a cavity. It is not taken "
             "for free water, whose T1 is %.1f s, and its voxels are flagged unless they read as "
             "nearly pure free water. If it is the fluid that you mean, give its T1 as --fw-t1.",
-            rivals[0],
+            other_t1[0],
             pooled.calibration.fw_t1,
         )
     return pooled
 
 
-class _Pool:
+class _Calibrator:
     """Alternates between fitting a sample of voxels and updating what they share."""
 
     def __init__(self, acquisition: Acquisition, start: Start, workers: Workers) -> None:
         self._acquisition, self._start, self._workers = acquisition, start, workers
         self._calibration = start.calibration
         self._order = order_with_prior(acquisition, _ORDER)
+        # Each volume's relative noise level starts at what the preprocessing recorded.
         self._levels = stated_levels(acquisition)
 
     def iterate(
@@ -223,7 +232,8 @@ class _Pool:
     ) -> Pooled:
         """Iterate on `rows` until convergence.
 
-        Given free water's T1, `other_fluid` marks the rows that may inform the noise alone.
+        Given free water's T1, `other_fluid` marks the rows that hold a fluid other than CSF. They
+        count towards the noise, but not towards the constants.
         """
         self._workers = replace(self._workers, chunk_size=schedule.chunk_size)
         inverted = self._acquisition.inversion_times is not None
@@ -293,6 +303,7 @@ class _Pool:
         if not has_t1_contrast(self._acquisition):
             self._converge_free_water(solver, voxels, samples)
         errors = VoxelErrors(*np.zeros((2, len(voxels))))
+        # Random signs, for Hutchinson's estimate of each sample's leverage.
         probe = np.random.default_rng(0).choice([-1.0, 1.0], solver.parameters(voxels).shape)
 
         def run(rows: slice) -> ResidualStatistics:
@@ -343,6 +354,7 @@ def _shrunk(log_variances: Array, dof: Array) -> Array:
     median, sampling_variance = weighted_median(log_variances, dof), 2 / dof
     # 1.48 times the median absolute deviation estimates an SD.
     sd = 1.48 * weighted_median(abs(log_variances - median), dof)
+    # Twice the sampling variance is taken off, so that chance alone seldom leaves a difference.
     true_variance = max(sd**2 - 4 / dof.mean(), 0)
     weights = true_variance / (true_variance + sampling_variance)
     return np.asarray(median + (log_variances - median) * weights)

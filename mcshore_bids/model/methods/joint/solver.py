@@ -3,6 +3,13 @@
 Each voxel's objective is Σ w·(m − μ(ŝ))² plus the `Penalty`. Here m is a sample, ŝ the model's
 signed signal, μ the mean magnitude that noise gives it (see `noise`), and w a robust weight. A step
 solves (JᵀWJ + Q)·Δθ = −½∇, as in Nocedal and Wright, Numerical Optimization, section 10.3.
+
+A tissue's signal is exp(−x) times a polynomial, where x = b·D. D is the *basis diffusivity*, in
+µm²/ms (`Compartments.diffusivity`). It is chosen for each voxel so that the tissue's spherical mean
+has fallen to 1/e at one value of x, the *reference x*, which is near 1 (see `prior.reference_x`).
+D is therefore the reference x times the tissue's apparent diffusivity at that point.
+
+Signals and noise are in *working units*: the data, scaled so that a typical voxel has about 100.
 """
 
 from dataclasses import dataclass
@@ -26,11 +33,11 @@ from mcshore_bids.model.methods.joint.signal import Y00, Compartments, SignalMod
 from mcshore_bids.model.methods.joint.tissue import tissue_basis
 from mcshore_bids.model.noise import Mismatch, Samples
 
-# Diffusivities are in µm²/ms at body temperature, and measured where the signal has fallen to 1/e.
+# These are apparent diffusivities where the signal has fallen to 1/e, in µm²/ms at 37 °C.
 #: That of healthy brain tissue, and the highest at which the fit of a tissue starts.
 _TYPICAL_DIFFUSIVITY, _MAX_START_DIFFUSIVITY = 0.7, 0.9
-#: The range of the basis' diffusivity. Beside free water it ends lower, since tissue that was as
-#: fast as free water could take its place.
+#: The range of a tissue's diffusivity. If the model also has free water the range ends lower, since
+#: tissue that was as fast as free water could take its place.
 _MIN_DIFFUSIVITY, _MAX_DIFFUSIVITY, _MAX_DIFFUSIVITY_BESIDE_WATER = 0.02, 4.0, 2.2
 #: Without T1 to tell the two apart it ends lower still. Tuned on ``benchmarks.multi_echo``, where a
 #: higher limit lets the ventricles pass for tissue.
@@ -38,13 +45,13 @@ _MAX_DIFFUSIVITY_WITHOUT_T1 = 1.5
 #: Faster tissue is flagged as `Flag.FLUID_LIKE`. Tuned on ``benchmarks.lesions``: simulated healthy
 #: tissue stays under 1, and the tumours whose free water comes out wrong lie above this.
 _FLUID_LIKE_DIFFUSIVITY = 1.25
-#: One update multiplies the basis' diffusivity by a factor within these limits.
+#: One update multiplies the basis diffusivity by a factor within these limits.
 _RESCALING_LIMITS = (0.6, 1.5)
-#: Beside free water, the fit of a tissue starts within this range of T1, in s.
+#: If the model has free water, the fit of a tissue starts within this range of T1, in s.
 _START_T1_LIMITS = (0.4, 2.0)
 #: A voxel whose T1 (s) or R2* (1/s) ends at one of these is flagged. No brain tissue comes near.
 _T1_LIMITS, _R2STAR_LIMITS = (0.05, 8.0), (-50.0, 300.0)
-#: These only keep the exponentials finite, in 1/s.
+#: The range of the change of R2 from b = 0 to high b, in 1/s. It only keeps the signal finite.
 _R2_CHANGE_LIMITS = (-50.0, 50.0)
 #: The signal is far from linear in log T1, so a step that changes it by more is scaled down.
 _MAX_LOG_T1_STEP = 0.4
@@ -79,9 +86,9 @@ class _Objective(RowArrays):
     rss : (voxels,)
         The weighted residual sum of squares.
     remainder : (voxels,)
-        `rss` plus the part of the penalty that is not quadratic.
+        `rss` plus the correction that `Penalty.relative` adds to the penalty's quadratic form.
     correction_gradient, quadratic_gradient : (voxels, parameters)
-        Half the gradients of that part of the penalty, and of its quadratic form.
+        Half the gradients of that correction, and of the quadratic form.
     """
 
     model: Linearised
@@ -115,9 +122,11 @@ class GaussNewton(SignalModel):
         Whether the acquisition can separate free water, or it is assumed to. If not, its amplitude
         stays 0.
     priors
-        On the shape of a tissue, by the number of tissues in its voxel.
+        On the shape of a tissue, by the number of tissues in its voxel. `family.Family` names
+        the kinds: one tissue, one of two, or a whole voxel that may hold free water.
     bands : (volumes,)
-        0 at b = 0, 1 up to `TENSOR_B_LIMIT`, and 2 beyond. Outliers are judged within a band.
+        The range of b within which outliers are judged: 0 at b = 0, 1 up to `TENSOR_B_LIMIT`, and
+        2 beyond.
     """
 
     def __init__(self, acquisition: Acquisition, calibration: Calibration, order: int) -> None:
@@ -129,33 +138,33 @@ class GaussNewton(SignalModel):
         )
         self.bands = np.searchsorted((0, TENSOR_B_LIMIT), acquisition.bvals)
         # In a cold sample all water diffuses more slowly, by about this factor.
-        self._cooling = calibration.fw_diffusivity / FW_DIFFUSIVITY
-        self._reference, fastest = reference_x(acquisition), _MAX_DIFFUSIVITY
+        self._temperature_factor = calibration.fw_diffusivity / FW_DIFFUSIVITY
+        self._reference_x, fastest = reference_x(acquisition), _MAX_DIFFUSIVITY
         if self.has_free_water:
             has_t1 = acquisition.inversion_times is not None
             fastest = _MAX_DIFFUSIVITY_BESIDE_WATER if has_t1 else _MAX_DIFFUSIVITY_WITHOUT_T1
-            fastest *= self._cooling
-        self._scale_limits = self._reference * np.array([_MIN_DIFFUSIVITY, fastest])
+            fastest *= self._temperature_factor
+        self._diffusivity_limits = self._reference_x * np.array([_MIN_DIFFUSIVITY, fastest])
         self.priors: dict[int, ShapePrior] = {
-            1: shape_prior(order, "tissue" if self.has_free_water else "mixed", self._reference)
+            1: shape_prior(order, "tissue" if self.has_free_water else "mixed", self._reference_x)
         }
         if self.has_free_water and acquisition.inversion_times is not None:
-            self.priors[2] = shape_prior(order, "shared", self._reference)
+            self.priors[2] = shape_prior(order, "shared", self._reference_x)
 
     def start(self, pd: Array, md: Array, t1: Array) -> Compartments:
         """Return one isotropic tissue from each voxel's rough PD, MD (µm²/ms) and T1 (s)."""
         if self.has_free_water:
             # Free water raises both, and the first steps need the values of the tissue.
-            md = np.minimum(md, _MAX_START_DIFFUSIVITY * self._cooling)
+            md = np.minimum(md, _MAX_START_DIFFUSIVITY * self._temperature_factor)
             t1 = np.clip(t1, *_START_T1_LIMITS)
         polynomial = np.zeros((len(pd), 1, self.basis.size), np.float32)
         polynomial[:, 0, 0] = pd / Y00
-        scale, zeros = np.clip(self._reference * md, *self._scale_limits), 0 * pd
+        scale, zeros = np.clip(self._reference_x * md, *self._diffusivity_limits), 0 * pd
         rest = [scale, TYPICAL_R2STAR + zeros, zeros, zeros]
         return Compartments(polynomial, t1[:, None].astype(np.float32), *np.array(rest, np.float32))
 
     def tissue_scale(self, voxels: Compartments, order: int, sigma: Array) -> Array:
-        """Return the basis' D that would put each tissue's fall to 1/e at the reference x.
+        """Return the basis diffusivity that would put each tissue's fall to 1/e at the reference x.
 
         This is one step of the fixed-point iteration D ← −D·ln E, where E is the tissue's
         normalised spherical mean at that x. `order` is the radial order of `voxels`. Where
@@ -164,18 +173,22 @@ class GaussNewton(SignalModel):
         if order == 0:
             return voxels.diffusivity
         diffusivity, tissue = voxels.diffusivity, voxels.polynomial.sum(axis=1)
-        mean, _ = shell_at_reference(tissue_basis(order), tissue, diffusivity, self._reference)
+        mean, _ = shell_at_reference(tissue_basis(order), tissue, diffusivity, self._reference_x)
         # Typical tissue of amplitude σ is added, which keeps D stable in nearly pure free water.
         added = sigma * self.has_free_water
-        decay = np.exp(-_TYPICAL_DIFFUSIVITY * self._cooling * self._reference / diffusivity)
+        decay = np.exp(
+            -_TYPICAL_DIFFUSIVITY * self._temperature_factor * self._reference_x / diffusivity
+        )
         amplitude = np.maximum(voxels.amplitudes.sum(axis=1), 0) + added + 1e-6
         attenuation = (np.maximum(mean, 0) + added * decay) / amplitude
         factor = np.clip(-np.log(np.maximum(attenuation, 1e-6)), *_RESCALING_LIMITS)
         scale = diffusivity * factor
         if self.calibration.assume_free_water:
             # The prior is centred on the basis' D, so this assumes tissue near the typical one.
-            scale = np.sqrt(scale * (_TYPICAL_DIFFUSIVITY * self._cooling * self._reference))
-        return np.asarray(np.clip(scale, *self._scale_limits))
+            scale = np.sqrt(
+                scale * (_TYPICAL_DIFFUSIVITY * self._temperature_factor * self._reference_x)
+            )
+        return np.asarray(np.clip(scale, *self._diffusivity_limits))
 
     def rescaled(self, voxels: Compartments, order: int, sigma: Array) -> Compartments:
         """Express voxels of radial order `order` in this basis, at their `tissue_scale`."""
@@ -230,7 +243,7 @@ class GaussNewton(SignalModel):
 
     def fluid_like(self, voxels: Compartments) -> Array:
         """Mark the voxels whose tissue diffuses so fast that it is hard to tell from free water."""
-        limit = _FLUID_LIKE_DIFFUSIVITY * self._cooling * self._reference
+        limit = _FLUID_LIKE_DIFFUSIVITY * self._temperature_factor * self._reference_x
         return np.asarray((voxels.diffusivity > limit) & self.has_free_water)
 
     def parameters(self, voxels: Compartments) -> Array:
@@ -254,9 +267,11 @@ class GaussNewton(SignalModel):
 
 
 class Iteration:
-    """A few steps that share one penalty, one set of robust weights and one factorised Hessian.
+    """One outer iteration: a few steps that share their robust weights and a factorised Hessian.
 
-    All three are computed at the start, since the factorisation is the costly part of a step.
+    Both are computed at the start, since the factorisation is the costly part of a step. So is the
+    penalty, except that from the second step on it judges anisotropy relative to the tissue's
+    signal (`Penalty.relative`), so that the fit gains nothing by shrinking the tissue.
 
     Attributes
     ----------
@@ -321,7 +336,8 @@ class Iteration:
 
     def variance(self, sigma: Array) -> Array:
         """Return the larger of `sigma`² (voxels,) and the variance of the residuals."""
-        # In a short scan the prior determines most parameters, and those cost no degree of freedom.
+        # In a short scan the prior, and not the data, determines many parameters. So the parameters
+        # are taken to use up at most half of the degrees of freedom.
         count = self._samples.count
         dof = np.maximum(count - len(self.factor.lower), count / 2)
         return np.asarray(np.maximum(self.rss / dof, sigma**2))
