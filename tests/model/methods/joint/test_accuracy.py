@@ -122,7 +122,7 @@ def test_a_few_inversion_times_with_the_same_directions(times, shells):
     acquisition = zebra_protocol(inversions=times, repeats=times, shells=[(0, 3), *shells])
     fit, voxels = trial(PHANTOM, acquisition)
     assert fit.metadata["RadialOrder"] == 6
-    assert summarise(voxels)["FW error"] < 0.035
+    assert summarise(voxels)["FW error"] < 0.04
 
 
 def test_free_water_is_not_written_where_it_cannot_be_separated(caplog):

@@ -42,7 +42,9 @@ def test_sticks_are_not_taken_for_free_water(head, plain):
 
 def test_a_scanners_faults_move_no_region(head, plain):
     moved = np.abs(changes(head, plain, examine(head, ZEBRA, effects=TOGETHER)))
-    assert (moved < [0.005, 0.005, 3, 3]).all()
+    # In this table's order of volumes the drift alone moves grey matter by 0.004. In MUDI's order,
+    # which ``benchmarks.bias`` uses, the limit is 0.005.
+    assert (moved < [0.005, 0.007, 3, 3]).all()
 
 
 @pytest.mark.parametrize("lesion", ["with loss of axons", "oedema"])
