@@ -1,4 +1,4 @@
-"""FA, MD and kurtosis without free water, against the truth: in white matter and by the ventricles.
+"""FA, MD and kurtosis against the truth, beside the ventricles, and against DIPY in a real scan.
 
 Run it with ``python -m benchmarks.tissue_tensor``.
 """
@@ -11,9 +11,10 @@ from dipy.reconst.dki import DiffusionKurtosisModel
 from dipy.reconst.dti import TensorModel
 from scipy.ndimage import binary_dilation, binary_erosion
 
-from benchmarks.common import print_table, verdict
+from benchmarks.common import data_folder, print_table, verdict
 from mcshore_bids import Acquisition, MCShoreModel
 from mcshore_bids.arrays import Array
+from mcshore_bids.io.formats.images import read_image
 from mcshore_bids.model.harmonics import spiral
 from mcshore_bids.model.kernel import recovery
 from mcshore_bids.simulate.brain import make_brain
@@ -96,12 +97,35 @@ def ventricles(label: str, acquisition: Acquisition) -> list[list[object]]:
     return rows
 
 
+def real_scan() -> list[list[object]]:
+    """Compare the whole signal's maps with DIPY's kurtosis fit, in a real two-shell scan."""
+    root, name = data_folder() / "bids-real", "sub-multishell/dwi/sub-multishell"
+    mask = read_image(root / f"derivatives/masks/{name}_desc-brain_mask.nii.gz")[0] > 0
+    signals = read_image(root / f"{name}_dwi.nii.gz")[0][mask]
+    signals = signals[(signals > 0).all(axis=1)]
+    bvals, bvecs = np.loadtxt(root / f"{name}_dwi.bval"), np.loadtxt(root / f"{name}_dwi.bvec").T
+    ours = MCShoreModel(Acquisition(bvals, bvecs)).fit(signals).total
+    dipy = DiffusionKurtosisModel(gradient_table(bvals, bvecs=bvecs)).fit(signals)
+    maps = [
+        ours.fa(),
+        dipy.fa,
+        1e3 * ours.md(),
+        1e3 * dipy.md,
+        ours.mk(),
+        dipy.mk(analytical=False),
+    ]
+    fa, tissue = (maps[0] + maps[1]) / 2, dipy.md < 1.1e-3
+    regions = {"White matter": tissue & (fa > 0.35), "Grey matter": tissue & (fa < 0.15)}
+    return [[key, *(np.nanmedian(each[own]) for each in maps)] for key, own in regions.items()]
+
+
 def main() -> None:
-    """Print both tables."""
+    """Print the three tables."""
     header = ["Protocol", "Tissue", "FA", "Its error", "MD error (%)", "MK", "Its error", "Target"]
     print_table(header, [row for item in PROTOCOLS.items() for row in accuracy(*item)])
     header = ["Protocol", "Free water", "Voxels", "FA error", "Holes (%)", "Speckle (%)"]
     print_table(header, [row for item in PROTOCOLS.items() for row in ventricles(*item)])
+    print_table(["Real scan", "FA", "DIPY", "MD (µm²/ms)", "DIPY", "MK", "DIPY"], real_scan())
 
 
 if __name__ == "__main__":

@@ -39,7 +39,7 @@ def test_without_recovery_the_weighted_volumes_set_the_scale():
 def test_the_verdict_names_the_largest_effect_on_free_water_and_not_the_least_p():
     names = {"map": ["MSD", "Free water", "Free water"], "metric": ["msd", "fwf", "fwf"]}
     rows = pd.DataFrame({**names, "roi": ["WM", "GM", "Genu"], "estimate": [9, 0.01, -0.3]})
-    rows["primary"] = False
+    rows = rows.assign(primary=False, model="mcshore")
     assert _largest(rows)["roi"].tolist() == ["Genu"]
     assert _largest(rows[:0]).empty
 
