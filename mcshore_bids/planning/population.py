@@ -102,8 +102,8 @@ class Population:
     @property
     def md(self) -> Array:
         """The tissue's mean diffusivity as b tends to 0, in mm²/s, (voxels,)."""
-        pools = self._pools()
-        return self.mean(sum(part * (axial + 2 * radial) / 3 for part, axial, radial in pools))
+        parts = [part * (axial + 2 * radial) / 3 for part, axial, radial in self._pools()]
+        return self.mean(np.sum(parts, axis=0))
 
     def spherical_mean(self, bvals: Array) -> Array:
         """Return the tissue's attenuation averaged over directions, (voxels, b-values).

@@ -111,7 +111,7 @@ def write_protocol_page(
     path: Path, evaluation: Evaluation, files: Mapping[int, Mapping[str, Path]], effect: float
 ) -> Path:
     """Write the radiographer's page. `files` has each new series' gradient files, by vendor."""
-    series, rows = split_series(evaluation.acquisition), []
+    series, rows = split_series(evaluation.acquisition), list[list[Cell | str]]()
     vendors = ("Siemens", "GE", "Philips")
     for number, own in files.items():
         names = {vendor: file.relative_to(path.parent).as_posix() for vendor, file in own.items()}

@@ -342,10 +342,10 @@ def make_brain(
     rng = np.random.default_rng(subject_seed or 0)
     spread = float(subject_seed is not None)
     turn = Rotation.from_rotvec(spread * rng.normal(0, 2.5, 3), degrees=True).as_matrix()
-    linear = turn * _MNI_SCALE * (1 + spread * rng.normal(0, 0.02, 3))
-    shift = _MNI_CENTRE + spread * rng.normal(0, 1.5, 3)
+    linear: Array = turn * _MNI_SCALE * (1 + spread * rng.normal(0, 0.02, 3))
+    shift: Array = _MNI_CENTRE + spread * rng.normal(0, 1.5, 3)
     # One plane wave of displacement along each axis: amplitude, offset and wave vector.
-    waves = np.column_stack(
+    waves: Array = np.column_stack(
         [np.full(3, 1.5 * spread), rng.uniform(0, 2 * np.pi, 3), rng.normal(0, 0.03, (3, 3))]
     )
     t1 = np.array([tissue.t1 for tissue in HEALTHY]) * (

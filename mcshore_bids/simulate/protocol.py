@@ -111,7 +111,7 @@ def stock_protocol() -> Acquisition:
         np.concatenate([scan.bvecs, bvecs]),
         inversion_times=np.array([np.nan, *STOCK_INVERSION_TIMES])[series],
         echo_times=MUDI_ECHOES[0],
-        repetition_time=np.where(series == 0, scan.repetition_time, 7.5),
+        repetition_time=np.r_[np.asarray(scan.repetition_times), np.full(6 * count, 7.5)],
         series_index=series,
         **_PULSES,
     )
