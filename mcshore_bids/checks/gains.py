@@ -1,6 +1,6 @@
 """Whether the parts of a series are on one intensity scale, judged by their mean signals.
 
-`levels` (volumes,) is the mean magnitude of the head, and `acquisition` describes the same volumes.
+`means` (volumes,) holds the head's mean magnitudes, and `acquisition` describes the same volumes.
 """
 
 import numpy as np
@@ -20,8 +20,8 @@ from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.identifiability import has_t1_contrast
 from mcshore_bids.model.kernel import FW_DIFFUSIVITY, recovery
 
-# Gains are differences of logarithms, so 0.03 is about 3%. The thresholds were tuned on the scans
-# of ``benchmarks.checks``.
+# The functions return gains as factors. The thresholds are on their logarithms, so 0.03 is about
+# 3%. They were tuned on the scans of ``benchmarks.checks``.
 #: A joined image is rescaled if its gain exceeds this, and this many standard errors.
 _MIN_GAIN, _MIN_GAIN_Z = 0.03, 2.0
 #: A step within one image must exceed this gain, which is more than a scanner drifts,
@@ -43,7 +43,7 @@ _LEVEL_SD, _ANISOTROPY_SD = 0.02, 0.3
 _MIN_T2 = 0.02
 
 
-def image_gains(levels: Array, acquisition: Acquisition, images: Array) -> tuple[Array, Array]:
+def image_gains(means: Array, acquisition: Acquisition, images: Array) -> tuple[Array, Array]:
     """Estimate the gains of joined images from their volumes of the same contrast.
 
     `images` (volumes,) says which image, from 0, each volume came from.
@@ -62,13 +62,13 @@ def image_gains(levels: Array, acquisition: Acquisition, images: Array) -> tuple
     free = references != np.arange(len(references))
     regressors = members[:, free].T @ _residual_matrix(acquisition)
     covariance = np.linalg.inv(regressors @ members[:, free])
-    logs, errors = covariance @ regressors @ logarithm(levels), np.sqrt(covariance.diagonal())
+    logs, errors = covariance @ regressors @ logarithm(means), np.sqrt(covariance.diagonal())
     significant = np.abs(logs) > np.maximum(_MIN_GAIN, _MIN_GAIN_Z * _LEVEL_SD * errors)
     gains[free] = np.exp(logs * significant)
     return gains, references
 
 
-def gain_step(levels: Array, acquisition: Acquisition) -> tuple[int, float] | None:
+def gain_step(means: Array, acquisition: Acquisition) -> tuple[int, float] | None:
     """Find a change point in the gain, as when two runs were merged into one image.
 
     Returns
@@ -76,12 +76,12 @@ def gain_step(levels: Array, acquisition: Acquisition) -> tuple[int, float] | No
     index, gain
         Of the first volume on the second scale. None if there is no significant step.
     """
-    matrix, values = _residual_matrix(acquisition), logarithm(levels)
+    matrix, values = _residual_matrix(acquisition), logarithm(means)
     # Row k is the regressor of a step at volume k. A run has at least three volumes.
     steps = np.triu(np.ones(matrix.shape))
     scores, information = steps @ matrix @ values, np.vecdot(steps @ matrix, steps) + 1e-6
     start, dof = int(np.argmax(scores**2 / information)), matrix.trace() - 1
-    if dof < 4 or not 2 < start < len(levels) - 2:
+    if dof < 4 or not 2 < start < len(means) - 2:
         return None
     size = scores[start] / information[start]
     variance = max((values @ matrix @ values - size * scores[start]) / dof, _LEVEL_SD**2 / 4)
@@ -89,15 +89,15 @@ def gain_step(levels: Array, acquisition: Acquisition) -> tuple[int, float] | No
     return (start, float(np.exp(size))) if abs(size) > limit else None
 
 
-def decay_gains(levels: Array, acquisition: Acquisition, scales: Array) -> dict[int, float]:
+def decay_gains(means: Array, acquisition: Acquisition, scale_groups: Array) -> dict[int, float]:
     """Find a gross gain between images that share no contrast, from the decay with b or echo time.
 
     The logarithm of a sum of decaying exponentials is decreasing and convex. So each mean lies
     below the one before it, and above the line that continues the decay so far. The first step
     falls no faster than free water does with b, or `_MIN_T2` with echo time.
 
-    `acquisition` has at most one inversion time. `scales` (volumes,) labels the volumes that are
-    known to be on one scale.
+    `acquisition` has at most one inversion time. `scale_groups` (volumes,) labels the volumes that
+    are known to be on one scale.
 
     Returns
     -------
@@ -110,20 +110,21 @@ def decay_gains(levels: Array, acquisition: Acquisition, scales: Array) -> dict[
         decays.append((shells == shells.min(), label_rows(echoes), echoes / _MIN_T2))
     for chosen, labels, exponents in decays:
         steps = [np.flatnonzero(chosen & (labels == label)) for label in np.unique(labels[chosen])]
-        x, y = ([np.median(v[step]) for step in steps] for v in (exponents, logarithm(levels)))
+        x, y = ([np.median(v[step]) for step in steps] for v in (exponents, logarithm(means)))
         for k in range(1, len(steps)):
             rate = max((y[0] - y[k - 1]) / (x[k - 1] - x[0]), 0) if k > 1 else 1
             excess = y[k] - np.clip(y[k], y[k - 1] - rate * (x[k] - x[k - 1]), y[k - 1])
-            if scales[steps[k][0]] not in scales[steps[k - 1]] and abs(excess) > _MIN_EXCESS:
-                found[int(scales[steps[k][0]])] = float(np.exp(excess))
+            group = int(scale_groups[steps[k][0]])
+            if group not in scale_groups[steps[k - 1]] and abs(excess) > _MIN_EXCESS:
+                found[group] = float(np.exp(excess))
                 break
     return found
 
 
-def brightest_time(levels: Array, acquisition: Acquisition) -> Array:
-    """Return True for the volumes of the inversion time that lies furthest from any null."""
-    times = label_rows(0 * levels, acquisition.recovery_times)
-    return np.asarray(times == times[levels.argmax()])
+def brightest_time(means: Array, acquisition: Acquisition) -> Array:
+    """Return a mask (volumes,) of the inversion time with the brightest volume: it has no null."""
+    times = label_rows(0 * means, acquisition.recovery_times)
+    return np.asarray(times == times[means.argmax()])
 
 
 def is_equalised(data: Array, mask: Array, acquisition: Acquisition) -> bool:
@@ -138,8 +139,8 @@ def is_equalised(data: Array, mask: Array, acquisition: Acquisition) -> bool:
         sums = np.nan_to_num(np.abs(values), posinf=0).sum(axis=0, dtype=float)
         return float(np.ptp(logarithm(sums @ times / times.sum(axis=0))))
 
-    # The smallest range that any pair of white and grey matter would give, from fixed tissue
-    # (T1 = 0.3 s) to a high field (1.5 s), with a noise floor of 15%.
+    # The smallest range that any pair of white and grey matter would give, from formalin-fixed
+    # tissue (T1 = 0.3 s) to a high field (1.5 s), with a noise floor of 15%.
     t1 = np.geomspace(0.3, 1.5, 12)[:, None] * [1, 1.5]
     expected = np.ptp(np.log(np.hypot(recovery(unweighted, t1), 0.15).mean(axis=1)), axis=1).min()
     return expected > _MIN_EXPECTED_RANGE and (
@@ -161,9 +162,11 @@ def have_one_maximum(data: Array, groups: Array) -> bool:
 
 
 def _residual_matrix(acquisition: Acquisition) -> Array:
-    """Return the matrix that removes a mean for each contrast, and a tensor, from log levels.
+    """Return the matrix that turns the logarithms of `means` into regression residuals.
 
-    The tensor has a ridge prior, so that a short series keeps some degrees of freedom.
+    The regressors are a constant for each contrast, and the anisotropy of one diffusion tensor
+    for the whole head. The tensor has a ridge prior, so that a short series keeps some degrees of
+    freedom.
     """
     matrix = residuals(indicators(contrasts(acquisition)), np.eye(len(acquisition)))
     terms = matrix @ anisotropy_terms(acquisition.bvals, acquisition.bvecs)

@@ -22,21 +22,24 @@ from mcshore_bids.model.identifiability import (
 from mcshore_bids.model.kernel import FW_DIFFUSIVITY, recovery
 from mcshore_bids.model.polarity import is_signed
 
-# Gains are logarithms, so 0.095 is 10%. The thresholds were tuned on the scans of
-# ``benchmarks.checks``.
-#: A gain is reported above this. The limit doubles with only three inversion times, where little
-#: but the prior tells a gain from another T1.
+# The thresholds were tuned on the scans of ``benchmarks.checks``. Signals are in the units of
+# `usable_voxels`, in which a typical voxel's brightest volume is 1.
+#: A gain is reported if its logarithm exceeds this, which is 10%. The limit doubles with only three
+#: inversion times, where little but the prior tells a gain from another T1.
 _MIN_GAIN = 0.095
-#: With three inversion times, a larger RMS residual than this fraction of the full signal biases
-#: the gains, and none is reported.
+#: With three inversion times, a larger RMS residual biases the gains, and none is reported.
 _MAX_NOISE = 0.035
+#: A second fit replaces the first if it leaves less than this fraction of its MSE.
+_MAX_REFIT_MSE = 0.95
+#: A voxel whose brightest volume lies outside this range is air, or a hot voxel.
+_MIN_PEAK, _MAX_PEAK = 0.4, 5.0
 
 #: Starting values: the inversion efficiency, and the diffusivity of tissue in mm²/s.
 EFFICIENCY, TISSUE_DIFFUSIVITY = 0.93, 0.7e-3
 _T1_VALUES, _FW_FRACTIONS = np.geomspace(0.15, 5.0, 60), (0.0, 0.15, 0.3, 0.5, 0.75, 0.98)
-#: The model's own error at one inversion time, as a fraction of the full signal.
+#: The SD of the model's own error at one inversion time.
 _MODEL_ERROR = 0.006
-#: Beyond this many inversion times, each has so few volumes that the check of volumes does better.
+#: Beyond this many inversion times, each has so few volumes that `brightness_outliers` does better.
 _MAX_TIMES = 100
 _VOXELS, _MIN_VOXELS, _ITERATIONS, _DAMPING = 300, 20, 18, 1e-4
 
@@ -54,7 +57,7 @@ def inversion_gains(signals: Array, acquisition: Acquisition) -> dict[float, flo
     Returns
     -------
     dict
-        For each such time, in seconds, its gain over that of the median time.
+        For each such time, in seconds, its gain as a factor, relative to the median gain.
     """
     volumes = low_volumes(acquisition)
     values, low = usable_voxels(signals[:, volumes]), acquisition[volumes]
@@ -70,22 +73,23 @@ def inversion_gains(signals: Array, acquisition: Acquisition) -> dict[float, flo
         return {}
     limit = _MIN_GAIN * (2 if len(times) == FEWEST_INVERSION_TIMES else 1)
     if np.abs(gains).max() > limit:
-        # Where every image is off, the first search starts too far from the answer.
+        # If most times have a gain, a start from none is too far off, so another start is tried.
         others, other_mse = model.fit(values, model.gains_against_a_typical_head(values))
-        gains = others if other_mse < 0.95 * mse else gains
+        gains = others if other_mse < _MAX_REFIT_MSE * mse else gains
     return {float(times[k]): float(np.exp(gains[k])) for k in np.flatnonzero(abs(gains) > limit)}
 
 
 def low_volumes(acquisition: Acquisition) -> Array:
     """Return the indices of the first echo's low shells, with at least one that is weighted.
 
-    Where the fit estimates a gain for each series, only the longest inversion series is taken.
+    Where the fit estimates a gain for each series, only the inversion series with the most
+    volumes is taken.
     """
     low = (acquisition.shell_index <= 1) | (acquisition.bvals <= TENSOR_B_LIMIT)
     first = acquisition.echo_mask()
     if acquisition.is_mixed:
-        longest = np.bincount(acquisition.series[acquisition.inverted]).argmax()
-        first = (acquisition.series == longest) & acquisition.inverted
+        largest = np.bincount(acquisition.series[acquisition.inverted]).argmax()
+        first = (acquisition.series == largest) & acquisition.inverted
         first[first] = acquisition[first].echo_mask()
     return np.flatnonzero(first & low if (first & low).any() else first)
 
@@ -98,7 +102,8 @@ def usable_voxels(values: Array) -> Array:
         return values
     peaks = np.abs(values).max(axis=1)
     typical = np.quantile(peaks, 0.7)
-    return np.asarray(values[(peaks > 0.4 * typical) & (peaks < 5 * typical)] / typical)
+    usable = (peaks > _MIN_PEAK * typical) & (peaks < _MAX_PEAK * typical)
+    return np.asarray(values[usable] / typical)
 
 
 def mixtures(
@@ -146,7 +151,7 @@ class _Model:
     """The module's model, fitted by Gauss–Newton iterations.
 
     A voxel's `own` parameters are log T1, F, log A and the six of D. The `shared` ones are the
-    inversion efficiency, then the logarithms of T1_fw, of the noise floor and of each gain.
+    inversion efficiency, then the logarithms of T1_fw, of the noise SD and of each gain.
     """
 
     def __init__(self, acquisition: Acquisition, *, signed: bool) -> None:
@@ -196,15 +201,16 @@ class _Model:
 
         They are with respect to `own`, and to the three `shared` parameters that are not gains.
         """
-        relaxed, tiny = np.exp(own[:, 2:] @ self.terms.T) * self.decay, 1e-5
+        tissue_decay, tiny = np.exp(own[:, 2:] @ self.terms.T) * self.decay, 1e-5
         fw_decay = np.exp(-FW_DIFFUSIVITY * self.acquisition.bvals)
 
-        def parts(t1: float, efficiency: float, fw_t1: float) -> tuple[Array, Array]:
+        def parts(d_t1: float, d_efficiency: float, d_fw_t1: float) -> tuple[Array, Array]:
+            """Return the signals of tissue and of water, with three parameters incremented."""
             tissue, water = (
-                recovery(self.acquisition, np.exp(log_t1), shared[0] + efficiency)
-                for log_t1 in (own[:, 0] + t1, shared[1] + fw_t1)
+                recovery(self.acquisition, np.exp(log_t1), shared[0] + d_efficiency)
+                for log_t1 in (own[:, 0] + d_t1, shared[1] + d_fw_t1)
             )
-            return relaxed * tissue, fw_decay * water
+            return tissue_decay * tissue, fw_decay * water
 
         tissue, water = parts(0, 0, 0)
         signal = tissue + own[:, 1:2] * water
@@ -213,9 +219,9 @@ class _Model:
         size, slope = signal, np.ones_like(signal)
         if not self.signed:
             # Within 1% of the Rician mean, and far cheaper.
-            floor = np.exp(2 * shared[2])
-            size = np.sqrt(np.sqrt((signal**2 + floor) ** 2 + 1.47 * floor**2))
-            slope = signal * (signal**2 + floor) / size**3
+            variance = np.exp(2 * shared[2])
+            size = np.sqrt(np.sqrt((signal**2 + variance) ** 2 + 1.47 * variance**2))
+            slope = signal * (signal**2 + variance) / size**3
         gain = np.exp(self.groups @ shared[3:])
         by_own = np.stack([by_t1, water + 0 * signal, *(tissue * term for term in self.terms.T)], 1)
         by_shared = np.stack([*(slope * by_scan), size - slope * signal], axis=1)
@@ -233,17 +239,18 @@ class _Model:
         # F cannot be negative: hold it at 0 where the gradient points below that.
         by_own[(own[:, 1] <= 0) & (np.vecdot(by_own[:, 1], residual) < 0), 1] = 0
         by_gains = predicted[:, None] * self.groups.T
-        targets = np.hstack([by_shared, by_gains, residual[:, None]])
-        links = by_own @ targets.mT
-        absorbed = np.linalg.solve(by_own @ by_own.mT + _DAMPING * np.eye(own.shape[1]), links)
-        # The normal equations of the targets, after `by_own` has been regressed out of them.
-        left = targets @ targets.mT - absorbed.mT @ (links + _DAMPING * absorbed)
-        system = np.tensordot(weights**2, left, 1) / values.size
+        # Regress the derivatives by the shared parameters, and the residual, on `by_own`. The Gram
+        # matrix of what remains holds the normal equations of the shared parameters.
+        rows = np.hstack([by_shared, by_gains, residual[:, None]])
+        cross = by_own @ rows.mT
+        slopes = np.linalg.solve(by_own @ by_own.mT + _DAMPING * np.eye(own.shape[1]), cross)
+        schur = rows @ rows.mT - slopes.mT @ (cross + _DAMPING * slopes)
+        system = np.tensordot(weights**2, schur, 1) / values.size
         change = np.linalg.solve(
             system[:-1, :-1] + np.diag(penalty), system[:-1, -1] - penalty * offset
         )
         change /= max(1, np.abs(change).max() / 0.3)
-        steps = absorbed[..., -1] - absorbed[..., :-1] @ change
+        steps = slopes[..., -1] - slopes[..., :-1] @ change
         own = own + steps / np.maximum(1, np.abs(steps).max(axis=1, keepdims=True) / 0.5)
         own[:, :2] = np.clip(own[:, :2], [np.log(0.1), 0], [np.log(6), np.inf])
         return own, change, float(np.median(mses))

@@ -31,13 +31,14 @@ from mcshore_bids.imaging.series import Grid
 # These constants were tuned on the simulated heads and the real pair of benchmarks/correction.py.
 #: α, and √β as a fraction of the brain's length. The weights w give the residuals unit variance.
 _MEMBRANE_WEIGHT, _BENDING_LENGTH = 2.0, 0.12
-#: J₀ and γ.
-_MIN_JACOBIAN, _BARRIER_WEIGHT = 0.15, 300.0
+#: J₀ and γ. The penalty on folding is soft, so J can still fall below J₀.
+_MIN_JACOBIAN, _FOLDING_WEIGHT = 0.15, 300.0
 #: The lower bound on the residuals' standard deviation, as a fraction of the mean signal.
 _MIN_RESIDUAL_SD = 0.02
 #: The Gaussian σ of the first level as a fraction of the brain's length, and of the last in voxels.
 _FIRST_SIGMA, _LAST_SIGMA = 0.07, 0.5
-#: The field's grid is no finer than this fraction of the brain's length, which bounds the memory.
+#: The field's grid has this spacing, as a fraction of the brain's length, rounded down to whole
+#: voxels. That bounds the memory.
 _MIN_SPACING = 1 / 55
 #: A smoothed voxel is ignored if this fraction of it, or more, comes from blank voxels.
 _MAX_BLANK_FRACTION = 0.5
@@ -173,21 +174,21 @@ class _Unwarped:
 class _SmoothedView:
     """The splines of a view at one level: its images, their derivatives, and its blank voxels."""
 
-    def __init__(self, view: View, grid: Grid, sigmas: Array, steps: Array) -> None:
-        axis, self.steps = view.encoding.axis, steps.astype(np.float32)[:, None]
+    def __init__(self, view: View, grid: Grid, sigmas: Array, strides: Array) -> None:
+        axis, self.strides = view.encoding.axis, strides.astype(np.float32)[:, None]
         smooth = [blur(image, sigmas) for image in view.images]
         self.images = [Spline(image) for image in smooth]
-        self.slopes = [Spline(slope(image, axis) * steps[axis]) for image in smooth]
+        self.slopes = [Spline(slope(image, axis) * strides[axis]) for image in smooth]
         self.blank = Spline(blur(view.blank.astype(np.float32), sigmas))
-        # A level counts shifts in its own voxels, which are `steps` times as large.
-        time = view.encoding.readout_time / steps[axis]
+        # A level counts shifts in its own voxels, which are `strides` times as large.
+        time = view.encoding.readout_time / strides[axis]
         self.encoding = replace(view.encoding, readout_time=time)
         self.grid_change = _grid_change(grid, view.affine)
 
     def locate(self, level_grid: Grid, field: Array, pose: Array) -> tuple[Array, Array]:
         """Return the coordinates (3, n) in the view's images, and the Jacobian determinant (n,)."""
         voxels, jacobian = _locate(self.encoding, level_grid, field, self.grid_change @ pose)
-        return voxels.reshape(3, -1) * self.steps, jacobian.ravel()
+        return voxels.reshape(3, -1) * self.strides, jacobian.ravel()
 
 
 class _Level:
@@ -201,18 +202,22 @@ class _Level:
             [voxel_sizes(grid.affine if v.affine is None else v.affine) for v in views]
         )
         spacing = max(1.5 * sigma, _MIN_SPACING * length)
-        self.steps = np.clip(spacing // sizes[0], 1, np.maximum(np.array(grid.shape) // 4, 1))
-        self.subsample = tuple(slice(None, None, int(step)) for step in self.steps)
-        self.grid = Grid(mask[self.subsample].shape, grid.affine @ np.diag([*self.steps, 1]))
+        self.strides = np.clip(spacing // sizes[0], 1, np.maximum(np.array(grid.shape) // 4, 1))
+        self.subsample = tuple(slice(None, None, int(step)) for step in self.strides)
+        self.grid = Grid(mask[self.subsample].shape, grid.affine @ np.diag([*self.strides, 1]))
         self.mask, self.centre = mask[self.subsample].ravel(), grid_centre(grid)
         self.fit_field = fit_field
 
         # The finer view is smoothed to the coarser one: a voxel of size s has the variance s²/12.
         sigmas = np.sqrt(sigma**2 + (sizes.max(axis=0) ** 2 - sizes**2) / 12) / sizes
-        self.views = [_SmoothedView(v, grid, sigmas[n], self.steps) for n, v in enumerate(views)]
+        self.views = [_SmoothedView(v, grid, sigmas[n], self.strides) for n, v in enumerate(views)]
         # For each view, the shift per Hz in its own voxels, and in those of the field.
-        self.shift_rates = np.array([v.encoding.voxels_per_hz for v in self.views], np.float32)
-        self.jacobian_rates = self.shift_rates * np.float32(sizes[:, axis] / sizes[0, axis])
+        self.view_shift_per_hz = np.array(
+            [v.encoding.voxels_per_hz for v in self.views], np.float32
+        )
+        self.grid_shift_per_hz = self.view_shift_per_hz * np.float32(
+            sizes[:, axis] / sizes[0, axis]
+        )
 
         differences = slope(np.eye(self.grid.shape[axis]), 0)
         self.derivative, self.derivative_t, self.derivative_t_squared = (
@@ -229,6 +234,7 @@ class _Level:
         # A basis (6, k) of the pose parameters that are estimated.
         along = np.pad(grid.affine[:3, axis], (0, 3))
         self.pose_basis = null_space(along[None]) if fit_field else np.eye(6)
+        # The pose of a thin slab cannot be estimated, so there the head is taken to be still.
         if np.ptp(np.argwhere(mask), axis=0).min() + 1 < MIN_SLICES:
             self.pose_basis = np.zeros((6, 1))
 
@@ -250,7 +256,7 @@ class _Level:
                 break
         field = state.estimate.field if self.fit_field else estimate.field
         if field.shape != estimate.field.shape:
-            voxels = np.indices(estimate.field.shape) / self.steps[:, None, None, None]
+            voxels = np.indices(estimate.field.shape) / self.strides[:, None, None, None]
             field = Spline(field).at(np.minimum(voxels.T, np.array(field.shape) - 1).T)
         return replace(state.estimate, field=field)
 
@@ -289,8 +295,8 @@ class _Level:
         images = np.where(state.valid, state.images, (previous or state).images)
         data = np.sum(weights * (gains * images).sum(axis=0) ** 2)
         field = state.estimate.field.ravel()
-        barrier = _BARRIER_WEIGHT * np.sum(state.folding**2)
-        return float(data + field @ self._regulariser(field) + barrier)
+        folding = _FOLDING_WEIGHT * np.sum(state.folding**2)
+        return float(data + field @ self._regulariser(field) + folding)
 
     def _step(self, state: _Unwarped, gains: Array, weights: Array) -> tuple[Array, Array]:
         """Return the Gauss–Newton step of the field (x, y, z) and of the pose parameters (6,).
@@ -308,16 +314,16 @@ class _Level:
         if not self.fit_field:
             pose_step = -self.pose_basis @ np.linalg.lstsq(h_pp, g_p)[0]
             return np.zeros(self.grid.shape, np.float32), pose_step
-        by_value, by_slope = self._field_derivatives(state, gains * roots)
+        d_field, d_slope = self._field_derivatives(state, gains * roots)
 
         def to_field(changes: Array) -> Array:
             """Multiply changes (contrasts, n) of the residuals by the transposed derivative."""
-            direct, sloped = (np.einsum("cn,cn->n", by, changes) for by in (by_value, by_slope))
+            direct, sloped = (np.einsum("cn,cn->n", by, changes) for by in (d_field, d_slope))
             return np.asarray(direct + self.derivative_t @ sloped)
 
         g_f = to_field(residuals) + self._regulariser(state.estimate.field.ravel())
-        g_f -= self.derivative_t @ (_BARRIER_WEIGHT * self.jacobian_rates @ state.folding)
-        h_ff, diagonal = self._field_hessian(by_value, by_slope, state.folding > 0)
+        g_f -= self.derivative_t @ (_FOLDING_WEIGHT * self.grid_shift_per_hz @ state.folding)
+        h_ff, diagonal = self._field_hessian(d_field, d_slope, state.folding > 0)
         h_pf = np.array([to_field(changes) for changes in by_pose.swapaxes(0, 1)])
         inverse, shape = np.linalg.pinv(h_pp), (len(g_f), len(g_f))
         schur, jacobi = (
@@ -332,16 +338,18 @@ class _Level:
         """Return the residuals' derivatives (contrasts, n) by the field and by its slope."""
         pairs = zip(self.views, state.voxels, strict=True)
         slopes = np.nan_to_num([[image.at(at) for image in view.slopes] for view, at in pairs])
-        by_value = scales * self.shift_rates[:, None, None] * (slopes * state.jacobians[:, None])
-        by_slope = scales * self.jacobian_rates[:, None, None] * state.values
-        return by_value.sum(axis=0), by_slope.sum(axis=0)
+        d_field = (
+            scales * self.view_shift_per_hz[:, None, None] * (slopes * state.jacobians[:, None])
+        )
+        d_slope = scales * self.grid_shift_per_hz[:, None, None] * state.values
+        return d_field.sum(axis=0), d_slope.sum(axis=0)
 
     def _field_hessian(
-        self, by_value: Array, by_slope: Array, folded: Array
+        self, d_field: Array, d_slope: Array, folded: Array
     ) -> tuple[Callable[[Array], Array], Array]:
         """Return a function that multiplies by H_ff, and its diagonal, which preconditions it."""
-        direct, cross = np.sum(by_value**2, axis=0), np.sum(by_value * by_slope, axis=0)
-        sloped = np.sum(by_slope**2, axis=0) + _BARRIER_WEIGHT * self.jacobian_rates**2 @ folded
+        direct, cross = np.sum(d_field**2, axis=0), np.sum(d_field * d_slope, axis=0)
+        sloped = np.sum(d_slope**2, axis=0) + _FOLDING_WEIGHT * self.grid_shift_per_hz**2 @ folded
 
         def product(field: Array) -> Array:
             slopes = self.derivative @ field
