@@ -11,6 +11,7 @@ import numpy as np
 
 from mcshore_bids.arrays import Array, release
 from mcshore_bids.imaging.series import Series
+from mcshore_bids.imaging.slice_contrast import as_uniform
 from mcshore_bids.model.acquisition import name_volumes
 from mcshore_bids.model.dropouts import log_dropouts
 from mcshore_bids.model.slice_profile import abrupt_dropouts
@@ -18,6 +19,10 @@ from mcshore_bids.model.tensor import determines_tensor
 from mcshore_bids.model.voxels import Dropouts
 
 logger = logging.getLogger(__name__)
+
+#: A smaller group of slices has no profile of its own, so all are predicted at one contrast. A
+#: judgement: multiband factors stay below it.
+_MIN_GROUP_SLICES = 8
 
 
 def exclude_dropouts(series: Series, mask: Array) -> Series:
@@ -37,11 +42,7 @@ def exclude_dropouts(series: Series, mask: Array) -> Series:
         excluded slice as ``[volume number, slice index]``.
     """
     acquisition, axis = series.acquisition, slice_axis(series)
-    # Only slices of one contrast are compared with each other.
-    table, groups = series.slice_groups, [(mask, acquisition)]
-    if table is not None:
-        groups = [(table.within(mask, n), own) for n, own in enumerate(table.acquisitions)]
-    dropped = np.any([abrupt_dropouts(series.data, *own, axis).dropped for own in groups], axis=0)
+    dropped = _abrupt(series, mask, axis)
     b0 = acquisition.b0_mask
     if b0.any() and len(essential := np.flatnonzero(dropped[:, b0].all(axis=1))):
         logger.warning(
@@ -52,7 +53,11 @@ def exclude_dropouts(series: Series, mask: Array) -> Series:
         dropped[np.ix_(essential, b0)] = False
     if not dropped.any():
         return series
-    log_dropouts(dropped[mask.any(axis=tuple({0, 1, 2} - {axis}))], acquisition.numbers)
+    named, numbers = dropped, acquisition.numbers
+    if series.slices is not None:
+        named = series.slices.as_acquired(dropped.T).T == 1
+        numbers = np.arange(named.shape[1])
+    log_dropouts(named[mask.any(axis=tuple({0, 1, 2} - {axis}))], numbers)
     affected = np.flatnonzero(dropped.any(axis=1))
     too_few = [z for z in affected if not determines_tensor(acquisition[~dropped[z]])]
     if too_few and determines_tensor(acquisition):
@@ -72,6 +77,15 @@ def exclude_dropouts(series: Series, mask: Array) -> Series:
     return replace(series, data=data, metadata={**series.metadata, "DropoutSlices": listed})
 
 
+def _abrupt(series: Series, mask: Array, axis: int) -> Array:
+    """Return the dropout (slices, volumes), comparing only slices of one contrast."""
+    table = series.slice_groups
+    if table is None or np.bincount(table.groups).min() < _MIN_GROUP_SLICES:
+        return abrupt_dropouts(as_uniform(series).data, mask, series.acquisition, axis).dropped
+    groups = [(table.within(mask, n), own) for n, own in enumerate(table.acquisitions)]
+    return np.asarray(np.any([abrupt_dropouts(series.data, *g, axis).dropped for g in groups], 0))
+
+
 def all_dropouts(series: Series, of_fit: Dropouts | None) -> Dropouts:
     """Return the slices that `exclude_dropouts` excluded, together with those that the fit did."""
     if of_fit is not None and not series.metadata.get("DropoutSlices"):
@@ -87,6 +101,8 @@ def all_dropouts(series: Series, of_fit: Dropouts | None) -> Dropouts:
 
 def slice_axis(series: Series) -> int:
     """Return the voxel axis of ``SliceEncodingDirection``, by default the third."""
+    if series.slices is not None:
+        return series.slices.axis
     return {"i": 0, "j": 1}.get(str(series.metadata.get("SliceEncodingDirection"))[:1], 2)
 
 

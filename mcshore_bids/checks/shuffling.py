@@ -47,7 +47,7 @@ _TABLE = (
 )
 
 
-def check_slices(series: Series, mask: Array, *, keep: bool = False) -> None:
+def check_slices(series: Series, mask: Array, images: Array, *, keep: bool = False) -> None:
     """Refuse a shuffled scan that lacks its table, or whose table is not its own.
 
     Parameters
@@ -56,13 +56,17 @@ def check_slices(series: Series, mask: Array, *, keep: bool = False) -> None:
         Before motion correction.
     mask : (x, y, z)
         The brain.
+    images : (volumes,)
+        The joined image, from 0, that each volume came from. Each may have its own gain.
     keep
         Warn, and do not raise `ModelError`.
     """
     table = series.slices
-    levels = _slice_means(series.data, mask, table.axis if table else slice_axis(series))
+    levels = _slice_means(series.data, mask, slice_axis(series))
     if np.isfinite(levels).any(axis=0).sum() < _MIN_SLICES:
         return
+    if table:
+        levels[images != np.bincount(images, series.acquisition.inverted).argmax()] = np.nan
     fault = _table_fault(levels, table) if table else _stripes(levels, series.acquisition)
     if fault and not keep:
         raise ModelError(f"{fault} To fit the images as they are, give --keep-gains.")
@@ -140,12 +144,21 @@ def _table_fault(levels: Array, table: SliceTable) -> str | None:
             f"{residual:.0%}. Check the slice order, and the sign of SliceEncodingDirection."
         )
     if residual > _MAX_RESIDUAL:
-        return (
+        fault = (
             "The table by slice does not describe the images: it leaves a residual of "
             f"{residual:.0%} in the slices' mean signal. Check its slice order, shift and "
             "multiband factor against the sequence, and that the images are not sorted already."
         )
-    if np.isfinite(repetition).any() and np.nanmax(repetition) == np.nanmin(repetition):
+        # With too few b = 0 volumes, a bundle that fills the slices leaves such a residual too.
+        if (
+            np.sum(np.isfinite(levels) & (bvals == 0), axis=0)[
+                np.isfinite(levels).any(axis=0)
+            ].min()
+            >= _MIN_VOLUMES
+        ):
+            return fault
+        logger.warning(fault)
+    elif np.isfinite(repetition).any() and np.nanmax(repetition) == np.nanmin(repetition):
         _check_history(levels, columns)
     return None
 

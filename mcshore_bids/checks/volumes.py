@@ -72,9 +72,9 @@ def check_volumes(
         If the inversion times were scaled to one brightness, which erases the recovery, or
         for the faults that `check_slices` finds.
     """
-    check_slices(series, mask, keep=keep_gains)
-    data, acquisition = as_uniform(series).data, series.acquisition
     names, images = source_images(series)
+    check_slices(series, mask, images, keep=keep_gains)
+    data, acquisition = as_uniform(series).data, series.acquisition
     if len(names) == 1 and is_equalised(data, mask, acquisition):
         text = (
             "The b = 0 images are equally bright at every inversion time. Either they were "

@@ -9,6 +9,7 @@ the simulated voxels gives each group's signal as a·Φ. A slice at another grou
 so it keeps its own samples, and the model supplies only the difference in contrast.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -79,6 +80,25 @@ def principal_signals(
     _, sizes, vectors = np.linalg.svd(span.T @ examples / len(examples) ** 0.5, full_matrices=False)
     signals = (sizes[:, None] * vectors)[:components]
     return np.ascontiguousarray(np.split(signals, len(table.acquisitions), axis=1))
+
+
+def without_gaps(step: Callable[[Series], Series | None], series: Series) -> Series | None:
+    """Run a step that needs every sample on a sorted series in which whole slices are missing.
+
+    They are filled with their prediction, and are missing again in the result.
+    """
+    if (table := series.slices) is None:
+        return step(series)
+    if not (gaps := np.isnan(series.data).all(axis=table.other_axes)).any():
+        return step(series)
+    model, data = SliceContrasts.of(series, table), np.array(series.data)
+    coefficients = np.moveaxis(model.coefficients(data), table.axis, 0)
+    for index, volume in np.argwhere(gaps):
+        signal = model.signals[table.groups[index], :, volume]
+        np.moveaxis(data, table.axis, 0)[index, ..., volume] = coefficients[index] @ signal
+    if (result := step(replace(series, data=data))) is not None:
+        np.moveaxis(result.data, table.axis, 2)[:, :, *np.nonzero(gaps)] = np.nan
+    return result
 
 
 def as_uniform(series: Series) -> Series:

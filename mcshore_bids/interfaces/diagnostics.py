@@ -81,8 +81,8 @@ class Overview(Stage):
             "stats",
             desc="slicetiming",
             description="For each slice of each acquired volume: its inversion time in seconds, "
-            "its b-value in s/mm^2, its group of slices with the same contrasts, and the volume of "
-            "the sorted series that holds it.",
+            "its b-value in s/mm^2, its group of slices with the same contrasts, and the number of "
+            "the sorted volume that holds it.",
         )
 
     def _weighted(self, series: Series, mask: Array) -> Path:
@@ -177,6 +177,12 @@ class Diagnostics(Stage):
         table = diagnostics.slices_table(series.data, fitted, numbers, axis, dropouts)
         if table.empty:
             return []
+        if series.slices:
+            rows = pd.Index(numbers).get_indexer(table["volume"])
+            table["volume"], numbers = (
+                series.slices.acquired[rows, table["slice"]],
+                series.slices.acquired,
+            )
         text = "Slices that were excluded for dropout, or of which some samples are missing."
         sizes = {"SliceAxis": axis, "Slices": fitted.shape[axis], "Volumes": numbers.max() + 1}
         return [

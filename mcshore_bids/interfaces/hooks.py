@@ -73,6 +73,8 @@ class Hook:
 
 def run_hook(hook: Hook, series: Series, mask: Array, *, folder: Path, cwd: Path) -> Series:
     """Pass a series through a command that runs in `cwd`. Its output is kept in ``hook.log``."""
+    if series.slice_groups and "{output_bvec}" in hook.command:
+        raise _failure(hook.command, "returns one table, but the slices have tables of their own")
     with TemporaryDirectory(dir=folder) as scratch:
         paths = {name: Path(scratch, file) for name, file in _FILES.items()}
         acquisition, grid = series.acquisition, series.grid

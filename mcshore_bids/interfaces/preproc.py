@@ -3,6 +3,7 @@
 import logging
 from contextlib import chdir, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from mcshore_bids.imaging.correction.motion import correct_motion
 from mcshore_bids.imaging.correction.rigid import motion_table
 from mcshore_bids.imaging.denoise import denoise
 from mcshore_bids.imaging.series import Series
+from mcshore_bids.imaging.slice_contrast import without_gaps
 from mcshore_bids.interfaces.base import (
     SERIES_FIELDS,
     InFile,
@@ -152,7 +154,9 @@ class Denoise(Step):
     def _run(self) -> dict[str, Any]:
         series, mask = self._load()
         step = "denoise" if series.phase is None else "denoise-complex"
-        return self._pass_on(denoise(series, mask, self.workers), step)
+        return self._pass_on(
+            without_gaps(lambda own: denoise(own, mask, self.workers), series), step
+        )
 
 
 @with_old_fields("hook", "in_files")
@@ -186,7 +190,9 @@ class RunHook(Step):
     def _run(self) -> dict[str, Any]:
         with chdir(cwd := Path(self.inputs.cwd)):
             hook = self.inputs.hook or Hook.parse(self.inputs.command)
-        return self._pass_on(run_hook(hook, *self._load(), folder=self.folder, cwd=cwd), "hook")
+        series, mask = self._load()
+        run = partial(run_hook, hook, mask=mask, folder=self.folder, cwd=cwd)
+        return self._pass_on(without_gaps(run, series), "hook")
 
 
 class _MotionInputs(ForcedInputs):

@@ -38,11 +38,6 @@ _SOURCES = ("set", "pure voxels", "pooled fit", "default")
 def check_groups(table: SliceTable, name: str, options: FitOptions) -> None:
     """Raise `ModelError`, with the reason, unless a method can fit every group of slices alike."""
     cause = f"the slices have {len(table.acquisitions)} different sets of inversion times"
-    if name not in _VOXELWISE:
-        raise ModelError(
-            f"{cause}, and method {name!r} fits many voxels together with one dictionary. "
-            f"Choose from {', '.join(_VOXELWISE)}"
-        )
     kinds = set()
     for acquisition in table.acquisitions:
         method = resolve_method(acquisition, name, options)
@@ -50,12 +45,15 @@ def check_groups(table: SliceTable, name: str, options: FitOptions) -> None:
         order = radial_order(chosen.acquisition, method, options)
         separates = separates_free_water(chosen.acquisition, options.fw_diffusivity)
         kinds.add((method, order, separates, np.sort(chosen.volumes).tobytes()))
-        if not method.has_recovery:
-            raise ModelError(f"{cause}, and some slices have too few of them to measure T1")
+        if method.has_recovery and name not in _VOXELWISE:
+            raise ModelError(
+                f"{cause}, and method {name!r} fits many voxels together with one dictionary. "
+                f"Choose from {', '.join(_VOXELWISE)}"
+            )
     if len(kinds) > 1:
         raise ModelError(
-            f"{cause}, and method {name!r} would not give the same maps in all: free water or the "
-            "radial order is determined in some slices and not in others"
+            f"{cause}, and method {name!r} would not give the same maps in all: T1, free water or "
+            "the radial order is determined in some slices and not in others"
         )
 
 

@@ -149,14 +149,14 @@ def slices_table(
 
 def slice_timing_table(table: SliceTable) -> pd.DataFrame:
     """List each slice of each acquired volume, with the sorted volume that it became part of."""
-    sorted_volumes, slices = np.indices(table.acquired.shape)
+    rows, slices = np.indices(table.acquired.shape)
     columns = {
         "volume": table.acquired,
         "slice": slices,
         "inversion_time": table.by_slice("inversion_times"),
         "bval": table.by_slice("bvals"),
         "group": table.groups[slices],
-        "sorted_volume": sorted_volumes,
+        "sorted_volume": table.acquisitions[0].numbers[rows],
     }
     rows = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
     return rows.sort_values(["volume", "slice"])

@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from mcshore_bids.errors import InputError, ModelError
+from mcshore_bids.arrays import Array
+from mcshore_bids.errors import InputError, ModelError, Problems
 from mcshore_bids.io.bids.sidecars import metadata_of
 from mcshore_bids.io.bids.source import ImageFiles, Source
 from mcshore_bids.io.formats.frames import fsl_to_scanner
 from mcshore_bids.io.formats.gradients import Gradients, check_bvals, join_gradients
 from mcshore_bids.io.formats.images import Header
 from mcshore_bids.io.formats.slice_columns import GRADIENT_COLUMNS, read_slice_columns
-from mcshore_bids.io.formats.timings import Timing, along_voxel_axis
+from mcshore_bids.io.formats.timings import Timing, along_voxel_axis, read_timings
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.slices import SliceTable
 
@@ -77,17 +78,27 @@ def slice_table(
     headers: Sequence[Header],
     whole: Acquisition,
     timings: dict[str, Any],
+    keep: Array,
     trust_units: bool = False,
 ) -> SliceTable | None:
     """Find how to sort a scan. Return None if all slices have the acquisition `whole`.
 
-    `timings` come from `join_timings`.
+    `timings` come from `join_timings`. The volumes that are not to `keep` are sorted too, unless
+    the slices then form more groups.
     """
     by_slice = {key: times for key, times in timings.items() if np.ndim(times) == 2}
     tables = [slice_gradients(*pair) for pair in zip(source.scans, headers, strict=True)]
     if not (by_slice or any(tables)):
         return None
-    scan, axis = source.scans[0], slice_axis_of(source.scans[0])
+    scan, *others = (
+        scan
+        for scan, table in zip(source.scans, tables, strict=True)
+        if table or any(t.values.ndim == 2 for t in read_timings(scan, Problems()).values())
+    )
+    if differing := [other for other in others if slice_axis_of(other) != slice_axis_of(scan)]:
+        cause = f"its slices lie along another axis than those of {scan.image.name}"
+        raise InputError(differing[0].image, cause, "Correct SliceEncodingDirection.")
+    axis = slice_axis_of(scan)
     if whole.inversion_times is None:
         cause = "it gives the slices their own gradients or times, but no inversion times"
         raise InputError(scan.table or scan.image, cause, "Add a column inversion_time.")
@@ -101,7 +112,8 @@ def slice_table(
                 bvals[volumes], bvecs[volumes] = join_gradients([table[index]], **options)
         own = {key: times[:, index] for key, times in by_slice.items()}
         acquisitions.append(whole.replace(bvals=bvals, bvecs=bvecs, **own))
-    return SliceTable.sorting(acquisitions, axis)
+    choices = [acquisitions] if keep.all() else [acquisitions, [a[keep] for a in acquisitions]]
+    return min((SliceTable.sorting(own, axis) for own in choices), key=lambda t: t.groups.max())
 
 
 def describe_slices(table: SliceTable) -> str:
@@ -123,13 +135,18 @@ def slices_metadata(table: SliceTable | None) -> dict[str, Any]:
     return {SORTED_FIELD: fields | {"OtherGroups": groups}}
 
 
-def sorted_slices(source: Source, headers: Sequence[Header], own: Acquisition) -> SliceTable | None:
+def sorted_slices(
+    source: Source, headers: Sequence[Header], own: Acquisition, exclude_ti: bool
+) -> SliceTable | None:
     """Return the table of a series that we sorted, for the volumes that `own.numbers` index."""
     fields = [metadata_of(scan).find(SORTED_FIELD) for scan in source.scans]
     grouped = [f for f in fields if f and isinstance(f.value, dict) and f.value.get("OtherGroups")]
     if grouped and len(fields) > 1:
         cause = "its slices have different inversion times, so it cannot be joined after sorting"
         raise InputError(grouped[0].path, cause, "Join the raw scans.")
+    if grouped and exclude_ti:
+        cause = "its slices have different inversion times, so --exclude-ti does not apply to it"
+        raise InputError(grouped[0].path, cause, "Exclude them from the raw scan.")
     field, header = fields[0], headers[0]
     if not field or len(fields) > 1:
         return None

@@ -25,6 +25,7 @@ from mcshore_bids.io.bids.passed_over import (
     without_references,
 )
 from mcshore_bids.io.bids.scans import dwi_scans, find_scan
+from mcshore_bids.io.bids.sidecars import metadata_of
 from mcshore_bids.io.bids.source import MASKS, ImageFiles, Source, parse_name
 
 __all__ = ["NoScans", "find_sources", "list_subjects", "read_filters", "select_subjects"]
@@ -179,6 +180,9 @@ def _prefer_preprocessed(datasets: list[list[ImageFiles]], raw: list[ImageFiles]
 
 def _originals(preprocessed: ImageFiles, raw: list[ImageFiles]) -> list[ImageFiles]:
     """Return the raw scan of the same name, or else those that a tool merged into this one."""
+    joined = metadata_of(preprocessed).find("JoinedImages")
+    if joined and isinstance(joined.value, dict):
+        return [scan for scan in raw if scan.image.name in joined.value]
     own = without(preprocessed.entities, (*_DERIVED, "part"))
     session = [scan for scan in raw if scan.entities.get("ses") == own.get("ses")]
     matching = [scan for scan in session if own.items() <= scan.entities.items()]

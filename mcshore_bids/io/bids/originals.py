@@ -5,6 +5,8 @@ import logging
 import numpy as np
 
 from mcshore_bids.errors import InputError, Problems
+from mcshore_bids.io.bids.series_metadata import OWN_FIELD
+from mcshore_bids.io.bids.sidecars import metadata_of
 from mcshore_bids.io.bids.source import Source
 from mcshore_bids.io.formats.timings import Timing, read_timings, shared_timings
 
@@ -35,6 +37,9 @@ def restore_timings(
             for key, timing in original.items()
             if key not in part or (timing.per_volume and not part[key].per_volume)
         }
+        if metadata_of(scan).find(OWN_FIELD):
+            # We may have left volumes out, and have written every list that still applies.
+            lost = {key: timing for key, timing in lost.items() if not timing.per_volume}
         if any(timing.values.ndim == 2 for timing in lost.values()):
             cause = "its raw scan has timings by slice, and it does not say whether it was sorted"
             remedy = (

@@ -181,7 +181,12 @@ def inspect_source(source: Source, overrides: Overrides = _AS_WRITTEN) -> Inspec
     found = _inspect(source, overrides)
     log_assumptions(source, found.headers[0], found.acquisition)
     if found.slices and found.excluded is not None:
-        logger.info("The slices of %s: %s.", source.name, describe_slices(found.slices))
+        logger.info(
+            "The slices of %s: %s. Messages on whole volumes number the sorted ones, and "
+            "--exclude-volumes the acquired ones; the table desc-slicetiming relates the two.",
+            source.name,
+            describe_slices(found.slices),
+        )
         if not found.slices.shares_gradients:
             logger.warning(
                 "The groups of slices have different gradient directions, and so different biases. "
@@ -193,6 +198,8 @@ def inspect_source(source: Source, overrides: Overrides = _AS_WRITTEN) -> Inspec
 def _inspect(source: Source, overrides: Overrides) -> Inspection:
     problems = Problems()
     headers = [problems.attempt(read_header, image) for image in source.images]
+    for scan, header in zip(source.scans, headers, strict=True):
+        _check_phase(scan, header, problems)
     headers = _on_one_grid(source, headers)
     readable = tuple(header for header in headers if header)
     tables = [
@@ -232,11 +239,12 @@ def _inspect(source: Source, overrides: Overrides) -> Inspection:
         whole = whole.replace(series_index=np.repeat(scanner_series(source.scans), volumes))
     by_slice = keep.reshape(len(whole), -1)
     keep = without_volumes(source, by_slice.any(axis=1), overrides.exclude_volumes, traces)
-    if (table := slice_table(source, readable, whole, timings, overrides.trust_units)) is None:
-        return Inspection(
-            source, readable, whole[keep], keep, sorted_slices(source, readable, whole[keep])
-        )
-    kept = np.broadcast_to(by_slice & keep[:, None], table.acquired.shape)
+    if (
+        table := slice_table(source, readable, whole, timings, keep, overrides.trust_units)
+    ) is None:
+        table = sorted_slices(source, readable, whole[keep], bool(overrides.exclude_ti))
+        return Inspection(source, readable, whole[keep], keep, table)
+    kept = np.broadcast_to(by_slice & keep[:, None], (len(whole), len(table.groups)))
     kept = np.take_along_axis(kept, table.acquired, axis=0)
     table, excluded = table[kept.any(axis=1)], ~kept[kept.any(axis=1)]
     return Inspection(source, readable, table.acquisitions[0], keep | True, table, excluded)
@@ -304,7 +312,8 @@ def _read_voxels(found: Inspection, n_jobs: int, into: Path | None) -> tuple[Arr
 
 def _read_phase(found: Inspection) -> Array | None:
     if found.source.has_phase:
-        phase = load_phase(found.source.scans, found.headers, found.keep)
+        headers = [read_header(image) for image in found.source.images]
+        phase = load_phase(found.source.scans, headers, found.keep)
         return found.slices.sort(phase) if found.slices and found.excluded is not None else phase
     hidden = hidden_companion(found.headers[0].path, "phase.nii")
     if not hidden.exists() or len(found.headers) > 1:
@@ -342,11 +351,14 @@ def _on_one_grid(source: Source, headers: list[Header | None]) -> list[Header | 
     ]
 
 
-def _check_scan(scan: ImageFiles, header: Header | None, problems: Problems) -> Gradients | None:
+def _check_phase(scan: ImageFiles, header: Header | None, problems: Problems) -> None:
     problems.attempt(check_not_phase, scan)
     # A phase image that was never fetched stands in the way only of a run that needs it.
     if header and scan.phase and scan.phase.image.exists():
         problems.attempt(phase_header, scan.phase, header)
+
+
+def _check_scan(scan: ImageFiles, header: Header | None, problems: Problems) -> Gradients | None:
     faults = Problems()
     if by_slice := header and faults.attempt(slice_gradients, scan, header):
         return by_slice[0]

@@ -56,18 +56,18 @@ class SliceTiming:
                 )
             rows = rows * count + excitations
         if self.matrix:
-            times, recovery = self._from_matrix(self.matrix, volumes, slices), None
+            times, as_played = self._from_matrix(self.matrix, volumes, slices)
         else:
-            times = self._first_times(protocol, rows, by_excitation)
-            times, recovery = times + (self.spacing or 0) * np.array(excitations), None
-            if (repetition := protocol.repetition_times) is not None:
-                recovery = times_since_excitation(times, repetition[rows[:, 0]])
-        if (repetition := protocol.repetition_times) is not None and (
-            times > repetition[rows]
-        ).any():
-            raise ModelError(
-                f"the inversion times reach {np.nanmax(times):g} s, beyond the repetition time"
-            )
+            times, as_played = self._first_times(protocol, rows, by_excitation), True
+            times = times + (self.spacing or 0) * np.array(excitations)
+        recovery = None
+        if (repetition := protocol.repetition_times) is not None:
+            if (times > repetition[rows]).any():
+                longest = np.nanmax(times)
+                raise ModelError(
+                    f"the inversion times reach {longest:g} s, beyond the repetition time"
+                )
+            recovery = times_since_excitation(times, repetition[rows[:, 0]]) if as_played else None
         found = []
         for index in range(slices):
             own = {} if recovery is None else {"repetition_time": recovery[:, index]}
@@ -87,8 +87,11 @@ class SliceTiming:
             )
         return np.full(rows.shape, self.first_ti) if listed is None else listed[rows]
 
-    def _from_matrix(self, path: Path, volumes: int, slices: int) -> Array:
-        """Return the times (volumes, slices) in seconds. The columns are used in a cycle."""
+    def _from_matrix(self, path: Path, volumes: int, slices: int) -> tuple[Array, bool]:
+        """Return the times (volumes, slices) in seconds, and whether they are in the order played.
+
+        The columns are used in a cycle. If every row rises, a sorter has written the matrix.
+        """
         matrix = read_numbers(path, missing=True).matrix()
         if len(matrix) != slices:
             cause = f"it has {len(matrix)} rows, but the image has {slices} slices"
@@ -102,7 +105,7 @@ class SliceTiming:
         unit = units.INVERSION.unit(matrix[~np.isnan(matrix)], name="the inversion time", path=path)
         logger.info("The inversion times of %s were read in %s.", path.name, unit.name)
         columns = np.arange(volumes) // self.scheme.shift_every % matrix.shape[1]
-        return np.asarray(matrix.T[columns] / unit.divisor)
+        return matrix.T[columns] / unit.divisor, not (np.diff(matrix) > 0).all()
 
 
 def read_slice_protocol(

@@ -90,3 +90,15 @@ def test_a_head_one_slice_higher_is_put_back_from_slices_of_the_same_contrast():
     data = resample_slices(moved, warps, head().mask, Workers()).data
     np.testing.assert_allclose(data[:-1, :, :-1], series.data[:-1, :, :-1], atol=0.02)
     assert np.isnan(data[:, :, -1]).all()
+
+
+@pytest.mark.parametrize("shift", [0, 1, 2])
+def test_dropout_is_found_and_named_by_its_acquired_volume(caplog, shift):
+    caplog.set_level("INFO")
+    series = scan(shift)
+    acquisition, data = series.acquisition, series.data.copy()
+    volume = np.argmax(acquisition.inversion_times * (acquisition.bvals == 1000))
+    data[:, :, 9, volume] *= 0.3
+    found = exclude_dropouts(replace(series, data=data), head().mask)
+    assert found.metadata["DropoutSlices"] == [[volume, 9]]
+    assert f"volume {series.slices.acquired[volume, 9]}." in caplog.text

@@ -10,6 +10,7 @@ import pytest
 
 from mcshore_bids.cli.tools import main
 from mcshore_bids.errors import InputErrors
+from mcshore_bids.imaging.slice_contrast import without_gaps
 from mcshore_bids.io.bids.acquisitions import read_acquisition
 from mcshore_bids.io.bids.reading import Overrides, load_series
 from mcshore_bids.io.bids.scans import find_scan
@@ -149,7 +150,8 @@ def test_import_takes_a_row_for_each_excitation(tmp_path):
 
 def test_import_reads_a_matrix_of_slices_by_repetitions(tmp_path):
     matrix = save(tmp_path / "TI.txt", as_text(1000 * TIMES[:6].T, number="{:.7e}"))
-    assert run_import(tmp_path, GRADIENTS, "--slice-times", matrix) == 0
+    assert run_import(tmp_path, GRADIENTS, "--slice-times", matrix, "--repetition-time=7.5") == 0
+    assert imported_sidecar(tmp_path)["RepetitionTimePerSlice"][1][0] == 7.5 + 4.5 - 0.02
     np.testing.assert_allclose(imported_sidecar(tmp_path)["InversionTimePerSlice"], TIMES)
 
 
@@ -172,3 +174,16 @@ def test_import_refuses_an_incomplete_scheme_and_writes_nothing(tmp_path, capfd,
     assert run_import(tmp_path, GRADIENTS, *options) == 2
     assert cause in capfd.readouterr().err
     assert not (tmp_path / "bids").exists()
+
+
+def test_an_excluded_extra_volume_does_not_split_the_slices_into_groups(tmp_path):
+    order = np.r_[7, np.arange(96)]
+    SCAN[order].write(tmp_path, json=TIMINGS, tsv=as_table(ROWS[order]))
+    assert_is_sorted(load(tmp_path, exclude_volumes=(0,)))
+
+
+def test_a_step_gets_no_gap_where_a_volume_is_excluded(tmp_path):
+    write_shuffled(tmp_path, 1)
+    series = load(tmp_path, exclude_volumes=(7,))
+    result = without_gaps(lambda own: replace(own, data=own.data - own.data.min()), series)
+    np.testing.assert_array_equal(np.isnan(result.data), np.isnan(series.data))

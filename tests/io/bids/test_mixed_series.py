@@ -99,10 +99,26 @@ def test_sessions_that_each_hold_an_echo_are_joined_voxel_by_voxel(root, caplog)
     first.write(root, "sub-01_ses-a", json=TIMINGS)
     moved = replace(first, affine=nib.affines.from_matvec(np.eye(3), [3, 20, -9]) @ first.affine)
     moved.write(root, "sub-01_ses-b", json=TIMINGS | {"EchoTime": 0.13})
+    for scan, name in ((first, "sub-01_ses-a"), (moved, "sub-01_ses-b")):
+        replace(scan, data=np.sin(scan.data)).write(
+            root, f"{name}_part-phase", json={"Units": "rad"}
+        )
     assert len(find_sources(root, "01")) == 2
     assert "--join ses" in caplog.text
     (source,) = find_sources(root, "01", join=["ses"])
-    series = load_series(source)
+    series = load_series(source, phase=True)
+    assert series.phase.shape == series.data.shape
     assert source.name == "sub-01"
     np.testing.assert_array_equal(series.data[..., 16:], first.data)
     np.testing.assert_allclose(series.acquisition.echoes, [0.08, 0.13])
+
+
+def test_our_preprocessed_series_replaces_every_raw_image_that_it_joined(root, tmp_path_factory):
+    SCAN[PLAIN].write(root, "sub-01", json=TIMINGS | {"EchoTime": [0.08] * 16})
+    SCAN[SCAN.times == 2.5].write(root, "sub-01_acq-flair", json=TIMINGS | {"InversionTime": 2.5})
+    series = load_series(*find_sources(root, "01", join=["acq"]), Overrides(exclude_volumes=(3,)))
+    describe_dataset(out := tmp_path_factory.mktemp("out"), "mcshore-bids")
+    (out / "sub-01/dwi").mkdir(parents=True)
+    save_series(out / "sub-01/dwi/sub-01_desc-preproc_dwi", series)
+    (source,) = find_sources(root, "01", derivatives=[out])
+    assert np.bincount(load_series(source).acquisition.series_index).tolist() == [15, 16]
