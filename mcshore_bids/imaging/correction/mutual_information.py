@@ -62,7 +62,7 @@ def estimate_motion_mi(series: Series, workers: Workers, *, force: bool = False)
 def registration_targets(acquisition: Acquisition) -> Array:
     """Return the index of each volume's target. The overall reference is its own target."""
     zeros = np.zeros(len(acquisition))
-    inversions = zeros if acquisition.recovery_times is None else acquisition.inversion_times
+    inversions = zeros if acquisition.recovery_times is None else acquisition.recovery_times
     echoes = zeros if acquisition.echo_times is None else acquisition.echo_times
     shells, bvecs = acquisition.shell_index, acquisition.bvecs
     ranking = np.lexsort((-inversions, echoes, shells))
