@@ -112,7 +112,7 @@ def _peaks(log_t1: Array) -> Array:
     # Scaled so that a voxel adds 1 at its own T1.
     density = ndimage.gaussian_filter1d(counts, width, mode="constant") * np.sqrt(2 * np.pi) * width
     peaks = 1 + np.flatnonzero((density[1:-1] > density[:-2]) & (density[1:-1] >= density[2:]))
-    valleys = np.array([_key_saddle(density, peak) for peak in peaks])
+    valleys = np.array([_key_saddle(density, int(peak)) for peak in peaks])
     prominences = density[peaks] - valleys
     peaks = peaks[(prominences >= _MIN_PEAK_VOXELS) & (prominences > _MIN_PEAK_Z * valleys**0.5)]
     return np.asarray(_LOG_T1_EDGES[peaks] if len(peaks) else [np.median(log_t1)])

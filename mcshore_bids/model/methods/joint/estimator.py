@@ -125,7 +125,8 @@ def fit_joint(scan: FitData, found: Compartments) -> Estimate:
         raise ModelError("the spectrum was found with another radial_order")
     voxels = found[:1].expanded(found_order, scan.radial_order, found.diffusivity[:1])
     voxels = voxels.zeros(len(scan))
-    status = _Status(*np.full((3, len(scan)), np.inf, np.float32), np.zeros(len(scan), bool))
+    error, decrement, change = np.full((3, len(scan)), np.inf, np.float32)
+    status = _Status(error, decrement, change, np.zeros(len(scan), bool))
     tissues = 1 + (found.amplitudes[:, 1] != 0)
 
     def run(source: Compartments, order: int, rows: Array) -> None:
