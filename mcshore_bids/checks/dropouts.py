@@ -58,7 +58,7 @@ def exclude_dropouts(series: Series, mask: Array) -> Series:
         named = series.slices.as_acquired(dropped.T).T == 1
         numbers = np.arange(named.shape[1])
     log_dropouts(named[mask.any(axis=tuple({0, 1, 2} - {axis}))], numbers)
-    affected = np.flatnonzero(dropped.any(axis=1))
+    affected = np.flatnonzero(dropped.any(axis=1)).tolist()
     too_few = [z for z in affected if not determines_tensor(acquisition[~dropped[z]])]
     if too_few and determines_tensor(acquisition):
         logger.warning(

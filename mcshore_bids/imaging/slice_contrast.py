@@ -97,7 +97,7 @@ def without_gaps(step: Callable[[Series], Series | None], series: Series) -> Ser
         signal = model.signals[table.groups[index], :, volume]
         np.moveaxis(data, table.axis, 0)[index, ..., volume] = coefficients[index] @ signal
     if (result := step(replace(series, data=data))) is not None:
-        np.moveaxis(result.data, table.axis, 2)[:, :, *np.nonzero(gaps)] = np.nan
+        np.moveaxis(result.data, table.axis, 2)[:, :, gaps] = np.nan
     return result
 
 

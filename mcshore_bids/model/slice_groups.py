@@ -5,8 +5,8 @@ voxels, and joins the results into those of the whole grid.
 """
 
 import logging
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
@@ -22,6 +22,7 @@ from mcshore_bids.model.flags import Flag
 from mcshore_bids.model.identifiability import separates_free_water
 from mcshore_bids.model.initial_fit import TensorFit
 from mcshore_bids.model.mcshore import MCShoreModel
+from mcshore_bids.model.messages import messages_from
 from mcshore_bids.model.options import FitOptions
 from mcshore_bids.model.selection import radial_order, resolve_method, select_volumes
 from mcshore_bids.model.slices import SliceTable
@@ -83,7 +84,8 @@ class SliceGroupModel:
         needed = np.searchsorted(np.cumsum(sizes[ranked]), _CALIBRATED_FRACTION * sizes.sum()) + 1
         largest, *others = ranked[: min(needed, _MAX_CALIBRATED)]
         first = self._models[largest].fit_tensor(data, masks[largest])
-        with _only_warnings():
+        # The later groups would only repeat the notices of the first.
+        with messages_from(logging.WARNING):
             pilots = [self._models[g].fit_tensor(data, masks[g], scale=first.gain) for g in others]
             known = _pooled([each.calibration for each in (first, *pilots)])
             parts = {} if others else {largest: first}
@@ -109,7 +111,7 @@ class SliceGroupModel:
 
         first, *others = tensor.parts
         fits = [run(first)]
-        with _only_warnings():
+        with messages_from(logging.WARNING):
             fits += map(run, others)
         return _joined_fits(fits, tensor)
 
@@ -129,18 +131,6 @@ class _GroupPredictor:
             chosen = groups == group
             signal[chosen] = self.predictors[group].predict(acquisition, own[chosen])
         return signal
-
-
-@contextmanager
-def _only_warnings() -> Iterator[None]:
-    """Keep the later groups from repeating the notices of the first."""
-    logger = logging.getLogger(__package__)
-    level = logger.level
-    logger.setLevel(logging.WARNING)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
 
 
 def _pooled(calibrations: Sequence[Calibration]) -> Calibration:

@@ -1,8 +1,6 @@
 """The errors of a protocol, measured by scanning the population twice and fitting both scans."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +9,7 @@ from mcshore_bids.arrays import Array
 from mcshore_bids.model.acquisition import Acquisition
 from mcshore_bids.model.fit import MCShoreFit
 from mcshore_bids.model.mcshore import MCShoreModel
+from mcshore_bids.model.messages import messages_from
 from mcshore_bids.planning.population import REPORTED, Population, draw_population
 from mcshore_bids.simulate.signals import add_rician_noise
 
@@ -57,7 +56,8 @@ def simulated_errors(
         series = acquisition.series
         gains = _MAX_GAIN ** rng.uniform(-1, 1, series.max() + 1)
         scans *= (gains / gains[series[~acquisition.inverted][0]])[series]
-    with _without_fit_messages():
+    # What the model says of simulated voxels would be taken for a remark on the user's scan.
+    with messages_from(logging.ERROR):
         fit = MCShoreModel(acquisition).fit(scans.reshape(-1, len(acquisition)))
     found = _maps(fit)
     truth = _truth(voxels, fit) if "fwf" in found else {}
@@ -112,15 +112,3 @@ def _error(name: str, pair: Array, truth: Array | None, where: Array) -> Error:
 def _robust_rms(values: Array) -> float:
     """Return the RMS that the median absolute value implies. NaN counts as infinitely wrong."""
     return float(_MAD_TO_SD * np.median(np.nan_to_num(np.abs(values), nan=np.inf)))
-
-
-@contextmanager
-def _without_fit_messages() -> Iterator[None]:
-    """Silence the model, since what it says of simulated voxels would be taken for the user's."""
-    logger = logging.getLogger("mcshore_bids.model")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)

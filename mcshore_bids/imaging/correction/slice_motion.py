@@ -184,10 +184,9 @@ class _Slices:
 
     def every(self, step: int) -> "_Slices":
         """Return the same slices with every nth point."""
-        names = ("values", "shifts", "points", "slice_of")
-        return replace(
-            self, **{n: np.ascontiguousarray(getattr(self, n)[..., ::step]) for n in names}
-        )
+        arrays = self.values, self.shifts, self.points, self.slice_of
+        values, shifts, points, slice_of = (np.ascontiguousarray(a[..., ::step]) for a in arrays)
+        return replace(self, values=values, shifts=shifts, points=points, slice_of=slice_of)
 
     def improve(self, image: Array, poses: Array) -> Array:
         """Update a in place, by descent with an exact line search. Return the new residuals.

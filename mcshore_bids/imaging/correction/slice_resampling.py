@@ -69,7 +69,7 @@ def resample_slices(series: Series, warps: SliceWarps, mask: Array, workers: Wor
     """Undo the warps of a sorted series. The result is as for `resample`."""
     table, affine, axis = series.slices, series.grid.affine, warps.encoding.axis
     assert table is not None
-    brain, sizes = np.argwhere(mask), voxel_sizes(affine)
+    brain, sizes, acquired = np.argwhere(mask), voxel_sizes(affine), table.acquired
     sample = brain[:: -(-len(brain) // SAMPLE_SIZE)].T
     field = np.zeros(mask.shape) if warps.field is None else warps.field
     shifts = np.array([field, slope(field, axis)], np.float32) * warps.encoding.voxels_per_hz
@@ -81,7 +81,7 @@ def resample_slices(series: Series, warps: SliceWarps, mask: Array, workers: Wor
         for volume, image in enumerate(images, volumes.start):
             eddy = (affine.T @ warps.eddy[volume] @ affine / sizes[axis]).astype(np.float32)
             located = np.empty((5, *mask.shape), np.float32)
-            motion = np.moveaxis(motions[table.acquired[volume]], 0, -1).copy()
+            motion = np.moveaxis(motions[acquired[volume]], 0, -1).copy()
             _locate(located, shifts, axis, motion, as_tuples(eddy))
             moved = located[:, *sample][[0, 1, 4]]
             if np.sqrt(sizes**2 @ np.mean((moved - sample) ** 2, 1)) > MIN_DISPLACEMENT * min(

@@ -237,8 +237,10 @@ def _inspect(source: Source, overrides: Overrides) -> Inspection:
     check_merged(source, whole)
     if whole.is_mixed and len(source.scans) > 1:
         whole = whole.replace(series_index=np.repeat(scanner_series(source.scans), volumes))
-    by_slice = keep.reshape(len(whole), -1)
-    keep = without_volumes(source, by_slice.any(axis=1), overrides.exclude_volumes, traces)
+    by_slice: Array = keep.reshape(len(whole), -1)
+    keep = without_volumes(
+        source, np.asarray(by_slice.any(axis=1)), overrides.exclude_volumes, traces
+    )
     if (
         table := slice_table(source, readable, whole, timings, keep, overrides.trust_units)
     ) is None:

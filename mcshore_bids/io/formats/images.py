@@ -163,7 +163,11 @@ def like_voxels(first: Grid, second: Grid) -> bool:
     """Tell whether two grids differ only in position and tilt, and not in shape, size or order."""
     sizes = [voxel_sizes(grid.affine) for grid in (first, second)]
     same_order = nib.aff2axcodes(first.affine) == nib.aff2axcodes(second.affine)
-    return tuple(first.shape) == tuple(second.shape) and same_order and np.allclose(*sizes, 1e-3)
+    return (
+        tuple(first.shape) == tuple(second.shape)
+        and same_order
+        and np.allclose(sizes[0], sizes[1], 1e-3)
+    )
 
 
 def check_same_grid(header: Header, reference: Header) -> None:
