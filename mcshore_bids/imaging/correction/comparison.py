@@ -41,6 +41,8 @@ _GAIN_ROW, _FIRST_EDDY_ROW = 6, 7
 class Adjustments(RowArrays):
     """The update that brings each volume closer to its prediction, in mm.
 
+    A rotation counts as the length of its arc at `HEAD_RADIUS`.
+
     Attributes
     ----------
     poses : (volumes, 6)
@@ -92,7 +94,8 @@ class Comparison:
         samples = np.empty((len(poses), 4, sampler.points.shape[1]), np.float32)
         in_view = np.empty((len(poses), sampler.points.shape[1]), bool)
         values = np.empty(in_view.shape, np.float32)
-        # With the largest value scaled to 1, sums of squares cannot overflow float32.
+        # The images are stored as int16, up to 2¹⁵. With the largest value scaled to 1, sums of
+        # squares cannot overflow float32.
         scaled = replace(sampler, scales=sampler.scales / sampler.scales.max() / 2**15)
 
         def read(volumes: slice) -> None:
@@ -111,8 +114,9 @@ class Comparison:
 
         A misaligned volume also shifts the predictions of the volumes that it helps to predict.
         Without C, volumes that predict each other would stay misaligned together for many
-        iterations. C_vu is the predictor's precision P_vu times Σ w²·∇ŷ_v·∇ŷ_u, with each row
-        scaled to a diagonal of 1. Every fourth point is enough for the sum.
+        iterations. C_vu is P_vu·Σ w²·∇ŷ_v·∇ŷ_u, with each row scaled to a diagonal of 1. P is the
+        predictor's precision: the inverse covariance between volumes under its Gaussian process.
+        Every fourth point is enough for the sum.
         """
 
         def products(points: slice) -> Array:
@@ -127,11 +131,11 @@ class Comparison:
     def steps(self, terms: Array) -> Adjustments:
         """Solve each volume's regression, given the monomials φ (terms, n). There may be none.
 
-        The variances are cluster-robust (sandwich) estimates, with the sampler's cells as the
-        clusters, so they rise for a wrong prediction as they do for noise. At the inversion null,
-        however, all cells err in the same way, and the volume would drift further with every
-        iteration. The variance of a volume whose R² is below the median is therefore multiplied
-        by the ratio of the two.
+        The variances are cluster-robust (sandwich) estimates, so they rise for a wrong prediction
+        as they do for noise. The clusters are the sampler's cells, which are cubic blocks of
+        points. At the inversion null, however, all cells err in the same way, and the volume would
+        drift further with every iteration. The variance of a volume whose R² is below the median
+        is therefore multiplied by the median R² over its own.
         """
         sampler = self.sampler
 
@@ -154,7 +158,7 @@ class Comparison:
         return np.array([_relative_residual(y, fit, weights * in_view) for y, fit, in_view in rows])
 
     def residual_ratio(self, volume: int) -> float:
-        """Return a volume's relative residual in its pose, divided by that without motion."""
+        """Return a volume's relative residual in its pose, over its residual if left unmoved."""
         unmoved, in_view = self.sampler.read(volume, np.eye(4))
         fit, weights = self.expected[volume, 0], self.weights * (self.in_view[volume] & in_view)
         residual = _relative_residual(self.values[volume], fit, weights)
@@ -253,7 +257,10 @@ def _fill_design(
     weights: Array,
     design: Array,
 ) -> None:
-    """Fill one volume's design (rows, n) with weighted rows. Centring them removes the offset."""
+    """Fill one volume's design (rows, n) with weighted rows. Centring them removes the offset.
+
+    `levers` (3, n) are the vectors r from the centre of rotation to the points, in head radii.
+    """
     total = max(np.sum(weights * weights), np.float32(1e-30))
     along = direction[0] * expected[1] + direction[1] * expected[2] + direction[2] * expected[3]
     for index in range(len(design)):
