@@ -21,7 +21,7 @@ from mcshore_bids.group.linear_model import Contrast
 from mcshore_bids.group.t_test import t_test
 
 _REGIONS, _SIDE, _RESAMPLES = 50, 8, 40
-#: The tests' two constants were tuned on these designs with the seed 0, so another one is used.
+#: The tests' two constants were tuned on such designs, so the null studies are drawn afresh.
 _SEED = 1
 #: Each turns standard normal values into values of mean 0 and SD 1.
 _SHAPES = {

@@ -122,7 +122,7 @@ class _Analysis:
         summary = self.workers.gather(lambda v: _summary(data[:, v], members), data.shape[1])
         images = dict(zip(("mean", "sd", "n"), summary.T, strict=True))
         self._save(key, None, images, self.options.describe(None) | {"Subjects": present})
-        row = dict(zip(("model", "metric", "compartment"), key, strict=True))
+        row: dict[str, Any] = dict(zip(("model", "metric", "compartment"), key, strict=True))
         row |= {"space": self.maps.space, "n": len(present)}
         if self.design is None or MAPS[key[1]].role != "measure":
             return [row]
@@ -155,7 +155,7 @@ class _Analysis:
                     *(key[0], self.maps.space, contrast.title),
                 )
                 continue
-            _warn_of_few_subjects(contrast, has_map, np.count_nonzero(layout.weights))
+            _warn_of_few_subjects(contrast, has_map, int(np.count_nonzero(layout.weights)))
             test = WildBootstrap(contrast, self.options.seed, tfce_mask=tfce_mask)
             images = test.run(data, self.workers)
             self._save(key, contrast, images, keys)
