@@ -76,8 +76,8 @@ def test_in_vivo_the_free_water_is_where_b0_alone_finds_it(test_data):
 
 def test_in_vivo_the_units_of_the_signal_do_not_move_the_t2_of_fluid(test_data):
     acquisition, data, mask = multi_echo.load(test_data)
-    model, signals = MCShoreModel(acquisition), data[mask][::3]
-    rates = [model.fit_tensor(scale * signals).calibration.fw_r2star for scale in (1, 3)]
+    model = MCShoreModel(acquisition)
+    rates = [model.fit_tensor(scale * data, mask).calibration.fw_r2star for scale in (1, 3)]
     assert rates[0] == pytest.approx(rates[1], abs=0.15)
     assert min(rates) > 0.5
 
