@@ -151,11 +151,11 @@ def _nearest_volumes(acquisition: Acquisition, reference: Acquisition) -> Array:
     def features(each: Acquisition) -> Array:
         tensors = np.einsum("vi,vj->vij", each.bvecs, each.bvecs).reshape(-1, 9)
         return _columns(
-            1e5 * _columns(0 * each.bvals, each.echo_times, each.series_index),
-            np.sqrt(each.bvals),
-            tensors,
+            1e7 * _columns(0 * each.bvals, each.echo_times, each.series_index),
+            100 * np.sqrt(each.bvals),
+            100 * tensors,
             2 * np.exp(-np.asarray(each.recovery_times)),
-            1e-5 * each.numbers,
+            1e-4 * each.numbers,
         )
 
     costs = cdist(features(reference), features(acquisition), "sqeuclidean")
