@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from mcshore_bids.model.flags import Flag
     from mcshore_bids.model.mcshore import MCShoreModel
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["Acquisition", "Flag", "MCShoreFit", "MCShoreModel", "__version__"]
 
 _MODULES = {

@@ -1,4 +1,4 @@
-# A tag such as v0.2.0 drafts a release with the wheel, the source and the Boutiques descriptor.
+# A tag such as v0.3.0 drafts a release with the wheel, the source and the Boutiques descriptor.
 # The image is not published, since the atlas in it is for non-commercial use only.
 name: Release
 
