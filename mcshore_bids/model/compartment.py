@@ -117,11 +117,13 @@ class CompartmentFit:
     def predict(self, acquisition: Acquisition | None = None) -> Array:
         """Return this compartment's signal (..., volumes), by default at the fitted gradients.
 
-        Only the b-values and directions of `acquisition` count, since the signal is fully relaxed.
-        It is in the units of the data: at b = 0 it is PD times the compartment's fraction. It is
-        never negative, and is 0 in a voxel that lacks the compartment.
+        Only the b-values and directions of `acquisition` count, so a gradient table of DIPY's
+        serves too. The signal is fully relaxed, and in the units of the data: at b = 0 it is PD
+        times the compartment's fraction. It is never negative, and is 0 in a voxel that lacks the
+        compartment.
         """
         at = self._acquisition if acquisition is None else acquisition
+        at = Acquisition(at.bvals, at.bvecs, b0_threshold=at.b0_threshold)
 
         def signal(rows: slice) -> Array:
             attenuation = self._compute(lambda each: each.signal(self._tau, at), rows)

@@ -67,6 +67,10 @@ PROTOCOL_PHRASES = (
     "too few directions to show anisotropy",
     "No b-value was measured at two echo times",
     "cannot separate free water from tissue",
+    "All volumes with inversion are at b = 0",
+    "With one inversion time",
+    "No reversed b = 0 image has the inversion and echo times",
+    "the groups of slices have different gradients",
     "The JHU atlas was not found",
     "The tissue's series is not written",
 )

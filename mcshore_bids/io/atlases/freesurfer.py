@@ -66,10 +66,15 @@ def aparc_aseg_names() -> dict[int, str]:
 
 
 def find_aparc_aseg(subjects_dir: Path, subject: str, session: str | None) -> Path | None:
-    """Find a subject's labels: a session's longitudinal run, else its own, else the subject's."""
+    """Find a subject's labels: a session's longitudinal run, else its own, else the subject's.
+
+    Failing all of those, the first of its other sessions is taken.
+    """
     name, ses = f"sub-{subject}", f"ses-{session}"
     folders = [f"{name}_{ses}.long.*", f"{name}_{ses}", f"{name}/{ses}"] if session else []
-    patterns = (f"{folder}/mri/{APARC_ASEG}.mgz" for folder in [*folders, name, subject])
+    patterns = (
+        f"{folder}/mri/{APARC_ASEG}.mgz" for folder in [*folders, name, subject, f"{name}_ses-*"]
+    )
     return next((path for each in patterns for path in sorted(subjects_dir.glob(each))), None)
 
 

@@ -13,6 +13,9 @@ from mcshore_bids.io.atlases.labels import names_beside, read_3d, read_names, wh
 
 logger = logging.getLogger(__name__)
 
+#: A mask whose values stay below this holds probabilities. Interpolation lets them overshoot 1.
+_MAX_PROBABILITY = 1.5
+
 
 @dataclass(frozen=True)
 class OwnLabels:
@@ -63,11 +66,14 @@ def load_own(path: Path, name: str, table: Path | None = None) -> Atlas:
         names are used for a file with ``aseg`` in its name.
     """
     image = read_3d(path)
-    if path.name.partition(".")[0].endswith(("_mask", "_roi")) or not image.data.any():
-        inside = image.data > (0.5 if 0.5 < image.data.max() <= 1.001 else 0)
-        return Atlas(name, Volume(inside.astype(np.int16), image.affine), {1: name})
-    labels, present = whole_labels(path, image)
+    is_mask = path.name.partition(".")[0].endswith(("_mask", "_roi"))
     table = table or names_beside(path)
+    if is_mask or not image.data.any():
+        inside = image.data > (0.5 if image.data.max() < _MAX_PROBABILITY else 0)
+        names = read_names(table) if table and not is_mask else {1: name}
+        names = {label: text for label, text in names.items() if label}
+        return Atlas(name, Volume(inside.astype(np.int16), image.affine), names)
+    labels, present = whole_labels(path, image)
     names = read_names(table) if table else aparc_aseg_names() if "aseg" in path.name else {}
     if table and not names.keys() & {*present}:
         logger.warning("%s names none of the labels in %s.", table.name, path.name)

@@ -6,11 +6,14 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+from nibabel.orientations import inv_ornt_aff, io_orientation
+
 from mcshore_bids.errors import InputError, Problems
 from mcshore_bids.imaging.series import Grid
 from mcshore_bids.io.atlases.freesurfer import APARC_ASEG, find_aparc_aseg, find_t1
 from mcshore_bids.io.atlases.labels import names_beside, read_names
-from mcshore_bids.io.atlases.own import OwnLabels
+from mcshore_bids.io.atlases.own import OwnLabels, load_own
 from mcshore_bids.io.bids.joining import without
 from mcshore_bids.io.bids.layout import listing
 from mcshore_bids.io.bids.source import Source, parse_name
@@ -29,6 +32,8 @@ _NAMING = ("seg", "label", "atlas", "desc")
 _DERIVED = (*_NAMING, "space", "res", "hemi")
 #: Values of ``space-`` that mean the coordinates in which an image was acquired.
 _ACQUIRED = (None, "orig", "anat", "native", "scanner", "individual", "dwi", *ANATOMY_SUFFIXES)
+#: Those that, in the ``dwi`` folder, mean the scan's own.
+_OF_SCAN = ("dwi", "orig", "native", "scanner", "individual")
 #: The subject's own spaces. Any other is taken for a template.
 _NATIVE = (*_ACQUIRED, "ACPC", "fsnative")
 #: Names of lesions. ``L`` is that of the BIDS specification.
@@ -66,18 +71,21 @@ def find_own_labels(
     finder, found = _Finder(source, datasets, subjects_dir), []
     for name in names:
         if labels := finder.find(name):
-            found.append(labels)
+            found += labels
         else:
             level = logging.INFO if _LESION.search(name) else logging.WARNING
             logger.log(level, "The subject has no labels called %s, so it has no such rows.", name)
     for name in finder.lesion_names() if lesions else ():
         try:
-            labels = None if name in names else finder.find(name)
+            labels = [] if name in names else finder.find(name)
+            # Nobody asked for these, so one that cannot be read must not fail the subject later.
+            for each in labels:
+                load_own(each.image, name, each.table)
         except InputError as error:
             logger.warning("A lesion mask is not used in the template registration: %s", error)
             continue
-        if labels and all(labels.image != other.image for other in found):
-            found.append(replace(labels, is_summarised=False))
+        known = [other.image for other in found]
+        found += [replace(each, is_summarised=False) for each in labels if each.image not in known]
     return found
 
 
@@ -110,20 +118,31 @@ class _Finder:
     datasets: Sequence[Path]
     subjects_dir: Path | None
 
-    def find(self, name: str) -> OwnLabels | None:
-        """Return the labels that go by a name, if the subject has them."""
+    def find(self, name: str) -> list[OwnLabels]:
+        """Return the labels that go by a name.
+
+        A ``hemi-`` is added to the name, and so is a ``desc-`` where it tells several files apart.
+        """
         subject, session = self.source.entities["sub"], self.source.entities.get("ses")
         if name == APARC_ASEG and self.subjects_dir:
             if not (image := find_aparc_aseg(self.subjects_dir, subject, session)):
-                return None
-            return OwnLabels(name, image, None, find_t1(image) or self._anatomy(image))
-        if not (candidates := [path for path in self._labels() if is_called(path, name)]):
-            return None
+                return []
+            return [OwnLabels(name, image, None, find_t1(image) or self._anatomy(image))]
+        candidates = [path for path in self._labels() if is_called(path, name)]
         ranks = {
             path: (_session(path) != session, self._dataset(path), not self._is_aligned(path))
             for path in candidates
         }
-        image = _best(ranks, f"labels called {name}")
+        best = [path for path in ranks if ranks[path] == min(ranks.values())]
+        keys = ["hemi", "desc"][: 1 + (len({parse_name(p)[0].get("desc") for p in best}) > 1)]
+        parts: dict[str, dict[Path, tuple[int, ...]]] = {}
+        for path in best:
+            ending = "".join(parse_name(path)[0].get(key, "") for key in keys)
+            parts.setdefault(name + ending, {})[path] = ranks[path]
+        return [self._own(key, _best(own, f"labels called {key}")) for key, own in parts.items()]
+
+    def _own(self, name: str, image: Path) -> OwnLabels:
+        session = self.source.entities.get("ses")
         if _session(image) not in {None, session}:
             logger.info("This session has no anatomical image, so %s is used.", image.name)
         if table := _find_table(image, self.datasets[self._dataset(image)]):
@@ -153,7 +172,7 @@ class _Finder:
             if path.parent.name == "anat":
                 return _session(path) in {None, session} or not has_anatomy
             own = without(parse_name(path)[0], _NAMING)
-            own = without(own, ["space"]) if own.get("space") == "dwi" else own
+            own = without(own, ["space"]) if own.get("space") in _OF_SCAN else own
             return any(
                 own.items() <= entities.items() and own.get("space") == entities.get("space")
                 for entities in series
@@ -167,7 +186,8 @@ class _Finder:
         return self.datasets.index(root) if root in self.datasets else len(self.datasets) - 1
 
     def _is_aligned(self, labels: Path) -> bool:
-        return labels.parent.name == "dwi" or _share_grid(labels, self.source.images[0])
+        in_scan_space = "dwi" in (labels.parent.name, parse_name(labels)[0].get("space"))
+        return in_scan_space or _share_grid(labels, self.source.images[0])
 
     def _anatomy(self, labels: Path) -> Path:
         """Choose the image that labels were drawn on."""
@@ -180,6 +200,9 @@ class _Finder:
             shown = path.name in cited, _share_grid(path, labels)
             if any(shown) or (kind == suffix and _same_acquisition(own, entities)):
                 ranks[path] = (
+                    path.name not in str(sidecar.get("SpatialReference")),
+                    # A file among the sources may lie in another space than what was made of it.
+                    _space(own) != _space(entities),
                     not shown[0],
                     not _same_acquisition(own, entities),
                     not shown[1],
@@ -210,12 +233,15 @@ def _session(path: Path) -> str | None:
     return parse_name(path)[0].get("ses")
 
 
+def _space(entities: dict[str, str]) -> str | None:
+    return None if entities.get("space") in _ACQUIRED else entities["space"]
+
+
 def _same_acquisition(labels: dict[str, str], image: dict[str, str]) -> bool:
     """Tell whether two names allow that the labels were drawn on the image."""
-    spaces = {None if each.get("space") in _ACQUIRED else each["space"] for each in (labels, image)}
     shared = without(labels, _DERIVED).keys() & image.keys()
     return (
-        len(spaces) == 1
+        _space(labels) == _space(image)
         and image.get("part", "mag") == "mag"
         and all(labels[key] == image[key] for key in shared)
     )
@@ -228,8 +254,15 @@ def find_same_grid(grid: Grid, images: Iterable[Path]) -> Path | None:
 
 
 def _share_grid(first: Path, second: Path) -> bool:
-    header = Problems().attempt(read_header, first)
-    return bool(header and find_same_grid(header.grid, [second]))
+    """Tell whether two images have the same voxels, in whatever order their axes are stored."""
+    one, other = (Problems().attempt(read_header, path) for path in (first, second))
+    return bool(one and other and same_grid(_stored_as_ras(one.grid), _stored_as_ras(other.grid)))
+
+
+def _stored_as_ras(grid: Grid) -> Grid:
+    orientation = io_orientation(grid.affine)
+    x, y, z = np.take(grid.shape, np.argsort(orientation[:, 0])).tolist()
+    return Grid((x, y, z), grid.affine @ inv_ornt_aff(orientation, grid.shape))
 
 
 def _sidecar(image: Path) -> dict[str, object]:

@@ -113,3 +113,25 @@ def test_a_native_mask_as_atlas_labels_is_refused_with_the_right_option(tmp_path
     mask = save(tmp_path / "drawn.nii.gz", np.ones((ANATOMY,) * 3, np.uint8))
     with pytest.raises(InputError, match=r"grid of sub-02_T1w.*--atlases NAME"):
         check_atlases(Settings(bids_dir=tmp_path, atlases=(), atlas_labels=mask))
+
+
+def test_hemispheres_and_descriptions_tell_masks_of_one_name_apart(tmp_path):
+    write(tmp_path, "sub-01_T1w")
+    for name in ("hemi-L_label-hippo", "hemi-R_label-hippo", "label-wmh_desc-deep"):
+        write(tmp_path, f"sub-01_{name}_mask")
+    assert [own.name for own in find(tmp_path, ["hippo", "wmh"])] == ["hippoL", "hippoR", "wmh"]
+    write(tmp_path, "sub-01_label-wmh_desc-periventricular_mask")
+    assert [own.name for own in find(tmp_path, ["wmh"])] == ["wmhdeep", "wmhperiventricular"]
+
+
+def test_an_unreadable_lesion_that_nobody_asked_for_is_passed_over(tmp_path, caplog):
+    write(tmp_path, "sub-01_T1w")
+    lesion = write(tmp_path, "sub-01_label-lesion_mask")
+    save(lesion, np.ones((ANATOMY,) * 3 + (2,), np.uint8))
+    assert find(tmp_path, [], lesions=True) == []
+    assert lesion.name in caplog.text
+
+
+def test_a_mask_of_faint_probabilities_is_empty(tmp_path):
+    faint = save(tmp_path / "sub-01_label-lesion_mask.nii.gz", np.full((3, 3, 3), 0.2, np.float32))
+    assert not load_own(faint, "lesion").labels.data.any()
