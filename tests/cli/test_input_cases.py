@@ -133,8 +133,11 @@ def test_the_maps_are_those_of_the_clean_input(records, name):
 
 @pytest.mark.parametrize(("name", "scale"), [("inherited_acq-b", 1e3), ("dim", 1e-3)])
 def test_intensity_and_volume_order_do_not_matter(records, name, scale):
-    # At this SNR the prior is so weak that rounding moves the RTOP of single voxels by 0.15%.
-    assert_maps_agree(records[name], records["clean"], tolerance=1e-3, scale=scale, worst=0.005)
+    # At this SNR the prior is so weak that rounding moves the RTOP of single voxels by 0.17%, and
+    # their residuals by 1%.
+    pair = records[name], records["clean"]
+    assert_maps_agree(*pair, tolerance=1e-4, scale=scale, worst=0.005, residuals=False)
+    assert_maps_agree(*pair, tolerance=1e-4, scale=scale, worst=0.02)
 
 
 def test_jittered_shells_and_rounded_vectors_are_fitted_without_fuss(records):
@@ -169,7 +172,10 @@ def test_spoiled_voxels_are_flagged_and_harm_no_neighbour(records):
     sound = flags & (Flag.BAD_DATA | Flag.NO_SIGNAL) == 0
     assert np.sum(~sound) == 2
     sound[tuple(np.transpose(list(SPOILED)))] = False
-    assert_maps_agree(records["spoiled"], records["clean"], tolerance=0.05, where=sound)
+    # The noise floor is estimated from 58 voxels instead of 60, and moves by 5%. That decides
+    # between the two signs of a weak sample at high b in a few voxels (see docs/method.md).
+    pair = records["spoiled"], records["clean"]
+    assert_maps_agree(*pair, tolerance=0.01, worst=0.1, where=sound, residuals=False)
 
 
 @pytest.mark.skipif(not shutil.which("sh2peaks"), reason="MRtrix3 is not installed")
