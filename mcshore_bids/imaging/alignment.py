@@ -24,6 +24,9 @@ from mcshore_bids.imaging.volume import Volume
 #: An alignment whose score (a correlation) is lower draws a warning. Tuned in
 #: ``benchmarks.alignment``, where the right head scores over 0.8 and a wrong one under 0.6.
 MIN_ALIGNMENT_SCORE = 0.65
+#: Coarse voxels blur the folds that tell heads apart: a mirrored head scores 0.52 at 2.5 mm and
+#: 0.72 at 4 mm. So the limit rises between these voxel sizes, to this score.
+_COARSE_VOXELS, _MIN_COARSE_SCORE = (2.5, 4.0), 0.78
 
 #: Resolutions in mm: of the search for a start, of the first fit, and the finest of the last fit.
 _SEARCH_SPACING, _COARSE_SPACING, _FINEST_SPACING = 8.0, 6.0, 2.0
@@ -52,15 +55,18 @@ class Alignment:
         Takes a point of the scan to the same anatomy in that image.
     score : float
         The median local correlation of that image with its prediction from FA and MD.
+    min_score : float
+        The lowest score that is trusted at the scan's voxel size.
     """
 
     matrix: Array
     score: float
+    min_score: float = MIN_ALIGNMENT_SCORE
 
     @property
     def is_poor(self) -> bool:
         """Whether the score is too low to trust the regions."""
-        return self.score < MIN_ALIGNMENT_SCORE
+        return self.score < self.min_score
 
 
 def align(anatomy: Volume, fa: Array, md: Array, mask: Volume) -> Alignment:
@@ -92,7 +98,8 @@ def align(anatomy: Volume, fa: Array, md: Array, mask: Volume) -> Alignment:
     )
     starts = [np.eye(4), *_search(anatomy, t1_like(fa, md) * mask.data, mask)]
     matrix = fine.refine(max(map(coarse.refine, starts), key=coarse.score))
-    return Alignment(matrix, fine.score(matrix))
+    min_score = np.interp(spacing, _COARSE_VOXELS, (MIN_ALIGNMENT_SCORE, _MIN_COARSE_SCORE))
+    return Alignment(matrix, fine.score(matrix), float(min_score))
 
 
 @dataclass(frozen=True)

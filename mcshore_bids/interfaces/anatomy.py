@@ -11,7 +11,7 @@ from nipype.utils.filemanip import ensure_list
 from scipy import ndimage
 
 from mcshore_bids.arrays import Array
-from mcshore_bids.imaging.alignment import MIN_ALIGNMENT_SCORE, Alignment, align
+from mcshore_bids.imaging.alignment import Alignment, align
 from mcshore_bids.imaging.atlas import segment
 from mcshore_bids.imaging.mapping import Registration
 from mcshore_bids.imaging.registration import why_unregistrable
@@ -91,7 +91,7 @@ class AlignAnatomy(ScanStage):
                 "The alignment of %s to the scan is poor: it scores %.2f, and a good one at least "
                 "%.2f. It may show another head, or the scan may be distorted. Check the overlay "
                 "before using the subject's own regions.",
-                *(name, found.score, MIN_ALIGNMENT_SCORE),
+                *(name, found.score, found.min_score),
             )
         return found
 

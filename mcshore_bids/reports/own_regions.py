@@ -19,8 +19,8 @@ from mcshore_bids.reports.slices import Cut, Slicer
 CAPTION = (
     "The outlines from the diffusion scan should follow the ventricles and the white matter of the "
     "anatomical image, and the labels should fit the mean diffusivity. The score is the local "
-    f"correlation of the two: 1 at best, and poor under {MIN_ALIGNMENT_SCORE}. The alignment is "
-    "rigid, so distortion that was not corrected shows as a local mismatch."
+    f"correlation of the two: 1 at best, and poor under {MIN_ALIGNMENT_SCORE} (more for coarse "
+    "voxels). The alignment is rigid, so uncorrected distortion shows as a local mismatch."
 )
 #: The outlines of the scan: FA above this, and MD above this multiple of its median.
 _WHITE_FA, _FLUID_MD = 0.25, 2.0
