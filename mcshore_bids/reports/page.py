@@ -77,6 +77,8 @@ class Panel:
     problem : str
     folded : bool
         Whether the figure opens on a click.
+    contents : str
+        What the figure shows, for a reader who cannot see it.
     """
 
     title: str
@@ -85,6 +87,7 @@ class Panel:
     table: Table | None = None
     problem: str = ""
     folded: bool = False
+    contents: str = ""
 
 
 @dataclass
@@ -110,6 +113,7 @@ class Section:
         draw: Callable[..., Figure],
         *args: Any,
         folded: bool = False,
+        contents: str = "",
     ) -> None:
         """Add a figure, or the reason why it could not be drawn.
 
@@ -122,10 +126,13 @@ class Section:
             For `draw`.
         folded : bool
             Whether it opens on a click.
+        contents : str
+            Its alternative text, if the title says too little.
         """
 
         def make() -> Panel:
-            return Panel(title, caption, data_uri(render(lambda: draw(*args))), folded=folded)
+            image = data_uri(render(lambda: draw(*args)))
+            return Panel(title, caption, image, folded=folded, contents=contents)
 
         self._add(title, make)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from mcshore_bids.imaging.mapping import MIN_SCORE
-from mcshore_bids.model.maps import map_names
+from mcshore_bids.model.maps import MAPS, map_names
 from mcshore_bids.reports import boxes, drawings, own_regions, plots, summary
 from mcshore_bids.reports.dropouts import draw_slices
 from mcshore_bids.reports.outputs import Outputs, read_tsv
@@ -152,7 +152,8 @@ def _model_maps(outputs: Outputs, model: str, title: str) -> Section:
     def add(name: str, caption: str, params: Iterable[str], *, folded: bool = False) -> None:
         if found := [param for param in params if outputs.compartments(model, param)]:
             draw = partial(drawings.maps, outputs, model, found)
-            section.add_figure(name, caption, draw, folded=folded)
+            contents = "Maps of " + ", ".join(MAPS[param].title for param in found)
+            section.add_figure(name, caption, draw, folded=folded, contents=contents)
 
     both = _SIDE_BY_SIDE * (outputs.map(model, "msd", "iew") is not None)
     caption = _assumptions(outputs, model)

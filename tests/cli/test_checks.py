@@ -36,7 +36,7 @@ def test_a_dark_volume_is_left_out_as_if_excluded_and_is_named_everywhere(bids, 
         (path,) = (path for path in record.paths if path.name.endswith(f"{desc}_timeseries.tsv"))
         assert set(range(96)) - set(pd.read_csv(path, sep="\t")["volume"]) == {5, 83}
     top = (tmp_path / "found" / "sub-01.html").read_text().partition("<section")[0]
-    assert "1 warning<" in top
+    assert "This scan drew 1 warning," in top
     assert "volume 83" in top
 
 
