@@ -152,7 +152,7 @@ def _model_maps(outputs: Outputs, model: str, title: str) -> Section:
     def add(name: str, caption: str, params: Iterable[str], *, folded: bool = False) -> None:
         if found := [param for param in params if outputs.compartments(model, param)]:
             draw = partial(drawings.maps, outputs, model, found)
-            contents = "Maps of " + ", ".join(MAPS[param].title for param in found)
+            contents = f"{name}: " + ", ".join(MAPS[param].title for param in found)
             section.add_figure(name, caption, draw, folded=folded, contents=contents)
 
     both = _SIDE_BY_SIDE * (outputs.map(model, "msd", "iew") is not None)

@@ -14,7 +14,8 @@ class Page(HTMLParser):
         self.elements, self._texts = [], []
         self.feed(path.read_text(encoding="utf-8"))
         self.text = " ".join(" ".join(self._texts).split())
-        self.figures = [image["alt"] for image in self.find("img") if "alt" in image]
+        texts = (image["alt"] for image in self.find("img") if "alt" in image)
+        self.figures = [text.partition(": ")[0] for text in texts]
 
     def handle_starttag(self, tag, attrs):
         self.elements.append((tag, dict(attrs)))
