@@ -35,3 +35,10 @@ def preload_numba() -> None:
         from numba.core.registry import cpu_target
 
         cpu_target.target_context.refresh()
+
+
+@cache
+def preload_networkx() -> None:
+    """Import NetworkX, which Nipype puts off until it builds a workflow."""
+    with _long_lived():
+        import_module("networkx")

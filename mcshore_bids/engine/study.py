@@ -14,7 +14,7 @@ from mcshore_bids.engine.log import log_topic
 from mcshore_bids.engine.plan import SubjectPlan
 from mcshore_bids.engine.plugin import Plugin
 from mcshore_bids.engine.pool import Job, Outcome, Pool
-from mcshore_bids.engine.preload import preload_module, preload_numba
+from mcshore_bids.engine.preload import preload_module, preload_networkx, preload_numba
 from mcshore_bids.engine.source import SourceRun
 from mcshore_bids.errors import InputError, MCShoreError, Problems
 from mcshore_bids.io.derivatives.dataset import retire_if_outdated
@@ -76,6 +76,7 @@ class StudyRun:
         """Do all that is queued, and return the problems of each subject."""
         if self._sources and self._plugin.is_local:
             preload_numba()
+            preload_networkx()
         with self._pool:
             if self._sources:
                 self._pool.start()
