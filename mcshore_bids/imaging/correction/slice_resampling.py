@@ -238,8 +238,8 @@ def _hermite_weights(at: Array, nodes: Any, z: Any) -> tuple[Any, ...]:
     """
     one, two, three, tiny = np.float32(1), np.float32(2), np.float32(3), np.float32(1e-6)
     first, low, high, last = at[nodes[0]], at[nodes[1]], at[nodes[2]], at[nodes[3]]
-    t = min(max((z - low) / (high - low + tiny), np.float32(0)), one)
+    t = min(max((z - low) / max(high - low, tiny), np.float32(0)), one)
     upper = t * t * (three - two * t)
-    before = t * (one - t) * (one - t) * (high - low) / (high - first + tiny)
-    after = t * t * (t - one) * (high - low) / (last - low + tiny)
+    before = t * (one - t) * (one - t) * (high - low) / max(high - first, tiny)
+    after = t * t * (t - one) * (high - low) / max(last - low, tiny)
     return -before, one - upper - after, upper + before, after

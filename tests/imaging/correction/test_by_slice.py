@@ -12,7 +12,11 @@ from mcshore_bids.checks.dropouts import exclude_dropouts
 from mcshore_bids.checks.volumes import check_volumes
 from mcshore_bids.imaging.correction.motion import correct_motion
 from mcshore_bids.imaging.correction.rigid import displacement, no_motion
-from mcshore_bids.imaging.correction.slice_resampling import SliceWarps, resample_slices
+from mcshore_bids.imaging.correction.slice_resampling import (
+    SliceWarps,
+    _along_columns,
+    resample_slices,
+)
 from mcshore_bids.imaging.correction.warps import PhaseEncoding
 from mcshore_bids.imaging.series import Series
 from mcshore_bids.model.slice_groups import SliceGroupModel
@@ -102,3 +106,13 @@ def test_dropout_is_found_and_named_by_its_acquired_volume(caplog, shift):
     found = exclude_dropouts(replace(series, data=data), head().mask)
     assert found.metadata["DropoutSlices"] == [[volume, 9]]
     assert f"volume {series.slices.acquired[volume, 9]}." in caplog.text
+
+
+def test_the_end_slices_of_a_tall_scan_keep_their_values_and_a_finite_noise():
+    # At such heights, a small number added to a float32 is lost in rounding.
+    values = np.ones((1, 1, 80), np.float32)
+    heights = np.arange(80, dtype=np.float32)[None, None] - np.float32(0.3)
+    result = np.empty_like(values)
+    squares = _along_columns(values, heights, np.empty((0, 0, 0), np.float32), result)
+    np.testing.assert_allclose(result, 1, rtol=1e-5)
+    assert 0.5 < squares < 1
