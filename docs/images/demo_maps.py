@@ -1,4 +1,7 @@
-"""Draw ``demo-maps.png``, beside this file, from the first subject in ``OUT/derivatives``."""
+"""Draw ``demo-maps.png``, beside this file, from the first subject in ``OUT/derivatives``.
+
+Simulate ``OUT/bids`` with ``--voxel-size 4``, fit it, and run ``python demo_maps.py OUT``.
+"""
 
 import argparse
 from pathlib import Path
