@@ -13,7 +13,7 @@ from mcshore_bids.parallel import Workers
 #: A voxel this many times brighter than is typical holds a fill value, not a signal.
 _ABSURD = 1e4
 #: A voxel is fitted if it has a sample at b = 0, and this fraction of all its samples.
-_FEWEST_SAMPLES = 1 / 3
+_MIN_SAMPLED = 1 / 3
 #: A voxel is clearly brain if its peak is above this fraction of the typical one.
 _BRIGHT = 0.3
 
@@ -59,7 +59,7 @@ def _levels(signals: Array, unweighted: Array) -> Array:
         [peak, np.sqrt(np.nansum(at_zero**2, axis=1) / np.maximum(counted, 1))]
     )
     sane = ~(sizes / np.float32(_ABSURD) >= peak.astype("f4")[:, None]).any(axis=1) & (counted > 0)
-    enough = np.sum(sizes > 0, axis=1, dtype=np.int32) >= _FEWEST_SAMPLES * len(unweighted)
+    enough = np.sum(sizes > 0, axis=1, dtype=np.int32) >= _MIN_SAMPLED * len(unweighted)
     return np.where((sane & enough)[:, None], levels, 0)
 
 

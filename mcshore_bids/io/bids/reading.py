@@ -249,7 +249,7 @@ def _inspect(source: Source, overrides: Overrides) -> Inspection:
     kept = np.broadcast_to(by_slice & keep[:, None], (len(whole), len(table.groups)))
     kept = np.take_along_axis(kept, table.acquired, axis=0)
     table, excluded = table[kept.any(axis=1)], ~kept[kept.any(axis=1)]
-    return Inspection(source, readable, table.acquisitions[0], keep | True, table, excluded)
+    return Inspection(source, readable, table.acquisitions[0], np.ones_like(keep), table, excluded)
 
 
 def load_series(
